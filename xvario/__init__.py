@@ -1,0 +1,161 @@
+"""Geostatistics native to xarray and dask. Importing it adds the accessor ``.vario``."""
+
+from typing import Any
+
+from xvario import accessor as _accessor  # noqa: F401
+from xvario import datasets
+from xvario.explorer.launch import explore
+from xvario.files.tables import open_table
+from xvario.files.writing import write
+from xvario.fitting.fit import fit
+from xvario.fitting.likelihood import fit_likelihood
+from xvario.inputs.grid import grid
+from xvario.inputs.mesh import mesh_target, to_mesh
+from xvario.interop.gstat import to_gstat
+from xvario.interop.gstools import from_gstools, to_gstools
+from xvario.interop.pykrige import to_pykrige
+from xvario.interop.skgstat import from_skgstat, to_skgstat
+from xvario.kriging.krige import krige
+from xvario.kriging.options import Block, Neighborhood
+from xvario.kriging.validation import cross_validate, summary
+from xvario.models.anisotropy import Anisotropy
+from xvario.models.base import Model, model_from_json
+from xvario.models.coregionalization import Coregionalization
+from xvario.models.covariance import CovarianceModel, Shape
+from xvario.models.families import (
+    Circular,
+    Cubic,
+    Exponential,
+    Gaussian,
+    HyperSpherical,
+    JBessel,
+    Linear,
+    Matern,
+    Rational,
+    Spherical,
+    Stable,
+    SuperSpherical,
+    TPLExponential,
+    TPLGaussian,
+    TPLSimple,
+    TPLStable,
+)
+from xvario.models.spacetime import Gneiting, Metric, ProductSum, Separable, SpaceTimeSum, SumMetric
+from xvario.models.spatial import Monotone, Nugget, Power
+from xvario.plotting.data import plot_data
+from xvario.plotting.dispatch import plot
+from xvario.runtime.errors import XvarioWarning
+from xvario.simulation.conditional import simulate
+from xvario.simulation.unconditional import incompressible_field, random_field
+from xvario.transforms import fields as field_transforms
+from xvario.transforms.normalizers import (
+    BoxCox,
+    Indicator,
+    Log,
+    Manly,
+    Modulus,
+    NormalScore,
+    YeoJohnson,
+)
+from xvario.uncertainty.bounds import bounds
+from xvario.uncertainty.candidates import sample_models, score_models, select_models
+from xvario.uncertainty.clusters import cluster_variograms
+from xvario.uncertainty.dispersion import dispersion
+from xvario.uncertainty.spread import ensemble_summary
+from xvario.variogram.bins import Bins
+from xvario.variogram.catalogue import Estimator
+from xvario.variogram.directions import Direction
+from xvario.variogram.estimate import estimate, variogram_map
+from xvario.variogram.marginals import marginals
+from xvario.version import __version__
+
+__all__ = [
+    "datasets",
+    "explore",
+    "open_table",
+    "write",
+    "fit",
+    "fit_likelihood",
+    "grid",
+    "mesh_target",
+    "to_mesh",
+    "to_gstat",
+    "from_gstools",
+    "to_gstools",
+    "to_pykrige",
+    "from_skgstat",
+    "to_skgstat",
+    "krige",
+    "Block",
+    "Neighborhood",
+    "cross_validate",
+    "summary",
+    "Anisotropy",
+    "Model",
+    "model_from_json",
+    "Coregionalization",
+    "CovarianceModel",
+    "Shape",
+    "Circular",
+    "Cubic",
+    "Exponential",
+    "Gaussian",
+    "HyperSpherical",
+    "JBessel",
+    "Linear",
+    "Matern",
+    "Rational",
+    "Spherical",
+    "Stable",
+    "SuperSpherical",
+    "TPLExponential",
+    "TPLGaussian",
+    "TPLSimple",
+    "TPLStable",
+    "Gneiting",
+    "Metric",
+    "ProductSum",
+    "Separable",
+    "SpaceTimeSum",
+    "SumMetric",
+    "Monotone",
+    "Nugget",
+    "Power",
+    "plot_data",
+    "plot",
+    "XvarioWarning",
+    "simulate",
+    "incompressible_field",
+    "random_field",
+    "field_transforms",
+    "BoxCox",
+    "Indicator",
+    "Log",
+    "Manly",
+    "Modulus",
+    "NormalScore",
+    "YeoJohnson",
+    "bounds",
+    "sample_models",
+    "score_models",
+    "select_models",
+    "cluster_variograms",
+    "dispersion",
+    "ensemble_summary",
+    "Bins",
+    "Estimator",
+    "Direction",
+    "estimate",
+    "variogram_map",
+    "marginals",
+    "__version__",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """`KrigingRegressor` needs scikit-learn, so it is imported on first use and is not in ``__all__``."""
+    if name == "KrigingRegressor":
+        from xvario.interop.regressor import KrigingRegressor
+
+        return KrigingRegressor
+    raise AttributeError(f"module 'xvario' has no attribute {name!r}")

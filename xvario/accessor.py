@@ -1,0 +1,73 @@
+"""``.vario``: the functions of the package as methods of Datasets and DataArrays."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xvario.explorer.launch import explore
+from xvario.fitting.fit import fit
+from xvario.fitting.likelihood import fit_likelihood
+from xvario.kriging.krige import krige
+from xvario.kriging.validation import cross_validate, summary
+from xvario.plotting.data import plot_data
+from xvario.plotting.dispatch import plot
+from xvario.simulation.conditional import simulate
+from xvario.uncertainty.bounds import bounds
+from xvario.uncertainty.candidates import sample_models, score_models, select_models
+from xvario.uncertainty.clusters import cluster_variograms
+from xvario.uncertainty.dispersion import dispersion
+from xvario.uncertainty.spread import ensemble_summary
+from xvario.variogram.estimate import estimate, variogram_map
+from xvario.variogram.marginals import marginals
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _forward(
+    function: Callable[Concatenate[Any, Arguments], Result],
+) -> Callable[Concatenate["VarioAccessor", Arguments], Result]:
+    """A method with the function's signature and docstring, less its first argument."""
+
+    @functools.wraps(function)
+    def method(
+        self: "VarioAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        return function(self._data, *args, **kwargs)
+
+    first = next(iter(inspect.signature(function).parameters))
+    method.__doc__ = re.sub(rf"(?m)^( *){first}(, |\n(\1 +.*\n)+ *)", r"\1", function.__doc__ or "")
+    return method
+
+
+@xr.register_dataset_accessor("vario")
+@xr.register_dataarray_accessor("vario")
+class VarioAccessor:
+    """Geostatistics for this Dataset or DataArray. Each method is also a function, ``xv.<name>``."""
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    estimate = _forward(estimate)
+    variogram_map = _forward(variogram_map)
+    marginals = _forward(marginals)
+    fit = _forward(fit)
+    fit_likelihood = _forward(fit_likelihood)
+    krige = _forward(krige)
+    cross_validate = _forward(cross_validate)
+    summary = _forward(summary)
+    simulate = _forward(simulate)
+    bounds = _forward(bounds)
+    sample_models = _forward(sample_models)
+    score_models = _forward(score_models)
+    select_models = _forward(select_models)
+    ensemble_summary = _forward(ensemble_summary)
+    dispersion = _forward(dispersion)
+    cluster_variograms = _forward(cluster_variograms)
+    plot = _forward(plot)
+    plot_data = _forward(plot_data)
+    explore = _forward(explore)

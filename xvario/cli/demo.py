@@ -1,0 +1,43 @@
+"""The demonstration: from observations to a variogram, a model and a stored cube."""
+
+import itertools
+from pathlib import Path
+
+import click
+import xarray as xr
+
+import xvario as xv
+from xvario.files.writing import check_destination, replacing
+
+
+def run_demo(folder: Path | None, overwrite: bool) -> None:
+    from matplotlib.figure import Figure
+
+    names = (Path(f"xvario-demo-{number}".removesuffix("-1")) for number in itertools.count(1))
+    folder = folder or next(name for name in names if overwrite or not name.exists())
+    folder.mkdir(parents=True, exist_ok=True)
+    store, picture = folder / "pm10.zarr", folder / "pm10.png"
+    check_destination(store, overwrite)
+    check_destination(picture, overwrite, (".png",))
+
+    click.echo("The first run compiles its kernels, which takes some seconds.", err=True)
+    network = xv.datasets.sensor_network()
+    click.echo(
+        f"Synthetic data: {network.sizes['station']} stations, {network.sizes['time']} days, with gaps"
+    )
+    empirical = xv.estimate(network, "pm10", pool="time")
+    model = xv.fit(empirical, "exponential")
+    click.echo(f"Fitted model: {model}")
+    target = xv.grid(network, resolution=0.05, chunks=48)
+    xv.write(xv.krige(network, "pm10", model=model, target=target), store, overwrite=overwrite)
+
+    figure = Figure((14, 4.6), layout="constrained")
+    curve, *maps = figure.subplots(1, 3)
+    xv.plot(empirical, model, ax=curve)
+    xv.plot(xr.open_zarr(store, consolidated=False).isel(time=0), ax=maps)
+    today = network["pm10"].isel(time=0).dropna("station")
+    maps[1].plot(today["lon"], today["lat"], "w.", ms=3)
+    figure.suptitle("Synthetic PM10: the variogram of all days, and the kriged first day")
+    with replacing(picture) as scratch:
+        figure.savefig(scratch, format="png", dpi=110)
+    click.echo(f"Kriged cube: {store.resolve()}\nFigure: {picture.resolve()}")

@@ -1,0 +1,273 @@
+"""The commands."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+import xvario as xv
+from xvario.cli import jobs, options, report, steps
+from xvario.cli.session import running
+from xvario.files.writing import SUFFIXES, check_destination
+from xvario.runtime.execution import compute
+
+Options = dict[str, Any]
+
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(xv.__version__, prog_name="xvario")
+def main() -> None:
+    """Variograms, kriging and simulation for tables, netCDF files and Zarr stores.
+
+    Start with: xvario demo
+    """
+
+
+def _pick(given: Options, *names: str) -> Options:
+    return {name: given[name] for name in names if given.get(name) is not None}
+
+
+@contextmanager
+def _reading(given: Options, suffixes: tuple[str, ...] = SUFFIXES) -> Iterator[xr.Dataset]:
+    """Open the data, once it is clear that the results can be stored."""
+    with running(given["scheduler"], given["quiet"]):
+        for name, allowed in (("output", suffixes), ("plot", _FIGURES)):
+            if given[name]:
+                check_destination(given[name], given["overwrite"], allowed)
+                if any(given[name].resolve() == each.resolve() for each in _inputs(given)):
+                    raise ValueError(f"{given[name]} is an input too. Store the result elsewhere.")
+        yield steps.open_data(given["file"], **_pick(given, *options.TABLE))
+
+
+def _inputs(given: Options) -> list[Path]:
+    return list(_pick(given, "file", "target").values())
+
+
+def _estimate(data: xr.Dataset, given: Options) -> xr.Dataset:
+    settings = _pick(given, "coords", *options.ESTIMATE, *options.SHARED)
+    return compute("variogram", xv.estimate(data, given["var"], **settings))
+
+
+def _model(
+    data: xr.Dataset, given: Options, *, refit: bool = False
+) -> tuple[Any, xr.Dataset | None]:
+    """The model in a file, or one that is fitted; and the variogram, if one was needed."""
+    choice = given["model"]
+    if isinstance(choice, str) and (choice.endswith(".json") or Path(choice).is_file()):
+        choice = steps.read_model(Path(choice))
+        if not refit:
+            return choice, None
+    fixed = dict(each.partition("=")[::2] for each in given["fixed"])
+    if not all(isinstance(options.scalar(value), int | float) for value in fixed.values()):
+        raise ValueError("--fixed takes a name and a number, as in nugget=0.")
+    empirical = data if "semivariance" in data else _estimate(data, given)
+    settings = {
+        "fixed": {name: float(value) for name, value in fixed.items()},
+        **_pick(given, "weights"),
+    }
+    model = xv.fit(empirical, choice, **settings)
+    click.echo(report.model_text(model), err=not refit)
+    return model, empirical
+
+
+def _kriging_settings(given: Options) -> Options:
+    near = {"count": given["neighbors"], **_pick(given, "radius", "min_count")}
+    return {
+        "neighbors": xv.Neighborhood(**near),
+        **_pick(given, "coords", "mean", "trend", "error_variance", "block", *options.SHARED),
+    }
+
+
+def _deliver(result: xr.Dataset, model: Any, given: Options) -> None:
+    if given["output"]:
+        xv.write(result, given["output"], overwrite=given["overwrite"])
+        click.echo(f"Wrote {given['output']}", err=True)
+    _plot(result, model, given)
+
+
+def _plot(result: xr.Dataset, model: Any, given: Options) -> None:
+    if given["plot"]:
+        steps.save_plot(result, model, given["plot"])
+        click.echo(f"Wrote {given['plot']}", err=True)
+
+
+@main.command()
+@options.data
+@options.estimate
+@options.shared
+@options.output(".nc, .zarr or .csv")
+def estimate(**given: Any) -> None:
+    """Estimate the empirical variogram of FILE."""
+    with _reading(given) as data:
+        empirical = _estimate(data, given)
+        click.echo(report.variogram_table(empirical))
+        _deliver(empirical, None, given)
+
+
+@main.command()
+@options.data
+@options.fit
+@options.estimate
+@options.shared
+@options.output(".json")
+def fit(**given: Any) -> None:
+    """Fit a model to FILE, which holds observations or a stored variogram."""
+    with _reading(given, (".json",)) as data:
+        model, empirical = _model(data, given, refit=True)
+        if given["output"]:
+            steps.write_text(given["output"], model.to_json())
+            click.echo(f"Wrote {given['output']}", err=True)
+        assert empirical is not None
+        _plot(empirical, model, given)
+
+
+def _map(verb: Any, given: Options, **more: Any) -> None:
+    with _reading(given) as data:
+        output = given["output"]
+        is_store = output is not None and output.suffix.lower() == ".zarr"
+        if given["resume"] and not is_store:
+            raise ValueError("Only a Zarr job can resume. Give --output a name that ends in .zarr.")
+        model, _ = _model(data, given)
+        where = {"path": given["target"], **_pick(given, "resolution", "shape")}
+        target = steps.build_target(data, model, where, given["coords"], lazy=is_store)
+        result = verb(
+            data, given["var"], model=model, target=target, **_kriging_settings(given), **more
+        )
+        if output is None:
+            result = compute("computing", result) if result.nbytes < 2e9 else result
+        else:
+            decisive = {
+                k: v
+                for k, v in given.items()
+                if k not in ("resume", "overwrite", "quiet", "scheduler", "plot")
+            }
+            fingerprint = steps.fingerprint([decisive, model.to_json()], _inputs(given))
+            xv.write(
+                result,
+                output,
+                overwrite=given["overwrite"],
+                resume=given["resume"],
+                fingerprint=fingerprint,
+            )
+            click.echo(f"Wrote {output}", err=True)
+            result = result if output.suffix.lower() == ".csv" else steps.open_data(output)
+        click.echo(report.field_text(result))
+        _plot(result, None, given)
+
+
+_mapping = options.together(
+    options.data, options.target, options.kriging, options.fit, options.estimate, options.shared
+)
+
+
+@main.command()
+@_mapping
+@click.option(
+    "--quantiles",
+    type=options.VALUES,
+    help="Probabilities to add quantiles for, such as 0.05,0.95.",
+)
+@click.option(
+    "--variance/--no-variance", default=True, help="Whether to compute the kriging variance."
+)
+@options.output(".zarr, .nc or .csv")
+def krige(**given: Any) -> None:
+    """Krige FILE onto a grid or a target file. Without a stored model, one is fitted first."""
+    _map(xv.krige, given, **_pick(given, "quantiles", "variance"))
+
+
+@main.command()
+@_mapping
+@click.option(
+    "--members",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    help="The size of the ensemble.",
+)
+@options.output(".zarr, .nc or .csv")
+def simulate(**given: Any) -> None:
+    """Draw fields that honour the observations in FILE."""
+    _map(xv.simulate, given, **_pick(given, "members", "seed"))
+
+
+@main.command()
+@options.data
+@click.option(
+    "--folds",
+    type=options.VALUES,
+    help="A number of folds, 'station' or a variable; else one at a time.",
+)
+@click.option("--block-size", type=float, help="Leave out square blocks of this side.")
+@options.together(
+    options.kriging,
+    options.fit,
+    options.estimate,
+    options.shared,
+    options.output(".nc, .zarr or .csv"),
+)
+def validate(**given: Any) -> None:
+    """Cross-validate a model on the observations in FILE."""
+    with _reading(given) as data:
+        settings = _kriging_settings(given) | _pick(given, "folds", "block_size", "seed")
+        result = compute(
+            "validating",
+            xv.cross_validate(data, given["var"], model=_model(data, given)[0], **settings),
+        )
+        click.echo(report.scores_text(xv.summary(result)))
+        _deliver(result, None, given)
+
+
+@main.command()
+@click.argument("job", type=options.PATH)
+@click.option("--data", type=options.PATH, help="Run on this file instead of the job's own.")
+@click.option("--output", "-o", type=options.PATH, help="Store the results in this folder instead.")
+@click.option("--resume", is_flag=True, help="Finish an interrupted run.")
+@options.together(options.overwrite, options.running)
+def run(
+    job: Path,
+    data: Path | None,
+    output: Path | None,
+    resume: bool,
+    overwrite: bool,
+    scheduler: str | None,
+    quiet: bool,
+) -> None:
+    """Run the analysis that a TOML or JSON file describes, or repeat one from its record.json."""
+    with running(scheduler, quiet, spell=jobs.spell):
+        folder = jobs.run(jobs.read(job, data, output), overwrite=overwrite, resume=resume)
+        click.echo(f"The results and their record are in {folder}")
+
+
+@main.command()
+@click.option(
+    "--output",
+    "-o",
+    type=options.PATH,
+    help="The folder for the results; by default a new xvario-demo.",
+)
+@options.together(options.overwrite, options.running)
+def demo(output: Path | None, overwrite: bool, scheduler: str | None, quiet: bool) -> None:
+    """Run a whole analysis on a synthetic sensor network."""
+    from xvario.cli.demo import run_demo
+
+    with running(scheduler, quiet):
+        run_demo(output, overwrite)
+
+
+@main.command()
+@options.data
+@click.option(
+    "--port", type=int, default=0, help="The port on localhost; by default any that is free."
+)
+@click.option("--show/--no-show", default=True, help="Whether to open a browser.")
+def explore(port: int, show: bool, **given: Any) -> None:
+    """Explore FILE in a page that is served to this computer alone."""
+    with running(None, quiet=True):
+        data = steps.open_data(given["file"], **_pick(given, *options.TABLE))
+        xv.explore(data, given["var"], coords=given["coords"]).serve(port, show=show)

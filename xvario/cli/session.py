@@ -1,0 +1,57 @@
+"""How a command runs: its scheduler, its progress, and its messages."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import dask
+
+import xvario as xv
+from xvario.runtime.errors import require
+from xvario.runtime.execution import progress
+
+_ARGUMENT = re.compile(
+    r"\b(overwrite|resume|dayfirst|decimal|delimiter|encoding|missing|names|sheet|station|coords|var|max_lag|neighbors|time_lags|pool)=(True|False|\([^)]*\)|\[[^\]]*\]|'[^']*'|-?[\w.+]*\w)?"
+)
+
+
+def as_options(message: str) -> str:
+    """Spell the Python arguments that a message names as options."""
+
+    def option(found: re.Match[str]) -> str:
+        name, value = found[1].replace("_", "-"), found[2] or "True"
+        if value == "False":
+            return "--monthfirst" if name == "dayfirst" else found[0]
+        return (
+            f"--{name}"
+            if value == "True"
+            else f"--{name} {re.sub(r'[][() ]', '', value).replace(chr(39), '')}"
+        )
+
+    return _ARGUMENT.sub(option, message)
+
+
+@contextlib.contextmanager
+def running(scheduler: str | None, quiet: bool, spell: Any = as_options) -> Iterator[None]:
+    """A mistake of the user's becomes one message; a warning becomes one line."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", xv.XvarioWarning)
+        warnings.showwarning = lambda message, *_, **__: click.echo(
+            f"Warning: {spell(str(message))}", err=True
+        )
+        try:
+            stack.enter_context(progress(not quiet))
+            if scheduler in ("threads", "processes", "synchronous"):
+                stack.enter_context(dask.config.set(scheduler=scheduler))
+            elif scheduler:
+                stack.enter_context(
+                    require("distributed", "distributed").Client(scheduler, timeout="10s")
+                )
+            yield
+        except (ValueError, TypeError, LookupError, OSError, MemoryError, ImportError) as error:
+            raise click.ClickException(spell(str(error))) from error

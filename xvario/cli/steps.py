@@ -1,0 +1,170 @@
+"""The steps of an analysis from plain values, as both commands and job files give them."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dask
+import pandas as pd
+import xarray as xr
+
+import xvario as xv
+from xvario.files.writing import replacing
+from xvario.inputs.times import find_time
+
+Settings = Mapping[str, Any]
+
+_LOADED_BYTES = 200e6
+_NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
+
+# In plain data, a table of arguments stands for the option object of its key.
+_OPTION_OBJECTS: dict[str, Any] = {
+    "bins": xv.Bins, "time_lags": xv.Bins, "direction": xv.Direction, "estimator": xv.Estimator,
+    "neighbors": xv.Neighborhood, "block": xv.Block,
+}  # fmt: skip
+
+
+def arguments(settings: Settings) -> dict[str, Any]:
+    """Keyword arguments for a function of the package."""
+    built = {}
+    for name, value in settings.items():
+        if name == "transform" and isinstance(value, Mapping) and "threshold" in value:
+            value = xv.Indicator(**value)
+        elif name in _OPTION_OBJECTS and isinstance(value, Mapping):
+            value = _OPTION_OBJECTS[name](**value)
+        if value is not None:
+            built[name] = value
+    return built
+
+
+def open_data(path: Path, chunks: int | None = None, **table: Any) -> xr.Dataset:
+    """A Zarr store, netCDF files or a table. Large ones stay on disk, and `chunks` makes any."""
+    if not path.exists():
+        if matches := sorted(path.parent.glob(path.name)):
+            return xr.open_mfdataset(
+                matches, data_vars="minimal", coords="minimal", compat="override"
+            )
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    if path.is_dir() and path.suffix != ".parquet":
+        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+            raise ValueError(f"{path} is a folder, but not a finished Zarr store.")
+        dataset = xr.open_zarr(path, consolidated=False)
+    elif path.is_file() and _signature(path) in _NETCDF_SIGNATURES:
+        dataset = xr.open_dataset(
+            path, engine="netcdf4", chunks="auto" if path.stat().st_size > _LOADED_BYTES else None
+        )
+    else:
+        return xv.open_table(
+            path, chunks=chunks, **{k: v for k, v in table.items() if v not in (None, ())}
+        )
+    return (
+        dataset.chunk(chunks)
+        if chunks
+        else dataset.load()
+        if dataset.nbytes <= _LOADED_BYTES
+        else dataset
+    )
+
+
+def _signature(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(3)
+
+
+def read_model(path: Path) -> Any:
+    if path.stat().st_size > 50e6:
+        raise ValueError(f"{path} is too large to be a model.")
+    return xv.model_from_json(path.read_bytes())
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def build_target(
+    data: xr.Dataset, model: Any, settings: Settings, coords: Any, lazy: bool
+) -> xr.Dataset:
+    """A file's locations, or a grid over the data. A space-time model gets the data's times."""
+    options = {name: value for name, value in settings.items() if value is not None}
+    if "path" in options:
+        if extra := set(options) - {"path", "chunks"}:
+            raise ValueError(f"Give a target file or {' and '.join(sorted(extra))}, not both.")
+        target = open_data(Path(options["path"]), options.get("chunks"), station=False)
+    else:
+        target = xv.grid(options.pop("bounds", data), coords=coords, **options)
+    if hasattr(model, "time_unit") and find_time(target) is None and (time := find_time(data)):
+        target = target.assign_coords(
+            time=pd.Index(data[time].values.ravel()).dropna().unique().sort_values()
+        )
+    if not lazy or any(each.chunks for each in target.variables.values()):
+        return target
+    if "mask" not in target:  # only a data variable can carry chunks
+        locations = xv.grid(target, shape=2).mask.dims
+        target["mask"] = xr.ones_like(sum(target[name] for name in locations), bool).drop_attrs()  # type: ignore[call-overload]
+    return target.chunk(
+        dict.fromkeys(target["mask"].dims, 256 if target["mask"].ndim > 1 else 65536)
+    )
+
+
+def save_plot(result: xr.Dataset, model: Any, path: Path) -> None:
+    """Draw the result; where it has more dimensions than a plot can show, the first step."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    if "residual" not in result:
+        places = {
+            d
+            for name in str(result.attrs.get("spatial_coordinates")).split(", ")
+            if name in result
+            for d in result[name].dims
+        }
+        shown = places or {"lag", "azimuth", "time_lag", "variable", "other_variable"}
+        extra = [dim for dim in result.dims if dim not in (*shown, "member")]
+        result = result.isel(
+            dict.fromkeys(extra[(not places and len(result.dims) == 2 and model is None) :], 0)
+        )
+        result = result.isel(member=0) if result.sizes.get("member") == 1 else result
+    xv.plot(result, model)
+    with replacing(path) as scratch:
+        plt.savefig(scratch, format=path.suffix[1:], dpi=130)
+    plt.close()
+
+
+def files_of(path: Path) -> list[Path]:
+    if not path.exists():
+        return sorted(path.parent.glob(path.name))
+    return sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]
+
+
+def checksum(path: Path) -> str:
+    """SHA-256 of a file; for several, of their names and checksums."""
+    digests = {}
+    for each in files_of(path):
+        with each.open("rb") as file:
+            digests[each.relative_to(path if path.is_dir() else path.parent).as_posix()] = (
+                hashlib.file_digest(file, "sha256").hexdigest()
+            )
+    return (
+        digests[path.name]
+        if path.is_file()
+        else hashlib.sha256(json.dumps(digests).encode()).hexdigest()
+    )
+
+
+def fingerprint(settings: Any, paths: list[Path]) -> str:
+    """What must be unchanged for a job to resume. Inputs are judged by size and date."""
+    stamps = [
+        (each.name, each.stat().st_size, each.stat().st_mtime_ns)
+        for path in paths
+        for each in files_of(path)
+    ]
+    return str(
+        dask.base.tokenize(
+            json.dumps(settings, default=str, sort_keys=True), stamps, xv.__version__
+        )
+    )

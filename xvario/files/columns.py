@@ -1,0 +1,181 @@
+"""Deciding what each column holds, and converting rows by that decision."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvario.files import cells
+from xvario.files.header import Header
+from xvario.files.text import Row
+from xvario.inputs.coordinates import role
+from xvario.runtime.errors import plain, warn
+from xvario.runtime.types import Array
+
+STATION_NAMES = (
+    "station",
+    "stationid",
+    "stationsid",
+    "stationcode",
+    "stationname",
+    "site",
+    "siteid",
+    "sensor",
+    "sensorid",
+    "gauge",
+    "well",
+    "id",
+    "code",
+    "name",
+)
+TIME_NAMES = ("time", "datetime", "timestamp", "date", "day", "t")
+
+_TYPES = {"number": np.dtype(float), "date": np.dtype("datetime64[us]"), "text": np.dtype(object)}
+_COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3}"
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    index: int
+    kind: str
+    units: str
+    decimal: str = "."
+    dayfirst: bool | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _TYPES[self.kind]
+
+
+@dataclass(frozen=True)
+class Schema:
+    width: int
+    columns: tuple[Column, ...]
+    missing: tuple[str, ...]
+
+    def convert(self, rows: Sequence[Row]) -> dict[str, Array]:
+        table, converted = as_frame(rows, self.width), {}
+        for column in self.columns:
+            text = table[column.index].rename(column.name)
+            if column.kind == "number":
+                converted[column.name] = cells.to_numbers(text, column.decimal, self.missing)
+            elif column.kind == "date":
+                converted[column.name] = cells.to_dates(text, column.dayfirst, self.missing)
+            else:
+                converted[column.name] = text.to_numpy(object)
+        return converted
+
+
+def is_content(row: Row, header: Header) -> bool:
+    """A comment is told from a label that starts with # by its lack of cells."""
+    is_remark = row.is_comment and (
+        len(row.cells) < len(header.names)
+        or not any(map(cells.is_value, row.cells[1:]))
+        or cells.is_value(row.cells[0].lstrip("# ") or "0")
+    )
+    return row.number > header.last_row and not row.is_blank and not is_remark
+
+
+def as_frame(rows: Sequence[Row], width: int) -> pd.DataFrame:
+    for row in rows:
+        if len(row.cells) != width and (len(row.cells) < width or any(row.cells[width:])):
+            raise ValueError(
+                f"Row {row.number} has {len(row.cells)} cells, but there are {width} columns: "
+                f"{' | '.join(row.cells)[:80]!r}. Correct it, or pass delimiter=."
+            )
+    return pd.DataFrame(
+        [row.cells[:width] for row in rows],
+        [row.number for row in rows],
+        range(width),
+        dtype="string",
+    )
+
+
+def infer_schema(
+    header: Header,
+    rows: Sequence[Row],
+    delimiter: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    missing: tuple[str, ...],
+    station: str | None,
+) -> Schema:
+    width = max(index + 1 for index, name in enumerate(header.names) if name)
+    width = len(header.names) if any(any(row.cells[width:]) for row in rows) else width
+    table = as_frame(rows, width)
+    present = {
+        index: table[index][~cells.absent(table[index], missing)].rename(name)
+        for index, name in enumerate(header.names[:width])
+        if name
+    }
+    distinct = {index: text.drop_duplicates() for index, text in present.items()}
+    kinds = {index: _kind(text, station) for index, text in present.items()}
+    proofs = {
+        index: _proven_decimal(distinct[index]) for index, kind in kinds.items() if kind == "number"
+    }
+    columns = []
+    for index, text in distinct.items():
+        mark, order = ".", dayfirst
+        if kinds[index] == "number":
+            mark = (
+                decimal
+                or proofs[index]
+                or _usual_decimal(text, set(proofs.values()) - {None}, delimiter)
+            )
+        elif kinds[index] == "date" and dayfirst is None:
+            order = cells.day_comes_first(text)
+        columns.append(
+            Column(header.names[index], index, kinds[index], header.units[index], mark, order)
+        )
+    return Schema(width, tuple(columns), missing)
+
+
+def _kind(text: pd.Series, station: str | None) -> str:
+    name = str(text.name)
+    sample = text.iloc[:: 1 + len(text) // 500].tolist()
+    numbers = sum(bool(cells.decimals_of(cell)) for cell in sample)
+    if plain(name) in STATION_NAMES or name == station:
+        return (
+            "number" if len(text) and text.str.fullmatch(r"0|-?[1-9][0-9]{0,14}").all() else "text"
+        )
+    is_compact = (
+        plain(name) in TIME_NAMES[:-1]
+        and sample
+        and all(re.fullmatch(_COMPACT_DATE, cell) for cell in sample)
+    )
+    if is_compact or 2 * sum(map(cells.is_date, sample)) >= max(len(sample), 1):
+        return "date"
+    return "number" if 3 * numbers >= len(sample) or role(name, xr.Variable((), 0)) else "text"
+
+
+def _proven_decimal(text: pd.Series) -> str | None:
+    """The mark that most of the cells that tell can only be read with."""
+    point, comma = (
+        text.str.replace("−", "-").str.fullmatch(cells.NUMBER[mark]).to_numpy(bool) for mark in ".,"
+    )
+    points, commas = (point & ~comma).sum(), (comma & ~point).sum()
+    return None if not points + commas else "." if points >= commas else ","
+
+
+def _usual_decimal(text: pd.Series, elsewhere: set[str | None], delimiter: str | None) -> str:
+    """For a column whose cells are all like 1,234 or 1.234, or have no mark."""
+    marked = text[text.str.fullmatch(r"[-+−]?[0-9]+[.,][0-9]{3}").to_numpy(bool)]
+    if marked.empty:
+        return "." if elsewhere != {","} else ","
+    own = "," if marked.str.contains(",").any() else "."
+    if elsewhere == {own} or (own == "." and not elsewhere and delimiter != ";"):
+        return own
+    where = f"Row {marked.index[0]} of column {text.name!r} holds {marked.iloc[0]!r}"
+    if len(elsewhere) != 1:
+        raise ValueError(
+            f"{where}, whose mark may be decimal or group thousands. Pass decimal='.' or decimal=','."
+        )
+    mark = str(elsewhere.pop())
+    warn(
+        f"{where}. It was read as thousands, because other columns have the decimal mark {mark!r}."
+    )
+    return mark

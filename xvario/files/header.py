@@ -1,0 +1,135 @@
+"""Finding the names, the units and the first data among the top rows of a table."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from xvario.files.cells import is_missing, is_value
+from xvario.files.text import Row
+from xvario.runtime.errors import listing
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[/%°^].*|.*[a-z]-\d.*|-+|1|units?|[kcmd]?m|met(er|re)s?|ft|deg\w*|pp[mbt]|[kmuµ]?g|[hk]?pa|[kcs]|utc|yyyy.*",
+    re.IGNORECASE,
+)
+_NAME_AND_UNIT = re.compile(r"(.*?\S)\s+\((.+)\)|(.*?\S)\s*\[(.+)\]")
+
+
+class Header(NamedTuple):
+    """A column without a name has an empty one. Data begin after row `last_row`."""
+
+    names: list[str]
+    units: list[str]
+    last_row: int
+
+
+def gslib_header(lines: Sequence[str]) -> Header | None:
+    """A title, the number of variables, their names one to a line, and then rows of that many."""
+    words = [line.split() for line in lines]
+    if len(words) < 4 or not words[1] or not words[1][0].isdecimal():
+        return None
+    count = int(words[1][0])
+    names, rest = words[2 : 2 + count], [row for row in words[2 + count :] if row]
+    if (
+        not count
+        or not rest
+        or len(rest[0]) != count
+        or not all(name and not is_value(name[0]) for name in names)
+    ):
+        return None
+    return _named([" ".join(name) for name in names], [], 2 + count)
+
+
+def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
+    rows = [row for row in rows if not row.is_blank]
+    data = [row for row in rows if not row.is_comment and any(map(is_value, row.cells))]
+    if not data:
+        raise ValueError("The table has no rows of numbers. If it does, pass delimiter=.")
+    width = Counter(len(row.cells) for row in data[::-1]).most_common(1)[0][0]
+    full = [row.cells for row in data if len(row.cells) == width]
+    numeric = [
+        i
+        for i in range(width)
+        if 2 * sum(is_value(c[i]) for c in full) > sum(not is_missing(c[i]) for c in full)
+    ]
+    filled = [i for i in range(width) if any(cells[i] for cells in full)]
+
+    def is_data(row: Row) -> bool:
+        cells = [row.cells[i] for i in numeric if i < len(row.cells)]
+        return not row.is_comment and sum(map(is_value, cells)) > sum(
+            not (is_value(c) or is_missing(c)) for c in cells
+        )
+
+    if names is not None:
+        first = next((row for row in rows if is_data(row)), data[0])
+        return _named(list(names), [], first.number - 1)
+    texts: list[Row] = []
+    for row in rows:
+        if is_data(row) and texts:
+            break
+        cells = [row.cells[0].lstrip("# "), *row.cells[1:]] if row.is_comment else row.cells
+        cells = cells[1:] if row.is_comment and not cells[0] and len(cells) > width else cells
+        is_wide = (
+            width - 1 <= len(cells)
+            and len(_trimmed(cells)) <= width
+            and sum(map(bool, cells)) >= max(len(filled) - 1, min(2, width))
+        )
+        is_units = bool(texts) and _are_units(cells)
+        if is_data(row) or (
+            row.is_comment
+            and any(
+                not each.is_comment for each in rows if each.number in [t.number for t in texts]
+            )
+        ):
+            continue
+        if is_units or (is_wide and not all(re.fullmatch(r"[-=_+]*", cell) for cell in cells)):
+            if texts and any(map(is_value, cells)) and not is_units:
+                break  # the first row of data, with a stray word in it
+            texts.append(Row(row.number, cells))
+    if not texts or (texts[0].number > data[0].number + 20):
+        raise ValueError("The table has no row of column names. Pass names=['x', 'y', 'value'].")
+    has_units = len(texts) > 1 and _are_units(texts[-1].cells)
+    cells, units = texts[-1 - has_units].cells, texts[-1].cells if has_units else []
+    if len(cells) == width - 1 and filled[-1] == width - 1:
+        if len({row[0] for row in full}) < len(full) or not all(
+            row[0] == str(i) or not is_value(row[0]) for i, row in enumerate(full, 1)
+        ):
+            raise ValueError(
+                f"Row {texts[-1].number} has {len(cells)} names, but the data have {width} columns."
+            )
+        cells = ["", *cells]  # R leaves its row names without a heading
+    return _named(cells, units if len(units) >= len(_trimmed(cells)) else [], texts[-1].number)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
+
+
+def _are_units(cells: list[str]) -> bool:
+    given = [cell for cell in cells if cell]
+    return (
+        bool(given)
+        and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in given) >= len(given)
+        and all(c == "1" or not is_value(c) for c in given)
+    )
+
+
+def _named(cells: list[str], unit_cells: list[str], last_row: int) -> Header:
+    names, units = [], []
+    for cell, unit in zip(cells, [*unit_cells, *[""] * len(cells)], strict=False):
+        parts = _NAME_AND_UNIT.fullmatch(cell)
+        names.append(" ".join((parts[1] or parts[3] if parts else cell).split()))
+        unit = (
+            parts[2] or parts[4]
+            if parts
+            else unit[1:-1]
+            if re.fullmatch(r"\[.*\]|\(.*\)", unit)
+            else unit
+        )
+        units.append("" if is_missing(unit) or unit.lower() in ("unit", "units") else unit.strip())
+    if repeated := [name for name, count in Counter(filter(None, names)).items() if count > 1]:
+        raise ValueError(
+            f"Several columns are called {listing(repeated)}. Rename them, or pass names=."
+        )
+    return Header(names, units, last_row)

@@ -1,0 +1,162 @@
+"""From columns to dimensions and coordinates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvario.files.columns import STATION_NAMES, TIME_NAMES
+from xvario.inputs.coordinates import role
+from xvario.inputs.layouts import tabulate
+from xvario.runtime.errors import listing, plain, require, warn
+from xvario.runtime.types import Array
+
+ROW = "_row"
+
+_SENTINELS = [
+    -9999,
+    -999,
+    -99999,
+    -999999,
+    -9999.9,
+    -999.9,
+    -99.9,
+    -99.99,
+    -999.99,
+    -999.25,
+    -32768,
+    -32767,
+    9999,
+    99999,
+    999.9,
+]
+_OF_STATIONS = ("altitude", "alt", "elevation", "elev", "height")
+
+
+def warn_of_sentinels(arrays: dict[str, Array], warned: set[str]) -> None:
+    for name, values in arrays.items():
+        if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
+            continue
+        suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))
+        others = values[~suspect & ~np.isnan(values)]
+        outside = suspect & (
+            (values < others.min(initial=np.inf)) | (values > others.max(initial=-np.inf))
+        )
+        if outside.any():
+            warned.add(name)
+            value = values[outside][0]
+            warn(
+                f"Column {name!r} holds {value:g}, which often marks a gap. If it does here, pass missing={value:g}."
+            )
+
+
+def _named(
+    flat: xr.Dataset, argument: str, given: str | None, usual: tuple[str, ...]
+) -> str | None:
+    by_plain = {plain(str(name)): str(name) for name in flat.variables}
+    if given is not None and plain(given) not in by_plain:
+        raise ValueError(
+            f"{argument}={given!r} is not a column. They are {listing(flat.variables)}."
+        )
+    return next(
+        (by_plain[each] for each in ([plain(given)] if given else usual) if each in by_plain), None
+    )
+
+
+def _with_time(flat: xr.Dataset, given: str | None) -> tuple[xr.Dataset, str | None]:
+    dates = [str(name) for name in flat if flat[name].dtype.kind == "M"]
+    name = _named(flat, "time", given, TIME_NAMES[:-1]) or (dates[0] if len(dates) == 1 else None)
+    if name and flat[name].dtype.kind == "O" and len(dates) == 1:  # a date, and the hour beside it
+        hours = pd.Series(flat[name].values).str.replace(r"^(\d\d?:\d\d)$", r"\1:00", regex=True)
+        try:
+            stamps = flat[dates[0]].values + pd.to_timedelta(hours).to_numpy()
+        except ValueError as error:
+            raise ValueError(
+                f"Column {name!r} must hold times of day, such as 13:30 ({error})."
+            ) from error
+        return flat.drop_vars([name, dates[0]]).assign(time=(ROW, stamps)), "time"
+    if name and name != "time" and "time" not in flat:
+        return flat.rename({name: "time"}), "time"
+    return flat, name
+
+
+def structure(
+    flat: xr.Dataset, station: str | bool | None, time: str | None, crs: Any
+) -> xr.Dataset:
+    flat, time = _with_time(flat, time)
+    roles = {
+        str(name): role(name, flat.variables[name]) for name in flat if flat[name].dtype.kind == "f"
+    }
+    station = (
+        None
+        if station is False
+        else _named(flat, "station", station if isinstance(station, str) else None, STATION_NAMES)
+    )
+    is_only_value = (
+        not set(roles) - {name for name, kind in roles.items() if kind} - {station, time}
+    )
+    spatial = [name for name, kind in roles.items() if kind and not (kind == "z" and is_only_value)]
+    table = _as_series(flat, station, time, spatial) if station and time else None
+    if table is None:
+        dim = next(name for name in ("point", "row", "record", ROW) if name not in flat.variables)
+        table = flat.set_coords([*spatial, *filter(None, [station, time])]).rename_dims({ROW: dim})
+    if crs is not None:
+        pyproj = require("pyproj", "crs")
+        try:
+            table = table.assign_coords(crs=((), 0, {"crs_wkt": pyproj.CRS(crs).to_wkt()}))
+        except pyproj.exceptions.CRSError as error:
+            raise ValueError(
+                f"crs={crs!r} is not a coordinate reference system: {error}"
+            ) from error
+    return table
+
+
+def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> xr.Dataset | None:
+    """None if no station comes twice, or if they move."""
+    labels = flat[station].values
+    if (nameless := pd.isna(labels) | (labels == "")).any():
+        raise ValueError(
+            f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass station=False."
+        )
+    codes, stations = pd.factorize(labels, sort=True)
+    if len(stations) == len(codes):
+        return None
+    if (undated := flat[time].isnull().values).any():
+        warn(f"{undated.sum()} rows have no {time!r}, and are left out.")
+    fixed = {}
+    for name in set(flat) - {station, time}:
+        if name in spatial or flat[name].dtype.kind == "O" or plain(str(name)) in _OF_STATIONS:
+            by_station = pd.Series(flat[name].values).replace("", np.nan).groupby(codes)
+            if (by_station.nunique() <= 1).all():
+                first = by_station.first()
+                fixed[name] = (
+                    "station",
+                    first.fillna("").to_numpy(object)
+                    if flat[name].dtype.kind == "O"
+                    else first.to_numpy(),
+                    flat[name].attrs,
+                )
+            elif name in spatial:
+                moved = stations[by_station.nunique().argmax()]
+                warn(
+                    f"Station {moved} has several values of {name!r}, so each row is kept as an observation with its own place and time."
+                )
+                return None
+    stations = (
+        stations.astype(np.int64)
+        if stations.dtype.kind == "f" and not (stations % 1).any()
+        else stations
+    )
+    rest = (
+        flat.drop_vars([station, *fixed])
+        .set_coords(time)
+        .assign_coords(station=np.asarray(stations))
+    )
+    table = tabulate(
+        rest.assign_coords({name: fixed[name] for name in flat if name in fixed}),
+        ROW,
+        "station",
+        codes,
+    )
+    return table.rename_dims({ROW: "point"}) if ROW in table.dims else table

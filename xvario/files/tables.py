@@ -1,0 +1,279 @@
+"""Tables as Datasets."""
+
+import csv
+import datetime
+import itertools
+import os
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import tokenize
+
+from xvario.files import text
+from xvario.files.columns import Schema, infer_schema, is_content
+from xvario.files.header import Header, find_header, gslib_header
+from xvario.files.structure import structure, warn_of_sentinels
+from xvario.files.text import Row, TextFile
+from xvario.runtime.errors import choose, listing, require, whole_number
+from xvario.runtime.graph import Graph, unpack
+from xvario.runtime.types import Array
+
+Infer = Callable[[Header, Sequence[Row], str | None], Schema]
+
+
+def open_table(
+    path: str | os.PathLike[str],
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    dayfirst: bool | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    names: Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    station: str | bool | None = None,
+    time: str | None = None,
+    crs: Any = None,
+    chunks: int | None = None,
+) -> xr.Dataset:
+    """Read a CSV, TSV, whitespace or GSLIB table (perhaps gzipped), an xlsx sheet or Parquet.
+
+    Encoding, delimiter, decimal mark, title rows, a row of units, missing values and dates are
+    recognised. What cannot be told is an error that names the option that settles it.
+
+    Parameters
+    ----------
+    delimiter, decimal, encoding
+        Override what is detected. A space as `delimiter` means any run of whitespace.
+    dayfirst
+        The order in dates such as 01/02/2024.
+    missing
+        Further values that mark a gap, such as -9999.
+    names
+        The names of the columns, for a table without any.
+    sheet
+        The sheet of a workbook, if several hold data.
+    station, time
+        The columns by which a long table becomes ``(station, time)``; by default they are found by
+        name. ``station=False`` keeps one entry for each row.
+    crs
+        The coordinate reference system, as pyproj takes it.
+    chunks
+        Read lazily, this many rows at a time. The file is checked once, chunk by chunk.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``point``, or ``(station, time)``, with the spatial columns as coordinates.
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    gaps = tuple(map(str, [missing] if np.isscalar(missing) else missing))  # type: ignore[arg-type]
+    mark = decimal and choose("decimal", decimal, (".", ","))
+    rows = None if chunks is None else whole_number("chunks", chunks)
+
+    def infer(header: Header, sample: Sequence[Row], separator: str | None) -> Schema:
+        return infer_schema(
+            header,
+            sample,
+            separator,
+            mark,
+            dayfirst,
+            gaps,
+            station if isinstance(station, str) else None,
+        )
+
+    try:
+        with (path if path.is_file() else Path(os.devnull)).open("rb") as file:
+            signature = file.read(4)
+        if signature == b"PAR1" or path.is_dir():
+            flat = _read_parquet(path, gaps, rows)
+        elif signature == b"PK\x03\x04":
+            flat = _read_workbook(path, sheet, names, infer)
+            flat = flat.chunk(rows) if rows else flat
+        elif signature == b"\xd0\xcf\x11\xe0":
+            raise ValueError("This is an old Excel workbook. Save it as xlsx or CSV.")
+        else:
+            flat = _read_text(
+                TextFile(path, encoding or text.detect_encoding(path), delimiter),
+                names,
+                infer,
+                rows,
+            )
+        return structure(flat, station, time, crs)
+    except UnicodeError as error:
+        raise ValueError(
+            f"{path.name} cannot be decoded ({error}). Pass the right encoding=."
+        ) from error
+    except (ValueError, csv.Error, zipfile.BadZipFile, EOFError) as error:
+        raise ValueError(f"{path.name}: {error}") from error
+
+
+def _as_dataset(schema: Schema, arrays: dict[str, Any]) -> xr.Dataset:
+    attrs = {
+        column.name: {"units": column.units} if column.units and column.kind == "number" else {}
+        for column in schema.columns
+    }
+    return xr.Dataset({name: ("_row", array, attrs[name]) for name, array in arrays.items()})
+
+
+def _convert(schema: Schema, rows: Sequence[Row]) -> xr.Dataset:
+    arrays = schema.convert(rows)
+    warn_of_sentinels(arrays, set())
+    return _as_dataset(schema, arrays)
+
+
+def _read_text(
+    file: TextFile, names: Sequence[str] | None, infer: Infer, chunks: int | None
+) -> xr.Dataset:
+    lines = file.head()
+    header = None if names or file.delimiter not in (None, text.WHITESPACE) else gslib_header(lines)
+    delimiter = (
+        text.WHITESPACE
+        if header
+        else (file.delimiter or text.detect_delimiter(lines)).replace("\\t", "\t")
+    )
+    if len(delimiter) != 1:
+        raise ValueError(f"delimiter={delimiter!r} must be one character.")
+    file = replace(file, delimiter=delimiter)
+    header = header or find_header(list(text.split(lines, delimiter)), names)
+    with file.open() as stream:
+        rows = (row for row in file.rows(stream) if is_content(row, header))
+        batch = list(itertools.islice(rows, chunks and max(chunks, 100_000)))
+    if not batch:
+        raise ValueError("There are no rows of data.")
+    schema = infer(header, batch, delimiter)
+    return _convert(schema, batch) if chunks is None else _lazily(file, header, schema, chunks)
+
+
+def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.Dataset:
+    file = replace(file, path=file.path.resolve())
+    stamp = file.path.stat()
+    graph = Graph("table", tokenize(file, header, schema, chunks, stamp.st_mtime_ns, stamp.st_size))
+    parts, sizes, warned, first = {}, [], set[str](), 1
+    with file.open() as stream:
+        while True:
+            position = stream.tell()
+            batch = _next_rows(file, header, stream, first, chunks)
+            if not batch:
+                break
+            warn_of_sentinels(schema.convert(batch), warned)
+            parts[len(sizes),] = graph.add(
+                _read_chunk, file, header, schema, position, first, chunks
+            )
+            sizes.append(len(batch))
+            first = batch[-1].number + 1
+    packed = graph.finish(parts, (tuple(sizes),))
+    return _as_dataset(
+        schema,
+        {column.name: unpack(packed, column.name, column.dtype) for column in schema.columns},
+    )
+
+
+def _next_rows(file: TextFile, header: Header, stream: Any, first: int, count: int) -> list[Row]:
+    return list(
+        itertools.islice(
+            (row for row in file.rows(stream, first) if is_content(row, header)), count
+        )
+    )
+
+
+def _read_chunk(
+    file: TextFile, header: Header, schema: Schema, position: int, first: int, count: int
+) -> dict[str, Array]:
+    with file.open() as stream:
+        stream.seek(position)
+        return schema.convert(_next_rows(file, header, stream, first, count))
+
+
+def _read_workbook(
+    path: Path, sheet: str | int | None, names: Sequence[str] | None, infer: Infer
+) -> xr.Dataset:
+    require("openpyxl", "tables")
+    options: dict[str, Any] = {
+        "header": None,
+        "dtype": object,
+        "keep_default_na": False,
+        "engine": "openpyxl",
+    }
+    try:
+        sheets = pd.read_excel(path, sheet_name=None if sheet is None else [sheet], **options)
+    except (KeyError, OSError) as error:
+        raise ValueError("This archive is not an xlsx workbook. Unpack it first.") from error
+    filled = {name: table for name, table in sheets.items() if min(table.shape) > 1}
+    if len(filled) != 1:
+        raise ValueError(
+            f"{len(filled)} sheets hold a table: {listing(filled)}. Choose one with sheet=."
+        )
+    rows = [
+        Row(number, [*map(_spelt, cells)])
+        for number, cells in enumerate(filled.popitem()[1].to_numpy(), 1)
+    ]
+    header = find_header(rows[: text.HEAD_ROWS], names)
+    rows = [row for row in rows if is_content(row, header)]
+    return _convert(infer(header, rows, None), rows)
+
+
+def _spelt(cell: Any) -> str:
+    """A typed cell as text that cannot be mistaken."""
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else f"{cell:.17e}"
+    return (
+        cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell).strip()
+    )
+
+
+def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> xr.Dataset:
+    source = require("pyarrow.dataset", "tables").dataset(path.resolve(), format="parquet")
+    if chunks is None:
+        arrays = _typed(source.to_table(), missing)
+        warn_of_sentinels(arrays, set())
+        return xr.Dataset({name: ("_row", array) for name, array in arrays.items()})
+    groups = [group for part in source.get_fragments() for group in part.split_by_row_group()]
+    graph = Graph(
+        "table",
+        tokenize(source.files, missing, [Path(each).stat().st_mtime_ns for each in source.files]),
+    )
+    parts = {
+        (index,): graph.add(_read_row_group, group, missing) for index, group in enumerate(groups)
+    }
+    packed = graph.finish(parts, (tuple(group.count_rows() for group in groups),))
+    first = _read_row_group(groups[0], missing)
+    warn_of_sentinels(first, set())
+    return xr.Dataset(
+        {name: ("_row", unpack(packed, name, array.dtype)) for name, array in first.items()}
+    ).chunk(chunks)
+
+
+def _read_row_group(group: Any, missing: tuple[str, ...]) -> dict[str, Array]:
+    return _typed(group.to_table(), missing)
+
+
+def _typed(table: Any, missing: tuple[str, ...]) -> dict[str, Array]:
+    sentinels, arrays = (
+        pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy(float),
+        {},
+    )
+    for name, column in table.to_pandas(ignore_metadata=True, date_as_object=False).items():
+        if str(name).startswith("__index_level"):
+            continue
+        if column.dtype.kind == "M":
+            values = (
+                pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+            )
+        elif column.dtype.kind in "biuf" or str(table.schema.field(name).type).startswith(
+            "decimal"
+        ):
+            values = column.to_numpy(float, na_value=np.nan)
+            values = np.where(np.isin(values, sentinels), np.nan, values)
+        else:
+            values = column.astype(object).fillna("").astype(str).to_numpy(object)
+        arrays[str(name).strip()] = values
+    return arrays

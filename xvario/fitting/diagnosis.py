@@ -1,0 +1,109 @@
+"""Saying so when a fit should not be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xvario.fitting.search import Scales, Search, owner
+from xvario.fitting.table import Table
+from xvario.models.covariance import CovarianceModel
+from xvario.models.records import FitStatus
+from xvario.runtime.errors import warn
+from xvario.runtime.types import Array
+
+# For each problem: the steps that have it, and what to say.
+Findings = list[tuple[FitStatus, Array, str]]
+
+_SIGNIFICANT = 3.5  # standard errors
+
+NO_STRUCTURE = (
+    "The fit found no spatial structure: a pure nugget explains the data about as well, so "
+    "kriging will do little better than the mean. Look at shorter lags, or use more data."
+)
+
+
+def goodness(table: Table, curve: Array, weights: Array) -> dict[str, Array]:
+    used = table.pairs > 0
+    errors = (table.values - curve) * used
+    with np.errstate(invalid="ignore", divide="ignore"):
+        count = used.sum(axis=1)
+        scatter = (table.values - (table.values.sum(axis=1) / count)[:, None]) * used
+        return {
+            "rmse": np.sqrt((errors**2).sum(axis=1) / count),
+            "mae": np.abs(errors).sum(axis=1) / count,
+            "r2": 1 - (errors**2).sum(axis=1) / (scatter**2).sum(axis=1),
+            "weighted_error": np.where(count, (weights * errors**2).sum(axis=1), np.nan),
+        }
+
+
+def lacks_structure(table: Table, curve: Array) -> Array:
+    """Whether the curve's shape is within sampling error of a level line, or nearly level."""
+    pairs, values = table.pairs, table.values
+    with np.errstate(invalid="ignore", divide="ignore"):
+        level, mean = (
+            (pairs * each).sum(1, keepdims=True) / pairs.sum(1, keepdims=True)
+            for each in (values, curve)
+        )
+        shape = curve - mean
+        # For white noise, a bin's semivariance γ departs from the others' with variance γ² / N.
+        score = (pairs * shape * (values / level - 1)).sum(axis=1) / np.sqrt(
+            (pairs * shape**2).sum(axis=1)
+        )
+        rise = 1 - np.min(curve, axis=1, where=pairs > 0, initial=np.inf) / curve.max(axis=1)
+    counted = "pairs" in table.empirical
+    return ~(rise > 0.02) | (counted & ~(score > _SIGNIFICANT))
+
+
+def parameter_findings(search: Search, values: Mapping[str, Array], scales: Scales) -> Findings:
+    model, findings = search.build(values), []
+    for each in search.free:
+        part, value = owner(model, each.name), values[each.name]
+        prefix = each.name.removesuffix(each.leaf)
+        if each.leaf in ("scale", "range") and isinstance(part, CovarianceModel):
+            shortest, longest = scales.duration if prefix.startswith("time.") else scales.distance
+            reach = np.broadcast_to(part.range, value.shape)
+            idle = np.broadcast_to(part.psill <= 1e-6 * model.sill, value.shape) & model.is_bounded
+            unresolved = f"The bins do not resolve {prefix}range: it is"
+            findings += [
+                (FitStatus.RANGE_UNRESOLVED, (reach < shortest) & ~idle,
+                 f"{unresolved} below the shortest lag, {shortest:.4g}, and acts as a nugget."),
+                (FitStatus.RANGE_UNRESOLVED, (reach > 2 * longest) & ~idle & (prefix != "joint."),
+                 f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does not "
+                 "level off, so range and sill mean little; consider a drift or the 'power' model."),
+            ]  # fmt: skip
+            if prefix[-2:-1].isdigit():
+                message = (
+                    f"{prefix}psill is on its bound of 0: the data do not need this structure."
+                )
+                findings.append((FitStatus.ON_BOUND, idle, message))
+        limits = (
+            [each.given]
+            if each.variance or each.leaf.endswith(("psill", "nugget"))
+            else [each.given, (each.low, each.high)]
+        )
+        edges = [edge for pair in limits for edge in pair if np.isfinite(edge) and edge != 0]
+        edges = [edge for edge in edges if not (each.leaf == "ratio" and edge == 1)]
+        on_bound = np.isclose(value[:, None], edges, rtol=1e-6, atol=0).any(axis=1)
+        findings.append((FitStatus.ON_BOUND, on_bound, f"{each.name} ended on its bound."))
+    return findings
+
+
+def conclude(findings: Findings, steps: int) -> tuple[Array, tuple[str, ...]]:
+    """Each step's first problem, and one message for each problem that is some step's first."""
+    status, messages = np.zeros(steps, np.int64), []
+    for problem, found, message in sorted(findings, key=lambda finding: finding[0]):
+        minor = problem >= FitStatus.TOO_FEW_BINS
+        applies = found & ((status == 0) | (minor & (status >= FitStatus.NO_STRUCTURE)))
+        if applies.any():
+            messages.append(
+                message if steps == 1 else f"In {applies.sum()} of {steps} steps: {message}"
+            )
+            status[applies & (status == 0)] = problem
+    return status, tuple(messages)
+
+
+def announce(model: Any) -> Any:
+    if model.diagnostics.warnings:
+        warn(" ".join(model.diagnostics.warnings))
+    return model

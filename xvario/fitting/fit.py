@@ -1,0 +1,244 @@
+"""Fitting a model to an empirical variogram."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xvario.fitting import diagnosis, least_squares
+from xvario.fitting.coregionalization import fit_coregionalization
+from xvario.fitting.least_squares import Solution
+from xvario.fitting.orientation import orientations
+from xvario.fitting.search import Bounds, Fixed, Search, plan_search
+from xvario.fitting.table import Table, as_empirical, tabulate
+from xvario.fitting.templates import MONOTONE, ModelLike, Template, templates
+from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
+from xvario.inputs import times
+from xvario.models.base import Model
+from xvario.models.records import Diagnostics, FitStatus
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.spatial import Monotone, Nested
+from xvario.runtime.types import Array
+from xvario.variogram.marginals import marginals
+
+
+def fit(
+    empirical: xr.Dataset | xr.DataArray,
+    model: ModelLike = None,
+    *,
+    weights: WeightsLike = "auto",
+    fixed: Fixed = None,
+    bounds: Bounds = None,
+    anisotropy: bool | None = None,
+    time_unit: str | None = None,
+) -> Any:
+    """Fit a model by weighted least squares at the bins' mean distances. A lazy input is computed.
+
+    No starting values are needed. Dimensions beside the lags are kept: the model's parameters
+    are then DataArrays. Doubts about the fit are warned of, and kept in ``model.diagnostics``.
+
+    Parameters
+    ----------
+    empirical
+        A result of `estimate` or `variogram_map`. Cross-variograms give a `Coregionalization`.
+    model
+        A name, names joined by ``+``, a model to start from, or a list of these to take the best
+        of. By default the best of spherical, exponential and Matérn with smoothness 1.5; with time
+        lags, of ``"product-sum"`` and ``"sum-metric"``.
+    weights
+        ``"gstat"`` (N / h²), ``"pairs"`` (N), ``"cressie"`` (N / γ²), ``"equal"`` or None,
+        ``"linear"``, ``"sqrt"``, ``"square"``, ``"exp"``, ``"entropy"``, or an array.
+        ``"auto"`` is ``"gstat"``, or ``"equal"`` with time lags.
+    fixed
+        Values that are not fitted, such as ``{"nugget": 0}``; or names, to keep those of `model`.
+        In a sum, ``"1.range"`` is the second structure's.
+    bounds
+        Limits, such as ``{"range": (100, None)}``.
+    anisotropy
+        Whether to fit it, its angle included. By default it is fitted to a map or to several
+        directions on the plane. If false, each direction gets its own parameters.
+    time_unit
+        The unit of a space-time model; by default that of the variogram.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> empirical = xv.datasets.sensor_network().vario.estimate("pm10", pool="time")
+    >>> empirical.vario.fit("exponential").diagnostics.r2 > 0.95
+    True
+    """
+    empirical = as_empirical(empirical)
+    if empirical.attrs.get("estimator") in ("entropy", "minmax"):
+        raise ValueError(
+            f"The {empirical.attrs['estimator']} estimator gives no semivariance to fit."
+        )
+    if "other_variable" in empirical.dims:
+        return diagnosis.announce(fit_coregionalization(empirical, model, weights, fixed, bounds))
+    on_sphere = empirical.attrs.get("geometry") == "geographic"
+    apart = anisotropy is False or (anisotropy is None and on_sphere)
+    table = tabulate(empirical, keep=("azimuth",) if apart else ())
+    if not table.pairs.any():
+        raise ValueError("The variogram has no pairs to fit. Estimate it with a larger max_lag.")
+    if isinstance(model, str) and model.lower() in MONOTONE:
+        return _monotone(
+            table,
+            bin_weights("pairs" if weight_rule(weights, table) == "gstat" else weights, table),
+        )
+    unit = times.time_unit(time_unit) or empirical.attrs.get("time_unit")
+    choices = templates(model, table.frame, unit, table.has_time)
+    fits = [
+        _fit_template(oriented, held, _in_unit(table, template), weights, fixed, bounds)
+        for template in _accepting(choices, fixed, bounds)
+        for oriented, held in orientations(template, table, False if apart else anisotropy)
+    ]
+    errors = np.array([each.error for each in fits])
+    errors = np.nansum(errors / np.maximum(errors.max(axis=0), np.finfo(float).tiny), axis=1)
+    return diagnosis.announce(_conclude(fits[int((errors <= errors.min() * (1 + 1e-7)).argmax())]))
+
+
+def _accepting(choices: list[Template], fixed: Fixed, bounds: Bounds) -> list[Template]:
+    """Fixing a shape, such as the smoothness, narrows a choice to the families that have it."""
+    named = {*([fixed] if isinstance(fixed, str) else fixed or ()), *(bounds or ())}
+
+    def known(template: Template) -> set[str]:
+        return named & {name.rpartition(".")[2] for name in template.model.parameters}
+
+    return [
+        each for each in choices if all(known(each) >= known(other) for other in choices)
+    ] or choices
+
+
+def _in_unit(table: Table, template: Template) -> Table:
+    if not isinstance(template.model, SpaceTimeModel):
+        return table
+    own = table.empirical.attrs.get("time_unit")
+    return replace(table, duration=table.duration * times.unit_ratio(own, template.model.time_unit))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    table: Table
+    search: Search
+    solution: Solution
+    rule: str
+
+    @property
+    def error(self) -> Array:
+        return (self.solution.weights * (self.table.values - self.solution.curve) ** 2).sum(axis=1)
+
+
+def _fit_template(
+    template: Template,
+    held: tuple[str, ...],
+    table: Table,
+    weights: WeightsLike,
+    fixed: Fixed,
+    bounds: Bounds,
+) -> _Fit:
+    if table.has_time and template.model.time_unit is None:  # type: ignore[attr-defined]
+        template = replace(
+            template, model=template.model._copy(time_unit=table.empirical.attrs.get("time_unit"))
+        )
+    search = plan_search(template, table.scales, fixed, bounds, held)
+    rule = weight_rule(weights, table)
+    solution = least_squares.solve(
+        search,
+        table,
+        bin_weights(weights, table),
+        cressie=rule == "cressie",
+        guess={} if template.is_start else _guess_from_marginals(search, table),
+    )
+    return _Fit(table, search, solution, rule)
+
+
+def _guess_from_marginals(search: Search, table: Table) -> dict[str, Array]:
+    if not table.has_time or "azimuth" in table.classes:
+        return {}
+    try:
+        space, time = map(tabulate, marginals(table.empirical))
+    except ValueError:  # the classes at zero lag have been cut off
+        return {}
+    ranges = []
+    for margin in (space, time):
+        choice = templates("exponential", margin.frame, None, has_time=False)[0]
+        values = _fit_template(choice, (), margin, "pairs", None, None).solution.values
+        ranges.append(3 * values["scale"])
+    ranges[1] *= table.scales.duration[1] / time.scales.distance[1]
+    guess = {"velocity": ranges[0] / ranges[1], "scale": ranges[0] / 3, "time_scale": ranges[1] / 3}
+    for name, part in search.model._parts().items():
+        guess[f"{name}.scale"] = ranges[name == "time"] / part._range_factor()  # type: ignore[attr-defined]
+    return guess
+
+
+def _conclude(result: _Fit) -> Model:
+    table, search, solution = result.table, result.search, result.solution
+    values = {name: value.copy() for name, value in solution.values.items()}
+    used = (solution.weights > 0).sum(axis=1)
+    empty, constant = used == 0, ~table.values.any(axis=1)
+    flat = diagnosis.lacks_structure(table, solution.curve) & bool(
+        search.model._parts() or getattr(search.model, "structures", ())
+    )
+    status, messages = diagnosis.conclude(
+        [
+            (FitStatus.EMPTY, empty, "There are no pairs, so the parameters are NaN."),
+            (FitStatus.CONSTANT, constant, "The values are constant, so the sill is 0."),
+            (FitStatus.NO_STRUCTURE, flat, diagnosis.NO_STRUCTURE),
+            (
+                FitStatus.TOO_FEW_BINS,
+                used < len(search.free),
+                "There are fewer bins with pairs than parameters.",
+            ),
+            *diagnosis.parameter_findings(search, values, table.scales),
+            (FitStatus.NOT_CONVERGED, ~solution.converged, "The search did not converge."),
+        ],
+        len(used),
+    )
+    for each in search.free:
+        values[each.name][empty] = np.nan
+        if each.leaf == "azimuth" and "dip" not in {other.leaf for other in search.free}:
+            values[each.name] = (
+                values[each.name] % 180 if each.given[0] == -np.inf else values[each.name]
+            )
+    model = search.build({name: table.labelled(value) for name, value in values.items()})._rebuilt()
+    if isinstance(model, Nested) and not (search.start or search.fixed or table.kept):
+        model = _short_ranges_first(model)
+    measures = diagnosis.goodness(table, solution.curve, solution.weights)
+    diagnostics = Diagnostics(
+        f"least squares, {result.rule} weights",
+        table.labelled(solution.converged),
+        table.labelled(status),
+        **{name: table.labelled(value) for name, value in measures.items()},
+        warnings=messages,
+    )
+    return model._copy(diagnostics=diagnostics, provenance=table.provenance)
+
+
+def _short_ranges_first(model: Nested) -> Nested:
+    if len({type(each) for each in model.structures}) > 1:
+        return model
+    return Nested(
+        sorted(model.structures, key=lambda each: getattr(each, "range", 0)), model.nugget
+    )
+
+
+def _monotone(table: Table, weights: Array) -> Model:
+    if table.kept or table.classes != ("lag",):
+        raise ValueError("A monotone curve is fitted to one variogram over lag. Select one first.")
+    used = weights[0] > 0
+    curve = np.zeros_like(table.values)
+    curve[0, used] = scipy.optimize.isotonic_regression(
+        table.values[0, used], weights=weights[0, used]
+    ).x
+    measures = {
+        name: value.item() for name, value in diagnosis.goodness(table, curve, weights).items()
+    }
+    model = Monotone(table.frame.to_chord(table.lag[0, used]), curve[0, used])
+    return model._copy(
+        diagnostics=Diagnostics("isotonic", True, 0, **measures), provenance=table.provenance
+    )

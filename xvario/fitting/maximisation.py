@@ -1,0 +1,176 @@
+"""Maximising a likelihood, and the standard errors from its curvature."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import dask.threaded
+import numpy as np
+import scipy
+from dask.task_spec import Task
+
+from xvario.fitting import solver
+from xvario.fitting.gaussian import Sample
+from xvario.fitting.search import Free, Search, box, owner
+from xvario.models.base import Model
+from xvario.runtime.types import Array
+
+_GRADIENT_STEP = 1e-6
+_CURVATURE_STEP = 2e-3
+_STARTS = 12
+_PARALLEL_ABOVE = 300  # observations
+
+
+class Maximum(NamedTuple):
+    values: dict[str, float]
+    errors: dict[str, float]
+    log_likelihood: float
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Surface:
+    search: Search
+    free: list[Free]
+    samples: Sequence[Sample]
+    restricted: bool
+    variance: float
+
+    @property
+    def size(self) -> int:
+        return sum(sample.replicates * len(sample.data.points) for sample in self.samples)
+
+    def values(self, x: Array) -> dict[str, float]:
+        return {
+            each.name: float(each.decode(at, self.variance))
+            for each, at in zip(self.free, x, strict=True)
+        }
+
+    def model(self, x: Array) -> Model:
+        return self.search.build(self.values(x))
+
+    def __call__(self, points: Array) -> Array:
+        """The negative log-likelihood at each point."""
+        models = [self.model(x) for x in points]
+        if self.size <= _PARALLEL_ABOVE:
+            return -np.array([self._at(model) for model in models])
+        tasks = {
+            ("likelihood", i): Task(("likelihood", i), self._at, m) for i, m in enumerate(models)
+        }
+        return -np.array(dask.threaded.get(tasks, list(tasks), callbacks=[]))
+
+    def _at(self, model: Model) -> float:
+        return sum(sample.log_likelihood(model, self.restricted) for sample in self.samples)
+
+
+def _searched(each: Free, variance: float) -> Free:
+    """Sills are searched too: a nugget as it is, since it may be 0, and others by their logarithm."""
+    if not each.linear:
+        return each
+    is_nugget = each.leaf == "nugget"
+    low, high = (
+        max(each.given[0] / variance, 0.0 if is_nugget else 1e-6),
+        min(each.given[1] / variance, 1e5),
+    )
+    starts = (0.02, 0.6) if is_nugget else (0.4, 1.5)
+    return replace(
+        each,
+        low=low,
+        high=high,
+        starts=starts,
+        logarithmic=not is_nugget,
+        unit=0.1 if is_nugget else 1.0,
+    )
+
+
+def maximise(
+    search: Search, samples: Sequence[Sample], restricted: bool, variance: float
+) -> Maximum:
+    free = [_searched(each, variance) for each in search.free]
+    surface, size = _Surface(search, free, samples, restricted, variance), len(free)
+    if not free:
+        return Maximum({}, {}, -surface(np.empty((1, 0))).item(), True)
+    low, high = box(free)
+    corners = np.array([each.encode(np.array(each.starts)) for each in free])
+    starts = (
+        corners[:, 0]
+        + solver.spread_evenly(_STARTS * (1 + size // 4), size) * np.diff(corners)[:, 0]
+    )
+    for index, each in enumerate(free):
+        if each.name in search.start:
+            starts[0, index] = each.encode(search.start[each.name] / variance**each.variance)
+    starts = starts.clip(low, high)
+    heights = surface(starts)
+    if not np.isfinite(heights).any():
+        raise ValueError(
+            "The likelihood cannot be evaluated: the model is singular here. Allow a nugget."
+        )
+
+    def with_gradient(x: Array) -> tuple[float, Array]:
+        steps = np.where(x + _GRADIENT_STEP > high, -_GRADIENT_STEP, _GRADIENT_STEP)
+        found = np.minimum(
+            surface(np.vstack([x, x + np.diag(steps)])), heights.min() + 10 * surface.size
+        )
+        found = (found - heights.min()) / np.sqrt(surface.size)
+        return found[0], (found[1:] - found[0]) / steps
+
+    options = {"ftol": 1e-9, "gtol": 1e-4, "maxiter": 200}
+    runs = [
+        scipy.optimize.minimize(
+            with_gradient,
+            x,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[*zip(low, high, strict=True)],
+            options=options,
+        )
+        for x in starts[heights.argsort()[: 3 if surface.size <= 600 else 1]]
+    ]
+    best = min(runs, key=lambda run: run.fun)
+    inside = (best.x - low > _CURVATURE_STEP) & (high - best.x > _CURVATURE_STEP)
+    converged = best.success or np.abs(best.jac[inside]).max(initial=0) < 1e-2
+    return Maximum(
+        surface.values(best.x),
+        _standard_errors(surface, best.x, inside),
+        -surface(best.x[None]).item(),
+        bool(converged),
+    )
+
+
+def _standard_errors(surface: _Surface, x: Array, inside: Array) -> dict[str, float]:
+    """From the observed information. A parameter on its bound, or undetermined, gets NaN."""
+    steps = np.eye(len(x))[inside] * _CURVATURE_STEP
+    pairs = list(itertools.combinations_with_replacement(range(len(steps)), 2))
+    moves = [
+        np.zeros(len(x)),
+        *(s * (steps[i] + steps[j] * (i != j)) for i, j in pairs for s in (1, -1)),
+    ]
+    heights = surface(x + np.array(moves))
+    information = np.zeros((len(steps), len(steps)))
+    for (i, j), bend in zip(pairs, heights[1::2] + heights[2::2] - 2 * heights[0], strict=True):
+        information[i, j] = information[j, i] = bend
+    own = information.diagonal().copy()
+    information = (information - own - own[:, None]) / 2
+    np.fill_diagonal(information, own)
+
+    def reported(x: Array) -> dict[str, float]:
+        model, values = surface.model(x), surface.values(x)
+        scales = [name for name in values if name.endswith("scale")]
+        return values | {n.removesuffix("scale") + "range": owner(model, n).range for n in scales}  # type: ignore[attr-defined]
+
+    names = list(reported(x))
+    if (
+        not len(steps)
+        or not np.isfinite(information).all()
+        or np.linalg.eigvalsh(information)[0] <= 0
+    ):
+        return dict.fromkeys(names, np.nan)
+    slopes = np.array(
+        [np.subtract(*([*reported(x + s * step).values()] for s in (1, -1))) / 2 for step in steps]
+    )
+    errors = np.sqrt((slopes * np.linalg.solve(information, slopes)).sum(axis=0))
+    return {
+        name: float(error) if error > 0 else np.nan
+        for name, error in zip(names, errors, strict=True)
+    }

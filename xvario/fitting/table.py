@@ -1,0 +1,153 @@
+"""An empirical variogram as the flat arrays that a fit reads."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.fitting.search import Scales
+from xvario.geometry.frame import Frame
+from xvario.geometry.separation import Lags
+from xvario.inputs.metadata import check_format
+from xvario.models.records import Provenance
+from xvario.runtime.types import Array
+from xvario.variogram.directions import unit_vector
+from xvario.variogram.marginals import time_lag_numbers
+
+_SECTOR_NODES = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Arrays over (step, class). Classes that cannot be used have no pairs."""
+
+    empirical: xr.Dataset
+    kept: tuple[Hashable, ...]
+    classes: tuple[Hashable, ...]
+    frame: Frame
+    values: Array
+    pairs: Array
+    lag: Array
+    duration: Array
+
+    @property
+    def has_time(self) -> bool:
+        return "time_lag" in self.empirical.coords
+
+    @property
+    def provenance(self) -> Provenance:
+        attrs = self.empirical.attrs
+        unit = attrs.get("time_unit" if attrs.get("geometry") == "time" else "distance_units")
+        geometry = None if "metric" in attrs else attrs.get("geometry")
+        return Provenance(geometry, unit, attrs.get("transform"))
+
+    @property
+    def scales(self) -> Scales:
+        def span(lags: Array) -> tuple[float, float]:
+            used = lags[(self.pairs > 0) & (lags > 0)]
+            return (float(used.min()), float(used.max())) if used.size else (1.0, 1.0)
+
+        return Scales(span(self.frame.to_chord(self.lag)), self.frame.ndim, span(self.duration))
+
+    def flat(self, array: xr.DataArray) -> Array:
+        return _flat(array, self.empirical, self.kept, self.classes)
+
+    def labelled(self, values: Array) -> Any:
+        """One value for each step, as a number or a DataArray."""
+        if not self.kept:
+            return values[0].item()
+        labels = {
+            dim: self.empirical[dim].values for dim in self.kept if dim in self.empirical.indexes
+        }
+        return xr.DataArray(
+            values.reshape([self.empirical.sizes[d] for d in self.kept]), labels, self.kept
+        )
+
+    def directions(self) -> tuple[list[Array], Array]:
+        """Unit vectors over (class, node), and weights that average over each class's sector."""
+        data = self.empirical
+        if "lag_x" in data.dims:
+            azimuth = self.flat(np.degrees(np.arctan2(data["lag_x"], data["lag_y"])))[0]  # type: ignore[arg-type]
+            return unit_vector(azimuth[:, None])[:2], np.ones((len(azimuth), 1))
+        defaults = {"azimuth": 0.0, "dip": 0.0, "tolerance": 90.0, "bandwidth": np.nan}
+        azimuth, dip, tolerance, bandwidth = (
+            self.flat(data[name] if name in data.coords else xr.DataArray(value))[0][:, None]
+            for name, value in defaults.items()
+        )
+        with np.errstate(divide="ignore"):
+            banded = np.arcsin(np.minimum(bandwidth / self.flat(data["lag"])[0][:, None], 1.0))
+        opening = np.fmin(np.radians(tolerance), banded)
+        count = _SECTOR_NODES * (1 if tolerance.max() < 45 else 3)
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        if self.frame.ndim < 3:
+            return unit_vector(azimuth + np.degrees(opening) * nodes)[:2], weights[None] / 2
+        # A spiral covers the cone's cap evenly.
+        order = np.arange(4 * count) + 0.5
+        cosine, turn = 1 - (1 - np.cos(opening)) * order / len(order), order * np.pi * (3 - 5**0.5)
+        sine = np.sqrt(1 - cosine**2)
+        axes = zip(
+            unit_vector(azimuth, dip),
+            unit_vector(azimuth + 90),
+            unit_vector(azimuth, dip + 90),
+            strict=True,
+        )
+        vectors = [cosine * a + sine * (np.cos(turn) * b + np.sin(turn) * c) for a, b, c in axes]
+        return vectors, np.full((1, len(order)), 1 / len(order))
+
+    def separation(self, rows: Array, vectors: list[Array] | None) -> Lags:
+        """Over (row, 1, class, node), to broadcast against parameters."""
+        length = self.frame.to_chord(self.lag[rows])[:, None, :, None]
+        components = vectors and [length * vector for vector in vectors]
+        return Lags(length, components, self.duration[rows][:, None, :, None])
+
+
+def _flat(
+    array: xr.DataArray, like: xr.Dataset, kept: tuple[Hashable, ...], classes: tuple[Hashable, ...]
+) -> Array:
+    sizes = {dim: like.sizes[dim] for dim in kept + classes}
+    values = array.variable.set_dims(sizes).values.astype(np.float64)
+    return values.reshape(-1, int(np.prod([sizes[dim] for dim in classes])))
+
+
+def frame_of(empirical: xr.Dataset) -> Frame:
+    if empirical.attrs.get("geometry") == "geographic":
+        return Frame(("lon", "lat"), geographic=True, units="km")
+    ndim = int(empirical.attrs.get("spatial_dimensions", 2 if "azimuth" in empirical.coords else 1))
+    return Frame(("x", "y", "z")[:ndim] if ndim <= 3 else ("x",) * ndim)
+
+
+def as_empirical(empirical: Any) -> xr.Dataset:
+    if isinstance(empirical, xr.DataArray):
+        empirical = empirical.to_dataset(name="semivariance")
+    has_lags = isinstance(empirical, xr.Dataset) and {"lag", "lag_x"}.intersection(empirical.dims)
+    if not has_lags or "semivariance" not in empirical:
+        raise ValueError(
+            "This needs an empirical variogram, with semivariance over lag. "
+            "Get one with ds.vario.estimate()."
+        )
+    check_format(empirical)
+    return empirical.compute()
+
+
+def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> Table:
+    """`keep` names dimensions that would otherwise be classes of one variogram."""
+    dims = empirical["semivariance"].dims
+    known = ("time_lag", "azimuth", "lag_y", "lag_x", "lag")
+    classes = tuple(dim for dim in known if dim in dims and dim not in keep)
+    kept = tuple(dim for dim in dims if dim not in classes)
+
+    def flat(array: Any) -> Array:
+        return _flat(xr.DataArray(array) if np.isscalar(array) else array, empirical, kept, classes)
+
+    values, pairs = flat(empirical["semivariance"]), flat(empirical.get("pairs", 1.0))
+    lag = flat(empirical["distance" if "distance" in empirical else "lag"])
+    duration = np.zeros_like(lag)
+    if "duration" in empirical:
+        duration = flat(empirical["duration"])
+    elif "time_lag" in empirical.coords:
+        duration = flat(empirical["time_lag"].copy(data=time_lag_numbers(empirical)))
+    usable = np.isfinite(values) & (pairs > 0) & (lag + duration > 0)  # every model is 0 at 0
+    arrays = (np.where(usable, array, 0.0) for array in (values, pairs, lag, duration))
+    return Table(empirical, kept, classes, frame_of(empirical), *arrays)

@@ -1,0 +1,139 @@
+"""From a model's name to a model whose parameters are still to be found."""
+
+import inspect
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from xvario.geometry.frame import Frame
+from xvario.models import spacetime
+from xvario.models.base import Model
+from xvario.models.covariance import CovarianceModel
+from xvario.models.families import Exponential, Matern, Spherical
+from xvario.models.spatial import Nugget, Power, SpatialModel
+from xvario.models.value import Value
+from xvario.runtime.errors import listing, plain
+
+Choice: TypeAlias = str | Model | type[Model]
+ModelLike: TypeAlias = Choice | Sequence[Choice] | None
+
+MONOTONE = ("monotone", "harmonize", "isotonic")
+
+_SPACE_TIME: dict[str, Any] = {
+    "sum": spacetime.SpaceTimeSum,
+    "separable": spacetime.Separable,
+    "product": spacetime.Separable,
+    "product-sum": spacetime.ProductSum,
+    "metric": spacetime.Metric,
+    "sum-metric": spacetime.SumMetric,
+    "gneiting": spacetime.Gneiting,
+}
+
+
+@dataclass(frozen=True)
+class Template:
+    """`is_start` tells whether the model's values are the user's, or mere placeholders."""
+
+    model: Model
+    is_start: bool = False
+    held: tuple[str, ...] = field(default=())
+
+
+def families() -> dict[str, type[CovarianceModel]]:
+    return {
+        name.lower(): family
+        for name, family in Value.registry.items()
+        if issubclass(family, CovarianceModel) and hasattr(family, "rho")
+    }
+
+
+def templates(
+    choice: ModelLike, frame: Frame, time_unit: str | None, has_time: bool
+) -> list[Template]:
+    if choice is None and not has_time:
+        # From rough to smooth. The Gaussian is left out: it often fits best and kriges worst.
+        defaults = [Spherical(scale=1), Exponential(scale=1), Matern(scale=1, smoothness=1.5)]
+        held = [Template(each, held=tuple(each.shapes)) for each in defaults]
+        return [each for each in held if _is_valid(each.model, frame)]
+    choices = ["product-sum", "sum-metric"] if choice is None else choice
+    choices = list(choices) if isinstance(choices, list | tuple) else [choices]
+    if not choices:
+        raise ValueError("model is an empty list. Name at least one.")
+    found = []
+    for each in choices:
+        if isinstance(each, Model):
+            found.append(Template(each, is_start=True))
+        elif has_time:
+            found += map(Template, _space_time(each, frame, time_unit))
+        else:
+            found.append(Template(_spatial(each, frame)))
+    for template in found:
+        if isinstance(template.model, spacetime.SpaceTimeModel) != has_time:
+            raise ValueError(
+                f"{template.model!r} does not suit a variogram {'with' if has_time else 'without'} "
+                "time lags. Use marginals() to fit space and time one by one."
+            )
+        if template.model.sizes:
+            raise ValueError("A model to start from must have plain numbers as parameters.")
+        template.model._check_frame(frame)
+    return found
+
+
+def _is_valid(model: Model, frame: Frame) -> bool:
+    try:
+        model._check_frame(frame)
+    except ValueError:
+        return False
+    return True
+
+
+def _spatial(choice: Any, frame: Frame) -> SpatialModel:
+    known: dict[str, Any] = {**families(), "power": Power, "nugget": Nugget}
+    names = (
+        [choice.__name__] if inspect.isclass(choice) else str(choice).replace("é", "e").split("+")
+    )
+    total: SpatialModel = Nugget(0.0)
+    for name in names:
+        family = (
+            choice
+            if inspect.isclass(choice)
+            else {plain(k): v for k, v in known.items()}.get(plain(name))
+        )
+        if family is None or not issubclass(family, SpatialModel):
+            raise ValueError(
+                f"model={name!r} is unknown. Choose from {listing([*known, MONOTONE[0]])}, or join "
+                f"several with '+'. A variogram with time lags takes {listing(_SPACE_TIME)}."
+            )
+        if issubclass(family, CovarianceModel):
+            least = family._least_shape(frame.ndim)
+            shape = {
+                key: max(value, family.shapes[key].default) if family.shapes[key].search else value
+                for key, value in least.items()
+            }
+            total += family(scale=1.0, **shape)
+        else:
+            total += family()
+    return total
+
+
+def _space_time(choice: Any, frame: Frame, time_unit: str | None) -> list[Model]:
+    """Every valid way to fill the parts with spherical and exponential models."""
+    kind = (
+        choice
+        if inspect.isclass(choice)
+        else {plain(k): v for k, v in _SPACE_TIME.items()}.get(plain(str(choice)))
+    )
+    if kind not in _SPACE_TIME.values():
+        raise ValueError(
+            f"model={choice!r} is not a space-time model. Choose from {listing(_SPACE_TIME)}, or "
+            "fit space and time one by one with marginals()."
+        )
+    if kind is spacetime.Gneiting:
+        return [kind(scale=1, time_scale=1, interaction=0, time_unit=time_unit)]
+    numbers = dict.fromkeys(kind._number_names, 1.0)
+    fillings = itertools.product(
+        [Exponential(scale=1), Spherical(scale=1)], repeat=len(kind._part_names)
+    )
+    models = [kind(*parts, **numbers, time_unit=time_unit) for parts in fillings]
+    return [model for model in models if _is_valid(model, frame)]

@@ -1,0 +1,1 @@
+"""Distances, the sphere, anisotropy and trees, on plain arrays."""

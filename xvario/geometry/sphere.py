@@ -1,0 +1,68 @@
+"""The sphere as points in three dimensions, where distance is the chord."""
+
+import numpy as np
+
+from xvario.runtime.types import Array, Numeric
+
+RADIUS = 6371.0  # km
+
+
+def to_cartesian(longitude: Array, latitude: Array) -> list[Array]:
+    """Cartesian coordinates in km. All spellings of a longitude, and of a pole, coincide."""
+    east, north = np.radians(np.mod(longitude, 360.0)), np.radians(latitude)
+    parallel = np.where(np.abs(latitude) == 90, 0.0, RADIUS * np.cos(north))
+    return [parallel * np.cos(east), parallel * np.sin(east), RADIUS * np.sin(north)]
+
+
+def chord(arc: Numeric) -> Numeric:
+    return 2 * RADIUS * np.sin(np.minimum(arc / (2 * RADIUS), np.pi / 2))
+
+
+def arc(chord: Numeric) -> Numeric:
+    return 2 * RADIUS * np.arcsin(np.minimum(chord / (2 * RADIUS), 1.0))
+
+
+def unrotate(points: list[Array], pole: tuple[float, float, float]) -> list[Array]:
+    """Turn Cartesian coordinates of a CF rotated-pole grid into true ones.
+
+    `pole` is the longitude and latitude of the grid's north pole, and the grid longitude of the
+    true one.
+    """
+    east, north, spin = np.radians(pole)
+    x, y, z = points
+    x, y = x * np.cos(spin) + y * np.sin(spin), y * np.cos(spin) - x * np.sin(spin)
+    x, y, z = z * np.cos(north) - x * np.sin(north), -y, x * np.cos(north) + z * np.sin(north)
+    return [x * np.cos(east) - y * np.sin(east), x * np.sin(east) + y * np.cos(east), z]
+
+
+def change_pole(
+    longitude: Array,
+    latitude: Array,
+    source: tuple[float, float, float] | None,
+    destination: tuple[float, float, float] | None,
+) -> tuple[Array, Array]:
+    """Angles on one rotated-pole grid as angles on another. None is the true pole."""
+    points = to_cartesian(longitude, latitude)
+    x, y, z = unrotate(points, source) if source else points
+    if destination:
+        x, y, z = (
+            a * x + b * y + c * z for a, b, c in np.array(unrotate(list(np.eye(3)), destination)).T
+        )
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def longitude_range(longitudes: Array) -> tuple[float, float]:
+    """The shortest eastward interval that holds all longitudes; it may pass 180 or 360."""
+    given = np.unique(longitudes[np.isfinite(longitudes)])
+    around = np.sort(np.mod(given - given[0], 360.0))
+    gaps = np.diff(around, append=360.0)
+    span = 360.0 - gaps.max()
+    if given[-1] - given[0] <= span + 1e-4:
+        return float(given[0]), float(given[-1])
+    west = (given[0] + around[(gaps.argmax() + 1) % len(around)] + 180) % 360 - 180
+    return float(west), float(west + span)
+
+
+def wrap_near(longitude: Numeric, centre: float) -> Numeric:
+    """The spelling of a longitude that lies within 180 degrees of `centre`."""
+    return longitude - 360 * np.floor((longitude - centre + 180) / 360)

@@ -1,0 +1,1 @@
+"""From labels to arrays and back: coordinates, times, layouts, tables, targets, metadata."""

@@ -1,0 +1,237 @@
+"""Finding the spatial coordinates among a Dataset's variables."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.frame import Frame
+from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
+from xvario.inputs import units
+from xvario.inputs.crs import GridMapping, find_grid_mapping
+from xvario.runtime.errors import listing
+
+Names: TypeAlias = str | Sequence[str] | None
+
+_STANDARD_NAMES = {
+    "longitude": "lon",
+    "latitude": "lat",
+    "grid_longitude": "rlon",
+    "grid_latitude": "rlat",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+}
+_COMMON_NAMES = {
+    "lon": ("lon", "long", "lng", "longitude", "nav_lon"),
+    "lat": ("lat", "latitude", "nav_lat"),
+    "rlon": ("rlon", "grid_longitude"),
+    "rlat": ("rlat", "grid_latitude"),
+    "x": ("x", "easting"),
+    "y": ("y", "northing"),
+    "z": ("z",),
+}
+_ROLE_OF_NAME = {name: role for role, names in _COMMON_NAMES.items() for name in names}
+_ANGLES = {"lon": "lat", "rlon": "rlat"}
+_REMEDY = "Name them with coords=('x', 'y'), east first."
+
+
+@dataclass(frozen=True, eq=False)
+class Locations:
+    """Where values lie. The coordinates broadcast against each other over `dims`."""
+
+    frame: Frame
+    coordinates: tuple[xr.Variable, ...]
+    dims: tuple[Hashable, ...]
+    mapping: GridMapping | None = None
+    rotated: bool = False
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        known = {dim: size for axis in self.coordinates for dim, size in axis.sizes.items()}
+        return {dim: known[dim] for dim in self.dims}
+
+    @property
+    def count(self) -> int:
+        return int(np.prod(list(self.sizes.values()), dtype=object))
+
+    @property
+    def is_rectilinear(self) -> bool:
+        """Whether each coordinate runs along a dimension of its own."""
+        return len(self.dims) == len(self.coordinates) and all(
+            axis.ndim == 1 for axis in self.coordinates
+        )
+
+    def loaded(self) -> Self:
+        return replace(self, coordinates=tuple(axis.compute() for axis in self.coordinates))
+
+
+def role(name: Hashable, variable: xr.Variable, mapping: GridMapping | None = None) -> str | None:
+    """Which axis a variable is: by its CF attributes, or else by its name."""
+    found = _declared_role(variable) or _ROLE_OF_NAME.get(str(name).strip().lower())
+    if found is None and variable.attrs.get("axis") in ("X", "Y"):
+        found = variable.attrs["axis"].lower()
+    unit = units.canonical(variable.attrs.get("units"))
+    if found in ("x", "y") and unit not in units.METRES:
+        if mapping and mapping.pole:
+            return {"x": "rlon", "y": "rlat"}[found]
+        if unit == "degrees":
+            return {"x": "lon", "y": "lat"}[found]
+    return found
+
+
+def _declared_role(variable: xr.Variable) -> str | None:
+    if found := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
+        return found
+    unit = str(variable.attrs.get("units")).strip().lower()
+    if re.fullmatch(r"degrees?_?e(ast)?", unit):
+        return "lon"
+    return "lat" if re.fullmatch(r"degrees?_?n(orth)?", unit) else None
+
+
+def _is_projected(variable: xr.Variable) -> bool:
+    unit = units.canonical(variable.attrs.get("units"))
+    return unit in units.METRES or (_declared_role(variable) == "x" and unit is None)
+
+
+def find_locations(
+    dataset: xr.Dataset,
+    name: str | None = None,
+    *,
+    coords: Names = None,
+    metric: MetricLike = None,
+    kind: str | None = None,
+) -> Locations:
+    """The coordinates of the variable `name`, or of a target; of the given `kind` if there is one."""
+    mapping = find_grid_mapping(dataset, name)
+    if coords is None:
+        names = _search(dataset, name, mapping, kind)
+    else:
+        names = (coords,) if isinstance(coords, str) else tuple(coords)
+        _check_given(dataset, name, names)
+    axes = tuple(dataset.variables[each].to_base_variable() for each in names)
+    roles = [role(each, axis, mapping) for each, axis in zip(names, axes, strict=True)]
+    if roles[:2] == ["x", "y"] and mapping and mapping.is_geographic:
+        angles_too = any(role(*item) == "lon" for item in dataset.variables.items())
+        roles[:2] = roles[:2] if angles_too or _is_projected(axes[0]) else ["lon", "lat"]
+    geographic = _is_geographic(names, roles, metric)
+    rotated = geographic and roles[0] == "rlon"
+    unit = "km" if geographic else _planar_units(names, axes, roles, mapping)
+    frame = Frame(names, geographic, unit, mapping.pole if rotated and mapping else None)
+    spanned = dict.fromkeys(dim for axis in reversed(axes) for dim in axis.dims)
+    owners = [dataset.variables[name]] if name else dataset.data_vars.values()
+    order = next((owner.dims for owner in owners if set(spanned) <= set(owner.dims)), spanned)
+    return Locations(frame, axes, tuple(dim for dim in order if dim in spanned), mapping, rotated)
+
+
+def _usable(dataset: xr.Dataset, name: str | None) -> dict[str, xr.Variable]:
+    bounds = bounds_names(dataset)
+    return {
+        str(key): variable
+        for key, variable in dataset.variables.items()
+        if key != name
+        and key not in bounds
+        and variable.dtype.kind in "iuf"
+        and (name is None or set(variable.dims) <= set(dataset.variables[name].dims))
+    }
+
+
+def bounds_names(dataset: xr.Dataset) -> set[Hashable]:
+    variables = dataset.variables.values()
+    return {v.attrs.get("bounds") or v.encoding.get("bounds") for v in variables} - {None}
+
+
+def _check_given(dataset: xr.Dataset, name: str | None, names: tuple[str, ...]) -> None:
+    usable = _usable(dataset, name)
+    if not names or len(set(names)) < len(names) or not set(names) <= set(usable):
+        raise ValueError(
+            f"coords={names} must name different numeric variables along the dimensions of "
+            f"{repr(name) if name else 'the target'}. Those are {listing(usable)}."
+        )
+
+
+def _search(
+    dataset: xr.Dataset, name: str | None, mapping: GridMapping | None, kind: str | None
+) -> tuple[str, ...]:
+    usable = _usable(dataset, name)
+    found: dict[str | None, list[str]] = defaultdict(list)
+    for key, variable in usable.items():
+        found[role(key, variable, mapping)].append(key)
+
+    def present(*roles: str) -> bool:
+        varies = any(usable[key].ndim for each in roles for key in found[each])
+        return all(found[each] for each in roles) and (varies or name is None)
+
+    def only(*roles: str) -> tuple[str, ...]:
+        return tuple(_single(each, found[each], usable) for each in roles)
+
+    angles = next((pair for pair in _ANGLES.items() if present(*pair)), None)
+    projected = present("x", "y") and any(_is_projected(usable[key]) for key in found["x"])
+    planar_first = kind == "planar" or (projected and kind is None)
+    if angles and not (planar_first and present("x", "y")):
+        return only(*angles)
+    if present("x", "y"):
+        flat_table = found["x"][0] not in dataset.coords
+        found["z"] = [key for key in found["z"] if flat_table or key in dataset.coords]
+        vertical = present("z") and (usable[found["z"][0]].ndim or name is None)
+        return only("x", "y", "z") if vertical else only("x", "y")
+    if present("x") and not any(re.match(r"y($|[\W_]|coord|loc)", str(k), re.I) for k in dataset):
+        return only("x")
+    raise ValueError(
+        f"Found no spatial coordinates for {repr(name) if name else 'the target'} among the numeric "
+        f"variables {listing(usable)}. {_REMEDY}"
+    )
+
+
+def _single(axis: str, candidates: Collection[str], usable: dict[str, xr.Variable]) -> str:
+    varying = [key for key in candidates if usable[key].ndim] or list(candidates)
+    declared = [key for key in varying if _declared_role(usable[key])]
+    with_axis = [key for key in varying if "axis" in usable[key].attrs]
+    best = declared or with_axis or varying
+    if len(best) > 1:
+        raise ValueError(f"The {axis} coordinate is ambiguous: {listing(best)}. {_REMEDY}")
+    return best[0]
+
+
+def _is_geographic(names: tuple[str, ...], roles: list[str | None], metric: MetricLike) -> bool:
+    if metric == "euclidean" or not is_builtin(metric):
+        return False
+    angles = {*_ANGLES, *_ANGLES.values()}
+    if metric not in GREAT_CIRCLE and not angles.intersection(roles):
+        return False
+    if len(names) != 2 or roles[0] in _ANGLES.values() or roles[1] in _ANGLES:
+        raise ValueError(
+            f"coords={names}: on the sphere give longitude, then latitude, and nothing else. "
+            "For three dimensions project them first; to treat degrees as planar, pass "
+            "metric='euclidean'."
+        )
+    if metric is None and not (roles[0] in angles and roles[1] in angles):
+        raise ValueError(
+            f"Only one of coords={names} is known to be an angle. Say which is meant with "
+            "metric='great_circle' or metric='euclidean'."
+        )
+    return True
+
+
+def _planar_units(
+    names: tuple[str, ...],
+    axes: tuple[xr.Variable, ...],
+    roles: list[str | None],
+    mapping: GridMapping | None,
+) -> str | None:
+    if roles[0] in _ANGLES:
+        return "degrees"
+    stated = {
+        name: units.canonical(axis.attrs.get("units"))
+        for name, axis in zip(names, axes, strict=True)
+    }
+    distinct = set(stated.values()) - {None}
+    if len(distinct) > 1:
+        raise ValueError(
+            f"The coordinates have different units: {stated}. Convert them to one unit, or leave "
+            "one out with coords=."
+        )
+    return distinct.pop() if distinct else mapping and mapping.length_units or None

@@ -1,0 +1,229 @@
+"""One variable, with its dimensions sorted into space and the rest."""
+
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvario.geometry.metric import MetricLike
+from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locations, role
+from xvario.inputs.layouts import as_dataset
+from xvario.inputs.times import find_time
+from xvario.runtime.errors import listing
+from xvario.runtime.graph import is_lazy
+from xvario.runtime.types import Array, Numeric
+
+Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    dataset: xr.Dataset
+    name: str
+    values: xr.Variable
+    locations: Locations
+
+    @property
+    def attrs(self) -> dict[Hashable, Any]:
+        return dict(self.dataset.variables[self.name].attrs)
+
+    @property
+    def kept(self) -> tuple[Hashable, ...]:
+        """The dimensions that are not space."""
+        return tuple(dim for dim in self.values.dims if dim not in self.locations.dims)
+
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(self.values)
+
+    @property
+    def time(self) -> str | None:
+        return find_time(self.dataset, self.name)
+
+    def with_values(self, values: xr.Variable) -> Self:
+        return replace(self, values=values)
+
+    def coordinates(self) -> list[xr.Variable]:
+        """The spatial coordinates, chunked like the values so that functions of them stay lazy."""
+        axes = self.locations.coordinates
+        return [chunked(axis, self.values.chunksizes) if self.is_lazy else axis for axis in axes]
+
+    def labels(self, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
+        """The coordinates that run along these dimensions, or along none."""
+        mapping = self.locations.mapping
+        return {
+            key: self.dataset.variables[key]
+            for key, coordinate in self.dataset.coords.items()
+            if set(coordinate.dims) <= set(dims)
+            and key not in (*self.locations.frame.names, mapping and mapping.name, self.name)
+        }
+
+    def companion(self, argument: str, value: Any) -> xr.Variable:
+        """A number, variable name, DataArray or bare array, as a variable beside this one."""
+        if isinstance(value, np.ndarray | list | tuple):
+            shapes = {self.values.shape: self.values.dims}
+            shapes[tuple(self.locations.sizes.values())] = self.locations.dims
+            if np.shape(value) not in shapes:
+                raise ValueError(
+                    f"{argument} has the shape {np.shape(value)}, but {self.name!r} has "
+                    f"{dict(self.values.sizes)}. Give a DataArray, whose dimensions have names."
+                )
+            return xr.Variable(shapes[np.shape(value)], np.asarray(value, dtype=np.float64))
+        variable = resolve(argument, value, self.dataset, "the data")
+        if foreign := set(variable.dims) - set(self.values.dims):
+            raise ValueError(
+                f"{argument} runs along {listing(foreign)}, but {self.name!r} does not."
+            )
+        return variable
+
+
+def read_field(
+    data: Data,
+    var: str | None,
+    *,
+    coords: Names = None,
+    metric: MetricLike = None,
+    kind: str | None = None,
+) -> Field:
+    dataset = as_dataset(data)
+    name = choose_variable(dataset, var, coords)
+    values = dataset.variables[name].to_base_variable()
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"{name!r} holds {values.dtype} values. Convert it to real numbers.")
+    if values.size == 0:
+        raise ValueError(f"{name!r} is empty: its sizes are {dict(values.sizes)}.")
+    if not is_lazy(values):
+        values = values.compute()
+        check_finite(values.data, repr(name))
+    locations = find_locations(dataset, name, coords=coords, metric=metric, kind=kind)
+    if not locations.dims:
+        raise ValueError(f"The coordinates of {name!r} are scalars, so there is only one location.")
+    return Field(dataset, name, values, locations)
+
+
+def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) -> str:
+    if var is not None:
+        alike = [str(key) for key in dataset.variables if str(key).lower() == str(var).lower()]
+        if isinstance(var, str) and len(alike) == 1:
+            return alike[0]
+        if not isinstance(var, str) or var not in dataset.variables:
+            raise ValueError(
+                f"var={var!r} is not in the data. The variables are {listing(dataset.data_vars)}."
+            )
+        return var
+    candidates = candidate_variables(dataset, coords)
+    if len(candidates) != 1:
+        raise ValueError(
+            f"Say which variable is meant with var=. Candidates: {listing(candidates)}."
+        )
+    return candidates[0]
+
+
+def candidate_variables(dataset: xr.Dataset, coords: Names = None) -> list[str]:
+    """The data variables that could be observations."""
+    taken = bounds_names(dataset) | set([coords] if isinstance(coords, str) else coords or ())
+    numeric = {
+        str(key): variable.variable
+        for key, variable in dataset.data_vars.items()
+        if key not in taken and variable.ndim and variable.dtype.kind in "biuf"
+        if "cf_role" not in variable.attrs
+    }
+    plain = [key for key, variable in numeric.items() if role(key, variable) is None]
+    plain = [key for key in plain if key not in ("time", "mask")] or plain
+    return plain or [key for key, variable in numeric.items() if role(key, variable) == "z"]
+
+
+def values_at(field: Field, positions: Array, most_steps: int) -> Array:
+    """Load the values at some flat positions, over (step, position), for evenly chosen steps."""
+    sizes = field.values.sizes
+    steps = np.unique(
+        np.linspace(0, np.prod([sizes[dim] for dim in field.kept]) - 1, most_steps).astype(int)
+    )
+    index = {}
+    for dims, flat, name in (
+        (field.kept, steps, "_step"),
+        (field.locations.dims, positions, "_site"),
+    ):
+        where = np.unravel_index(flat, [sizes[dim] for dim in dims]) if dims else ()
+        index |= {dim: xr.Variable(name, at) for dim, at in zip(dims, where, strict=True)}
+    return np.atleast_2d(field.values[index].transpose(..., "_site").values.astype(np.float64))
+
+
+def check_finite(values: Array, what: str) -> None:
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        raise ValueError(
+            f"{what} has infinite values. Mark them as missing first: data.where(np.isfinite(data))."
+        )
+
+
+def resolve(argument: str, value: Any, dataset: xr.Dataset, place: str) -> xr.Variable:
+    """A number, the name of a variable, or a DataArray that is aligned with `dataset` by label."""
+    if isinstance(value, str):
+        if value not in dataset.variables:
+            raise ValueError(
+                f"{argument}={value!r} is not in {place}, which has {listing(dataset.variables)}."
+            )
+        value = dataset.variables[value].to_base_variable()
+    elif isinstance(value, xr.DataArray):
+        value = align(value, dataset, argument).variable.to_base_variable()
+    elif not isinstance(value, xr.Variable):
+        if np.ndim(value):
+            raise ValueError(f"{argument} must be a number, a variable's name or a DataArray.")
+        value = xr.Variable((), value)
+    if value.dtype.kind not in "biuf":
+        raise ValueError(f"{argument} must hold numbers, not {value.dtype}.")
+    return value.astype(np.float64)
+
+
+def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
+    """Select the labels of `dataset` from `array`, along the dimensions that they share."""
+    for dim in set(array.dims).intersection(dataset.dims):
+        if dim in array.indexes and dim in dataset.indexes:
+            array = select_labels(array, dim, dataset.indexes[dim], what)
+        elif array.sizes[dim] != dataset.sizes[dim]:
+            raise ValueError(
+                f"{what} has {array.sizes[dim]} entries along {dim!r}, "
+                f"but {dataset.sizes[dim]} are needed."
+            )
+    return array
+
+
+def select_labels(source: Any, dim: Hashable, labels: pd.Index, what: str) -> Any:
+    index = source.indexes[dim]
+    if index.equals(labels):
+        return source
+    if index.has_duplicates:
+        raise ValueError(f"{what} has duplicate labels along {dim!r}. Use drop_duplicates.")
+    positions = index.get_indexer(labels)
+    if (positions < 0).any():
+        raise ValueError(
+            f"{what} lacks the label {labels[positions.argmin()]} along {dim!r}. "
+            "Select the labels that both have."
+        )
+    return source.isel({dim: positions})
+
+
+def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Numeric:
+    """The bare array with exactly these axes, of length one where the variable lacks them."""
+    data = variable.data.transpose([variable.dims.index(d) for d in dims if d in variable.dims])
+    return data[(*(slice(None) if dim in variable.dims else None for dim in dims), ...)]
+
+
+def chunked(variable: xr.Variable, chunks: Mapping[Hashable, tuple[int, ...]]) -> xr.Variable:
+    """The variable in these chunks, so that arithmetic on it stays lazy."""
+    return variable.to_base_variable().chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
+
+
+def elementwise(function: Any, /, *variables: Any, **options: Any) -> Any:
+    """Apply a NumPy function to broadcast variables, lazily if any is lazy."""
+    return xr.apply_ufunc(
+        functools.partial(function, **options),
+        *variables,
+        dask="parallelized",
+        keep_attrs=False,
+        dask_gufunc_kwargs={"meta": np.empty((0,), np.float64), "allow_rechunk": True},
+    )

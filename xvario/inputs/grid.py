@@ -1,0 +1,182 @@
+"""Regular targets that cover some data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.coordinates import Locations, Names, find_locations, role
+from xvario.inputs.extent import coordinate_ranges
+from xvario.inputs.field import Data
+from xvario.inputs.layouts import as_dataset
+from xvario.inputs.metadata import inherited
+from xvario.runtime.errors import positive_number, whole_number
+from xvario.runtime.types import Array
+
+_DEFAULT_NODES = 100
+_LAZY_ABOVE = 2**20
+_MOST_NODES = 10_000_000
+_MOST_CELLS = 1e13
+_ANGLE_UNITS = {"lon": "degrees_east", "lat": "degrees_north"}
+
+
+def grid(
+    like: Data | Mapping[str, Sequence[float]] | Sequence[Sequence[float]],
+    resolution: float | Sequence[float] | Mapping[str, float] | None = None,
+    shape: int | Sequence[int] | Mapping[str, int] | None = None,
+    chunks: Any = "auto",
+    *,
+    coords: Names = None,
+    time: Any = None,
+) -> xr.Dataset:
+    """Build a regular target for kriging or simulation, without allocating its cells.
+
+    Parameters
+    ----------
+    like
+        Data to cover, whose coordinate names and CRS the grid takes; or bounds such as
+        ``{"x": (0, 10), "y": (0, 5)}``, ``[(0, 10), (0, 5)]`` or ``(xmin, ymin, xmax, ymax)``.
+    resolution
+        The spacing, in the coordinates' units: one number, one for each coordinate (east
+        first), or a mapping. Nodes start at the lower bound and go on until they cover the upper.
+    shape
+        Instead, the number of nodes from bound to bound, in array order ``(ny, nx)`` or as a
+        mapping. With neither, the longest side gets 100.
+    chunks
+        As for ``Dataset.chunk``. ``"auto"`` chunks grids of more than about a million cells, and
+        None never does. A chunked target makes results lazy.
+    coords
+        Which coordinates of `like` to use, where it has several kinds.
+    time
+        Times for a space-time target.
+
+    Returns
+    -------
+    xarray.Dataset
+        The coordinates, and a variable ``mask`` that is true everywhere.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> dict(xv.grid({"x": (0, 10), "y": (0, 5)}, resolution=0.5).mask.sizes)
+    {'y': 11, 'x': 21}
+    """
+    if resolution is not None and shape is not None:
+        raise ValueError("Give resolution or shape, not both.")
+    locations, ranges = _region(like, coords)
+    frame = locations.frame
+    if shape is not None:
+        sizes = shape[::-1] if isinstance(shape, Sequence) else shape
+        counts = [whole_number("shape", n) for n in _for_each("shape", sizes, frame.names)]
+        ends = [high for _, high in ranges]
+    else:
+        if resolution is None:
+            resolution = max(high - low for low, high in ranges) / (_DEFAULT_NODES - 1) or 1.0
+        given = _for_each("resolution", resolution, frame.names)
+        steps = [positive_number("resolution", step) for step in given]
+        counts, ends = _cover(ranges, steps, frame.geographic)
+    if max(counts) > _MOST_NODES or math.prod(counts) > _MOST_CELLS:
+        raise ValueError(
+            f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is in "
+            f"the units of the coordinates, which are {frame.describe()}. Coarsen it, or choose "
+            "others with coords=('lon', 'lat')."
+        )
+    labels: dict[str, Any] = {}
+    for index, (name, axis) in enumerate(zip(frame.names, locations.coordinates, strict=True)):
+        attrs = inherited(axis.attrs)
+        if frame.geographic and (angle := role(name, axis)) in _ANGLE_UNITS:
+            attrs.setdefault("units", _ANGLE_UNITS[angle])
+        labels[name] = (name, np.linspace(ranges[index][0], ends[index], counts[index]), attrs)
+    if time is not None:
+        labels["time"] = ("time", _stamps(time))
+    mask = xr.Variable(frame.names[::-1], _all_true(frame.names[::-1], counts[::-1], chunks))
+    mapping = locations.mapping
+    if mapping and (locations.rotated or mapping.is_geographic == frame.geographic):
+        labels[mapping.name] = mapping.variable()
+        mask.attrs["grid_mapping"] = mapping.name
+    return xr.Dataset({"mask": mask}, labels)
+
+
+def _region(like: Any, coords: Names) -> tuple[Locations, list[tuple[float, float]]]:
+    if hasattr(like, "ndim") and not isinstance(like, np.ndarray) or isinstance(like, xr.Dataset):
+        dataset = as_dataset(like, "like")
+        if "z" in dataset.data_vars and len(dataset.data_vars) <= 3:
+            dataset = dataset.drop_vars("z") if coords is None else dataset  # it is the variable
+        locations = find_locations(dataset, coords=coords)
+        locations = _without_scalar_height(dataset, locations)
+        return locations, coordinate_ranges(locations)
+    if not isinstance(like, Mapping):
+        pairs = np.asarray(like, dtype=np.float64)
+        pairs = pairs.reshape(2, -1).T if pairs.ndim == 1 else pairs
+        like = dict(zip(coords or ("x", "y", "z")[: len(pairs)], pairs.tolist(), strict=True))
+    bounds = xr.Dataset(coords={name: np.asarray(pair, float) for name, pair in like.items()})
+    order = {"lon": 0, "rlon": 0, "x": 0, "lat": 1, "rlat": 1, "y": 1}
+    names = sorted(like, key=lambda name: order.get(role(name, bounds.variables[name]) or "", 2))
+    locations = find_locations(bounds, coords=coords or names)
+    ranges = []
+    for index, axis in enumerate(locations.coordinates):
+        low, high = axis.values if axis.size == 2 else (np.nan, np.nan)
+        if locations.frame.geographic and index == 0 and high < low:
+            high += 360  # across the dateline
+        if not -np.inf < low <= high < np.inf:
+            raise ValueError(
+                f"The bounds {axis.values} of {axis.dims[0]!r} must be (lower, upper)."
+            )
+        ranges.append((float(low), float(high)))
+    locations.frame.check(list(np.array(ranges)))
+    return locations, ranges
+
+
+def _without_scalar_height(dataset: xr.Dataset, locations: Locations) -> Locations:
+    if len(locations.coordinates) == 3 and locations.coordinates[2].ndim == 0:
+        return find_locations(dataset, coords=locations.frame.names[:2])
+    return locations
+
+
+def _for_each(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(value, Mapping):
+        values = [value[name] for name in names if name in value]
+    else:
+        values = list(value) if np.ndim(value) else [value] * len(names)
+    if len(values) != len(names):
+        raise ValueError(f"{argument}={value!r} needs one entry for each of {names}.")
+    return values
+
+
+def _cover(
+    ranges: list[tuple[float, float]], steps: list[float], geographic: bool
+) -> tuple[list[int], list[float]]:
+    counts, ends = [], []
+    for index, ((low, high), step) in enumerate(zip(ranges, steps, strict=True)):
+        intervals = math.ceil((high - low) / step - 1e-9)
+        if geographic and index == 1 and low + intervals * step > 90 + 1e-9:
+            intervals -= 1
+        counts.append(intervals + 1)
+        ends.append(low + intervals * step)
+    return counts, ends
+
+
+def _stamps(time: Any) -> Array:
+    stamps = np.atleast_1d(np.asarray(time))
+    return stamps.astype("datetime64[ns]") if stamps.dtype.kind == "U" else stamps
+
+
+def _all_true(dims: tuple[str, ...], shape: list[int], chunks: Any) -> Any:
+    cells = math.prod(shape)
+    if chunks is None or (chunks == "auto" and cells <= _LAZY_ABOVE):
+        return np.ones(shape, bool) if cells <= 64 * _LAZY_ABOVE else np.broadcast_to(True, shape)
+    if (
+        chunks == "auto"
+    ):  # small blocks leave room for many time steps, but there must not be too many
+        block = np.clip(cells / 1024, 2**16, 2**22)
+        chunks = da.core.normalize_chunks("auto", tuple(shape), limit=int(block), dtype=bool)
+    elif isinstance(chunks, Mapping):
+        if unknown := set(chunks) - {*dims, "time"}:
+            raise ValueError(
+                f"chunks names {sorted(unknown)}, but the grid's dimensions are {dims}."
+            )
+        chunks = tuple(chunks.get(dim, -1) for dim in dims)
+    return da.ones(tuple(shape), chunks=chunks, dtype=bool)

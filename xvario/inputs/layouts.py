@@ -1,0 +1,168 @@
+"""Bringing the many ways to store observations to plain dimensions and coordinates."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvario.inputs.coordinates import role
+from xvario.inputs.times import find_time
+from xvario.runtime.errors import require
+from xvario.runtime.types import Array
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+# Series become a table unless that would have this many cells, and be mostly empty.
+_TABLE_CELLS = 20_000_000
+
+
+def as_dataset(data: Any, argument: str = "data") -> xr.Dataset:
+    """A Dataset with decoded values, plain coordinates and station series as tables."""
+    if isinstance(data, pd.DataFrame):
+        data = _from_frame(data)
+    if isinstance(data, xr.DataArray):
+        name = "value" if data.name is None else data.name
+        data = data.coords.to_dataset() if name in data.coords else data.to_dataset(name=name)
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"{argument} must be an xarray Dataset or DataArray, or a DataFrame, "
+            f"not {type(data).__name__}."
+        )
+    for step in (_decode, _drop_single_band, _unstack_indexes, _split_points, _unpack_series):
+        data = step(data)
+    return data
+
+
+def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    columns = {str(name): xr.Variable("point", np.asarray(frame[name])) for name in frame}
+    if hasattr(frame, "active_geometry_name") and frame.active_geometry_name:
+        columns[frame.active_geometry_name].attrs["crs"] = frame.crs
+    return xr.Dataset(columns)
+
+
+def _decode(dataset: xr.Dataset) -> xr.Dataset:
+    packed = {
+        name: xr.Variable(variable.dims, variable.data, variable.attrs)
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind in "iuf" and any(key in variable.attrs for key in _PACKING)
+    }
+    if not packed:
+        return dataset
+    decoded = xr.decode_cf(
+        xr.Dataset(packed), decode_times=False, decode_timedelta=False, decode_coords=False
+    )
+    for name in packed:
+        decoded[name].encoding.update(dataset[name].encoding)
+    return dataset.assign({name: decoded.variables[name] for name in packed})
+
+
+def _drop_single_band(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset
+
+
+def _unstack_indexes(dataset: xr.Dataset) -> xr.Dataset:
+    """The levels of a MultiIndex become ordinary coordinates, which files can hold."""
+    stacked = [
+        dim for dim in dataset.dims if dim in dataset.xindexes and dataset.xindexes.is_multi(dim)
+    ]
+    return dataset.reset_index(stacked) if stacked else dataset
+
+
+def _split_points(dataset: xr.Dataset) -> xr.Dataset:
+    """Shapely points, from GeoPandas or xvec, become x and y."""
+    for name, variable in dataset.variables.items():
+        if variable.ndim != 1 or not variable.size or variable.dtype.kind != "O" or variable.chunks:
+            continue
+        shapes = np.asarray(variable.values)
+        if not hasattr(next((each for each in shapes if each is not None), None), "geom_type"):
+            continue
+        shapely = require("shapely", "crs")
+        if (shapely.get_type_id(shapes) > 0).any():
+            raise ValueError(f"{name!r} holds geometries that are not points. Use their centroids.")
+        crs = variable.attrs.get("crs") or getattr(dataset.xindexes.get(name), "crs", None)
+        crs = crs or getattr(variable.data, "crs", None)
+        shapes = np.where(shapely.is_empty(shapes), None, shapes)
+        east, north = shapely.get_x(shapes), shapely.get_y(shapes)
+        dataset = dataset.drop_vars([name])
+        if crs is not None:
+            crs = require("pyproj", "crs").CRS(crs)
+            dataset = dataset.assign_coords(crs=((), 0, {"crs_wkt": crs.to_wkt()}))
+        names = ("lon", "lat") if crs is not None and crs.is_geographic else ("x", "y")
+        attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
+        axes = zip(names, (east, north), strict=True)
+        return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
+    return dataset
+
+
+def _unpack_series(dataset: xr.Dataset) -> xr.Dataset:
+    """CF's two ragged layouts, and its incomplete one with a two-dimensional time."""
+    for name, variable in dataset.variables.items():
+        attrs = {**variable.encoding, **variable.attrs}
+        if attrs.get("sample_dimension") in dataset.dims:
+            sample, counts = attrs["sample_dimension"], np.nan_to_num(variable.values).astype(int)
+            if counts.sum() > dataset.sizes[sample]:
+                raise ValueError(f"The counts in {name!r} exceed the length of {sample!r}.")
+            stations = np.repeat(np.arange(len(counts)), counts)
+            used = dataset.drop_vars([name]).isel({sample: slice(len(stations))})
+            return tabulate(used, sample, variable.dims[0], stations)
+        if (instance := attrs.get("instance_dimension")) in dataset.dims:
+            sample, known = variable.dims[0], np.flatnonzero(variable.values >= 0)
+            stations = variable.values[known].astype(int)
+            if (stations >= dataset.sizes[instance]).any():
+                raise ValueError(f"The index {name!r} points beyond the last {instance!r}.")
+            used = dataset.drop_vars([name]).isel({sample: known})
+            return tabulate(used, sample, instance, stations)
+    time = dataset.variables.get("time")
+    if time is None or time.ndim != 2:
+        return dataset
+    placed = {d for key, v in dataset.variables.items() if role(key, v) for d in v.dims}
+    if len(placed.intersection(time.dims)) != 1:
+        return dataset
+    (instance,), (element,) = placed.intersection(time.dims), set(time.dims) - placed
+    flat = {
+        key: variable.set_dims({**time.sizes, **variable.sizes}).stack(_sample=(instance, element))
+        for key, variable in dataset.variables.items()
+        if element in variable.dims and key != element
+    }
+    stations = np.repeat(np.arange(time.sizes[instance]), time.sizes[element])
+    return tabulate(dataset.drop_dims([element]).assign(flat), "_sample", instance, stations)
+
+
+def tabulate(
+    dataset: xr.Dataset, sample: Hashable, instance: Hashable, stations: Array
+) -> xr.Dataset:
+    """Turn observations along `sample`, each at one of `stations`, into (station, time)."""
+    along = [str(key) for key, variable in dataset.variables.items() if sample in variable.dims]
+    time = find_time(dataset[along].drop_dims(instance, errors="ignore"))
+    if time is not None:
+        steps, stamps = pd.factorize(dataset[time].values, sort=True)
+        shape = (dataset.sizes[instance], len(stamps))
+    if time is None or shape[0] * shape[1] > max(_TABLE_CELLS, 10 * len(stations)):
+        return dataset.isel({instance: xr.Variable((sample,), stations)})
+    rows = np.flatnonzero(steps >= 0)
+    cells = stations[rows] * shape[1] + steps[rows]
+    if (repeated := pd.Index(cells).duplicated()).any():
+        row = rows[repeated.argmax()]
+        raise ValueError(
+            f"Station {dataset[instance].values[stations[row]]} has duplicate time stamps, such as "
+            f"{pd.Index(stamps)[steps[row]]}. Remove or average them first."
+        )
+    source = np.full(shape[0] * shape[1], -1)
+    source[cells] = rows
+    filled = xr.Variable((instance, time), source.reshape(shape) >= 0)
+
+    def spread(variable: xr.Variable) -> xr.Variable:
+        taken = variable.to_base_variable()[{sample: np.maximum(source, 0)}]
+        table = taken.unstack({sample: dict(filled.sizes)})
+        table = table if filled.all() else table.where(filled)
+        return xr.Variable(table.dims, table.data, variable.attrs, _mapping_only(variable))
+
+    tables = {key: spread(dataset.variables[key]) for key in along if key not in (time, sample)}
+    axis = xr.Variable(time, np.asarray(stamps), dataset[time].attrs)
+    return dataset.drop_dims([sample]).assign_coords({time: axis}).assign(tables)
+
+
+def _mapping_only(variable: xr.Variable) -> dict[str, Any]:
+    return {key: value for key, value in variable.encoding.items() if key == "grid_mapping"}

@@ -1,0 +1,72 @@
+"""meshio meshes as targets, and results as their data."""
+
+import copy
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.runtime.errors import choose
+
+_DIMENSIONS = {"points": "point", "centroids": "cell"}
+
+
+def is_mesh(candidate: object) -> bool:
+    return all(hasattr(candidate, name) for name in ("points", "cells", "point_data"))
+
+
+def mesh_target(mesh: Any, at: str = "points") -> xr.Dataset:
+    """Make a target of a meshio mesh.
+
+    Parameters
+    ----------
+    mesh
+        A ``meshio.Mesh``. If z is zero throughout, the target is two-dimensional.
+    at
+        ``"points"``, or ``"centroids"`` for the mean of each cell's vertices.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``point`` or ``cell``, with the mesh's scalar data, which can serve as drift or mask.
+    """
+    dim = _DIMENSIONS[choose("at", at, _DIMENSIONS)]
+    points = np.asarray(mesh.points, dtype=np.float64)
+    if points.shape[1] == 3 and not points[:, 2].any():
+        points = points[:, :2]
+    data = mesh.point_data
+    if dim == "cell":
+        points = np.concatenate([points[block.data].mean(axis=1) for block in mesh.cells])
+        data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
+    scalars = {name: (dim, values) for name, values in data.items() if np.ndim(values) == 1}
+    return xr.Dataset(
+        scalars, {name: (dim, axis) for name, axis in zip("xyz", points.T, strict=False)}
+    )
+
+
+def to_mesh(result: xr.Dataset | xr.DataArray, mesh: Any) -> Any:
+    """Attach a result on `mesh_target` to a copy of the mesh, ready for ``mesh.write("out.vtu")``.
+
+    Each index of a further dimension becomes an array of its own, named like ``field_member3``;
+    the components of a vector field stay together.
+    """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value")
+    cells = [len(block) for block in mesh.cells]
+    sizes = {"point": len(mesh.points), "cell": sum(cells)}
+    dim = next((dim for dim, size in sizes.items() if result.sizes.get(dim) == size), None)
+    if dim is None:
+        raise ValueError(f"The result has sizes {dict(result.sizes)}, but the mesh has {sizes}.")
+    attached = copy.deepcopy(mesh)
+    for name, variable in result.compute().data_vars.items():
+        others = [other for other in variable.dims if other not in (dim, "component")]
+        for index in itertools.product(*(range(variable.sizes[other]) for other in others)):
+            selection = dict(zip(others, index, strict=True))
+            label = "_".join([str(name), *(f"{key}{at}" for key, at in selection.items())])
+            values = variable.isel(selection).transpose(dim, ...).values
+            if dim == "point":
+                attached.point_data[label] = values
+            else:
+                attached.cell_data[label] = np.split(values, np.cumsum(cells)[:-1])
+    return attached

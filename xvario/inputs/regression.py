@@ -1,0 +1,81 @@
+"""Ordinary least squares over any dimensions, block by block."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.field import check_finite, expand
+from xvario.runtime.graph import (
+    Graph,
+    block_indices,
+    fit_chunks,
+    is_lazy,
+    reread,
+    token,
+    unpack,
+)
+from xvario.runtime.types import Array
+
+_BLOCK_SIZE = 4_000_000
+
+
+def fit_trend(
+    values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
+) -> list[xr.Variable]:
+    """The intercept and one coefficient for each column, for each index of the other dimensions."""
+    kept = [dim for dim in values.dims if dim not in over]
+    dims = (*kept, *over)
+    arrays = [expand(variable, dims) for variable in (*columns, values)]
+    shape = arrays[-1].shape
+    lazy = is_lazy(*arrays)
+    chunks = fit_chunks(shape, getattr(arrays[-1], "chunksize", shape), _BLOCK_SIZE / len(arrays))
+    graph = Graph("regression", token(lazy, arrays, len(kept)))
+    blocks = [graph.blocks(array, chunks) for array in arrays]
+    results = {}
+    for outer in block_indices(chunks[: len(kept)]):
+        parts = [
+            graph.add(_triangle, len(kept), *(block(outer + inner) for block in blocks))
+            for inner in block_indices(chunks[len(kept) :])
+        ]
+        results[outer] = graph.add(_coefficients, graph.reduce(_merge, parts))
+    packed = graph.finish(results, chunks[: len(kept)])
+    fitted = [unpack(packed, f"term{index}", np.float64) for index in range(len(arrays))]
+    variables = xr.Dataset({str(i): (kept, array) for i, array in enumerate(fitted)})
+    return list((variables if lazy else variables.compute()).variables.values())
+
+
+def trend(coefficients: Sequence[xr.Variable], columns: Sequence[xr.Variable]) -> xr.Variable:
+    terms = (slope * column for slope, column in zip(coefficients[1:], columns, strict=True))
+    return sum(terms, start=coefficients[0])
+
+
+def residuals(
+    values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
+) -> xr.Variable:
+    coefficients = fit_trend(values, columns, over)
+    values, *columns = (
+        v.copy(data=reread(v.data, coefficients[0].data)) for v in (values, *columns)
+    )
+    return values - trend(coefficients, columns)
+
+
+def _triangle(kept: int, *arrays: Array) -> Array:
+    """The R of a QR factorisation of [1, columns, values]: all that least squares needs."""
+    table = np.stack(np.broadcast_arrays(np.ones(()), *arrays), axis=-1, dtype=np.float64)
+    check_finite(table, "The variable or its drift")
+    table = table.reshape(*table.shape[:kept], -1, table.shape[-1])
+    table[np.isnan(table).any(axis=-1)] = 0.0
+    return np.linalg.qr(table, mode="r")
+
+
+def _merge(*triangles: Array) -> Array:
+    return np.linalg.qr(np.concatenate(triangles, axis=-2), mode="r")
+
+
+def _coefficients(triangle: Array) -> dict[str, Array]:
+    design, response = triangle[..., :-1], triangle[..., -1:]
+    norms = np.linalg.norm(design, axis=-2, keepdims=True)
+    norms[norms == 0] = 1.0
+    solution = (np.linalg.pinv(design / norms, rtol=1e-12) @ response)[..., 0] / norms[..., 0, :]
+    return {f"term{index}": solution[..., index] for index in range(solution.shape[-1])}

@@ -1,0 +1,155 @@
+"""Targets, and the coordinate system that they share with the data."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry import sphere
+from xvario.geometry.metric import MetricLike
+from xvario.inputs.coordinates import Locations, Names, find_locations
+from xvario.inputs.crs import LONGITUDE_LATITUDE, Reprojection
+from xvario.inputs.field import chunked
+from xvario.inputs.layouts import as_dataset
+from xvario.inputs.mesh import is_mesh, mesh_target
+from xvario.inputs.metadata import clean_labels
+from xvario.runtime.graph import is_lazy
+from xvario.runtime.types import Array
+
+Conversion = Callable[[Array, Array], tuple[Array, Array]]
+ChunkSizes = Mapping[Hashable, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """`locations` describes the target's own coordinates, which results keep."""
+
+    dataset: xr.Dataset
+    locations: Locations
+    reprojection: Conversion | None = None
+
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(*self.dataset.variables.values())
+
+    @property
+    def mask(self) -> xr.Variable | None:
+        mask = self.dataset.variables.get("mask")
+        if mask is None or mask.dtype == bool:
+            return mask
+        return mask.notnull() & (mask != 0)
+
+    def chunk_sizes(self) -> dict[Hashable, int]:
+        """The size of the chunks along each dimension that has any."""
+        return {
+            dim: max(chunks)
+            for variable in reversed(list(self.dataset.variables.values()))
+            for dim, chunks in variable.chunksizes.items()
+        }
+
+    def coordinates(self, chunks: ChunkSizes | None) -> list[xr.Variable]:
+        """The coordinates in the data's system; lazy, if `chunks` are given."""
+        axes = [axis.astype(np.float64) for axis in self.locations.coordinates]
+        axes = axes if chunks is None else [chunked(axis, chunks) for axis in axes]
+        if self.reprojection is not None:
+            axes[:2] = xr.apply_ufunc(
+                self.reprojection,
+                *axes[:2],
+                output_core_dims=[(), ()],
+                dask="parallelized",
+                output_dtypes=[np.float64] * 2,
+            )
+        return axes
+
+    def labels(self, dims: tuple[Hashable, ...], chunks: ChunkSizes) -> dict[Hashable, xr.Variable]:
+        """The coordinates for a result over `dims`, chunked like it if they are lazy."""
+        variables = self.dataset.variables
+        names = dict.fromkeys([*self.dataset.coords, *self.locations.frame.names])
+        labels = {n: variables[n] for n in names if set(variables[n].dims) <= set(dims)}
+        labels = {n: chunked(v, chunks) if is_lazy(v) else v for n, v in labels.items()}
+        if mapping := self.locations.mapping:
+            labels[mapping.name] = mapping.variable()
+        return clean_labels(labels)
+
+    def mapping_attrs(self) -> dict[str, str]:
+        mapping = self.locations.mapping
+        return {"grid_mapping": mapping.name} if mapping else {}
+
+
+def target_dataset(target: Any) -> xr.Dataset:
+    if is_mesh(target):
+        return mesh_target(target)
+    if isinstance(target, Mapping) and not isinstance(target, xr.Dataset):
+        return xr.Dataset(coords=target)
+    if isinstance(target, xr.DataArray) and target.dtype == bool and target.name is None:
+        target = target.rename("mask")
+    return as_dataset(target, "target")
+
+
+def read_target(
+    dataset: xr.Dataset,
+    *,
+    like: Locations | None = None,
+    coords: Names = None,
+    metric: MetricLike = None,
+    kind: str | None = None,
+) -> Target:
+    """Find a target's coordinates, and how they map to those of the data, `like`."""
+    names = [coords] if isinstance(coords, str) else coords
+    if like is not None:
+        kind = like.frame.kind if metric is None else None
+        names = names if names and set(names) <= set(dataset.variables) else None
+    locations = find_locations(dataset, coords=names, metric=metric, kind=kind)
+    axes = locations.coordinates
+    if len(axes) == 3 and axes[2].ndim == 0 and (like is None or len(like.coordinates) == 2):
+        locations = find_locations(dataset, coords=locations.frame.names[:2], metric=metric)
+    if not is_lazy(*locations.coordinates):
+        locations = locations.loaded()
+        locations.frame.check([axis.data for axis in locations.coordinates])
+    target = Target(dataset, locations)
+    return target if like is None else replace(target, reprojection=_bridge(like, locations))
+
+
+def _bridge(data: Locations, target: Locations) -> Conversion | None:
+    """How to bring the target's coordinates into the data's system, if they are not in it."""
+    ours, theirs = data.frame, target.frame
+    problem = (
+        f"The data are {ours.describe()} but the target is {theirs.describe()}: "
+        "they are in different coordinate systems or units."
+    )
+    if len(ours.names) != len(theirs.names):
+        raise ValueError(f"{problem} Give both the same coordinates, or name them with coords=.")
+    if ours.geographic and theirs.geographic:
+        if data.rotated != target.rotated and not (ours.pole or theirs.pole):
+            raise ValueError(
+                f"{problem} The rotated grid needs a grid mapping that gives its pole."
+            )
+        if ours.pole == theirs.pole or (
+            data.rotated and target.rotated and not (ours.pole and theirs.pole)
+        ):
+            return None
+        return partial(sphere.change_pole, source=theirs.pole, destination=ours.pole)
+    source, destination = _reference_system(target), _reference_system(data)
+    if ours.geographic == theirs.geographic and (
+        not (data.mapping and target.mapping) or data.mapping.same_as(target.mapping)
+    ):
+        if ours.units and theirs.units and ours.units != theirs.units:
+            raise ValueError(f"{problem} Convert the target's coordinates to {ours.units}.")
+        return None
+    if source is None or destination is None:
+        raise ValueError(
+            f"{problem} Convert one of them, or give the projected one a grid mapping so that "
+            "pyproj can."
+        )
+    reprojection = Reprojection(source, theirs.units, destination, ours.units)
+    reprojection(np.zeros(1), np.zeros(1))  # fails now, not in a task
+    return reprojection
+
+
+def _reference_system(locations: Locations) -> Mapping[str, Any] | None:
+    if locations.frame.geographic and not locations.rotated:
+        return LONGITUDE_LATITUDE
+    return locations.mapping.attrs if locations.mapping else None

@@ -1,0 +1,85 @@
+"""To R gstat."""
+
+from typing import Any
+
+from xvario.interop.axes import plain_spatial
+from xvario.models.anisotropy import Anisotropy
+from xvario.models.base import Model
+from xvario.models.spatial import Power
+from xvario.runtime.errors import listing
+
+_CODES = {
+    "Spherical": "Sph",
+    "Exponential": "Exp",
+    "Gaussian": "Gau",
+    "Matern": "Mat",
+    "Stable": "Exc",
+    "Circular": "Cir",
+    "Linear": "Lin",
+    "Power": "Pow",
+}
+_ZONAL_STRETCH = 1e9  # gstat's idiom for zonal anisotropy is a huge range with a tiny ratio
+
+
+def to_gstat(model: Model) -> str:
+    """The text of an R gstat ``vgm`` call for this model.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> print(xv.to_gstat(xv.Exponential(range=300, psill=2, nugget=0.5)))
+    vgm(psill = 2, model = "Exp", range = 100, add.to = vgm(psill = 0.5, model = "Nug", range = 0))
+    """
+    spatial = plain_spatial(model, "gstat")
+    call = (
+        f'vgm(psill = {_number(spatial.nugget)}, model = "Nug", range = 0)'
+        if spatial.nugget or not spatial.structures
+        else ""
+    )
+    for structure in spatial.structures:
+        arguments = _arguments(structure) + [f"add.to = {call}"] * bool(call)
+        call = f"vgm({', '.join(arguments)})"
+    return call
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _arguments(structure: Any) -> list[str]:
+    name, anisotropy = type(structure).__name__, structure.anisotropy
+    if name not in _CODES:
+        raise ValueError(f"gstat has no {name} model. These convert: {listing(_CODES)}.")
+    stretch, ratios = 1.0, []
+    if anisotropy and (anisotropy.matrix or anisotropy.vertical_ratio > 1) and not anisotropy.zonal:
+        matrix = anisotropy.as_matrix(len(anisotropy.matrix[0]) if anisotropy.matrix else 3)
+        if matrix.shape not in ((2, 2), (3, 3)):
+            raise ValueError("gstat takes an anisotropy matrix only if it is 2 by 2 or 3 by 3.")
+        anisotropy, stretch = Anisotropy.from_matrix(matrix)
+    if anisotropy and anisotropy.zonal:
+        if anisotropy.needs_height:
+            raise ValueError("Only a horizontal zonal anisotropy converts to gstat.")
+        stretch, ratios = _ZONAL_STRETCH, [(anisotropy.azimuth + 90) % 180, 1 / _ZONAL_STRETCH]
+    elif anisotropy and anisotropy.needs_height:
+        ratios = [
+            anisotropy.azimuth % 360,
+            anisotropy.dip % 360,
+            anisotropy.roll % 360,
+            anisotropy.ratio,
+            anisotropy.vertical_ratio,
+        ]
+    elif anisotropy:
+        ratios = [anisotropy.azimuth % 180, anisotropy.ratio]
+    if isinstance(structure, Power):
+        psill, length = structure.slope / stretch**structure.exponent, structure.exponent
+    else:
+        psill, length = structure.psill, structure.scale * stretch
+    arguments = [
+        f"psill = {_number(psill)}",
+        f'model = "{_CODES[name]}"',
+        f"range = {_number(length)}",
+    ]
+    arguments += [
+        f"kappa = {_number(value)}" for value in getattr(structure, "_shape", {}).values()
+    ]
+    return arguments + [f"anis = c({', '.join(map(_number, ratios))})"] * bool(ratios)

@@ -1,0 +1,70 @@
+"""To and from SciKit-GStat, whose effective range means something else in each family."""
+
+from typing import Any
+
+from xvario.interop.axes import plain_spatial
+from xvario.models import families
+from xvario.models.base import Model
+from xvario.models.spatial import Nugget, SpatialModel
+from xvario.runtime.errors import listing
+
+_SHAPES = {
+    "spherical": None,
+    "cubic": None,
+    "exponential": None,
+    "gaussian": None,
+    "stable": "alpha",
+    "matern": "smoothness",
+}
+
+
+def _range_in_scales(family: str, shape: float) -> float:
+    return {
+        "exponential": 3,
+        "gaussian": 2,
+        "stable": 3 ** (1 / shape),
+        "matern": 4 * shape**0.5,
+    }.get(family, 1)
+
+
+def to_skgstat(model: Model) -> dict[str, Any]:
+    """Arguments that give ``skgstat.Variogram(coordinates, values, **arguments)`` this model.
+
+    SciKit-GStat has no anisotropy: stretch the coordinates by ``model.anisotropy.as_matrix(2)``
+    and convert ``model`` without it.
+    """
+    structures = plain_spatial(model, "SciKit-GStat").structures
+    family = type(structures[0]).__name__.lower() if len(structures) == 1 else None
+    if family not in _SHAPES or model._anisotropies():
+        raise ValueError(
+            f"SciKit-GStat takes one isotropic structure of {listing(_SHAPES)}, not {model!r}."
+        )
+    parameters = model.parameters
+    shape = parameters.get(_SHAPES[family] or "", 1.0)
+    return {
+        "model": family,
+        "fit_method": "manual",
+        "use_nugget": True,
+        "fit_range": parameters["scale"] * _range_in_scales(family, shape),
+        "fit_sill": parameters["psill"],
+        "fit_nugget": parameters["nugget"],
+        **({"fit_shape": shape} if _SHAPES[family] else {}),
+    }
+
+
+def from_skgstat(variogram: Any) -> SpatialModel:
+    """The model of a fitted ``skgstat.Variogram``, sums included."""
+    names = (
+        str(getattr(variogram, "_model_name", None) or variogram.model.__name__).lower().split("+")
+    )
+    if not set(names) <= set(_SHAPES):
+        raise ValueError(
+            f"Only {listing(_SHAPES)} and their sums convert, not {'+'.join(names)!r}."
+        )
+    numbers, total = [float(each) for each in variogram.cof], Nugget(0.0)
+    for family in names:
+        effective_range, psill = numbers.pop(0), numbers.pop(0)
+        shape = {key: numbers.pop(0)} if (key := _SHAPES[family]) else {}
+        scale = effective_range / _range_in_scales(family, next(iter(shape.values()), 1.0))
+        total += getattr(families, family.capitalize())(scale=scale, psill=psill, **shape)
+    return total + Nugget(numbers[0] if numbers else 0.0)

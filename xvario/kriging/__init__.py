@@ -1,0 +1,1 @@
+"""One kriging system, with a global and a local solver."""

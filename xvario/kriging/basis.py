@@ -1,0 +1,46 @@
+"""A well-conditioned basis for the drift.
+
+The local solver inlines this, so delete numba's cache after editing it.
+"""
+
+import numpy as np
+
+from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.types import Array
+
+
+@kernel
+def orthonormalise_all(data: Array, targets: Array) -> None:
+    for step in range(len(data)):
+        orthonormalise(data[step], data.shape[2], targets[step], targets.shape[2])
+
+
+@helper
+def orthonormalise(data: Array, sites: int, targets: Array, count: int) -> None:
+    """Gram-Schmidt on the rows of `data`, with the same operations applied to `targets`.
+
+    A row that depends on the earlier ones becomes zero; the targets keep their disagreement.
+    """
+    for term in range(len(data)):
+        size = _mean_product(data, term, term, sites)
+        for earlier in range(2 * term):  # twice, which removes what rounding left
+            weight = _mean_product(data, term, earlier % term, sites)
+            for site in range(sites):
+                data[term, site] -= weight * data[earlier % term, site]
+            for target in range(count):
+                targets[term, target] -= weight * targets[earlier % term, target]
+        left = _mean_product(data, term, term, sites)
+        is_new = left > 1e-26 * size
+        factor = 1 / np.sqrt(left if is_new else size if size > 0 else 1.0)
+        for site in range(sites):
+            data[term, site] *= factor * is_new
+        for target in range(count):
+            targets[term, target] *= factor
+
+
+@helper
+def _mean_product(data: Array, first: int, second: int, sites: int) -> float:
+    total = 0.0
+    for site in range(sites):
+        total += data[first, site] * data[second, site]
+    return total / max(sites, 1)

@@ -1,0 +1,155 @@
+"""Bringing data, target and model into one coordinate system and onto the same labels."""
+
+import contextlib
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.metric import MetricLike
+from xvario.inputs.coordinates import Names
+from xvario.inputs.field import Data, Field, align, read_field, select_labels
+from xvario.inputs.layouts import as_dataset
+from xvario.inputs.target import Target, read_target, target_dataset
+from xvario.inputs.times import check_distinct
+from xvario.models.base import Model
+from xvario.models.coregionalization import Coregionalization
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.errors import listing
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model={model!r} is not a model. Build one, as in xv.Exponential(range=100), or fit one "
+            "with ds.vario.estimate().vario.fit()."
+        )
+    return model
+
+
+def variable_names(var: str | Sequence[str] | None, model: Model) -> list[Any]:
+    """All the variables that are observed: in cokriging those named first, then the model's others."""
+    named = list(var) if isinstance(var, list | tuple) else [var]
+    if not isinstance(model, Coregionalization):
+        if len(named) != 1:
+            raise ValueError(
+                f"Cokriging {listing(named)} needs an xv.Coregionalization as its model."
+            )
+        return named
+    named = list(model.variables) if var is None else named
+    return list(
+        dict.fromkeys([*(model.variables[model.index(n)] for n in named), *model.variables])
+    )
+
+
+def read_both(
+    data: Data, names: Sequence[Any], target: Any, model: Model, coords: Names, metric: MetricLike
+) -> tuple[list[Field], Target | None]:
+    """Prefer coordinates that need no transformation, and among those the data's own choice."""
+    dataset, places = as_dataset(data), None if target is None else target_dataset(target)
+    fitted = model.provenance.geometry if model.provenance else None
+
+    def read(kind: str | None) -> tuple[list[Field], Target | None]:
+        fields = [
+            read_field(dataset, name, coords=coords, metric=metric, kind=kind) for name in names
+        ]
+        like = fields[0].locations
+        for field in fields:
+            check_provenance(model, field.locations.frame, "the data are")
+            if replace(field.locations.frame, names=like.frame.names) != like.frame:
+                raise ValueError(f"{listing(names)} must be in one coordinate system and unit.")
+        return fields, None if places is None else read_target(
+            places, like=like, coords=coords, metric=metric
+        )
+
+    found = []
+    for kind in [fitted] if fitted in ("planar", "geographic") else [None, "geographic", "planar"]:
+        with contextlib.suppress(ValueError):
+            found.append(read(kind))
+            if found[-1][1] is None or found[-1][1].reprojection is None:
+                return found[-1]
+    return found[0] if found else read(fitted)
+
+
+def check_provenance(model: Model, frame: Any, subject: str) -> None:
+    seen = model.provenance
+    if seen is None or seen.geometry not in ("planar", "geographic"):
+        return
+    other_units = seen.distance_units and frame.units and seen.distance_units != frame.units
+    if seen.geometry != frame.kind or other_units:
+        raise ValueError(
+            f"The model was fitted on {seen.geometry} coordinates, with distances in "
+            f"{seen.distance_units or 'unstated units'}, but {subject} {frame.describe()}. Estimate "
+            "and fit in the same system and units; coords= chooses between several."
+        )
+
+
+def on_target_steps(field: Field, target: Target, model: Model) -> Field:
+    """Where the target has a kept dimension too, krige the steps that it names."""
+    dataset = field.dataset
+    time = (
+        dataset.variables[field.time].dims
+        if isinstance(model, SpaceTimeModel) and field.time
+        else ()
+    )
+    for dim in (dim for dim in field.kept if dim not in time):
+        if dim in target.locations.dims:
+            raise ValueError(
+                f"{dim!r} is a spatial dimension of the target, but not of the data. Rename one, or "
+                "give both the same coordinates."
+            )
+        if dim in dataset.indexes and dim in target.dataset.indexes:
+            try:
+                dataset = select_labels(dataset, dim, target.dataset.indexes[dim], "The data")
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} Kriging between time steps needs a space-time model."
+                ) from None
+        elif target.dataset.sizes.get(dim, dataset.sizes[dim]) != dataset.sizes[dim]:
+            raise ValueError(f"The data and the target have different lengths along {dim!r}.")
+    return field if dataset is field.dataset else _reselected(field, dataset)
+
+
+def in_time_order(field: Field) -> Field:
+    """Series sorted by their stamps, without the steps that have none."""
+    if field.time is None:
+        raise ValueError(
+            f"A space-time model needs times, but {field.name!r} has no time coordinate."
+        )
+    time = field.dataset.variables[field.time]
+    if set(time.dims) <= set(field.locations.dims):
+        return field
+    if time.ndim != 1:
+        raise ValueError(
+            f"The time coordinate {field.time!r} must have one dimension, not {time.dims}."
+        )
+    check_distinct(field.time, time.values)
+    known = np.flatnonzero(time.notnull().values)
+    order = known[np.argsort(time.values[known])]
+    if np.array_equal(order, np.arange(time.size)):
+        return field
+    return _reselected(field, field.dataset.isel({time.dims[0]: order}))
+
+
+def _reselected(field: Field, dataset: xr.Dataset) -> Field:
+    values = dataset.variables[field.name].to_base_variable()
+    return replace(field, dataset=dataset, values=values if field.is_lazy else values.compute())
+
+
+def step_parameters(
+    model: Model, field: Field, spanned: Sequence[Hashable]
+) -> tuple[dict[str, xr.Variable], dict[Hashable, xr.Variable]]:
+    """The parameters that vary by step, aligned with the data; and labels that only they have."""
+    if clash := set(model.sizes).intersection(spanned):
+        raise ValueError(
+            f"The model's parameters cannot vary along {listing(clash)}, which is kriged across."
+        )
+    aligned = {
+        name: align(value, field.dataset, "The model") for name, value in model._labelled().items()
+    }
+    if aligned:
+        xr.align(*aligned.values(), join="exact")
+    labels = {dim: value[dim].variable for value in aligned.values() for dim in value.indexes}
+    return {name: value.variable for name, value in aligned.items()}, labels

@@ -1,0 +1,1 @@
+"""Variogram and covariance models."""

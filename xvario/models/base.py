@@ -1,0 +1,213 @@
+"""What every model can do, derived from its semivariance."""
+
+import html
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.frame import Frame
+from xvario.geometry.separation import Lags, Separation
+from xvario.models import storage
+from xvario.models.anisotropy import Anisotropy
+from xvario.models.records import Diagnostics, Provenance
+from xvario.models.value import Parameter, Value, show
+from xvario.runtime.errors import listing
+from xvario.runtime.types import Numeric
+
+
+class Model(Value):
+    """A variogram model: frozen, hashable and comparable.
+
+    Attributes
+    ----------
+    diagnostics
+        How well it fits, if it was fitted.
+    provenance
+        The kind of coordinates and the units that it was fitted in, which kriging checks.
+    """
+
+    diagnostics: Diagnostics | None = None
+    provenance: Provenance | None = None
+
+    @property
+    def sill(self) -> Parameter:
+        """The variance of the field, nugget included; infinite if the model is unbounded."""
+        raise NotImplementedError
+
+    @property
+    def is_bounded(self) -> bool:
+        return all(part.is_bounded for part in self._parts().values())
+
+    def _semivariance(self, separation: Separation) -> Numeric:
+        return self.sill - self._covariance(separation)
+
+    def _covariance(self, separation: Separation) -> Numeric:
+        return self.sill - self._semivariance(separation)
+
+    def _check_frame(self, frame: Frame) -> None:
+        """Refuse coordinates in which the model is not positive definite."""
+        for part in self._parts().values():
+            part._check_frame(frame)
+
+    def _parts(self) -> dict[str, "Model"]:
+        return {}
+
+    def _with_parts(self, parts: Mapping[str, "Model"]) -> Self:
+        return self._copy(**parts)
+
+    def _anisotropies(self) -> list[Anisotropy]:
+        return [each for part in self._parts().values() for each in part._anisotropies()]
+
+    def _own(self) -> dict[str, Parameter]:
+        return {}
+
+    def _with_own(self, values: Mapping[str, Parameter]) -> Self:
+        return self._copy(**values)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter, under names such as ``"psill"``, ``"1.scale"`` or ``"time.nugget"``."""
+        inner = {
+            f"{prefix}.{name}": value
+            for prefix, part in self._parts().items()
+            for name, value in part.parameters.items()
+        }
+        return inner | self._own()
+
+    def _with(self, values: Mapping[str, Parameter]) -> Self:
+        """A copy with other parameters, unchecked, so that they may be broadcast arrays."""
+        parts = {}
+        for prefix, part in self._parts().items():
+            inner = {
+                k.partition(".")[2]: v for k, v in values.items() if k.startswith(f"{prefix}.")
+            }
+            parts[prefix] = part._with(inner)
+        own = {name: value for name, value in values.items() if "." not in name}
+        return (self._with_parts(parts) if parts else self)._with_own(own)
+
+    def replace(self, **changes: Parameter) -> Self:
+        """A copy with other `parameters`; ``range`` may stand in for ``scale``."""
+        names = [*self.parameters, *(name.replace("scale", "range") for name in self.parameters)]
+        if unknown := set(changes) - set(names):
+            raise ValueError(
+                f"The model has no {listing(unknown)}, but {listing(self.parameters)}."
+            )
+        return self._with(changes)._rebuilt()._copy(provenance=self.provenance)
+
+    def _rebuilt(self) -> Self:
+        return rebuild(self)
+
+    def _labelled(self) -> dict[str, xr.DataArray]:
+        return {k: v for k, v in self.parameters.items() if isinstance(v, xr.DataArray)}
+
+    def _map_labelled(self, change: Callable[[xr.DataArray], Parameter]) -> Self:
+        changed = {name: change(value) for name, value in self._labelled().items()}
+        return self._with(changed)._rebuilt()._copy(provenance=self.provenance)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The dimensions that the parameters run along."""
+        return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
+
+    def sel(self, **labels: Any) -> Self:
+        """The model of some steps, by label."""
+        return self._select("sel", labels)
+
+    def isel(self, **positions: Any) -> Self:
+        """The model of some steps, by position."""
+        return self._select("isel", positions)
+
+    def _select(self, how: str, choice: dict[str, Any]) -> Self:
+        if unknown := set(choice) - set(self.sizes):
+            raise ValueError(f"The model runs along {listing(self.sizes)}, not {listing(unknown)}.")
+        return self._map_labelled(
+            lambda value: getattr(value, how)(
+                {d: at for d, at in choice.items() if d in value.dims}
+            )
+        )
+
+    def _curve(
+        self, method: str, h: Any, azimuth: Any = None, dip: Any = 0.0, time: Any = 0.0
+    ) -> Numeric:
+        """Evaluate at numbers, arrays or DataArrays, against any labelled parameters."""
+        labelled = self._labelled()
+        lags = [
+            np.asarray(each, float) if isinstance(each, list | tuple) else each
+            for each in (h, time)
+        ]
+        if labelled:
+            lags = [
+                xr.DataArray(each, {dim: each}, dim)
+                if isinstance(each, np.ndarray) and each.ndim
+                else each
+                for each, dim in zip(lags, ("lag", "time_lag"), strict=True)
+            ]
+
+        def evaluate(h: Any, time: Any, azimuth: Any, dip: Any, *values: Any) -> Numeric:
+            length, components = np.abs(np.asarray(h, dtype=np.float64)), None
+            if azimuth is not None:
+                turn, tilt = np.radians(azimuth), np.radians(dip)
+                level = length * np.cos(tilt)
+                components = [level * np.sin(turn), level * np.cos(turn), length * np.sin(tilt)]
+            model = self._with(dict(zip(labelled, values, strict=True)))
+            result = getattr(model, method)(Lags(length, components, np.abs(time)))
+            return np.where(np.isnan(length + time), np.nan, result)[()]
+
+        return xr.apply_ufunc(
+            evaluate, *lags, azimuth, dip, *labelled.values(),
+            dask="parallelized", output_dtypes=[float], keep_attrs=False, join="inner",
+        )  # fmt: skip
+
+    def _require_sill(self, purpose: str) -> None:
+        if not self.is_bounded:
+            raise ValueError(f"{purpose} needs a model with a sill, and {self!r} is unbounded.")
+
+    def to_json(self) -> str:
+        """Versioned text that `model_from_json` reads back exactly."""
+        return storage.dumps(self, self.provenance, self.diagnostics)
+
+    def plot(self, max_lag: float | None = None, *, kind: str = "variogram", ax: Any = None) -> Any:
+        """Draw the ``"variogram"``, ``"covariance"``, ``"correlation"`` or ``"spectrum"``."""
+        from xvario.plotting.model import plot_model
+
+        return plot_model(self, max_lag, kind, ax)
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "parameters": self.parameters,
+            "fit": self.diagnostics and self.diagnostics.as_dict(),
+        }
+        body = "".join(
+            f"<tr><th colspan='2' style='text-align:left'>{title}</th></tr>"
+            + "".join(
+                f"<tr><td>{html.escape(name)}</td><td>{html.escape(show(value))}</td></tr>"
+                for name, value in entries.items()
+            )
+            for title, entries in rows.items()
+            if entries
+        )
+        return f"<div><code>{html.escape(repr(self))}</code><table>{body}</table></div>"
+
+
+def rebuild(value: Any) -> Any:
+    """Pass a value through its constructors, which check it."""
+    if isinstance(value, Value):
+        return type(value)(**{name: rebuild(each) for name, each in value._arguments().items()})
+    return tuple(map(rebuild, value)) if isinstance(value, tuple) else value
+
+
+def model_from_json(text: str | bytes) -> Model:
+    """Read what ``model.to_json()`` wrote. The text is data: nothing in it is executed.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.model_from_json(xv.Spherical(range=30, psill=2).to_json())
+    Spherical(range=30, psill=2, nugget=0)
+    """
+    model, provenance, diagnostics = storage.loads(text)
+    if not isinstance(model, Model):
+        raise ValueError(f"The text holds {type(model).__name__}, not a model.")
+    return model._copy(provenance=provenance, diagnostics=diagnostics)

@@ -1,0 +1,111 @@
+"""Several variables that share their spatial structures."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.frame import Frame
+from xvario.models.anisotropy import Anisotropy
+from xvario.models.base import Model
+from xvario.models.spatial import SpatialModel
+from xvario.runtime.errors import listing
+from xvario.runtime.types import Array
+
+
+class Coregionalization(Model):
+    """The linear model of coregionalisation: C(h) = Σ B ρ(h), for cokriging.
+
+    Parameters
+    ----------
+    variables
+        The names of the variables, in the order of the matrices' rows.
+    terms
+        Each correlation ρ, as a model whose sill is ignored, with its positive semi-definite
+        matrix B of partial sills.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> terms = {xv.Nugget(): [[0.1, 0], [0, 0.2]], xv.Spherical(range=9): [[1, 0.8], [0.8, 1]]}
+    >>> xv.Coregionalization(["zinc", "lead"], terms).direct("lead")
+    Spherical(range=9, psill=1, nugget=0.2)
+    """
+
+    variables: tuple[str, ...]
+    terms: tuple[tuple[SpatialModel, tuple[tuple[float, ...], ...]], ...]
+
+    def __init__(
+        self,
+        variables: Sequence[str],
+        terms: Mapping[SpatialModel, Any] | Iterable[tuple[SpatialModel, Any]],
+    ) -> None:
+        names = tuple(map(str, variables))
+        pairs = list(terms.items() if isinstance(terms, Mapping) else terms)
+        if len(set(names)) != len(names) or not names or not pairs:
+            raise ValueError("A coregionalization needs different variables and at least one term.")
+        self._set(
+            variables=names, terms=tuple((_unit(rho), _sills(b, len(names))) for rho, b in pairs)
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"variables": self.variables, "terms": self.terms}
+
+    def _matrix(self, values: Array) -> xr.DataArray:
+        names = list(self.variables)
+        return xr.DataArray(values, {"variable": names, "other_variable": names})
+
+    @property
+    def sill(self) -> xr.DataArray:
+        return self._matrix(np.sum([sills for _, sills in self.terms], axis=0))
+
+    def variogram(self, h: Any) -> xr.DataArray:
+        """All direct and cross semivariances, over ``variable`` and ``other_variable``."""
+        if not isinstance(h, xr.DataArray) and np.ndim(h):
+            h = xr.DataArray(np.asarray(h), {"lag": np.asarray(h)})
+        parts = [self._matrix(np.array(sills)) * rho.variogram(h) for rho, sills in self.terms]
+        return sum(parts[1:], start=parts[0])
+
+    def covariance(self, h: Any) -> xr.DataArray:
+        return self.sill - self.variogram(h)
+
+    def direct(self, variable: str) -> SpatialModel:
+        """The model of one variable alone."""
+        index = self.index(variable)
+        parts = [rho._scaled(sills[index][index]) for rho, sills in self.terms]
+        return sum(parts[1:], start=parts[0])._copy(provenance=self.provenance)
+
+    def index(self, variable: str) -> int:
+        if variable not in self.variables:
+            raise ValueError(f"The model is of {listing(self.variables)}, not of {variable!r}.")
+        return self.variables.index(variable)
+
+    def _anisotropies(self) -> list[Anisotropy]:
+        return [each for rho, _ in self.terms for each in rho._anisotropies()]
+
+    def _check_frame(self, frame: Frame) -> None:
+        for rho, _ in self.terms:
+            rho._check_frame(frame)
+
+
+def _unit(rho: Any) -> SpatialModel:
+    if not isinstance(rho, SpatialModel) or rho.sizes or not 0 < rho.sill < np.inf:
+        raise ValueError(f"{rho!r} must be a model with a sill and plain numbers as parameters.")
+    return rho if abs(rho.sill - 1) < 1e-12 else rho._scaled(1 / rho.sill)
+
+
+def _sills(matrix: Any, size: int) -> tuple[tuple[float, ...], ...]:
+    sills = np.asarray(matrix, dtype=np.float64)
+    if sills.shape != (size, size) or not np.allclose(sills, sills.T, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"Each term needs a symmetric {size} by {size} matrix, not {sills.tolist()}."
+        )
+    spread = np.sqrt(np.abs(np.diag(sills)))
+    scaled = sills / np.outer(*[np.where(spread > 0, spread, 1.0)] * 2)
+    if not np.isfinite(sills).all() or np.linalg.eigvalsh(scaled)[0] < -1e-9:
+        raise ValueError(
+            f"The matrix {sills.tolist()} is not positive semi-definite: no cross sill may exceed "
+            "the geometric mean of the two direct ones."
+        )
+    return tuple(map(tuple, ((sills + sills.T) / 2).tolist()))

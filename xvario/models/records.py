@@ -1,0 +1,56 @@
+"""What a fitted model remembers. None of it counts when models are compared."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any
+
+from xvario.models.value import Parameter, show
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The kind of coordinates, the unit of distance and the transform that the fit saw."""
+
+    geometry: str | None = None
+    distance_units: str | None = None
+    transform: str | None = None
+
+
+class FitStatus(IntEnum):
+    SUCCESS = 0
+    EMPTY = 1
+    CONSTANT = 2
+    NO_STRUCTURE = 3
+    TOO_FEW_BINS = 4
+    RANGE_UNRESOLVED = 5
+    ON_BOUND = 6
+    NOT_CONVERGED = 7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """How well a model fits. Over kept dimensions each number is a DataArray.
+
+    `weighted_error` is the minimised sum of weighted squares. `status` is 0 for a sound fit, else
+    the first that applies of: 1 empty, 2 constant, 3 no spatial structure, 4 too few bins, 5 a
+    range that the bins do not resolve, 6 a parameter on its bound, 7 not converged.
+    """
+
+    method: str
+    converged: Parameter
+    status: Parameter
+    rmse: Parameter = None
+    mae: Parameter = None
+    r2: Parameter = None
+    weighted_error: Parameter = None
+    log_likelihood: Parameter = None
+    aic: Parameter = None
+    standard_errors: dict[str, Parameter] | None = None
+    warnings: tuple[str, ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        entries = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in entries.items() if value is not None}
+
+    def __repr__(self) -> str:
+        return f"Diagnostics({', '.join(f'{k}={show(v)}' for k, v in self.as_dict().items())})"

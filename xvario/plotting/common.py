@@ -1,0 +1,66 @@
+"""Axes and labels that all figures share."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry import sphere
+from xvario.inputs.times import LONG_NAMES
+from xvario.runtime.types import Array
+
+
+def new_axes(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **options: Any
+) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+
+
+def panels(ax: Any, count: int, width: float = 4.6, height: float = 4.0, **options: Any) -> Array:
+    """A row of axes: the caller's, or new ones."""
+    axes = np.atleast_1d(
+        new_axes(1, count, (width * count, height), **options) if ax is None else ax
+    )
+    if axes.size != count:
+        raise ValueError(f"This plot needs {count} axes, but ax has {axes.size}.")
+    return axes.ravel()
+
+
+def text(value: object) -> str:
+    """A user's name, safe from being read as mathematics."""
+    return str(value).replace("$", r"\$")
+
+
+def label(array: xr.DataArray, name: str | None = None) -> str:
+    unit = array.attrs.get("units")
+    unit = LONG_NAMES.get(str(unit), unit) if "time" in array.attrs.get("long_name", "") else unit
+    title = name or array.attrs.get("long_name") or array.name
+    return text(f"{title} [{unit}]" if unit not in (None, "", "1") else title)
+
+
+def model_lags(empirical: xr.Dataset, lags: Any) -> Any:
+    """What a model is evaluated at: on the sphere, the chord."""
+    return sphere.chord(lags) if empirical.attrs.get("geometry") == "geographic" else lags
+
+
+def colour_bar(mappable: Any, ax: Any, title: str) -> None:
+    np.ravel(ax)[0].figure.colorbar(mappable, ax=ax, label=title, shrink=0.85)
+
+
+def refuse_extra(array: xr.DataArray, expected: Any) -> None:
+    if extra := [dim for dim in array.dims if dim not in expected]:
+        example = ", ".join(f"{dim}=0" for dim in extra)
+        raise ValueError(
+            f"There are too many dimensions to plot. Select first, as in .isel({example})."
+        )
+
+
+def step_axis(values: xr.DataArray) -> tuple[Any, str]:
+    """Positions along a kept dimension that matplotlib can draw, and their label."""
+    if values.dtype.kind in "iufM":
+        return values.values, label(values, str(values.name))
+    if hasattr(values.values[0], "dayofyr"):
+        return values.dt.decimal_year.values, "year"
+    return np.arange(values.size), text(f"{values.name} (position)")

@@ -1,0 +1,238 @@
+"""The observations and their pairs, before any estimator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xvario.inputs.coordinates import Names
+from xvario.inputs.extent import sample_coordinates
+from xvario.inputs.field import Data, Field, read_field, values_at
+from xvario.plotting.common import colour_bar, label, new_axes, panels, text
+from xvario.runtime.errors import choose, require
+from xvario.runtime.types import Array
+from xvario.transforms.apply import TransformLike, transformed
+from xvario.variogram import layout
+from xvario.variogram.bins import BinsLike, as_bins, place_edges
+from xvario.variogram.classes import PairClasses, PairList
+from xvario.variogram.directions import DirectionLike, as_directions
+from xvario.variogram.distances import Distances
+
+_LOCATIONS = {"cloud": 1000, "scattergram": 1000, "trend": 5000, "pairs": 300, "graph": 150}
+_STEPS = 8
+_MOST_MARKS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    field: Field
+    name: str
+    coordinates: list[Array]
+    values: Array  # (step, location)
+    edges: Array
+    classes: PairClasses
+    pairs: PairList
+
+    @property
+    def lag_label(self) -> str:
+        return label(xr.DataArray(0, name="lag", attrs={"units": self.classes.frame.units}))
+
+    def axis_label(self, index: int) -> str:
+        name = self.classes.frame.names[index]
+        return label(self.field.dataset[name], name)
+
+
+def plot_data(
+    data: Data,
+    var: str | None = None,
+    *,
+    kind: str = "cloud",
+    bins: BinsLike = 6,
+    max_lag: float | str | None = None,
+    direction: DirectionLike = None,
+    transform: TransformLike = None,
+    coords: Names = None,
+    ax: Any = None,
+) -> Any:
+    """Look at the observations. Large data are represented by a seeded sample, as the title says.
+
+    Parameters
+    ----------
+    kind
+        ``"cloud"``: absolute difference against distance. ``"scattergram"``: head against tail,
+        bin by bin. ``"trend"``: the values along each coordinate. ``"pairs"``: which points are
+        paired. ``"graph"``: a force-directed layout in which pairs lie as far apart as their
+        values differ (it needs networkx).
+    data, var, bins, max_lag, direction, transform, coords
+        As for `estimate`.
+    ax
+        Matplotlib axes to draw in.
+    """
+    kind = choose("kind", kind, _LOCATIONS)
+    field, fitted = transformed(read_field(data, var, coords=coords), transform)
+    where, rule = layout.lay_out(field, None, None), as_bins(bins)
+    distances = Distances(where.field.locations)
+    edges = place_edges(rule, max_lag, distances, field)
+    classes = layout.lag_classes(where, distances, edges, rule, as_directions(direction)[0], False)
+    positions, coordinates = sample_coordinates(field.locations, _LOCATIONS[kind])
+    values = values_at(field, positions, _STEPS)
+    observed = ~np.isnan(values).all(axis=0)
+    points = classes.frame.embed(coordinates)[observed]
+    name = (
+        text(f"{type(fitted).__name__}({field.name})")
+        if fitted
+        else label(field.dataset[field.name], field.name)
+    )
+    pairs = (
+        classes.classify(points, points, True)
+        if kind != "trend"
+        else classes.classify(points[:2], points[:2])
+    )
+    if kind != "trend" and not len(pairs.kind):
+        raise ValueError(
+            "There are no pairs to draw. Give a larger max_lag, or select a smaller region."
+        )
+    sample = _Sample(
+        field,
+        name,
+        [axis[observed] for axis in coordinates],
+        values[:, observed],
+        edges,
+        classes,
+        pairs,
+    )
+    axes = {
+        "cloud": _cloud,
+        "scattergram": _scattergram,
+        "trend": _trend,
+        "pairs": _pair_field,
+        "graph": _graph,
+    }[kind](sample, ax)
+    if values.size < field.values.size and ax is None:
+        steps = f", in {len(values)} steps" * (len(values) > 1)
+        np.ravel(axes)[0].figure.suptitle(
+            f"a sample of {len(points):,} locations{steps}", fontsize="medium"
+        )
+    return axes
+
+
+def _thinned(count: int) -> Array:
+    return np.random.default_rng(0).permutation(count)[:_MOST_MARKS]
+
+
+def _cloud(sample: _Sample, ax: Any) -> Any:
+    (ax,) = panels(ax, 1, 6.6, 4.4)
+    sizes = np.abs(sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail])
+    lags, valid = np.broadcast_to(sample.pairs.distance, sizes.shape), ~np.isnan(sizes)
+    if valid.sum() <= _MOST_MARKS:
+        ax.plot(lags[valid], sizes[valid], ".", ms=3, alpha=0.5)
+    else:
+        colour_bar(
+            ax.hexbin(lags[valid], sizes[valid], gridsize=45, bins="log", mincnt=1, lw=0.1),
+            ax,
+            "pairs",
+        )
+    ax.set(
+        xlabel=sample.lag_label,
+        ylabel=f"absolute difference of {sample.name}",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+    return ax
+
+
+def _scattergram(sample: _Sample, ax: Any) -> Any:
+    count = min(len(sample.edges) - 1, 9)
+    rows, columns = -(-count // 3), min(count, 3)
+    axes = (
+        new_axes(
+            rows, columns, (3.1 * columns, 3.0 * rows), sharex=True, sharey=True, squeeze=False
+        )
+        if ax is None
+        else ax
+    )
+    for index, panel in enumerate(np.ravel(axes)):
+        chosen = sample.pairs.kind % sample.classes.shape[2] == index
+        tail, head = (sample.values[:, end[chosen]].ravel() for end in sample.pairs[:2])
+        valid = np.flatnonzero(~np.isnan(tail + head))
+        if index >= count or len(valid) < 2:
+            panel.set_visible(False)
+            continue
+        shown = valid[_thinned(len(valid))]
+        panel.plot(tail[shown], head[shown], ".", ms=3, alpha=0.4, mew=0)
+        panel.axline((tail[shown[0]],) * 2, slope=1, color="0.3", lw=0.8)
+        with np.errstate(invalid="ignore"):
+            correlation = np.corrcoef(
+                np.r_[tail[valid], head[valid]], np.r_[head[valid], tail[valid]]
+            )[0, 1]
+        panel.set_title(
+            f"{sample.edges[index]:.4g} to {sample.edges[index + 1]:.4g}: r = {correlation:.2f}",
+            fontsize="medium",
+        )
+    np.ravel(axes)[0].figure.supxlabel(f"{sample.name} at the tail", fontsize="medium")
+    np.ravel(axes)[0].figure.supylabel("at the head", fontsize="medium")
+    return axes
+
+
+def _trend(sample: _Sample, ax: Any) -> Any:
+    axes, values = (
+        panels(ax, len(sample.coordinates), sharey=True),
+        np.nanmean(sample.values, axis=0),
+    )
+    for index, (panel, axis) in enumerate(zip(axes, sample.coordinates, strict=True)):
+        panel.plot(axis, values, ".", alpha=min(1, 20 / len(axis) ** 0.5), mew=0)
+        if np.ptp(axis):
+            line, ends = scipy.stats.linregress(axis, values), np.array([axis.min(), axis.max()])
+            panel.plot(
+                ends, line.intercept + line.slope * ends, label=f"linear, R² = {line.rvalue**2:.2f}"
+            )
+            panel.legend(frameon=False)
+        panel.set_xlabel(sample.axis_label(index))
+        panel.locator_params(nbins=5)
+    axes[0].set_ylabel(sample.name)
+    return axes
+
+
+def _pair_field(sample: _Sample, ax: Any) -> Any:
+    from matplotlib.collections import LineCollection
+
+    if len(sample.coordinates) < 2:
+        raise ValueError("A pair field needs two coordinates.")
+    (ax,) = panels(ax, 1, 6.0, 5.2)
+    places, shown = np.column_stack(sample.coordinates[:2]), _thinned(len(sample.pairs.kind))[:1500]
+    ends = np.stack([places[sample.pairs.tail[shown]], places[sample.pairs.head[shown]]], axis=1)
+    cones = sample.pairs.kind[shown] // sample.classes.shape[2]
+    ax.add_collection(
+        LineCollection(list(ends), colors=[f"C{cone}" for cone in cones], lw=0.5, alpha=0.45)
+    )
+    ax.plot(*places.T, "k.", ms=4)
+    ax.set(xlabel=sample.axis_label(0), ylabel=sample.axis_label(1), aspect="equal")
+    ax.set_title(f"{len(shown):,} of {len(sample.pairs.kind):,} pairs", fontsize="medium")
+    ax.locator_params(nbins=4)
+    return ax
+
+
+def _graph(sample: _Sample, ax: Any) -> Any:
+    networkx = require("networkx", "graph")
+    (ax,) = panels(ax, 1, 6.2, 5.0)
+    squares = np.ma.masked_invalid(
+        (sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail]) ** 2
+    ).mean(axis=0)
+    lengths = (squares / (squares.mean() or 1.0)).filled(np.nan)
+    graph = networkx.Graph()
+    graph.add_nodes_from(range(sample.values.shape[1]))
+    for tail, head, length in zip(*sample.pairs[:2], lengths, strict=True):
+        if np.isfinite(length):  # a spring of this stiffness rests at about this length
+            graph.add_edge(int(tail), int(head), weight=(length + 0.2) ** -1.5)
+    places = networkx.spring_layout(graph, iterations=150, seed=0)
+    networkx.draw_networkx_edges(
+        graph, places, ax=ax, alpha=min(0.5, 150 / max(graph.size(), 1)), width=0.6
+    )
+    nodes = networkx.draw_networkx_nodes(
+        graph, places, ax=ax, node_size=35, node_color=np.nanmean(sample.values, axis=0)
+    )
+    colour_bar(nodes, ax, sample.name)
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,89 @@
+"""Choosing the plot that suits a result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from xvario.models.base import Model
+from xvario.plotting import results, spacetime, uncertainty, variogram
+from xvario.runtime.errors import choose
+
+_SPACE_TIME = {
+    "contour": spacetime.plot_contour,
+    "surface": spacetime.plot_surface,
+    "marginals": spacetime.plot_marginals,
+}
+_BY_VARIABLE = {
+    "zscore": {"validation": results.plot_validation},
+    "loo_rmse": {"scores": uncertainty.plot_scores},
+    "prediction_width": {"spread": uncertainty.plot_spread},
+    "monotone_centroid": {"clusters": uncertainty.plot_clusters},
+}
+
+
+def plot(
+    result: xr.Dataset | xr.DataArray,
+    model: Model | Sequence[Model] | None = None,
+    *,
+    kind: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw any result in the way that suits its dimensions. What is drawn is computed.
+
+    ======================  ==========================================================
+    A variogram             ``"curve"``, with pair counts and any bounds
+    ...for many steps       ``"hovmoller"``
+    ...with time lags       ``"contour"``, ``"surface"`` or ``"marginals"``
+    ...of a map, or cross   ``"map"``, ``"matrix"``
+    `krige`, `simulate`     the prediction beside its standard deviation
+    `cross_validate`        observed against predicted, z-scores and coverage
+    uncertainty results     parallel coordinates, spread and entropy maps, or clusters
+    ======================  ==========================================================
+
+    Parameters
+    ----------
+    model
+        A model, or a list of them, to draw with a variogram.
+    kind
+        One of the names above, where there is a choice.
+    ax
+        Matplotlib axes to draw in: as many as the plot has panels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        An array of them, if there are several panels.
+    """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name="semivariance")
+    models = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
+    if not all(isinstance(each, Model) for each in models):
+        raise TypeError(f"model={model!r} must be a model or a list of them. Get one with fit().")
+    choices = _choices(result)
+    if "lag" in result.dims or "lag_x" in result.dims:
+        result = result.compute()
+    return choices[choose("kind", kind or next(iter(choices)), choices)](result, models, ax)
+
+
+def _choices(result: xr.Dataset) -> dict[str, Any]:
+    """The plots that are possible; the first is the default."""
+    for name, choices in _BY_VARIABLE.items():
+        if name in result:
+            return choices
+    if any(str(name).endswith("_status") for name in result):
+        return {"map": results.plot_prediction}
+    if "lag_x" in result.dims:
+        return {"map": variogram.plot_map}
+    if "lag" not in result.dims:
+        raise ValueError(
+            "This is not a result of xvario. Plot ds.vario.estimate(), or look at the observations "
+            "with ds.vario.plot_data()."
+        )
+    if "time_lag" in result.dims:
+        return _SPACE_TIME
+    if "other_variable" in result.dims:
+        return {"matrix": variogram.plot_matrix}
+    choices = {"curve": variogram.plot_curves, "hovmoller": variogram.plot_steps}
+    is_crowded = variogram.main_variable(result).size > variogram.MOST_CURVES * result.sizes["lag"]
+    return dict(reversed(choices.items())) if is_crowded else choices

@@ -1,0 +1,1 @@
+"""How work is run: compilation, task graphs, threads and memory."""

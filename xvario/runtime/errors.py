@@ -1,0 +1,76 @@
+"""Errors and warnings, and the checks that many arguments share."""
+
+import importlib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+
+
+class XvarioWarning(UserWarning):
+    """The result is usable, but deserves a second look."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The job cannot fit in memory; nothing has been allocated."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("xvario."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XvarioWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which is not installed. "
+            f"Install it, or install xvario with the extra [{extra}]."
+        ) from error
+
+
+def listing(names: Iterable[object]) -> str:
+    return ", ".join(repr(str(name)) for name in names) or "none"
+
+
+def plain(name: str) -> str:
+    """A name without case and separators, so that "Box-Cox" and "boxcox" are the same."""
+    return name.lower().translate(str.maketrans("", "", "-_ "))
+
+
+def choose(argument: str, value: object, options: Iterable[str]) -> str:
+    """The option that `value` spells."""
+    known = {plain(option): option for option in options}
+    if not isinstance(value, str) or plain(value) not in known:
+        raise ValueError(f"{argument}={value!r} is unknown. Choose from {listing(known.values())}.")
+    return known[plain(value)]
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def whole_number(argument: str, value: Any, minimum: int = 1) -> int:
+    if not is_integer(value) or value < minimum:
+        raise ValueError(f"{argument}={value!r} must be a whole number, at least {minimum}.")
+    return int(value)
+
+
+def positive_number(argument: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < np.inf:
+        raise ValueError(f"{argument}={value!r} must be a positive, finite number.")
+    return float(value)

@@ -1,0 +1,102 @@
+"""Running a graph at once: the memory it may take, and progress while it runs."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+from dask.utils import parse_bytes
+
+from xvario.runtime.errors import TooLargeError
+
+
+def active_client() -> Any:
+    """The `distributed` client that dask would use, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def memory_limit(*, in_task: bool) -> int:
+    """The bytes that one task, or else this process, may hold."""
+    import psutil
+
+    if configured := dask.config.get("xvario.memory-limit", None):
+        return parse_bytes(configured)
+    limits = [psutil.virtual_memory().total]
+    if in_task and (client := active_client()):
+        workers = client.scheduler_info()["workers"].values()
+        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits
+    return int(min(limits))
+
+
+def ensure_fits(size: float, what: str, remedy: str, *, copies: int, in_task: bool) -> None:
+    """Refuse a job that needs `copies` of an array of `size` bytes, if they cannot be held."""
+    if size * copies < 1e6:
+        return
+    limit = memory_limit(in_task=in_task)
+    if size * copies > limit:
+        raise TooLargeError(
+            f"{what} takes {size / 1e9:.3g} GB, and {copies} times that while it is computed, "
+            f"but there are {limit / 1e9:.3g} GB of memory. {remedy}"
+        )
+
+
+class Progress(Callback):
+    """A bar on standard error. Unlike dask's own it has no timer to wait for at the end."""
+
+    def __init__(self, label: str, delay: float) -> None:
+        super().__init__()
+        self._label = label
+        self._started = time.monotonic()
+        self._next_drawing = self._started + delay
+        self._drawn = False
+
+    def draw(self, fraction: float) -> None:
+        now = time.monotonic()
+        if now >= self._next_drawing or (fraction == 1 and self._drawn):
+            bar = "#" * int(30 * fraction)
+            line = f"\r{self._label} [{bar:<30}] {fraction:4.0%} {now - self._started:.0f} s"
+            print(line, end="\n" * (fraction == 1), file=sys.stderr, flush=True)
+            self._next_drawing, self._drawn = now + 0.2, fraction < 1
+
+    def _posttask(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        done = len(state["finished"])
+        self.draw(done / (done + sum(len(state[s]) for s in ("ready", "waiting", "running"))))
+
+
+@contextmanager
+def progress(shown: bool) -> Iterator[None]:
+    """Show every bar from its start, or show none."""
+    with dask.config.set({"xvario.progress": shown}):
+        yield
+
+
+def progress_bar(label: str) -> Progress:
+    """By default a bar appears after two seconds, and only where somebody is watching."""
+    shown = dask.config.get("xvario.progress", None)
+    if shown is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        return Progress(label, delay=2)
+    return Progress(label, delay=0 if shown else float("inf"))
+
+
+def _compute_on(client: Any, bar: Progress, collections: Any, optimize: bool) -> Any:
+    from distributed import as_completed, futures_of
+
+    (held,) = dask.persist(collections, optimize_graph=optimize)
+    futures = futures_of(list(dask.base.unpack_collections(held)[0]))
+    for done, _ in enumerate(as_completed(futures, loop=client.loop), 1):
+        bar.draw(done / len(futures))
+    return dask.compute(held, optimize_graph=False)[0]
+
+
+def compute(label: str, collections: Any, *, optimize: bool = True) -> Any:
+    """Compute a dask collection, or a container of them, on the current scheduler."""
+    if client := active_client():
+        return _compute_on(client, progress_bar(label), collections, optimize)
+    callbacks = [*Callback.active, progress_bar(label)._callback]
+    return dask.compute(collections, optimize_graph=optimize, callbacks=callbacks)[0]

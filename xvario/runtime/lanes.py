@@ -1,0 +1,60 @@
+"""Eight float64 values in one vector register, for hot loops that must vectorise.
+
+The bodies here define the meaning, and run when compilation is switched off;
+`lanes_lowering` maps each to an LLVM vector instruction. Lanes also take
+``+ - * /``, ``abs`` and comparisons, with each other and with numbers, and masks take ``&``.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xvario.runtime.types import Array
+
+WIDTH = 8
+
+Lanes: TypeAlias = Any
+Index: TypeAlias = tuple[int, ...]
+
+
+def splat(value: float) -> Lanes:
+    return np.full(WIDTH, float(value))
+
+
+def load(array: Array, index: Index) -> Lanes:
+    """The element at `index` and the seven after it."""
+    return array[index[:-1]][index[-1] : index[-1] + WIDTH].copy()
+
+
+def store(array: Array, index: Index, value: Lanes) -> None:
+    array[index[:-1]][index[-1] : index[-1] + WIDTH] = value
+
+
+def where(mask: Lanes, chosen: Lanes, otherwise: Lanes) -> Lanes:
+    return np.where(mask, chosen, otherwise)
+
+
+def fma(first: Lanes, second: Lanes, addend: Lanes) -> Lanes:
+    return first * second + addend
+
+
+def sqrt(value: Lanes) -> Lanes:
+    return np.sqrt(value)
+
+
+def rough_sqrt(value: Lanes) -> Lanes:
+    """A square root in single precision, at a third of the cost."""
+    return np.sqrt(value.astype(np.float32)).astype(np.float64)
+
+
+def rint(value: Lanes) -> Lanes:
+    return np.rint(value)
+
+
+def any_lane(mask: Lanes) -> bool:
+    return bool(mask.any())
+
+
+def padded(count: int) -> int:
+    """`count`, rounded up to whole registers."""
+    return -(-count // WIDTH) * WIDTH

@@ -1,0 +1,141 @@
+"""Teaches numba the operations of `lanes`. LLVM splits the vectors to suit any processor."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
+
+from xvario.runtime import lanes
+
+DOUBLES = ir.VectorType(ir.DoubleType(), lanes.WIDTH)
+SINGLES = ir.VectorType(ir.FloatType(), lanes.WIDTH)
+BITS = ir.VectorType(ir.IntType(1), lanes.WIDTH)
+
+
+class LanesType(types.Type):
+    pass
+
+
+class MaskType(types.Type):
+    pass
+
+
+LANES, MASK = LanesType("xvario.Lanes"), MaskType("xvario.Mask")
+register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLES))
+register_model(MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, BITS))
+register_jitable(lanes.padded)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if not isinstance(kind, types.Number):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(DOUBLES(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.WIDTH)(None))
+
+
+def _declare(function: Any, result: Any, signatures: list[tuple[type, ...]]) -> None:
+    def accept(*kinds: Any) -> Any:
+        return result if any(all(map(isinstance, kinds, each)) for each in signatures) else None
+
+    typers = {  # numba reads the number of arguments from the signature
+        1: lambda a: accept(a),
+        2: lambda a, b: accept(a, b),
+        3: lambda a, b, c: accept(a, b, c),
+    }
+    type_callable(function)(lambda context: typers[len(signatures[0])])
+
+
+def _define(
+    function: Any, result: Any, signatures: list[tuple[type, ...]], emit: Callable[..., Any]
+) -> None:
+    """Register an operation on vectors; numbers among its arguments are broadcast."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        typed = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *each) for each in typed))
+
+    _declare(function, result, signatures)
+    for signature in signatures:
+        lower_builtin(function, *signature)(lower)
+
+
+def _intrinsic(name: str, vector: Any = DOUBLES) -> Callable[..., Any]:
+    def emit(builder: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(vector, [vector] * len(arguments))
+        full_name = f"llvm.{name}.v{lanes.WIDTH}{vector.element.intrinsic_name}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, full_name), arguments
+        )
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, first, second: builder.fcmp_ordered(symbol, first, second)
+
+
+def _rough_sqrt(builder: Any, value: Any) -> Any:
+    root = _intrinsic("sqrt", SINGLES)(builder, builder.fptrunc(value, SINGLES))
+    return builder.fpext(root, DOUBLES)
+
+
+def _any_lane(builder: Any, mask: Any) -> Any:
+    packed = ir.IntType(lanes.WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, packed), packed(0))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    if array_type.dtype != types.float64 or array_type.layout != "C":
+        raise TypeError(f"Lanes need a contiguous float64 array, not {array_type}.")
+    array = context.make_array(array_type)(context, builder, arguments[0])
+    typed = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in typed]
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, DOUBLES.as_pointer())
+
+
+@lower_builtin(lanes.load, types.Array, types.BaseTuple)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments), align=8, typ=DOUBLES)
+
+
+@lower_builtin(lanes.store, types.Array, types.BaseTuple, LanesType)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+    return context.get_dummy_value()
+
+
+_declare(lanes.load, LANES, [(types.Array, types.BaseTuple)])
+_declare(lanes.store, types.none, [(types.Array, types.BaseTuple, LanesType)])
+
+_ONE: list[tuple[type, ...]] = [(LanesType,)]
+_TWO: list[tuple[type, ...]] = [
+    (LanesType, LanesType),
+    (LanesType, types.Number),
+    (types.Number, LanesType),
+]
+for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), LANES, _TWO, getattr(ir.IRBuilder, _emit))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), MASK, _TWO, _comparison(_symbol))
+_define(operator.and_, MASK, [(MaskType, MaskType)], ir.IRBuilder.and_)
+_define(abs, LANES, _ONE, _intrinsic("fabs"))
+_define(lanes.splat, LANES, [(types.Number,)], lambda builder, value: value)
+_define(lanes.where, LANES, [(MaskType, *two) for two in _TWO], ir.IRBuilder.select)
+_define(
+    lanes.fma,
+    LANES,
+    [(*two, last) for two in _TWO for last in (LanesType, types.Number)],
+    _intrinsic("fmuladd"),
+)
+_define(lanes.sqrt, LANES, _ONE, _intrinsic("sqrt"))
+_define(lanes.rough_sqrt, LANES, _ONE, _rough_sqrt)
+_define(lanes.rint, LANES, _ONE, _intrinsic("rint"))
+_define(lanes.any_lane, types.boolean, [(MaskType,)], _any_lane)

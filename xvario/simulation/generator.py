@@ -1,0 +1,144 @@
+"""One block of a random field: a pure function of the seed, the member and the position."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xvario.geometry.frame import Frame
+from xvario.models.base import Model
+from xvario.models.coregionalization import Coregionalization
+from xvario.runtime import hashing
+from xvario.runtime.threads import serial_blas
+from xvario.runtime.types import Array
+from xvario.simulation import modes
+from xvario.simulation.modes import Dice, Noise, Waves
+from xvario.simulation.synthesis import sum_waves
+
+# Positions closer than this share of the model's length are one place, and share their nugget.
+_RESOLUTION = 2.0**-26
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """`model` holds NaN for the parameters in `varying`. `periods` are infinite where there is none.
+
+    A component is a variable of a coregionalization, or an axis of an `incompressible` field.
+    """
+
+    model: Model
+    frame: Frame
+    seed: int
+    modes: int
+    varying: tuple[str, ...] = ()
+    periods: tuple[float, ...] | None = None
+    incompressible: bool = False
+
+
+def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
+    """`blocks` are member, step, component, the varying parameters, time and the coordinates.
+
+    The first `kept` axes are those of realisations, and the rest are those of positions.
+    """
+    count = 3 + len(generator.varying)
+    result = np.zeros(np.broadcast_shapes(*(block.shape for block in blocks)))
+    time, *coordinates = (block.reshape(block.shape[kept:]) for block in blocks[count:])
+    axes = [*generator.frame.cartesian(coordinates), time]
+    missing = np.isnan(sum(axes))
+    axes = [np.nan_to_num(axis) for axis in axes]
+    labels = [
+        np.broadcast_to(block.reshape(block.shape[:kept]), result.shape[:kept])
+        for block in blocks[:count]
+    ]
+    scrambles: dict[tuple[float, float], tuple[Array, Array]] = {}
+    with serial_blas:
+        for index in np.ndindex(result.shape[:kept]):
+            member, step, component, *values = (label[index].item() for label in labels)
+            if np.isnan(values).any():
+                result[index] = np.nan
+                continue
+            model = generator.model._with(dict(zip(generator.varying, values, strict=True)))
+            lengths = _lengths(model)
+            if lengths not in scrambles:
+                scrambles[lengths] = _scrambled(axes, lengths, generator.periods)
+            dice = Dice(hashing.mix(generator.seed, member, step), generator.modes)
+            for weight, term in _weighted_terms(model, generator.frame.ndim, component, dice):
+                if isinstance(term, Waves) and weight and term.amplitude.any():
+                    result[index] += weight * _waves(
+                        generator, term, component, axes, scrambles[lengths]
+                    )
+                elif isinstance(term, Noise) and weight * term.deviation:
+                    keys = (
+                        key for key, on in zip(scrambles[lengths], term[1:3], strict=True) if on
+                    )
+                    result[index] += weight * term.deviation * hashing.normal(term.key, *keys)
+    return np.where(missing, np.nan, result) if missing.any() else result
+
+
+def _weighted_terms(
+    model: Model, ndim: int, component: int, dice: Dice
+) -> Iterator[tuple[float, Waves | Noise]]:
+    if not isinstance(model, Coregionalization):
+        yield from ((1.0, term) for term in modes.terms(model, ndim, dice))
+        return
+    for rho, sills in model.terms:
+        spread = np.sqrt(np.diag(sills))
+        levels, axes = np.linalg.eigh(sills / np.outer(*[np.where(spread > 0, spread, 1.0)] * 2))
+        for weight in (
+            spread[component] * (axes * np.sqrt(np.maximum(levels, 0)) @ axes.T)[component]
+        ):
+            yield from ((weight, term) for term in modes.terms(rho, ndim, dice))
+
+
+def _lengths(model: Model) -> tuple[float, float]:
+    """A typical distance and duration, rounded to powers of two."""
+    parts = [rho for rho, _ in model.terms] if isinstance(model, Coregionalization) else [model]
+    scales = [
+        (name, value)
+        for part in parts
+        for name, value in part.parameters.items()
+        if name.endswith("scale")
+    ]
+    space, time = (
+        [v for name, v in scales if name.startswith("time") == wanted] for wanted in (False, True)
+    )
+    return 2.0 ** np.round(np.log2(min(space, default=1.0))), 2.0 ** np.round(
+        np.log2(min(time, default=1.0))
+    )
+
+
+def _scrambled(
+    axes: Sequence[Array], lengths: tuple[float, float], periods: Sequence[float] | None
+) -> tuple[Array, Array]:
+    """A hash of each place, and one of each time."""
+    quanta = [lengths[0] * _RESOLUTION] * (len(axes) - 1) + [lengths[1] * _RESOLUTION]
+    cells = []
+    for axis, quantum, period in zip(
+        axes, quanta, [*(periods or [np.inf] * (len(axes) - 1)), np.inf], strict=True
+    ):
+        folded = (
+            axis if period == np.inf else axis - period * np.floor((axis + quantum / 2) / period)
+        )
+        cells.append((np.rint(folded / quantum) + 0.0).view(np.uint64))
+    return hashing.mix(*cells[:-1]), hashing.mix(cells[-1])
+
+
+def _waves(
+    generator: Generator,
+    term: Waves,
+    component: int,
+    axes: list[Array],
+    scrambled: tuple[Array, Array],
+) -> Array:
+    frequency, amplitude, ndim = term.frequency.copy(), term.amplitude, generator.frame.ndim
+    for axis, period in enumerate(generator.periods or ()):
+        if period < np.inf:
+            frequency[axis] = np.rint(frequency[axis] * period) / period
+    if generator.incompressible:  # Kraichnan's projector leaves no flow along a wave's own vector
+        squared = np.maximum((frequency[:ndim] ** 2).sum(axis=0), np.finfo(float).tiny)
+        amplitude = amplitude * ((component == 0) - frequency[0] * frequency[component] / squared)
+    used = np.flatnonzero(frequency.any(axis=1)) if frequency.any() else np.zeros(1, int)
+    columns = [
+        axes[i] if i < len(axes) else hashing.uniform(scrambled[i - len(axes)]) for i in used
+    ]
+    return sum_waves(columns, frequency[used], term.phase, amplitude)

@@ -1,0 +1,73 @@
+"""A random field over labelled coordinates. Blocks need nothing from each other."""
+
+import functools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.field import expand
+from xvario.runtime.execution import compute, ensure_fits
+from xvario.runtime.graph import map_blocks
+from xvario.simulation.generator import Generator, generate
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The realisations to draw: independent ones for each member and each index of `steps`."""
+
+    generator: Generator
+    members: int | None
+    steps: Mapping[Hashable, int]
+    parameters: Mapping[str, xr.Variable]
+    lazy: bool
+
+    @property
+    def member(self) -> xr.Variable:
+        return (
+            xr.Variable((), 0)
+            if self.members is None
+            else xr.Variable("member", np.arange(self.members))
+        )
+
+    @property
+    def step(self) -> xr.Variable:
+        sizes = tuple(self.steps.values())
+        return xr.Variable(tuple(self.steps), np.arange(math.prod(sizes)).reshape(sizes))
+
+    def draw(
+        self,
+        coordinates: Sequence[xr.Variable],
+        time: xr.Variable | None,
+        component: xr.Variable,
+        places: Sequence[Hashable],
+        chunks: Mapping[Hashable, tuple[int, ...]],
+    ) -> xr.Variable:
+        kept = (*self.member.dims, *self.steps, *component.dims)
+        dims = (*kept, *places)
+        blank = self.generator.model._with(dict.fromkeys(self.parameters, np.nan))._copy(
+            diagnostics=None
+        )
+        generator = replace(self.generator, model=blank, varying=tuple(self.parameters))
+        time = xr.Variable((), 0.0) if time is None else time
+        inputs = [self.member, self.step, component, *self.parameters.values(), time, *coordinates]
+        along = tuple(chunks[dim] for dim in dims)
+        if not self.lazy:
+            remedy = "Chunk the target, as in xv.grid(..., chunks=512), for a lazy result."
+            ensure_fits(
+                8.0 * math.prod(map(sum, along)), "The field", remedy, copies=2, in_task=False
+            )
+        task = functools.partial(generate, generator, len(kept))
+        field = map_blocks(
+            "random-field",
+            task,
+            [expand(each, dims) for each in inputs],
+            along,
+            np.float64,
+            self.lazy,
+        )
+        return xr.Variable(
+            dims, field if self.lazy else compute("simulation", field, optimize=False)
+        )

@@ -1,0 +1,313 @@
+"""Gaussian random fields."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.lattice import find_lattice
+from xvario.inputs import metadata
+from xvario.inputs.coordinates import Names
+from xvario.inputs.drift import at_coordinates
+from xvario.inputs.field import align, chunked, elementwise, resolve
+from xvario.inputs.target import Target, read_target, target_dataset
+from xvario.inputs.times import Clock, find_time
+from xvario.kriging.covariances import without_nugget
+from xvario.kriging.matching import check_model, check_provenance
+from xvario.models.base import Model
+from xvario.models.coregionalization import Coregionalization
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.spatial import SpatialModel
+from xvario.runtime.errors import positive_number, whole_number
+from xvario.runtime.graph import fit_chunks
+from xvario.runtime.hashing import resolve_seed
+from xvario.simulation.generator import Generator
+from xvario.simulation.graph import Ensemble
+from xvario.transforms.apply import TransformLike, as_transform
+from xvario.transforms.normalizers import Indicator
+
+Periodic = bool | float | Sequence[float | None] | Mapping[str, float]
+
+MODES = 1000
+_VALUES_PER_BLOCK = 4_000_000
+
+
+def random_field(
+    model: Model,
+    target: Any,
+    members: int | None = None,
+    seed: int | None = None,
+    *,
+    mean: Any = 0.0,
+    trend: Any = None,
+    transform: TransformLike = None,
+    periodic: Periodic = False,
+    cell_volume: Any = None,
+    modes: int = MODES,
+    coords: Names = None,
+) -> xr.DataArray:
+    """Draw ``trend + inverse_transform(mean + Gaussian field)``; lazily, if the target is chunked.
+
+    A location's value depends on the seed, the member and the position alone, so a field can be
+    extended or refined without a seam.
+
+    Parameters
+    ----------
+    model
+        Any model with a sill. Each step of labelled parameters gets an independent field.
+    target
+        As for `krige`. A space-time model needs one with times.
+    members
+        The size of a dimension ``member``.
+    seed
+        Fixes the result. Without one, a fresh seed is drawn and recorded in the attributes.
+    mean, trend
+        A number, a DataArray, a variable of the target, or a function of the coordinates.
+    transform
+        A normalizer whose inverse is applied: ``"log"`` gives a lognormal field.
+    periodic
+        True makes a regular grid wrap round. Or give the period: one, one for each coordinate,
+        or a mapping. It should be several ranges long.
+    cell_volume
+        Reduce the variance to that of cells of this volume, by coarse graining (Attinger 2003).
+    modes
+        The number of waves for each structure.
+    coords
+        As for `estimate`.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> target = xv.grid({"x": (0, 100), "y": (0, 50)}, resolution=1)
+    >>> dict(xv.random_field(xv.Exponential(range=20), target, members=3, seed=1).sizes)
+    {'member': 3, 'y': 51, 'x': 101}
+    """
+    inverse = as_transform(transform)
+    if isinstance(inverse, Indicator) or (inverse and not inverse.is_fitted):
+        raise ValueError(
+            f"transform={transform!r} has no inverse, or lacks a parameter such as lmbda."
+        )
+    names = np.array(model.variables, object) if isinstance(model, Coregionalization) else None
+    drawn = model if cell_volume is None else without_nugget(check_model(model))
+    canvas = _Canvas.read(
+        drawn, target, members, seed, periodic, modes, coords, incompressible=False
+    )
+    field = canvas.draw(None if names is None else ("variable", names))
+    if cell_volume is not None:
+        field = field * _coarse_graining(
+            model, canvas.term("cell_volume", cell_volume), canvas.target
+        )
+    field = field + canvas.term("mean", mean)
+    field = elementwise(inverse.inverse, field) if inverse else field
+    field = field if trend is None else field + canvas.term("trend", trend)
+    return canvas.label(
+        field,
+        {} if names is None else {"variable": names},
+        transform=inverse,
+        model=model.to_json(),
+    )
+
+
+def incompressible_field(
+    model: Model,
+    target: Any,
+    members: int | None = None,
+    seed: int | None = None,
+    *,
+    mean_velocity: float = 1.0,
+    periodic: Periodic = False,
+    modes: int = MODES,
+    coords: Names = None,
+) -> xr.DataArray:
+    """Draw a velocity field without divergence, over a dimension ``component`` (Kraichnan 1970).
+
+    The flow is `mean_velocity` along the first coordinate, plus the model's waves projected so
+    that none compresses. The other arguments are those of `random_field`.
+    """
+    if not isinstance(model, SpatialModel) or np.any(model.nugget > 0):
+        raise ValueError("An incompressible field needs a spatial model without a nugget.")
+    canvas = _Canvas.read(
+        model, target, members, seed, periodic, modes, coords, incompressible=True
+    )
+    frame = canvas.target.locations.frame
+    if frame.geographic or frame.ndim not in (2, 3):
+        raise ValueError(
+            f"An incompressible field needs 2 or 3 planar coordinates, not {frame.describe()}."
+        )
+    names = np.array(frame.names, object)
+    flow = xr.Variable("component", np.eye(frame.ndim)[0] * mean_velocity)
+    return canvas.label(
+        canvas.draw(("component", names)) + flow, {"component": names}, model=model.to_json()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Canvas:
+    target: Target
+    time: xr.Variable | None
+    places: tuple[Hashable, ...]
+    ensemble: Ensemble
+    chunks: dict[Hashable, tuple[int, ...]]
+    labels: dict[Hashable, xr.Variable]
+
+    @classmethod
+    def read(
+        cls,
+        model: Model,
+        target: Any,
+        members: int | None,
+        seed: int | None,
+        periodic: Periodic,
+        modes: int,
+        coords: Names,
+        incompressible: bool,
+    ) -> "_Canvas":
+        dataset, fitted = target_dataset(target), check_model(model).provenance
+        places = read_target(dataset, coords=coords, kind=fitted and fitted.geometry)
+        frame = places.locations.frame
+        model._check_frame(frame)
+        model._require_sill("A random field")
+        check_provenance(model, frame, "the target is")
+        time = _absolute_time(dataset, model) if isinstance(model, SpaceTimeModel) else None
+        space = {**({} if time is None else time.sizes), **places.locations.sizes}
+        parameters = {
+            name: align(value, dataset, "The model") for name, value in model._labelled().items()
+        }
+        steps = {dim: size for value in parameters.values() for dim, size in value.sizes.items()}
+        labels = {
+            dim: value[dim].variable for value in parameters.values() for dim in value.indexes
+        }
+        outer = dict(steps)
+        if members is not None:
+            outer = {"member": whole_number("members", members), **steps}
+            labels["member"] = xr.Variable("member", np.arange(members))
+        if clash := set(outer).intersection(space):
+            raise ValueError(f"The target already has a dimension {clash.pop()!r}. Rename it.")
+        generator = Generator(
+            model,
+            frame,
+            resolve_seed(seed),
+            whole_number("modes", modes),
+            (),
+            _periods(periodic, places),
+            incompressible,
+        )
+        ensemble = Ensemble(
+            generator,
+            members,
+            steps,
+            {k: v.variable for k, v in parameters.items()},
+            places.is_lazy,
+        )
+        return cls(
+            places, time, tuple(space), ensemble, _choose_chunks(space, outer, places), labels
+        )
+
+    def draw(self, components: tuple[str, Any] | None) -> xr.Variable:
+        component, chunks = xr.Variable((), 0), self.chunks
+        if components is not None:
+            component = xr.Variable(components[0], np.arange(len(components[1])))
+            chunks = {**chunks, components[0]: (1,) * component.size}
+        field = self.ensemble.draw(self._coordinates(), self.time, component, self.places, chunks)
+        mask = self.target.mask
+        if mask is None or not set(mask.dims) <= set(field.dims):
+            return field
+        return field.where(self._like_field(mask)).transpose(*field.dims)
+
+    def _coordinates(self) -> list[xr.Variable]:
+        return self.target.coordinates(self.chunks if self.ensemble.lazy else None)
+
+    def _like_field(self, variable: xr.Variable) -> xr.Variable:
+        return chunked(variable, self.chunks) if self.ensemble.lazy and variable.ndim else variable
+
+    def term(self, argument: str, value: Any) -> xr.Variable:
+        if callable(value):
+            return at_coordinates(value, self._coordinates())
+        return self._like_field(resolve(argument, value, self.target.dataset, "the target"))
+
+    def label(
+        self, field: xr.Variable, labels: dict[Hashable, Any], **recorded: Any
+    ) -> xr.DataArray:
+        generator = self.ensemble.generator
+        frame = metadata.frame_settings(generator.frame)
+        attrs = metadata.settings(seed=generator.seed, modes=generator.modes, **frame, **recorded)
+        labels = {
+            **metadata.clean_labels(self.labels),
+            **labels,
+            **self.target.labels(self.places, self.chunks),
+        }
+        return xr.DataArray(
+            field.data, labels, field.dims, "value", attrs | self.target.mapping_attrs()
+        )
+
+
+def _choose_chunks(
+    space: Mapping[Hashable, int], outer: Mapping[Hashable, int], target: Target
+) -> dict[Hashable, tuple[int, ...]]:
+    given, cells = target.chunk_sizes(), math.prod(space.values())
+    count = math.prod(outer.values())
+    budget = _VALUES_PER_BLOCK if given else np.clip(cells * count / 2, 2**12, 2**20)
+    inner = fit_chunks(
+        list(space.values()), [given.get(dim, n) for dim, n in space.items()], budget
+    )
+    room = min(budget / math.prod(map(max, inner)), 256)
+    return dict(
+        zip(
+            [*outer, *space],
+            fit_chunks(list(outer.values()), list(outer.values()), room) + inner,
+            strict=True,
+        )
+    )
+
+
+def _absolute_time(dataset: xr.Dataset, model: SpaceTimeModel) -> xr.Variable:
+    """Counted from a fixed epoch, so that a field can be continued in time."""
+    name = find_time(dataset)
+    if name is None:
+        raise ValueError("A space-time model needs a target with times: xv.grid(..., time=...).")
+    own = Clock.of(dataset.variables[name]).in_unit(model.time_unit)
+    epoch = own.stamps[0]
+    if own.stamps.dtype.kind == "O":
+        epoch = epoch.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    origin = np.array([epoch]) if own.stamps.dtype.kind == "O" else np.zeros(1, own.stamps.dtype)
+    return xr.Variable(
+        dataset[name].dims, Clock(own.unit, origin, own.numeric_unit).read(dataset[name].values)
+    )
+
+
+def _periods(periodic: Periodic, target: Target) -> tuple[float, ...] | None:
+    if periodic is False or periodic is None:
+        return None
+    locations = target.locations
+    names = locations.frame.names
+    if locations.frame.geographic:
+        raise ValueError("A field on the sphere closes by itself. Leave periodic out.")
+    given: Any = periodic
+    if periodic is True:
+        lattices = [find_lattice(axis.values) for axis in locations.coordinates if axis.ndim == 1]
+        given = [
+            abs(each.step) * len(each.values)
+            for each in lattices
+            if each and locations.is_rectilinear
+        ]
+    elif isinstance(periodic, Mapping):
+        given = [periodic.get(name) for name in names] if set(periodic) <= set(names) else []
+    given = list(given) if isinstance(given, list | tuple) else [given] * len(names)
+    if len(given) != len(names):
+        raise ValueError(
+            f"periodic={periodic!r} needs an evenly spaced grid, or a period for each of {names}."
+        )
+    return tuple(np.inf if each is None else positive_number("periodic", each) for each in given)
+
+
+def _coarse_graining(model: Model, volume: xr.Variable, target: Target) -> xr.Variable:
+    """The factor on the standard deviation. It is derived for a Gaussian model."""
+    if not isinstance(model, SpatialModel) or model.sizes or not model.structures:
+        raise ValueError("cell_volume needs a spatial model with a structure and plain parameters.")
+    if volume.chunks is None and (volume < 0).any():
+        raise ValueError("cell_volume must not be negative.")
+    ndim = len(target.locations.frame.names)
+    return (1 + (volume ** (1 / ndim) / (2 * model.integral_scale)) ** 2) ** (-ndim / 4)

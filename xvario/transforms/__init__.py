@@ -1,0 +1,1 @@
+"""Normalizers for data, and transforms for simulated fields."""

@@ -1,0 +1,87 @@
+"""Applying ``transform=`` to labelled values."""
+
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.field import Field, check_finite, elementwise
+from xvario.runtime import hashing
+from xvario.runtime.errors import choose, plain
+from xvario.runtime.graph import block_indices, block_slices, flat_positions, is_lazy
+from xvario.runtime.types import Array
+from xvario.transforms import normalizers
+from xvario.transforms.normalizers import Indicator, Transform
+
+TransformLike: TypeAlias = str | Transform | None
+
+# A transform is fitted to a seeded sample of about this many values, if there are more.
+FIT_SAMPLE = 2_000_000
+
+_BY_NAME: dict[str, type[Transform]] = {
+    "log": normalizers.Log,
+    "box-cox": normalizers.BoxCox,
+    "yeo-johnson": normalizers.YeoJohnson,
+    "modulus": normalizers.Modulus,
+    "manly": normalizers.Manly,
+    "normal-score": normalizers.NormalScore,
+}
+
+
+def as_transform(transform: TransformLike) -> Transform | None:
+    if transform is None or isinstance(transform, Transform):
+        return transform
+    if isinstance(transform, str) and plain(transform) == "indicator":
+        raise ValueError("An indicator needs a threshold: transform=xv.Indicator(500).")
+    singular = transform.removesuffix("s") if "score" in str(transform) else transform
+    return _BY_NAME[choose("transform", singular, _BY_NAME)]()
+
+
+def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:
+    """The field in the transformed space, and the transform with all its parameters."""
+    chosen = as_transform(transform)
+    if chosen is None:
+        return field, None
+    if not chosen.is_fitted:
+        chosen = chosen.fit(_sample(field.values.transpose(*field.kept, *field.locations.dims)))
+    if not isinstance(chosen, Indicator):
+        return field.with_values(elementwise(_forward, field.values, transform=chosen)), chosen
+    threshold = xr.Variable(("threshold",) * np.ndim(chosen.threshold), np.array(chosen.threshold))
+    values = elementwise(normalizers.indicate, field.values, threshold)
+    dataset = field.dataset.assign_coords(threshold=threshold)
+    return replace(field, dataset=dataset, values=values), chosen
+
+
+def transform_settings(
+    field: Field, transform: Transform | None, given: TransformLike
+) -> dict[str, Any]:
+    original = as_transform(given)
+    sampled = original is not None and not original.is_fitted and field.values.size > FIT_SAMPLE
+    return {"transform": transform, "transform_sample": FIT_SAMPLE if sampled else None}
+
+
+def _forward(values: Array, transform: Transform) -> Array:
+    check_finite(values, "The variable")
+    return transform.forward(np.asarray(values, dtype=np.float64))
+
+
+def _sample(values: xr.Variable) -> Array:
+    data = values.data
+    if values.size <= FIT_SAMPLE:
+        return np.asarray(data)
+    data = data if is_lazy(data) else values.chunk("auto").data
+    slices, blocks = block_slices(data.chunks), data.to_delayed()
+    parts = [
+        dask.delayed(_thin)(
+            blocks[index], data.shape, [s[i] for s, i in zip(slices, index, strict=True)]
+        )
+        for index in block_indices(data.chunks)
+    ]
+    return np.sort(np.concatenate(dask.compute(*parts)))
+
+
+def _thin(block: Array, shape: tuple[int, ...], slices: list[slice]) -> Array:
+    share = FIT_SAMPLE / np.prod(shape, dtype=float)
+    return block.ravel()[hashing.uniform(flat_positions(shape, slices)) < share]

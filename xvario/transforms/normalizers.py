@@ -1,0 +1,275 @@
+"""Monotonic maps that make skewed data nearer to normal, and the indicator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import scipy
+
+from xvario.runtime.errors import is_number
+from xvario.runtime.types import Array, Numeric
+
+
+@dataclass(frozen=True)
+class Transform:
+    """What ``transform=`` takes. `forward` and `inverse` work on NumPy arrays."""
+
+    @property
+    def is_fitted(self) -> bool:
+        return True
+
+    def fit(self, values: Numeric) -> Self:
+        """A copy with any open parameter fitted to these values."""
+        return self
+
+    def forward(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def inverse(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def check(self, values: Array) -> None:
+        """Refuse values outside the domain."""
+
+    def __str__(self) -> str:
+        return repr(self)
+
+
+def _valid(values: Numeric) -> Array:
+    flat = np.asarray(values, dtype=np.float64).ravel()
+    return flat[~np.isnan(flat)]
+
+
+def _check_positive(transform: Transform, values: Array, shift: float) -> None:
+    if (values + shift <= 0).any():
+        raise ValueError(
+            f"{type(transform).__name__} needs positive values, but the smallest is "
+            f"{np.nanmin(values):g}. Give it a shift, or use 'yeo-johnson' or 'normal-score'."
+        )
+
+
+def _gaussian_log_likelihood(normalized: Array, log_slope: Array) -> float:
+    count = len(normalized)
+    return float(-count / 2 * (np.log(2 * np.pi * normalized.var()) + 1) + log_slope.sum())
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    """y = log(x + shift)."""
+
+    shift: float = 0.0
+
+    def check(self, values: Array) -> None:
+        _check_positive(self, values, self.shift)
+
+    def forward(self, values: Array) -> Array:
+        self.check(values)
+        return np.log(values + self.shift)
+
+    def inverse(self, values: Array) -> Array:
+        return np.exp(values) - self.shift
+
+    def log_likelihood(self, values: Numeric) -> float:
+        """Of independent values, if the transformed ones are normal."""
+        logs = self.forward(_valid(values))
+        return _gaussian_log_likelihood(logs, -logs)
+
+
+def _grow(exponent: Numeric, base: Array) -> Array:
+    """(exp(exponent * base) - 1) / exponent, which tends to `base`."""
+    return base * scipy.special.exprel(exponent * base)
+
+
+def _shrink(exponent: Numeric, grown: Array) -> Array:
+    """The inverse of `_grow`, with its limit beyond the values that that can reach."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(exponent == 0, grown, np.log1p(np.maximum(exponent * grown, -1)) / exponent)
+
+
+@dataclass(frozen=True)
+class _PowerFamily(Transform):
+    lmbda: float | None = None
+
+    search_limit: ClassVar[float] = 10.0
+
+    def __post_init__(self) -> None:
+        if self.lmbda is not None and not (is_number(self.lmbda) and np.isfinite(self.lmbda)):
+            raise ValueError(f"lmbda={self.lmbda!r} must be a finite number, or None to fit it.")
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.lmbda is not None
+
+    @property
+    def _lambda(self) -> float:
+        if self.lmbda is None:
+            raise ValueError(f"{self} has no lmbda yet. Give one, or call fit.")
+        return self.lmbda
+
+    def _log_slope(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
+        """An equivalent problem that is safe from overflow, and the unit of its lmbda."""
+        return self, values, 1.0
+
+    def log_likelihood(self, values: Numeric) -> float:
+        """Of independent values, if the transformed ones are normal."""
+        valid = _valid(values)
+        return _gaussian_log_likelihood(self.forward(valid), self._log_slope(valid))
+
+    def fit(self, values: Numeric) -> Self:
+        """A copy with `lmbda` at the maximum of the likelihood, unless it was given."""
+        if self.is_fitted:
+            return self
+        valid = _valid(values)
+        self.check(valid)
+        if len(valid) < 2 or np.ptp(valid) == 0:
+            raise ValueError(f"{self} cannot be fitted to values that are all the same.")
+        problem, valid, unit = self._conditioned(valid)
+
+        def loss(lmbda: float) -> float:
+            with np.errstate(all="ignore"):
+                likelihood = replace(problem, lmbda=lmbda).log_likelihood(valid)
+                # A large lmbda can squeeze all values into the last digits of one number.
+                spread = replace(self, lmbda=lmbda * unit).forward(extremes)
+                resolved = np.ptp(spread) > 1e-7 * np.abs(spread).max()
+            return -likelihood if resolved and np.isfinite(likelihood) else 1e300
+
+        extremes = np.array([np.nanmin(values), np.nanmax(values)], dtype=np.float64)
+        trials = np.linspace(-self.search_limit, self.search_limit, 21)
+        best = trials[np.argmin([loss(trial) for trial in trials])]
+        with np.errstate(all="ignore"):
+            found = scipy.optimize.minimize_scalar(
+                loss, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-9}
+            )
+        return replace(self, lmbda=float((found.x if found.fun <= loss(best) else best) * unit))
+
+
+@dataclass(frozen=True)
+class BoxCox(_PowerFamily):
+    """y = ((x + shift)^λ - 1) / λ. Without `lmbda`, it is fitted by maximum likelihood."""
+
+    shift: float = 0.0
+
+    def check(self, values: Array) -> None:
+        _check_positive(self, values, self.shift)
+
+    def forward(self, values: Array) -> Array:
+        self.check(values)
+        return _grow(self._lambda, np.log(values + self.shift))
+
+    def inverse(self, values: Array) -> Array:
+        return np.exp(_shrink(self._lambda, values)) - self.shift
+
+    def _log_slope(self, values: Array) -> Array:
+        return (self._lambda - 1) * np.log(values + self.shift)
+
+    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
+        shifted = values + self.shift
+        return replace(self, shift=0.0), shifted / np.median(shifted), 1.0
+
+
+@dataclass(frozen=True)
+class Modulus(_PowerFamily):
+    """y = sign(x) ((abs(x) + 1)^λ - 1) / λ. Without `lmbda`, it is fitted."""
+
+    def _exponent(self, values: Array) -> Numeric:
+        return self._lambda
+
+    def forward(self, values: Array) -> Array:
+        return np.sign(values) * _grow(self._exponent(values), np.log1p(np.abs(values)))
+
+    def inverse(self, values: Array) -> Array:
+        return np.sign(values) * np.expm1(_shrink(self._exponent(values), np.abs(values)))
+
+    def _log_slope(self, values: Array) -> Array:
+        return (self._exponent(values) - 1) * np.log1p(np.abs(values))
+
+
+@dataclass(frozen=True)
+class YeoJohnson(Modulus):
+    """As `Modulus`, with the exponent 2 - λ for negative values. Without `lmbda`, it is fitted."""
+
+    def _exponent(self, values: Array) -> Numeric:
+        return np.where(values < 0, 2 - self._lambda, self._lambda)
+
+
+@dataclass(frozen=True)
+class Manly(_PowerFamily):
+    """y = (exp(λ x) - 1) / λ. Without `lmbda`, it is fitted."""
+
+    def forward(self, values: Array) -> Array:
+        return _grow(self._lambda, values)
+
+    def inverse(self, values: Array) -> Array:
+        return _shrink(self._lambda, values)
+
+    def _log_slope(self, values: Array) -> Array:
+        return self._lambda * values
+
+    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
+        return self, (values - values.mean()) / values.std(), float(1 / values.std())
+
+
+@dataclass(frozen=True, eq=False)
+class NormalScore(Transform):
+    """The normal quantile of each value's rank. Tied values share the middle of their ranks.
+
+    Both ways it interpolates between the data and stops at their extremes.
+    """
+
+    levels: Array | None = field(default=None, repr=False)
+    scores: Array | None = field(default=None, repr=False)
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.levels is not None
+
+    def fit(self, values: Numeric) -> Self:
+        if self.is_fitted:
+            return self
+        levels, counts = np.unique(_valid(values), return_counts=True)
+        if not len(levels):
+            raise ValueError("Normal scores cannot be fitted: all values are missing.")
+        scores = scipy.special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
+        return replace(self, levels=levels, scores=scores)
+
+    def _table(self) -> tuple[Array, Array]:
+        if self.levels is None or self.scores is None:
+            raise ValueError("NormalScore has no table yet. Call fit.")
+        return self.levels, self.scores
+
+    def forward(self, values: Array) -> Array:
+        return np.where(np.isnan(values), np.nan, np.interp(values, *self._table()))
+
+    def inverse(self, values: Array) -> Array:
+        return np.where(np.isnan(values), np.nan, np.interp(values, *self._table()[::-1]))
+
+
+@dataclass(frozen=True)
+class Indicator(Transform):
+    """1 where x <= threshold, else 0. Several thresholds add a dimension ``threshold``.
+
+    Kriged indicators are probabilities: they are clipped to [0, 1] and made to rise with the
+    threshold, unless `ordered` is false.
+    """
+
+    threshold: float | Sequence[float]
+    ordered: bool = True
+
+    def __post_init__(self) -> None:
+        levels = np.asarray(self.threshold, dtype=np.float64)
+        if not (levels.size and np.isfinite(levels).all() and (np.diff(levels.ravel()) > 0).all()):
+            raise ValueError(f"threshold={self.threshold!r} must be finite and increasing.")
+        object.__setattr__(
+            self, "threshold", tuple(levels.tolist()) if levels.ndim else float(levels)
+        )
+
+    def forward(self, values: Array) -> Array:
+        return indicate(values, np.asarray(self.threshold))
+
+
+def indicate(values: Array, threshold: Array) -> Array:
+    return np.where(np.isnan(values), np.nan, values <= threshold)

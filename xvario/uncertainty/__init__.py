@@ -1,0 +1,1 @@
+"""Variogram bounds, model ensembles and spatial patterns over time."""

@@ -1,0 +1,173 @@
+"""Recurring spatial patterns: clusters of variograms, and what compressing to them loses."""
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xvario.fitting.table import as_empirical
+from xvario.inputs import metadata
+from xvario.inputs.field import align
+from xvario.models.base import Model
+from xvario.runtime.errors import choose, positive_number, require, whole_number
+from xvario.runtime.types import Array
+
+_MOST_STEPS = 3000  # statistics of all pairs of steps use an even selection of this many
+_MOST_CLASSES = 100_000
+
+
+def cluster_variograms(
+    variograms: xr.Dataset,
+    method: str = "mean_shift",
+    *,
+    clusters: int | None = None,
+    bandwidth: float | None = None,
+    model: Model | None = None,
+    resolution: float | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Cluster the variograms of many steps, with scikit-learn. A lazy input is computed.
+
+    Parameters
+    ----------
+    variograms
+        A result of `dispersion` or `estimate`, over ``lag`` and one more dimension.
+    method
+        ``"mean_shift"``, which finds the number of clusters, or ``"kmeans"``.
+    clusters
+        Their number, for k-means.
+    bandwidth
+        For mean shift; by default the 30th percentile of the distances between steps.
+    model
+        A model fitted to these variograms: its standardised parameters are clustered instead.
+    resolution
+        The class width for the entropies. By default it is the largest error that ``uncertainty``
+        causes in a distance between steps, or without that follows from Sturges' rule.
+
+    Returns
+    -------
+    xarray.Dataset
+        The input, with each step's ``membership`` (-1 if it has empty bins); each ``cluster``'s
+        ``size``, ``centroid`` and ``monotone_centroid``, in order of rising level; and, in bits, the
+        ``entropy`` of the distances between steps, the ``compressed_entropy`` once each is replaced
+        by its centroid, and the Kullback-Leibler ``information_loss`` of that.
+    """
+    method, data = choose("method", method, ("mean_shift", "kmeans")), as_empirical(variograms)
+    if data["semivariance"].ndim != 2 or "lag" not in data.dims:
+        raise ValueError(
+            f"This needs variograms over lag and one more dimension, not {data['semivariance'].dims}."
+        )
+    data = data.transpose(..., "lag")
+    dim, table = data["semivariance"].dims[0], data["semivariance"].values
+    lags = ~np.isnan(table).all(axis=0)
+    features = table[:, lags] if model is None else _parameters(model, data)
+    usable = ~np.isnan(table[:, lags]).any(axis=1) & ~np.isnan(features).any(axis=1)
+    if usable.sum() < 2:
+        raise ValueError("Fewer than two steps have pairs in every bin. Use fewer or uniform bins.")
+    curves = table[usable][:, lags]
+    labels, centres = _cluster(features[usable], method, clusters, bandwidth, seed)
+    used, labels = np.unique(labels, return_inverse=True)
+    centres = (
+        centres[used]
+        if model is None
+        else np.array([curves[labels == k].mean(axis=0) for k in range(len(used))])
+    )
+    order = np.argsort(centres.mean(axis=1))
+    labels, centres = order.argsort()[labels], centres[order]
+    membership, centroids = np.full(len(table), -1), np.full((2, len(centres), len(lags)), np.nan)
+    membership[usable] = labels
+    centroids[..., lags] = centres, [scipy.optimize.isotonic_regression(each).x for each in centres]
+    errors = data["uncertainty"].values[usable][:, lags] if "uncertainty" in data else None
+    bits, resolution = _compression(curves, centres[labels], errors, resolution)
+    attrs = data["semivariance"].attrs
+    return (
+        data.assign(
+            membership=(dim, membership),
+            size=("cluster", np.bincount(labels)),
+            centroid=(("cluster", "lag"), centroids[0], attrs),
+            monotone_centroid=(("cluster", "lag"), centroids[1], attrs),
+            **{name: ((), value, {"units": "bit"}) for name, value in bits.items()},
+        )
+        .assign_coords(cluster=np.arange(len(centres)))
+        .assign_attrs(metadata.storable({"clustering": method, "resolution": resolution}))
+    )
+
+
+def _parameters(model: Model, data: xr.Dataset) -> Array:
+    dim = data["semivariance"].dims[0]
+    if set(model.sizes) != {dim}:
+        raise ValueError(
+            f"model must have parameters over {dim!r}: pass variograms.vario.fit(...)."
+        )
+    columns = [
+        np.log(v) if name.endswith("scale") else v
+        for name, v in (
+            (n, align(p, data, "The model").values) for n, p in model._labelled().items()
+        )
+    ]
+    table = np.column_stack(columns)
+    spread = np.nanstd(table, axis=0)
+    return (table - np.nanmean(table, axis=0)) / np.where(spread > 0, spread, 1.0)
+
+
+def _some(rows: Array) -> Array:
+    return rows[:: -(-len(rows) // _MOST_STEPS)]
+
+
+def _cluster(
+    features: Array, method: str, clusters: int | None, bandwidth: float | None, seed: int
+) -> tuple[Array, Array]:
+    algorithms = require("sklearn.cluster", "learn")
+    if (method == "kmeans") != (clusters is not None) or (
+        method == "kmeans" and bandwidth is not None
+    ):
+        raise ValueError("k-means needs clusters=; mean shift finds their number from bandwidth=.")
+    if method == "kmeans":
+        found = algorithms.KMeans(
+            whole_number("clusters", clusters), n_init=10, random_state=seed
+        ).fit(features)
+    else:
+        usual = float(np.percentile(scipy.spatial.distance.pdist(_some(features)), 30)) or 1e-300
+        width = usual if bandwidth is None else positive_number("bandwidth", bandwidth)
+        found = algorithms.MeanShift(
+            bandwidth=width, seeds=features[:: 1 + len(features) // 500]
+        ).fit(features)
+    return found.labels_, found.cluster_centers_
+
+
+def _compression(
+    curves: Array, compressed: Array, errors: Array | None, resolution: float | None
+) -> tuple[dict[str, float], float]:
+    before, after = (scipy.spatial.distance.pdist(_some(each)) for each in (curves, compressed))
+    if resolution is None and errors is not None:
+        resolution = _largest_distance_error(_some(curves), _some(errors)) or None
+    if resolution is None:
+        resolution = float(before.max() / np.ceil(np.log2(len(before)) + 1)) or 1.0
+    classes = int(max(before.max(), after.max()) / positive_number("resolution", resolution)) + 1
+    if classes > _MOST_CLASSES:
+        raise ValueError(
+            f"resolution={resolution:g} makes {classes:,} classes. Give a coarser one."
+        )
+    original, reduced = (
+        np.bincount((each / resolution).astype(int), minlength=classes) for each in (before, after)
+    )
+    bits = {
+        "entropy": scipy.stats.entropy(original, base=2),
+        "compressed_entropy": scipy.stats.entropy(reduced, base=2),
+        "information_loss": scipy.stats.entropy(reduced, original, base=2),
+    }
+    return bits, resolution
+
+
+def _largest_distance_error(curves: Array, errors: Array) -> float:
+    """First-order propagation into the Euclidean distance, over all pairs of steps."""
+    largest = 0.0
+    for curve, error in zip(curves, errors, strict=True):
+        squares = (curves - curve) ** 2
+        total = squares.sum(axis=1)
+        largest = max(
+            largest,
+            (
+                (squares * (errors**2 + error**2)).sum(axis=1) / np.where(total > 0, total, 1.0)
+            ).max(),
+        )
+    return float(np.sqrt(largest))

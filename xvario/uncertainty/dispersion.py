@@ -1,0 +1,110 @@
+"""Dispersion functions: variograms of a window that moves through time (Mälicke 2024)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.coordinates import Names
+from xvario.inputs.field import Data, read_field
+from xvario.kriging.matching import in_time_order
+from xvario.runtime.errors import positive_number, whole_number
+from xvario.runtime.types import Array
+from xvario.transforms.apply import TransformLike
+from xvario.variogram.bins import Bins, BinsLike
+from xvario.variogram.catalogue import EstimatorLike, as_estimator, statistic_for
+from xvario.variogram.estimators import cressie_bias
+from xvario.variogram.study import prepare
+
+_EQUAL_COUNTS = Bins(10, "uniform")
+
+
+def dispersion(
+    data: Data,
+    var: str | None = None,
+    *,
+    window: int = 30,
+    stride: int = 1,
+    min_steps: int | None = None,
+    error: float | None = None,
+    bins: BinsLike = _EQUAL_COUNTS,
+    max_lag: float | str | None = None,
+    estimator: EstimatorLike = "cressie",
+    transform: TransformLike = None,
+    coords: Names = None,
+) -> xr.Dataset:
+    """Estimate a variogram of the moving mean at each position of a window, labelled by its start.
+
+    Parameters
+    ----------
+    window, stride
+        The window's length, and how far it moves, in steps.
+    min_steps
+        A location needs this many values in a window; by default half of it.
+    error
+        The standard error of each mean. It is propagated, to first order, into a variable
+        ``uncertainty``; the estimator must be Cressie's or Matheron's.
+    data, var, bins, max_lag, estimator, transform, coords
+        As for `estimate`. By default there are ten bins of equal counts, so that none is empty.
+    """
+    field = read_field(data, var, coords=coords)
+    time = field.dataset.variables[field.time].dims if field.time else field.kept
+    if len(time) != 1 or time[0] not in field.kept:
+        raise ValueError(
+            f"dispersion needs series over a time dimension, but {field.name!r} has {field.values.dims}."
+        )
+    field, dim = in_time_order(field) if field.time else field, time[0]
+    steps = field.values.sizes[dim]
+    if whole_number("window", window) > steps:
+        raise ValueError(f"window={window} exceeds the {steps} steps that there are.")
+    least = whole_number("min_steps", -(-window // 2) if min_steps is None else min_steps)
+    series = xr.DataArray(field.values.astype(np.float64))
+    if field.is_lazy:
+        series = series.chunk({dim: max(window, *series.chunksizes[dim])})
+    means = (
+        series.rolling({dim: window}, min_periods=least)
+        .mean()
+        .isel({dim: slice(window - 1, None, whole_number("stride", stride))})
+    )
+    windows = field.dataset.isel({dim: slice(0, steps - window + 1, stride)})
+    windows[field.name] = windows[field.name].copy(data=means.transpose(*field.values.dims).data)
+    study = prepare(
+        windows, field.name, bins=bins, max_lag=max_lag, transform=transform, coords=coords
+    )
+    chosen = as_estimator(estimator)
+    result = study.measure(statistic_for(chosen, study.classes.size)).assign_attrs(window=window)
+    if error is not None:
+        if chosen.method not in ("cressie", "matheron") or transform is not None:
+            raise ValueError(
+                "error is propagated through Cressie's or Matheron's estimator, without a transform."
+            )
+        propagation = as_estimator(
+            _Propagation(chosen.method == "cressie", positive_number("error", error))
+        )
+        found = study.measure(statistic_for(propagation, study.classes.size))
+        shrink = (found["sampled_pairs"] / found["pairs"].where(found["pairs"] > 0)) ** 0.5
+        result["uncertainty"] = found["semivariance"] * shrink
+        result["uncertainty"].attrs = result["semivariance"].attrs | {
+            "long_name": "propagated measurement error"
+        }
+    return result
+
+
+@dataclass(frozen=True)
+class _Propagation:
+    """The length of the estimator's gradient by the increments, times their error."""
+
+    is_cressie: bool
+    error: float
+
+    def __call__(self, sizes: Array) -> float:
+        count = len(sizes)
+        if self.is_cressie:  # the root has no slope at 0, so ties are left out
+            slope = (
+                np.sqrt(sizes).mean() ** 3
+                / cressie_bias(np.array(count))
+                * np.sqrt((1 / sizes[sizes > 0]).sum())
+            )
+        else:
+            slope = np.linalg.norm(sizes)
+        return float(slope / count * np.sqrt(2) * self.error)

@@ -1,0 +1,74 @@
+"""Bounds from leaving out folds of each bin's pairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from xvario.runtime.types import Array
+from xvario.uncertainty.replicates import Draws
+from xvario.variogram.catalogue import Estimator
+from xvario.variogram.distributions import Collected, OfAbsolute, genton
+from xvario.variogram.estimators import Mean, Statistic
+from xvario.variogram.quantiles import Quantile
+from xvario.variogram.tiles import Term
+
+# A larger bin is represented by a sample, whose spread is scaled down to the bin's size.
+_MOST_PAIRS = 10_000
+_POWERS = {Term.SQUARE: 2.0, Term.ROOT: 0.5, Term.ABSOLUTE: 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class _Spread(Collected):
+    outputs: ClassVar[tuple[str, ...]] = ("estimate", "below", "above", "sampled_pairs")
+
+
+@dataclass(frozen=True, eq=False)
+class _Folding:
+    statistic: Statistic
+    function: Callable[[Array], float] | None
+    folds: int
+    rounds: int
+    level: float
+    seed: int
+
+    def __call__(self, increments: Array) -> tuple[float, float, float]:
+        """The estimate, and how far the bounds lie from it."""
+        if len(increments) < self.folds:
+            return np.nan, np.nan, np.nan
+        random, fold_of = np.random.default_rng(self.seed), np.arange(len(increments)) % self.folds
+        rounds = (random.permutation(fold_of) for _ in range(self.rounds))
+        found = [
+            self._estimate(increments[dealt != fold])
+            for dealt in rounds
+            for fold in range(self.folds)
+        ]
+        whole = self._estimate(increments)
+        below, above = np.quantile(found, [0.5 - self.level / 2, 0.5 + self.level / 2]) - whole
+        return whole, below, above
+
+    def _estimate(self, increments: Array) -> float:
+        statistic = self.statistic
+        if isinstance(statistic, Mean):
+            mean = np.mean(np.abs(increments) ** _POWERS[statistic.term])
+            return float(statistic.formula(mean, np.array(len(increments))))
+        if isinstance(statistic, Quantile):
+            return float(
+                statistic.factor
+                * np.quantile(np.abs(increments), statistic.level) ** statistic.power
+            )
+        assert self.function is not None
+        return self.function(increments)
+
+
+def kfold(draws: Draws, estimator: Estimator, folds: int) -> tuple[xr.DataArray, xr.DataArray]:
+    if estimator.method in ("entropy", "minmax"):
+        raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
+    function = OfAbsolute(estimator.method) if callable(estimator.method) else genton
+    folding = _Folding(draws.statistic, function, folds, draws.count, draws.level, draws.seed)
+    spread = draws.study.measure(_Spread("folds", folding, _MOST_PAIRS))
+    shrink = (spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)) ** 0.5
+    estimate = draws.empirical["semivariance"]
+    return estimate + spread["below"] * shrink, estimate + spread["above"] * shrink

@@ -1,0 +1,1 @@
+"""Empirical variograms: bins, estimators and the engines that find the pairs."""

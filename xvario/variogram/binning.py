@@ -1,0 +1,89 @@
+"""Rules that place bin edges, given a sample of pair distances."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from xvario.runtime.types import Array
+
+MOST_BINS = 200
+HISTOGRAM_RULES = ("sturges", "scott", "fd", "sqrt", "doane", "rice")
+
+_WARD_SAMPLE = 4000
+_CANDIDATES_PER_BIN = 20
+_ENTROPY_CLASSES = 15
+
+
+def by_histogram_rule(rule: str, distances: Array) -> Array:
+    """NumPy's edges, but from 0. The distances are sorted, here and below."""
+    spread = distances[-1] - distances[0]
+    quartiles = np.ptp(np.quantile(distances, [0.25, 0.75]))
+    too_fine = rule == "fd" and 0 < 2 * quartiles * MOST_BINS < spread * np.cbrt(len(distances))
+    edges = np.histogram_bin_edges(distances, MOST_BINS if too_fine else rule)
+    edges = np.linspace(distances[0], distances[-1], min(len(edges), MOST_BINS + 1))
+    return np.append(0.0, edges[1:])
+
+
+def uniform(distances: Array, count: int) -> Array:
+    return np.append(0.0, np.quantile(distances, np.arange(1, count + 1) / count))
+
+
+def logarithmic(distances: Array, count: int) -> Array:
+    """The first bin ends at about the thirtieth shortest distance, so that it is not empty."""
+    positive = distances[distances > 0]
+    first = positive[min(30, len(positive) // (2 * count))]
+    return np.append(0.0, np.geomspace(first, distances[-1], count) if count > 1 else distances[-1])
+
+
+def _between(centres: Array, last: float) -> Array:
+    return np.r_[0.0, (centres[1:] + centres[:-1]) / 2, last]
+
+
+def kmeans(distances: Array, count: int) -> Array:
+    """Lloyd's iteration, which on sorted numbers needs only running totals."""
+    totals = np.append(0.0, distances.cumsum())
+    centres = np.unique(np.quantile(distances, (np.arange(count) + 0.5) / count))
+    for _ in range(2000):
+        borders = np.unique(np.r_[0, np.searchsorted(distances, _between(centres, np.inf)[1:])])
+        centres, previous = np.diff(totals[borders]) / np.diff(borders), centres
+        if np.array_equal(centres, previous):
+            break
+    return _between(centres, distances[-1])
+
+
+def ward(distances: Array, count: int) -> Array:
+    ranks = np.linspace(0, len(distances) - 1, min(len(distances), _WARD_SAMPLE)).round()
+    sample = distances[ranks.astype(int)]
+    tree = scipy.cluster.hierarchy.linkage(sample[:, None], "ward")
+    labels = scipy.cluster.hierarchy.fcluster(tree, count, "maxclust") - 1
+    return _between(np.sort(np.bincount(labels, sample) / np.bincount(labels)), distances[-1])
+
+
+def stable_entropy(distances: Array, increments: Array, count: int) -> Array:
+    """Move even edges, by less than half a bin, until the increments' entropies differ least."""
+    candidates = np.linspace(0, distances.max(), count * _CANDIDATES_PER_BIN + 1)
+    table, *_ = np.histogram2d(distances, increments, [candidates, _ENTROPY_CLASSES])
+    totals = np.vstack([np.zeros(_ENTROPY_CLASSES), table.cumsum(axis=0)])
+
+    def unevenness(edges: Array) -> tuple[int, float]:
+        counts = np.diff(totals[edges], axis=0)
+        filled = counts.sum(axis=1) > 0
+        return int((~filled).sum()), float(scipy.stats.entropy(counts[filled], axis=1).var())
+
+    even = np.arange(count + 1) * _CANDIDATES_PER_BIN
+    edges, room = even.copy(), _CANDIDATES_PER_BIN // 2 - 1
+    for _ in range(5):
+        for index in range(1, count):
+            trials = np.tile(edges, (2 * room + 1, 1))
+            trials[:, index] = even[index] + np.arange(-room, room + 1)
+            edges = min(trials, key=unevenness)
+    return candidates[edges]
+
+
+BY_COUNT: dict[str, Callable[[Array, int], Array]] = {
+    "uniform": uniform,
+    "log": logarithmic,
+    "kmeans": kmeans,
+    "ward": ward,
+}

@@ -1,0 +1,71 @@
+"""Directions of pairs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from xvario.runtime.errors import is_number, positive_number
+from xvario.runtime.types import Array, Numeric
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Pairs that lie within a cone about an axis, and within a band along it.
+
+    Parameters
+    ----------
+    azimuth
+        Degrees clockwise from north. A list adds a dimension ``azimuth`` to the result. On the
+        sphere a pair's azimuth is the bearing at its midpoint.
+    tolerance
+        The half-width of the cone, in degrees, up to 90.
+    bandwidth
+        The greatest distance from the axis.
+    dip
+        Degrees above the horizontal, for data in three dimensions.
+    """
+
+    azimuth: float | Sequence[float]
+    tolerance: float = 22.5
+    bandwidth: float | None = None
+    dip: float = 0.0
+
+    def __post_init__(self) -> None:
+        angles = np.atleast_1d(np.asarray(self.azimuth, dtype=object))
+        if not len(angles) or not all(is_number(a) and np.isfinite(a) for a in (*angles, self.dip)):
+            raise ValueError(
+                f"azimuth={self.azimuth!r} and dip={self.dip!r} must be finite angles in degrees."
+            )
+        if np.ndim(self.azimuth):
+            object.__setattr__(self, "azimuth", tuple(map(float, angles)))
+        if not is_number(self.tolerance) or not 0 <= self.tolerance <= 90:
+            raise ValueError(f"tolerance={self.tolerance!r} is a half-width, from 0 to 90 degrees.")
+        if self.bandwidth is not None:
+            positive_number("bandwidth", self.bandwidth)
+
+
+DirectionLike: TypeAlias = float | Direction | Sequence[float | Direction] | None
+
+
+def as_directions(direction: DirectionLike) -> tuple[list[Direction], bool]:
+    """Single directions, and whether they were given as a list."""
+    if direction is None:
+        return [], False
+    given = np.atleast_1d(np.asarray(direction, dtype=object))
+    objects = [each if isinstance(each, Direction) else Direction(each) for each in given]
+    if not objects:
+        raise ValueError("direction is an empty list. Leave it out to use all directions.")
+    single = [
+        Direction(float(azimuth), each.tolerance, each.bandwidth, each.dip)
+        for each in objects
+        for azimuth in np.atleast_1d(each.azimuth)
+    ]
+    return single, np.ndim(np.asarray(direction, object)) > 0 or np.ndim(objects[0].azimuth) > 0
+
+
+def unit_vector(azimuth: Numeric, dip: Numeric = 0.0) -> list[Array]:
+    """East, north and up."""
+    turn, tilt = np.broadcast_arrays(np.radians(azimuth), np.radians(dip))
+    return [np.sin(turn) * np.cos(tilt), np.cos(turn) * np.cos(tilt), np.sin(tilt)]

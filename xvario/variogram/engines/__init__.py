@@ -1,0 +1,1 @@
+"""Ways to sum a term over all pairs. Each is a function of (classes, term, work)."""

@@ -1,0 +1,166 @@
+"""Regular grids: FFT correlations give the exact sums at every offset, under any mask."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xvario.geometry.frame import as_rows
+from xvario.runtime.types import Array
+from xvario.variogram.classes import PairClasses
+from xvario.variogram.engines.products import Product, add_classified, factorise, products
+from xvario.variogram.tiles import DURATION, Term, Work, add_link
+
+_OFFSETS_AT_ONCE = 1 << 17
+
+
+class _Overlap(NamedTuple):
+    """Along one axis: the parts of two tiles that can pair, and the transform that they need."""
+
+    tail: slice
+    head: slice
+    offsets: Array  # from tail cell to head cell
+    positions: Array  # of those offsets in the circular correlation
+    length: int
+
+
+def _overlap(work: Work, axis: int, reach: int, real: bool) -> _Overlap:
+    a, b = work.tail.corner[axis], work.head.corner[axis]
+    a_end, b_end = a + work.tail.values.shape[4 + axis], b + work.head.values.shape[4 + axis]
+    tail = range(max(a, b - reach), min(a_end, b_end + reach))
+    head = range(max(b, a - reach), min(b_end, a_end + reach))
+    offsets = np.arange(max(-reach, head[0] - tail[-1]), min(reach, head[-1] - tail[0]) + 1)
+    shifts = offsets - (head[0] - tail[0])
+    length = scipy.fft.next_fast_len(int(max(shifts[-1] + len(tail), len(head) - shifts[0])), real)
+    windows = slice(tail.start - a, tail.stop - a), slice(head.start - b, head.stop - b)
+    return _Overlap(*windows, offsets, shifts % length, length)
+
+
+def _forward(overlaps: Sequence[_Overlap], values: Array) -> Array:
+    """One axis at a time, so that the rows of padding are never transformed."""
+    spectrum = scipy.fft.rfft(values, overlaps[-1].length)
+    for axis in range(-2, -len(overlaps) - 1, -1):
+        spectrum = scipy.fft.fft(spectrum, overlaps[axis].length, axis=axis, overwrite_x=True)
+    return spectrum
+
+
+def _correlate(overlaps: Sequence[_Overlap], factors: Sequence[Product]) -> Array:
+    """The sum of the correlations, over (group, 1, flat offset)."""
+    spectrum = _cross_spectrum(factors[0])
+    for product in factors[1:]:
+        spectrum += _cross_spectrum(product)
+    for axis in range(-len(overlaps), -1):
+        spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True)
+        spectrum = spectrum.take(overlaps[axis].positions, axis=axis)
+    sums = scipy.fft.irfft(spectrum, overlaps[-1].length).take(overlaps[-1].positions, axis=-1)
+    return sums.reshape(len(sums), 1, -1)
+
+
+def _cross_spectrum(product: Product) -> Array:
+    if product.tail.shape[1] == 1:
+        spectrum = product.tail[:, 0].conj() * product.head[:, 0]
+    else:
+        spectrum = np.einsum("gc...,gc...->g...", product.tail.conj(), product.head)
+    if product.weight != 1:
+        spectrum *= product.weight
+    return spectrum
+
+
+@dataclass(frozen=True)
+class PlanarGrid:
+    """`steps` are the signed spacings; tile axes run in the order of the coordinates, reversed."""
+
+    steps: tuple[float, ...]
+
+    def __call__(self, classes: PairClasses, term: Term, work: Work) -> Array:
+        sums = work.empty_sums(classes)
+        last = len(self.steps) - 1
+        overlaps = [
+            _overlap(work, axis, int(classes.reach / abs(step) * (1 + 1e-6)), axis == last)
+            for axis, step in enumerate(self.steps)
+        ]
+        tail, head = factorise(
+            term,
+            work,
+            work.tail.values[(0, ..., *(overlap.tail for overlap in overlaps))],
+            work.head.values[(0, ..., *(overlap.head for overlap in overlaps))],
+            partial(_forward, overlaps),
+        )
+        shape = [len(overlap.offsets) for overlap in overlaps]
+        for link in work.links:
+            count, terms = products(term, tail, head, link)
+            counts, summed = _correlate(overlaps, [count]), _correlate(overlaps, terms)
+            # Within one tile and step, the offsets before the middle one mirror those after it.
+            start = counts.shape[-1] // 2 + 1 if work.same and link.is_simultaneous else 0
+            found = np.zeros((DURATION, sums.shape[1], classes.per_time_class))
+            for first in range(start, counts.shape[-1], _OFFSETS_AT_ONCE):
+                batch = slice(first, min(first + _OFFSETS_AT_ONCE, counts.shape[-1]))
+                index = np.unravel_index(np.arange(batch.start, batch.stop), shape)
+                axes = zip(overlaps, index, self.steps, strict=True)
+                heads = as_rows([overlap.offsets[i] * step for overlap, i, step in axes][::-1])
+                pairs = classes.classify(np.zeros((1, len(shape))), heads)
+                add_classified(found, pairs, counts[..., batch], summed[..., batch])
+            add_link(sums, classes, link, found)
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class SphericalGrid:
+    """Distance depends on two rows and a longitude offset: transform along rows, and pair them.
+
+    Offsets are not folded, so a grid that closes round the globe needs no special case.
+    """
+
+    latitudes: Array
+    step: float
+
+    def __call__(self, classes: PairClasses, term: Term, work: Work) -> Array:
+        sums = work.empty_sums(classes)
+        tail_rows, head_rows = (
+            self.latitudes[tile.corner[0] : tile.corner[0] + tile.values.shape[4]]
+            for tile in (work.tail, work.head)
+        )
+        overlaps = [_overlap(work, 1, work.tail.values.shape[5], real=True)]
+        overlaps = [self._narrowed(classes, work, overlaps[0], np.r_[tail_rows, head_rows])]
+        offsets = overlaps[0].offsets
+        heads = classes.frame.embed([offsets * self.step, head_rows[:, None]])
+        heads = heads.reshape(len(head_rows), len(offsets), 3)
+        tails = classes.frame.embed([np.zeros(1), tail_rows])
+        values = work.tail.values[0], work.head.values[0]
+        tail, head = factorise(term, work, *values, partial(_forward, overlaps))
+        factors = [products(term, tail, head, link) for link in work.links]
+        found = np.zeros((len(work.links), DURATION, sums.shape[1], classes.per_time_class))
+        only_later = work.same and all(link.is_simultaneous for link in work.links)
+        for row in range(work.part, len(tail_rows), work.parts):
+            gaps = np.linalg.norm(heads[:, len(offsets) // 2] - tails[row], axis=-1)
+            near = np.flatnonzero(gaps <= classes.reach * (1 + 1e-9))
+            near = near[near >= row] if only_later else near
+            if not len(near):
+                continue
+            band = slice(near[0], near[-1] + 1)
+            pairs = classes.classify(tails[row : row + 1], heads[band].reshape(-1, 3))
+            for link, totals, (count, terms) in zip(work.links, found, factors, strict=True):
+                counts, summed = (
+                    _correlate(overlaps, [_between_rows(product, row, band) for product in each])
+                    for each in ([count], terms)
+                )
+                if work.same and link.is_simultaneous:  # only the cells after this one
+                    counts[..., : (row - band.start) * len(offsets) + len(offsets) // 2 + 1] = 0
+                add_classified(totals, pairs, counts, summed)
+        for link, totals in zip(work.links, found, strict=True):
+            add_link(sums, classes, link, totals)
+        return sums
+
+    def _narrowed(self, classes: PairClasses, work: Work, full: _Overlap, rows: Array) -> _Overlap:
+        """Leave out longitude offsets that are out of reach even in the most poleward row."""
+        poleward = np.abs(rows).max(keepdims=True)
+        ring = classes.frame.embed([np.arange(full.offsets[-1] + 1) * self.step, poleward])
+        near = np.linalg.norm(ring - ring[0], axis=-1) <= classes.reach * (1 + 1e-9)
+        return _overlap(work, 1, int(np.flatnonzero(near)[-1]), real=True)
+
+
+def _between_rows(product: Product, row: int, band: slice) -> Product:
+    return Product(product.weight, product.tail[:, :, row : row + 1], product.head[:, :, band])

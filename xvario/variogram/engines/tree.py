@@ -1,0 +1,345 @@
+"""Many points: a walk over pairs of tree nodes.
+
+A pair of nodes is dropped if it is out of reach, added whole from its moments if all its
+distances fall in one bin, and else split. Counts and terms are exact; distances are good to 0.1%.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xvario.geometry import sphere
+from xvario.geometry.tree import Tree
+from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.lanes import (
+    WIDTH,
+    Lanes,
+    fma,
+    load,
+    padded,
+    rough_sqrt,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from xvario.runtime.types import Array
+from xvario.variogram.classes import BAND_SQUARED, EAST, NORTH, SINE_SQUARED, UP, PairClasses
+from xvario.variogram.engines.terms import pair_term
+from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Term, Work, add_link
+
+# On the sphere a polynomial turns chords into arcs, which holds up to this lag in km.
+LONGEST_ARC = 12_000.0
+
+_VALUE = 3  # the row after x, y and z
+_HEAD_LEAF = 48
+_SEED_NODES = 64
+_WHOLE_RATIO = 0.2  # the largest radius over distance for which the mean distance is expanded
+_OUTSIDE, _PARTLY, _INSIDE = range(3)
+_LANE_NUMBERS = np.arange(float(WIDTH))
+
+
+class _Cloud(NamedTuple):
+    """A tree with one column of values. Lengths are in units of the reach."""
+
+    table: Array  # x, y, z and value; NaN where the value is missing
+    start: Array
+    stop: Array
+    boxes: Array
+    count: Array
+    mean: Array
+    scatter: Array  # centred sums of products of the four rows
+
+
+class _Query(NamedTuple):
+    term: int
+    limits: Array
+    cone: Array  # empty for all directions
+    zero: float
+    is_flat: bool
+    radius: float  # of the sphere, or 0
+    arc_series: Array  # arc / chord, as a polynomial in the squared chord
+
+
+def tree_sums(classes: PairClasses, term: Term, work: Work) -> Array:
+    sums = work.empty_sums(classes)
+    if not len(work.tail.sites) or not len(work.head.sites):
+        return sums
+    unit = 2.0 ** np.ceil(np.log2(classes.reach))  # a power of two rounds nothing
+    queries = _queries(classes, term, unit)
+    bins, stack = classes.shape[2], np.empty((256, 2), np.int64)
+    for link in work.links:
+        unordered = work.same and link.is_simultaneous
+        seeds = _seed_pairs(work, unordered)
+        tails, heads = work.tail.at(link.tail), work.head.at(link.head)
+        totals = np.zeros((len(tails), len(queries), bins + 1, DURATION, WIDTH))
+        for index in np.ndindex(tails.shape[:2]):
+            tail = _cloud(work.tail.tree, tails[index], unit)
+            head = tail if unordered else _cloud(work.head.tree, heads[index], unit)
+            for query, total in zip(queries, totals[index[0]], strict=True):
+                _walk(query, tail, head, seeds, unordered, stack, total)
+        found = totals[:, :, :bins].sum(axis=-1).reshape(len(tails), -1, DURATION)
+        found[..., DISTANCE] *= unit
+        add_link(sums, classes, link, found.transpose(2, 0, 1))
+    return sums
+
+
+def _queries(classes: PairClasses, term: Term, unit: float) -> list[_Query]:
+    rule, series = classes.rule, np.ones(6)
+    if rule.radius:
+        chords = np.sqrt((1 - np.cos(np.linspace(0.01, np.pi, 64))) / 2) * classes.reach
+        chords = np.minimum(chords, 2 * sphere.RADIUS)
+        series = np.polynomial.polynomial.polyfit(
+            (chords / unit) ** 2, sphere.arc(chords) / chords, 5
+        )
+    cones = rule.cones * [1, 1, 1, 1, unit**-2]
+    limits = np.append(rule.limits, rule.limits[-1]) / unit**2  # bins are taken two at a time
+    return [
+        _Query(
+            int(term), limits, cone, rule.zero / unit**2, rule.ndim < 3, rule.radius / unit, series
+        )
+        for cone in (cones if len(cones) else [np.empty(0)])
+    ]
+
+
+def _seed_pairs(work: Work, unordered: bool) -> Array:
+    tails, heads = (
+        tile.tree.level(max(len(tile.sites) // _SEED_NODES, WIDTH))
+        for tile in (work.tail, work.head)
+    )
+    pairs = np.stack(np.meshgrid(tails, heads, indexing="ij"), axis=-1).reshape(-1, 2)
+    pairs = pairs[pairs[:, 0] <= pairs[:, 1]] if unordered else pairs
+    return pairs[np.random.default_rng(0).permutation(len(pairs))[work.part :: work.parts]]
+
+
+def _cloud(tree: Tree, values: Array, unit: float) -> _Cloud:
+    (size, ndim), nodes = tree.points.shape, len(tree.start)
+    table, boxes = np.full((4, padded(size)), np.nan), np.zeros((nodes, 2, 3))
+    table[:ndim, :size], table[ndim:_VALUE], table[_VALUE, :size] = tree.points.T / unit, 0, values
+    table[0, np.isnan(table[_VALUE])] = np.nan
+    boxes[..., :ndim] = tree.boxes / unit
+    moments = np.zeros(nodes), np.zeros((nodes, 4)), np.zeros((nodes, 4, 4))
+    cloud = _Cloud(table, tree.start, tree.stop, boxes, *moments)
+    _fill_moments(cloud)
+    return cloud
+
+
+@kernel
+def _fill_moments(cloud: _Cloud) -> None:
+    nodes = len(cloud.start)
+    for node in range(nodes - 1, -1, -1):
+        if node >= nodes // 2:
+            for point in range(cloud.start[node], cloud.stop[node]):
+                if not np.isnan(cloud.table[0, point]):
+                    _absorb(cloud, node, 1.0, cloud.table[:, point])
+            continue
+        for child in range(2 * node + 1, 2 * node + 3):
+            if cloud.count[child]:
+                _absorb(cloud, node, cloud.count[child], cloud.mean[child])
+                for i in range(4):
+                    for j in range(4):
+                        cloud.scatter[node, i, j] += cloud.scatter[child, i, j]
+
+
+@helper
+def _absorb(cloud: _Cloud, node: int, count: float, mean: Array) -> None:
+    """The update of Chan, Golub and LeVeque, which no offset can upset."""
+    own, share = cloud.mean[node], count / (cloud.count[node] + count)
+    weight = cloud.count[node] * share
+    for i in range(4):
+        for j in range(4):
+            cloud.scatter[node, i, j] += weight * (mean[i] - own[i]) * (mean[j] - own[j])
+    for i in range(4):
+        own[i] += share * (mean[i] - own[i])
+    cloud.count[node] += count
+
+
+@kernel
+def _walk(
+    query: _Query,
+    tail: _Cloud,
+    head: _Cloud,
+    seeds: Array,
+    unordered: bool,
+    stack: Array,
+    totals: Array,
+) -> None:
+    limits, bins = query.limits, len(query.limits) - 2
+    for seed in range(len(seeds)):
+        top = _push(stack, 0, seeds[seed, 0], seeds[seed, 1])
+        while top:
+            top -= 1
+            a, b = stack[top, 0], stack[top, 1]
+            if tail.count[a] == 0 or head.count[b] == 0:
+                continue
+            near, far, tail_size, head_size = _separation(tail.boxes[a], head.boxes[b])
+            if near > limits[bins] or far <= limits[0]:
+                continue
+            first, last = 0, 0
+            for edge in range(1, bins):
+                first += near > limits[edge]
+                last += far > limits[edge]
+            diagonal = unordered and a == b
+            tail_is_leaf = a >= len(tail.start) // 2
+            head_is_leaf = head.stop[b] - head.start[b] <= _HEAD_LEAF
+            side = _INSIDE
+            if len(query.cone):
+                side = _side(
+                    query, tail.boxes[a], head.boxes[b], np.sqrt(tail_size) + np.sqrt(head_size)
+                )
+            if side == _OUTSIDE:
+                continue
+            in_one_bin = limits[first] < near and far <= limits[first + 1] and side == _INSIDE
+            is_distant = max(tail_size, head_size) < _WHOLE_RATIO**2 * (near + far) / 2
+            if in_one_bin and is_distant and query.term <= Term.PRODUCT:
+                _add_whole(query, tail, a, head, b, totals[first])
+            elif tail_is_leaf and head_is_leaf:
+                for lag in range(first, last + 1, 2):
+                    _add_leaves(query, tail, a, head, b, diagonal, lag, totals)
+            elif diagonal:
+                top = _push(stack, top, 2 * a + 1, 2 * a + 1)
+                top = _push(stack, top, 2 * a + 1, 2 * a + 2)
+                top = _push(stack, top, 2 * a + 2, 2 * a + 2)
+            elif head_is_leaf or (not tail_is_leaf and tail_size > head_size):
+                top = _push(stack, _push(stack, top, 2 * a + 1, b), 2 * a + 2, b)
+            else:
+                top = _push(stack, _push(stack, top, a, 2 * b + 1), a, 2 * b + 2)
+
+
+@helper
+def _push(stack: Array, top: int, a: int, b: int) -> int:
+    stack[top, 0], stack[top, 1] = a, b
+    return top + 1
+
+
+@helper
+def _separation(a: Array, b: Array) -> tuple[float, float, float, float]:
+    """The squares of two boxes' least and greatest distance, and of their diagonals."""
+    near = far = a_size = b_size = 0.0
+    for axis in range(3):
+        near += max(a[0, axis] - b[1, axis], b[0, axis] - a[1, axis], 0.0) ** 2
+        far += max(a[1, axis] - b[0, axis], b[1, axis] - a[0, axis]) ** 2
+        a_size += (a[1, axis] - a[0, axis]) ** 2
+        b_size += (b[1, axis] - b[0, axis]) ** 2
+    return near * (1 - 1e-15), far * (1 + 1e-15), a_size, b_size
+
+
+@helper
+def _side(query: _Query, a: Array, b: Array, diagonals: float) -> int:
+    """Where the offsets between two boxes lie in relation to the direction."""
+    if query.radius:
+        return _PARTLY
+    along = squared = 0.0
+    for axis in range(3):
+        offset = (b[0, axis] + b[1, axis] - a[0, axis] - a[1, axis]) / 2
+        along, squared = along + offset * query.cone[axis], squared + offset * offset
+    aside, sine = np.sqrt(max(squared - along * along, 0.0)), min(query.cone[SINE_SQUARED], 1.0)
+    beyond_cone = aside * np.sqrt(1 - sine) - abs(along) * np.sqrt(sine)
+    beyond = max(beyond_cone, aside - np.sqrt(query.cone[BAND_SQUARED]))
+    margin = diagonals / 2 + 1e-6
+    return _OUTSIDE if beyond > margin else _INSIDE if beyond < -margin else _PARTLY
+
+
+@helper
+def _add_whole(query: _Query, tail: _Cloud, a: int, head: _Cloud, b: int, totals: Array) -> None:
+    n_a, n_b, mean_a, mean_b = tail.count[a], head.count[b], tail.mean[a], head.mean[b]
+    squared = spread = along = 0.0
+    for i in range(3):
+        squared += (mean_b[i] - mean_a[i]) ** 2
+        for j in range(3):
+            scatter = n_b * tail.scatter[a, i, j] + n_a * head.scatter[b, i, j]
+            spread += scatter if i == j else 0.0
+            along += scatter * (mean_b[i] - mean_a[i]) * (mean_b[j] - mean_a[j])
+    pairs, centres = n_a * n_b, np.sqrt(squared)
+    along, spread = along / (squared * pairs), spread / pairs
+    distance = centres + (spread - along) / (2 * centres)  # to second order in the nodes' size
+    if query.radius:
+        sine, diameter = distance / (2 * query.radius), 2 * query.radius
+        distance = diameter * np.arcsin(sine) + along * sine / (
+            2 * diameter * (1 - sine * sine) ** 1.5
+        )
+    totals[COUNT, 0] += pairs
+    totals[DISTANCE, 0] += pairs * distance
+    if query.term == Term.PRODUCT:
+        totals[TERM, 0] += pairs * mean_a[_VALUE] * mean_b[_VALUE]
+    else:
+        within = n_b * tail.scatter[a, _VALUE, _VALUE] + n_a * head.scatter[b, _VALUE, _VALUE]
+        totals[TERM, 0] += within + pairs * (mean_a[_VALUE] - mean_b[_VALUE]) ** 2
+
+
+@helper
+def _add_leaves(
+    query: _Query,
+    tail: _Cloud,
+    a: int,
+    head: _Cloud,
+    b: int,
+    diagonal: bool,
+    lag: int,
+    totals: Array,
+) -> None:
+    """Add the pairs of bins `lag` and `lag + 1`, with masked sums in place of a scatter."""
+    row, there = tail.start[a], head.table
+    x, y, z = load(tail.table, (0, row)), load(tail.table, (1, row)), load(tail.table, (2, row))
+    value, lanes = load(tail.table, (_VALUE, row)), load(_LANE_NUMBERS, (0,)) + row
+    low, middle, high = query.limits[lag], query.limits[lag + 1], query.limits[lag + 2]
+    inner = outer = (splat(0.0), splat(0.0), splat(0.0))
+    is_plain = not (diagonal or len(query.cone) or query.radius)
+    for j in range(np.uint64(head.start[b]), np.uint64(head.stop[b])):
+        dx, dy, dz = there[0, j] - x, there[1, j] - y, z
+        squared = fma(dx, dx, dy * dy)
+        if not query.is_flat:
+            dz = there[2, j] - z
+            squared = fma(dz, dz, squared)
+        distance = rough_sqrt(squared)
+        if not is_plain:
+            if query.radius:
+                distance *= _polynomial(query.arc_series, squared)
+            if len(query.cone):
+                squared = where(_in_cone(query, x, y, dx, dy, dz, squared), squared, np.nan)
+            if diagonal:
+                squared = where(lanes < j, squared, np.nan)
+        term = pair_term(query.term, value, there[_VALUE, j])
+        inner = _tally(inner, (squared > low) & (squared <= middle), distance, term)
+        outer = _tally(outer, (squared > middle) & (squared <= high), distance, term)
+    for kind in range(DURATION):
+        store(totals, (lag, kind, 0), load(totals, (lag, kind, 0)) + inner[kind])
+        store(totals, (lag + 1, kind, 0), load(totals, (lag + 1, kind, 0)) + outer[kind])
+
+
+@helper
+def _tally(
+    sums: tuple[Lanes, Lanes, Lanes], mask: Lanes, distance: Lanes, term: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    count, distances, terms = sums
+    return (
+        where(mask, count + 1.0, count),
+        where(mask, distances + distance, distances),
+        where(mask, terms + term, terms),
+    )
+
+
+@helper
+def _polynomial(series: Array, x: Lanes) -> Lanes:
+    total = splat(series[5])
+    for power in range(4, -1, -1):
+        total = fma(total, x, series[power])
+    return total
+
+
+@helper
+def _in_cone(
+    query: _Query, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes, dz: Lanes, squared: Lanes
+) -> Lanes:
+    cone = query.cone
+    if query.radius:  # the bearing at the midpoint, as in `classes`
+        east = (x * dy - y * dx) * (1 / query.radius)
+        north = dz * sqrt(1 - squared * (0.5 / query.radius) ** 2)
+        length = east * east + north * north
+        across = east * cone[NORTH] - north * cone[EAST]
+        aside = squared * where(length > 1e-18 * squared, across * across / length, cone[EAST] ** 2)
+    else:
+        along = dx * cone[EAST] + dy * cone[NORTH] + dz * cone[UP]
+        aside = squared - along * along
+    aside -= query.zero
+    return (aside <= squared * cone[SINE_SQUARED]) & (aside <= cone[BAND_SQUARED])

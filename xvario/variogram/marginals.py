@@ -1,0 +1,60 @@
+"""The two edges of a space-time variogram."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.times import LONG_NAMES, unit_ratio
+from xvario.runtime.types import Array
+
+
+class Marginals(NamedTuple):
+    """Two variograms over ``lag``, each of which can be fitted and plotted."""
+
+    space: xr.Dataset
+    time: xr.Dataset
+
+
+def time_lag_numbers(empirical: xr.Dataset, name: str = "time_lag") -> Array:
+    """Time lags as numbers of the variogram's ``time_unit``."""
+    lags = empirical[name].values
+    if lags.dtype.kind != "m":
+        return lags.astype(np.float64)
+    return lags / np.timedelta64(1, "s") * unit_ratio("s", empirical.attrs.get("time_unit"))
+
+
+def marginals(empirical: xr.Dataset) -> Marginals:
+    """Take the spatial variogram at time lag 0, and the temporal one at distance 0.
+
+    The temporal one's ``lag`` is a number, in the unit that its ``units`` attribute names.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> empirical = xv.datasets.sensor_network().vario.estimate("pm10", time_lags=4)
+    >>> space, time = empirical.vario.marginals()
+    >>> time.lag.values
+    array([1., 2., 3., 4.])
+    """
+    if "time_lag" not in getattr(empirical, "dims", ()):
+        raise ValueError("marginals needs a space-time variogram: estimate it with time_lags=.")
+    lags = time_lag_numbers(empirical)
+    if lags[0] != 0 or empirical["lag_upper"][0] != 0:
+        raise ValueError("marginals needs the classes at time lag 0 and at distance 0.")
+    times = ["time_lag", "time_lag_lower", "time_lag_upper"]
+    space = empirical.isel(time_lag=0, lag=slice(1, None)).drop_vars([*times, "duration"])
+    space.attrs = {key: value for key, value in empirical.attrs.items() if key != "time_unit"}
+
+    unit = empirical.attrs.get("time_unit")
+    attrs = {"long_name": "time lag"} | ({"units": unit} if unit else {})
+    attrs["comment"] = f"in {LONG_NAMES.get(unit, unit) or 'the units of the time coordinate'}"
+    time = empirical.isel(lag=0, drop=True).isel(time_lag=slice(1, None))
+    labels = {n.removeprefix("time_"): ("lag", time_lag_numbers(time, n), attrs) for n in times}
+    time = time.drop_vars([*times, "distance"]).rename(time_lag="lag", duration="distance")
+    time = time.assign_coords(labels)
+    time["distance"].attrs = {**attrs, "long_name": "mean elapsed time"}
+    spatial = ("spatial_coordinates", "distance_units", "max_lag")
+    time.attrs = {key: value for key, value in empirical.attrs.items() if key not in spatial}
+    time.attrs |= {"geometry": "time", "spatial_dimensions": 1}
+    return Marginals(space, time)

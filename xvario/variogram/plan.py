@@ -1,0 +1,195 @@
+"""Choosing the engine and the tiles for a variogram."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.lattice import find_lattice
+from xvario.inputs.coordinates import Locations
+from xvario.runtime.graph import Chunks, fit_chunks, is_lazy, regular_chunks
+from xvario.variogram import tiling
+from xvario.variogram.classes import PairClasses
+from xvario.variogram.engines import tree
+from xvario.variogram.engines.grid import PlanarGrid, SphericalGrid
+from xvario.variogram.engines.pairs import pair_sums
+from xvario.variogram.engines.series import series_sums
+from xvario.variogram.engines.tasks import Engine
+from xvario.variogram.estimators import Statistic
+from xvario.variogram.tiling import SampledTiling, ShuffledTiling, Tiling
+
+# Up to this many locations the mean distance is exact; the tree only approximates it.
+EXACT_DISTANCES = 5000
+VALUES_PER_TILE = 4_000_000
+PADDED_CELLS_PER_TILE = 3_000_000
+
+_MANY_COLUMNS = 16
+_MOST_TREE_BINS = 64
+_STATE_BYTES = 64e6
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The dimensions that are not space: one variogram for each group, summed over the rest."""
+
+    groups: tuple[Hashable, ...]
+    steps: tuple[Hashable, ...]
+    pooled: tuple[Hashable, ...]
+
+    @property
+    def outer(self) -> tuple[Hashable, ...]:
+        return self.groups + self.steps + self.pooled
+
+    @property
+    def roles(self) -> tuple[int, int, int]:
+        return len(self.groups), len(self.steps), len(self.pooled)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`cost` is roughly the nanoseconds for one pair and column, or 0 if work cannot be shared."""
+
+    name: str
+    engine: Engine
+    tiling: Tiling
+    cost: float
+
+
+@dataclass(frozen=True)
+class Subsample:
+    size: int
+    seed: int
+
+
+def plan_sums(
+    values: xr.Variable,
+    locations: Locations,
+    dims: Dimensions,
+    classes: PairClasses,
+    statistic: Statistic,
+    point_tiling: Tiling,
+) -> Plan:
+    plain = classes.metric is None and classes.durations is None
+    if plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling):
+        if plan := _grid_plan(values, locations, dims, classes, point_tiling.outer_chunks):
+            return plan
+    count = point_tiling.sizes.sum()
+    room = VALUES_PER_TILE / point_tiling.sizes.max()
+    pooled = min(math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled), room)
+    columns = min(math.prod(values.sizes[dim] for dim in dims.outer), room)
+    fits_tree = (
+        plain
+        and not classes.cell
+        and classes.frame.ndim <= 3
+        and classes.shape[2] <= _MOST_TREE_BINS
+        and not (classes.frame.geographic and classes.limits[-1] > tree.LONGEST_ARC)
+    )
+    if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
+        return Plan("tree", tree.tree_sums, point_tiling, 0.5)
+    if statistic.term.is_quadratic and pooled >= _MANY_COLUMNS and classes.durations is None:
+        return Plan("series", series_sums, point_tiling, 0.05 + 10 / columns)
+    return Plan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
+
+
+def tile_points(
+    values: xr.Variable,
+    locations: Locations,
+    dims: Dimensions,
+    classes: PairClasses,
+    statistic: Statistic,
+    own_time: xr.Variable | None,
+    sample: Subsample | None,
+) -> Tiling:
+    shape = tuple(locations.sizes.values())
+    rectilinear = locations.is_rectilinear and len(shape) > 1 and own_time is None
+    shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
+    chunks = fit_chunks(shape, shape, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
+    sites = min(locations.count, tiling.POINTS_PER_TILE)
+    pooled = math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled)
+    state = classes.size * statistic.bytes_per_class(
+        pooled * float(locations.count) ** 2 / classes.size
+    )
+    columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / (32 * classes.per_time_class))
+    outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
+    common = (locations, dims.roles, outer, chunks, False, own_time)
+    if sample is not None and sample.size < locations.count:
+        usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
+        return SampledTiling(*common, sample.size, sample.seed, usable)
+    return ShuffledTiling(*common) if shuffled else Tiling(*common)
+
+
+def _outer_chunks(
+    values: xr.Variable,
+    dims: Dimensions,
+    columns: float,
+    groups: float,
+    fixed: Chunks | None = None,
+) -> Chunks:
+    """Pooled dimensions fill a tile first; `fixed` gives the chunks of the groups."""
+    summed = dims.steps + dims.pooled
+    width = math.prod(map(max, fixed)) if fixed else 1
+    inner = _aligned(values, summed, columns / width)
+    room = min(columns / math.prod(map(max, inner)), groups)
+    return (_aligned(values, dims.groups, room) if fixed is None else fixed) + inner
+
+
+def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Chunks:
+    """Chunks within the budget that are whole multiples, or even parts, of the input's own."""
+    shape = [values.sizes[dim] for dim in dims]
+    sides = [max(along) for along in fit_chunks(shape, shape, budget)]
+    for axis, dim in enumerate(dims):
+        if is_lazy(values) and sides[axis] < shape[axis]:
+            own = max(values.chunksizes[dim])
+            sides[axis] = sides[axis] // own * own or -(-own // -(-own // sides[axis]))
+    return tuple(map(regular_chunks, shape, sides))
+
+
+def _grid_plan(
+    values: xr.Variable, locations: Locations, dims: Dimensions, classes: PairClasses, outer: Chunks
+) -> Plan | None:
+    frame = locations.frame
+    if not locations.is_rectilinear or is_lazy(*locations.coordinates):
+        return None
+    if frame.pole and (classes.directions or classes.cell):  # north differs along a row
+        return None
+    axes = [axis.values for axis in locations.coordinates]
+    ordered = replace(
+        locations, dims=tuple(axis.dims[0] for axis in reversed(locations.coordinates))
+    )
+    shape = tuple(ordered.sizes.values())
+    engine: Engine
+    if frame.geographic:
+        lattice = find_lattice(axes[0], period=360.0)
+        if lattice is None or np.isnan(axes[1]).any():
+            return None
+        engine = SphericalGrid(axes[1].astype(np.float64), lattice.step)
+        rows = fit_chunks(shape[:1], shape[:1], PADDED_CELLS_PER_TILE / (4 * shape[1]))
+        chunks, padded = (*rows, shape[1:]), 2.0 * max(rows[0]) * shape[1]
+    else:
+        lattices = [find_lattice(axis) for axis in reversed(axes)]
+        steps = tuple(lattice.step for lattice in lattices if lattice)
+        if len(steps) < len(axes):
+            return None
+        engine = PlanarGrid(steps)
+        chunks, padded = _grid_chunks(shape, [classes.reach / abs(step) for step in steps])
+    columns = PADDED_CELLS_PER_TILE / padded
+    groups = outer[: len(dims.groups)]
+    if math.prod(map(max, groups)) > max(columns, 1):
+        groups = _aligned(values, dims.groups, columns)
+    outer = _outer_chunks(values, dims, columns, np.inf, groups)
+    cost = 30 / shape[1] if frame.geographic else 0.0
+    return Plan("grid", engine, Tiling(ordered, dims.roles, outer, chunks, gridded=True), cost)
+
+
+def _grid_chunks(shape: tuple[int, ...], reach: list[float]) -> tuple[Chunks, float]:
+    """The largest tiles whose transforms stay within the budget, and the size of those."""
+    budget = float(PADDED_CELLS_PER_TILE)
+    while True:
+        chunks = fit_chunks(shape, shape, budget)
+        sides = zip(map(max, chunks), reach, strict=True)
+        padded = math.prod(side + min(side - 1, int(halo)) for side, halo in sides)
+        if padded <= PADDED_CELLS_PER_TILE:
+            return chunks, padded
+        budget *= 0.9

@@ -1,0 +1,134 @@
+"""Labelling the flat classes that the engines return."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs import metadata, units
+from xvario.inputs.field import Field
+from xvario.runtime.types import Array, Numeric
+from xvario.variogram.catalogue import SEMIVARIANCES
+from xvario.variogram.classes import PairClasses
+from xvario.variogram.estimators import COVARIANCE, Statistic
+from xvario.variogram.layout import Layout
+from xvario.variogram.time_lags import TimeLags
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """`index` holds the flat class of each cell of the result."""
+
+    index: xr.Variable
+    labels: dict[Hashable, xr.Variable]
+    time_lags: TimeLags | None = None
+
+
+def _length_attrs(classes: PairClasses, long_name: str) -> dict[str, Any]:
+    return metadata.storable({"long_name": long_name, "units": classes.frame.units})
+
+
+def lag_axes(classes: PairClasses, edges: Array, several: bool, time_lags: TimeLags | None) -> Axes:
+    index = xr.Variable(
+        ("time_lag", "azimuth", "lag"), np.arange(classes.size).reshape(classes.shape)
+    )
+    lower, upper = edges[:-1], edges[1:]
+    labels: dict[Hashable, xr.Variable] = {}
+    if time_lags is None:
+        index = index[{"time_lag": 0}]
+    else:
+        index = index[{"lag": np.r_[0, -len(lower) : 0]}]
+        lower, upper = np.append(0.0, lower), np.append(0.0, upper)
+        labels.update(time_lags.labels().items())
+    for name, values in {
+        "lag": (lower + upper) / 2,
+        "lag_lower": lower,
+        "lag_upper": upper,
+    }.items():
+        labels[name] = xr.Variable("lag", values, _length_attrs(classes, name.replace("_", ", ")))
+    for name in ("azimuth", "dip", "tolerance", "bandwidth") if classes.directions else ():
+        values = np.array([getattr(each, name) for each in classes.directions], dtype=np.float64)
+        attrs = _length_attrs(classes, name) if name == "bandwidth" else {"units": "degrees"}
+        if name in ("azimuth", "tolerance") or np.nan_to_num(values).any():
+            labels[name] = xr.Variable("azimuth", values, attrs)[slice(None) if several else 0]
+    return Axes(index if several else index[{"azimuth": 0}], labels, time_lags)
+
+
+def map_axes(classes: PairClasses) -> Axes:
+    offsets = np.arange(-classes.half_cells, classes.half_cells + 1) * classes.cell
+    cells = np.arange(len(offsets) ** 2)
+    index = np.minimum(cells, cells[::-1]).reshape(len(offsets), -1)
+    labels: dict[Hashable, xr.Variable] = {
+        name: xr.Variable(name, offsets, _length_attrs(classes, f"lag {towards}"))
+        for name, towards in (("lag_x", "east"), ("lag_y", "north"))
+    }
+    return Axes(xr.Variable(("lag_y", "lag_x"), index), labels)
+
+
+def assemble(
+    found: dict[tuple[int, int], dict[str, Numeric]],
+    fields: Sequence[Field],
+    is_list: bool,
+    layout: Layout,
+    axes: Axes,
+    statistic: Statistic,
+    settings: dict[str, Any],
+) -> xr.Dataset:
+    groups, names = layout.dims.groups, [field.name for field in fields]
+    if clashes := set(groups) & {*axes.labels, *("variable", "other_variable") * is_list}:
+        raise ValueError(f"The result needs the name {clashes.pop()!r}. Rename that dimension.")
+
+    def arranged(key: str) -> tuple[tuple[Hashable, ...], Numeric]:
+        flat, dims = found[0, 0][key], groups
+        if is_list:
+            span = range(len(names))
+            flat = np.stack(
+                [np.stack([found[min(a, b), max(a, b)][key] for b in span]) for a in span]
+            )
+            dims = ("variable", "other_variable", *groups)
+        cells = flat[..., axes.index.data.ravel()].reshape(*flat.shape[:-1], *axes.index.shape)
+        if hasattr(cells, "rechunk"):
+            cells = cells.rechunk(dict.fromkeys(range(len(dims), cells.ndim), -1))
+        return (*dims, *axes.index.dims), cells
+
+    main = "covariance" if statistic is COVARIANCE else "semivariance"
+    described = _estimate_attrs(fields, statistic, settings)
+    distance = {"long_name": "mean pair distance", "units": settings["distance_units"]}
+    variables = {
+        main: (*arranged("estimate"), described),
+        "pairs": (*arranged("pairs"), {"long_name": "number of pairs"}),
+        "distance": (*arranged("distance"), metadata.storable(distance)),
+    }
+    variables |= {key: (*arranged(key), {}) for key in statistic.outputs[1:]}
+    if axes.time_lags is not None:
+        settings = {**settings, "time_unit": axes.time_lags.clock.unit}
+        attrs = {"long_name": "mean elapsed time of the pairs, in time_unit"}
+        variables["duration"] = (*arranged("duration"), attrs)
+    labels = {key: label for key, label in fields[0].labels(groups).items() if key not in variables}
+    labels |= axes.labels
+    if is_list:
+        labels |= {dim: xr.Variable(dim, names) for dim in ("variable", "other_variable")}
+    attrs = metadata.settings(source_variable=names, **settings)
+    return xr.Dataset(variables, metadata.clean_labels(labels), attrs)
+
+
+def _estimate_attrs(
+    fields: Sequence[Field], statistic: Statistic, settings: dict[str, Any]
+) -> dict[str, Any]:
+    quantity = "semivariance" if statistic.name in SEMIVARIANCES else statistic.name
+    subject = ", ".join(field.name for field in fields)
+    stated = {field.attrs.get("units") for field in fields}
+    unit = stated.pop() if len(stated) == 1 else None
+    if transform := settings["transform"]:
+        subject, unit = f"{type(transform).__name__}({subject})", None
+    subject = f"{subject} residuals" if settings["drift"] else subject
+    by_power = {
+        0: "bit" if quantity == "entropy" else "1",
+        1: unit,
+        2: unit and units.squared(str(unit)),
+    }
+    return metadata.storable(
+        {"long_name": f"{quantity} of {subject}", "units": by_power.get(statistic.power)}
+    )
