@@ -15,7 +15,8 @@ from xvario.explorer.analysis import Analysis
 
 _FAMILIES = ["Spherical", "Exponential", "Gaussian", "Matern", "Stable", "Cubic"]
 _SHAPES = {"Matern": ("smoothness", 5.0), "Stable": ("alpha", 2.0)}
-_DIRECTIONS = {"all": None, "0° (north)": 0, "45°": 45, "90° (east)": 90, "135°": 135}
+_NONE = "none"  # a widget shows None as a blank
+_DIRECTIONS = {"all": _NONE, "0° (north)": 0, "45°": 45, "90° (east)": 90, "135°": 135}
 _WIDTH = 250
 
 
@@ -72,39 +73,39 @@ class Explorer(pn.viewable.Viewer):
         widgets, size = pn.widgets, {"width": _WIDTH}
         self._settings = {
             "var": widgets.Select(
-                name="Variable", options=self._analysis.variables, value=var, **size
+                label="Variable", options=self._analysis.variables, value=var, **size
             ),
             "transform": widgets.Select(
-                name="Transform",
-                options={"none": None, "log": "log", "normal score": "normal-score"},
+                label="Transform",
+                options={"none": _NONE, "log": "log", "normal score": "normal-score"},
                 **size,
             ),
             "estimator": widgets.Select(
-                name="Estimator", options=["matheron", "cressie", "dowd", "genton"], **size
+                label="Estimator", options=["matheron", "cressie", "dowd", "genton"], **size
             ),
-            "bins": widgets.IntInput(name="Bins", value=15, start=2, end=100, **size),
+            "bins": widgets.IntInput(label="Bins", value=15, start=2, end=100, **size),
             "max_lag": widgets.FloatInput(
-                name="Largest lag (0 is automatic)", value=0, start=0, **size
+                label="Largest lag (0 is automatic)", value=0, start=0, **size
             ),
-            "direction": widgets.Select(name="Direction", options=_DIRECTIONS, **size),
+            "direction": widgets.Select(label="Direction", options=_DIRECTIONS, **size),
             "bounds_method": widgets.Select(
-                name="Bounds",
+                label="Bounds",
                 options={
                     "normal": "normal",
                     "k-fold": "kfold",
                     "simulation": "simulation",
-                    "none": None,
+                    "none": _NONE,
                 },
                 **size,
             ),
         }
-        self._family = widgets.Select(name="Model", options=_FAMILIES, **size)
+        self._family = widgets.Select(label="Model", options=_FAMILIES, **size)
         titles = {"range": "Range", "psill": "Partial sill", "nugget": "Nugget", "shape": "Shape"}
         self._sliders = {
-            name: widgets.FloatSlider(name=title, format="0[.][0000]", **size)
+            name: widgets.FloatSlider(label=title, format="0[.][0000]", **size)
             for name, title in titles.items()
         }
-        self._step = widgets.IntInput(name="Step for maps and validation", start=0, **size)
+        self._step = widgets.IntInput(label="Step for maps and validation", start=0, **size)
         self._buttons = [self._button("Fit", self._on_fit), self._button("Keep", self._on_keep)]
         for widget in self._settings.values():
             widget.param.watch(self._on_estimate, "value")
@@ -114,7 +115,7 @@ class Explorer(pn.viewable.Viewer):
         self._step.param.watch(self._on_step, "value")
 
     def _button(self, name: str, action: Callable[..., None]) -> Any:
-        return pn.widgets.Button(name=name, on_click=action, width=_WIDTH // 2 - 10)
+        return pn.widgets.Button(label=name, on_click=action, width=_WIDTH // 2 - 10)
 
     def _build_views(self) -> None:
         self._variogram, self._validation, self._map, self._simulation = (
@@ -167,6 +168,7 @@ class Explorer(pn.viewable.Viewer):
     def _on_estimate(self, event: Any = None) -> None:
         def change() -> None:
             settings = {name: widget.value for name, widget in self._settings.items()}
+            settings = {name: None if value == _NONE else value for name, value in settings.items()}
             if settings["bounds_method"] == "normal" and settings["estimator"] != "matheron":
                 settings["bounds_method"] = "kfold"  # the nearest that a robust estimator has
             self._analysis.estimate(**settings | {"max_lag": settings["max_lag"] or None})
@@ -234,7 +236,7 @@ class Explorer(pn.viewable.Viewer):
                 1, 8, lambda ax: xv.plot(analysis.empirical, models, ax=ax)
             )
         elif tab == 1:
-            table = analysis.scores().to_html(index=False, border=0, col_space=90, justify="right")
+            table = analysis.scores().to_html(index=False, border=0, col_space=90, justify="left")
             self._table.object = (
                 table
                 if analysis.kept

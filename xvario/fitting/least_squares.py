@@ -12,6 +12,7 @@ import numpy as np
 
 from xvario.fitting import solver
 from xvario.fitting.search import Search, box
+from xvario.fitting.sectors import sectors
 from xvario.fitting.table import Table
 from xvario.runtime.types import Array
 
@@ -35,14 +36,11 @@ class _Objective:
     weights: Array
 
     def __post_init__(self) -> None:
-        self.is_anisotropic = bool(self.search.model._anisotropies())
         self.searched = [each for each in self.search.free if not each.linear]
         self.linear = [each for each in self.search.free if each.linear]
         self.sill = np.abs(self.table.values).max(axis=1)
         self.sill[self.sill == 0] = 1.0
-        self.vectors, self.shares = (
-            self.table.directions() if self.is_anisotropic else (None, np.ones((1, 1)))
-        )
+        self.vectors = sectors(self.table) if self.search.model._anisotropies() else None
         self.reweight(self.weights)
 
     def reweight(self, weights: Array) -> None:
@@ -61,9 +59,7 @@ class _Objective:
             curves = self.search.build(trial)._semivariance(
                 self.table.separation(rows, self.vectors)
             )
-        curves = np.nan_to_num(
-            (curves * self.shares).sum(axis=-1) if self.is_anisotropic else curves[..., 0]
-        )
+        curves = np.nan_to_num(curves.mean(axis=-1) if self.vectors else curves[..., 0])
         if not self.linear:
             return values, curves[:, 0]
         base, columns = curves[:, 0], (curves[:, 1:] - curves[:, :1]) / sill[:, None, None]
@@ -78,7 +74,9 @@ class _Objective:
         return values, base + np.einsum("nl,nlk->nk", sills, columns)
 
     def __call__(self, x: Array, rows: Array) -> Array:
-        size = self.table.values.shape[1] * self.shares.shape[1] * (len(self.linear) + 1)
+        size = (self.vectors[0].size if self.vectors else self.table.values.shape[1]) * (
+            len(self.linear) + 1
+        )
         stride = max(_VALUES_AT_ONCE // size, 1)
         batches = [slice(first, first + stride) for first in range(0, len(x), stride)]
         curves = np.concatenate([self.solve(x[batch], rows[batch])[1] for batch in batches])

@@ -13,10 +13,7 @@ from xvario.geometry.separation import Lags
 from xvario.inputs.metadata import check_format
 from xvario.models.records import Provenance
 from xvario.runtime.types import Array
-from xvario.variogram.directions import unit_vector
 from xvario.variogram.marginals import time_lag_numbers
-
-_SECTOR_NODES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,37 +61,6 @@ class Table:
         return xr.DataArray(
             values.reshape([self.empirical.sizes[d] for d in self.kept]), labels, self.kept
         )
-
-    def directions(self) -> tuple[list[Array], Array]:
-        """Unit vectors over (class, node), and weights that average over each class's sector."""
-        data = self.empirical
-        if "lag_x" in data.dims:
-            azimuth = self.flat(np.degrees(np.arctan2(data["lag_x"], data["lag_y"])))[0]  # type: ignore[arg-type]
-            return unit_vector(azimuth[:, None])[:2], np.ones((len(azimuth), 1))
-        defaults = {"azimuth": 0.0, "dip": 0.0, "tolerance": 90.0, "bandwidth": np.nan}
-        azimuth, dip, tolerance, bandwidth = (
-            self.flat(data[name] if name in data.coords else xr.DataArray(value))[0][:, None]
-            for name, value in defaults.items()
-        )
-        with np.errstate(divide="ignore"):
-            banded = np.arcsin(np.minimum(bandwidth / self.flat(data["lag"])[0][:, None], 1.0))
-        opening = np.fmin(np.radians(tolerance), banded)
-        count = _SECTOR_NODES * (1 if tolerance.max() < 45 else 3)
-        nodes, weights = np.polynomial.legendre.leggauss(count)
-        if self.frame.ndim < 3:
-            return unit_vector(azimuth + np.degrees(opening) * nodes)[:2], weights[None] / 2
-        # A spiral covers the cone's cap evenly.
-        order = np.arange(4 * count) + 0.5
-        cosine, turn = 1 - (1 - np.cos(opening)) * order / len(order), order * np.pi * (3 - 5**0.5)
-        sine = np.sqrt(1 - cosine**2)
-        axes = zip(
-            unit_vector(azimuth, dip),
-            unit_vector(azimuth + 90),
-            unit_vector(azimuth, dip + 90),
-            strict=True,
-        )
-        vectors = [cosine * a + sine * (np.cos(turn) * b + np.sin(turn) * c) for a, b, c in axes]
-        return vectors, np.full((1, len(order)), 1 / len(order))
 
     def separation(self, rows: Array, vectors: list[Array] | None) -> Lags:
         """Over (row, 1, class, node), to broadcast against parameters."""

@@ -56,7 +56,7 @@ class GridMapping:
     def same_as(self, other: "GridMapping") -> bool:
         if self.definition and self.definition == other.definition:
             return True
-        if xr.utils.dict_equiv(self.attrs, other.attrs):
+        if self.variable().identical(other.variable()):
             return True
         return bool(_parse(self.attrs).equals(_parse(other.attrs), ignore_axis_order=True))
 

@@ -42,7 +42,7 @@ def fit_trend(
     packed = graph.finish(results, chunks[: len(kept)])
     fitted = [unpack(packed, f"term{index}", np.float64) for index in range(len(arrays))]
     variables = xr.Dataset({str(i): (kept, array) for i, array in enumerate(fitted)})
-    return list((variables if lazy else variables.compute()).variables.values())
+    return list((variables if lazy else variables.compute(scheduler="threads")).variables.values())
 
 
 def trend(coefficients: Sequence[xr.Variable], columns: Sequence[xr.Variable]) -> xr.Variable:

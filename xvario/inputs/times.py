@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -109,18 +109,27 @@ def _calendar_months(stamps: Array) -> tuple[Array, Array, Array]:
     return (fields.year * 12 + fields.month).values, day.values, fields.days_in_month.values
 
 
-def _calendar_step(distinct: Array) -> str | None:
-    """ "months" or "years" if the stamps mark those, at their start, middle or end."""
+class _Anchor(NamedTuple):
+    """Monthly stamps lie `days` after the `share` of their month, give or take `scatter` days."""
+
+    unit: str
+    share: float
+    days: float
+    scatter: float
+
+
+def _calendar_anchor(distinct: Array) -> _Anchor | None:
+    """Whether the stamps mark months or years: at their start, their end or their middle."""
     if len(distinct) < 2 or np.diff(_seconds(distinct, distinct[0])).min() < 28 * SECONDS["D"]:
         return None
     month, day, length = _calendar_months(distinct)
     yearly = not (np.diff(month) % 12).any()
-    marks = (
-        min(np.ptp(day), np.ptp(length - day)) <= yearly or np.abs(day - length / 2).max() <= 1.5
-    )
-    if not marks or not np.diff(month).all():
-        return None
-    return "years" if yearly else "months"
+    for share in (0.0, 1.0, 0.5) if np.diff(month).all() else ():
+        days = day - share * length
+        if np.abs(days).max() <= 1.5 if share == 0.5 else np.ptp(days) <= yearly:
+            unit = "years" if yearly else "months"
+            return _Anchor(unit, share, days.min() + np.ptp(days) / 2, np.ptp(days) / 2)
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +155,8 @@ class Clock:
         if stamps.dtype.kind in "iuf":
             unit = _SPELLINGS.get(str(time.attrs.get("units", "")).partition(" since ")[0])
             return cls(unit, stamps, unit)
-        if calendar_steps and is_calendar(stamps) and (unit := _calendar_step(stamps)):
-            return cls(unit, stamps)
+        if calendar_steps and is_calendar(stamps) and (anchor := _calendar_anchor(stamps)):
+            return cls(anchor.unit, stamps)
         seconds = _seconds(stamps, stamps[0])
         whole = (u for u in ("D", "h", "min") if not (seconds % SECONDS[u]).any())
         return cls(next(whole, "s"), stamps)
@@ -184,14 +193,12 @@ class Clock:
         return seconds / unit_ratio(self.unit, "s")
 
     def _months(self, stamps: Array) -> Array:
-        month, day, length = _calendar_months(stamps)
-        own_month, own_day, own_length = _calendar_months(self.stamps)
-        position, phase = month + day / length, own_day / own_length
-        if _calendar_step(self.stamps) is None:
-            return position - own_month[0] - phase[0]
-        # Monthly data are whole months apart, wherever in its month each is stamped.
-        months = position - np.interp(position, own_month + phase, phase) - own_month[0]
-        return np.round(months, 9)
+        """Monthly data are whole months apart, wherever in its month each is stamped."""
+        anchor = _calendar_anchor(self.stamps) or _Anchor("months", 0.0, 0.0, 0.0)
+        month, day, length = _calendar_months(np.append(self.stamps[:1], stamps))
+        late = day - anchor.share * length - anchor.days
+        position = month + np.where(np.abs(late) <= anchor.scatter + 1e-9, 0.0, late / length)
+        return position[1:] - position[0]
 
     def duration(self, value: Any) -> float:
         """A duration, or a number that is already in this clock's unit."""

@@ -161,7 +161,7 @@ def _scattergram(sample: _Sample, ax: Any) -> Any:
             panel.set_visible(False)
             continue
         shown = valid[_thinned(len(valid))]
-        panel.plot(tail[shown], head[shown], ".", ms=3, alpha=0.4, mew=0)
+        panel.plot(tail[shown], head[shown], ".", ms=4, alpha=0.6, mew=0)
         panel.axline((tail[shown[0]],) * 2, slope=1, color="0.3", lw=0.8)
         with np.errstate(invalid="ignore"):
             correlation = np.corrcoef(

@@ -116,6 +116,7 @@ def plot_curves(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]) if (values < 0).any() else 0)
     ax.legend(
         frameon=False,
+        ncols=1 + (len(models) > 3),
         title=text(others[0]) if others else None,
         loc="lower right" if "semivariance" in empirical else "best",
     )

@@ -57,7 +57,7 @@ def choose(argument: str, value: object, options: Iterable[str]) -> str:
 
 
 def is_integer(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return isinstance(value, numbers.Integral) and is_number(value)
 
 
 def is_number(value: object) -> bool:

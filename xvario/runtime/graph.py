@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -170,6 +171,11 @@ def reread(array: Numeric, after: Any) -> Numeric:
     Without this, a second pass over lazy data keeps all of it in memory from the first.
     """
     if not is_lazy(array) or not is_lazy(after) or array.npartitions == 1:
+        return array
+    distributed = sys.modules.get("distributed")
+    if distributed and distributed.futures_of(
+        array
+    ):  # persisted, so there is nothing to read again
         return array
     return bind(array, after, seed=tokenize(array, after), assume_layers=False)
 

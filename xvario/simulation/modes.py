@@ -108,9 +108,8 @@ def _stratified(dice: Dice) -> tuple[Array, Array]:
 
 
 def _waves(frequency: Array, variances: Array, dice: Dice) -> Waves:
-    """Rayleigh amplitudes make the field exactly normal at each place."""
-    size, phase = dice.uniform(2)
-    return Waves(frequency, phase, np.sqrt(-2 * np.log(size) * variances))
+    """Only the phases are random: random amplitudes would add noise to each field's variogram."""
+    return Waves(frequency, dice.uniform(1)[0], np.sqrt(2 * variances))
 
 
 def _axes(structure: CovarianceModel, role: str, ndim: int, velocity: float) -> Array:

@@ -38,7 +38,8 @@ def cluster_variograms(
     bandwidth
         For mean shift; by default the 30th percentile of the distances between steps.
     model
-        A model fitted to these variograms: its standardised parameters are clustered instead.
+        A model fitted to these variograms: its parameters are clustered instead, as the
+        logarithms of sill, lengths and shapes, and the shares of the sill.
     resolution
         The class width for the entropies. By default it is the largest error that ``uncertainty``
         causes in a distance between steps, or without that follows from Sturges' rule.
@@ -98,15 +99,16 @@ def _parameters(model: Model, data: xr.Dataset) -> Array:
         raise ValueError(
             f"model must have parameters over {dim!r}: pass variograms.vario.fit(...)."
         )
-    columns = [
-        np.log(v) if name.endswith("scale") else v
-        for name, v in (
-            (n, align(p, data, "The model").values) for n, p in model._labelled().items()
-        )
-    ]
-    table = np.column_stack(columns)
-    spread = np.nanstd(table, axis=0)
-    return (table - np.nanmean(table, axis=0)) / np.where(spread > 0, spread, 1.0)
+    model = model._map_labelled(lambda value: align(value, data, "The model"))
+    sill = model.sill.where(model.sill > 0) if model.is_bounded else 1.0
+    columns = [np.log(sill)] * model.is_bounded
+    for name, value in model._labelled().items():
+        is_share = name.endswith(("psill", "nugget")) and model.is_bounded
+        if name.endswith("azimuth"):
+            columns += [np.cos(np.radians(2 * value)), np.sin(np.radians(2 * value))]
+        else:
+            columns.append(value / sill if is_share else np.log(value.where(value > 0)))
+    return np.column_stack(columns)
 
 
 def _some(rows: Array) -> Array:

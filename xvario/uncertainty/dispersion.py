@@ -103,7 +103,7 @@ class _Propagation:
             slope = (
                 np.sqrt(sizes).mean() ** 3
                 / cressie_bias(np.array(count))
-                * np.sqrt((1 / sizes[sizes > 0]).sum())
+                * np.sqrt((1 / sizes[sizes > 1e-9 * sizes.max()]).sum())
             )
         else:
             slope = np.linalg.norm(sizes)

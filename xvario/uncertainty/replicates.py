@@ -16,6 +16,7 @@ from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime import hashing
 from xvario.runtime.errors import XvarioWarning, listing, whole_number
+from xvario.runtime.execution import compute
 from xvario.runtime.graph import fit_chunks, is_lazy
 from xvario.runtime.types import Array
 from xvario.simulation.generator import Generator
@@ -54,7 +55,8 @@ class Draws:
 
     def measure(self, study: Study, values: xr.Variable) -> xr.DataArray:
         found = study.replicated(values).measure(self.statistic)["semivariance"]
-        return found.chunk({_REPLICATE: -1}) if self.field.is_lazy else found.compute()
+        whole = found.copy(data=found.variable.chunk({_REPLICATE: -1}).data)
+        return whole if self.field.is_lazy else compute("replicates", whole)
 
 
 def _quantiles(replicates: xr.DataArray, level: float) -> Limits:

@@ -29,11 +29,11 @@ def uniform(distances: Array, count: int) -> Array:
     return np.append(0.0, np.quantile(distances, np.arange(1, count + 1) / count))
 
 
-def logarithmic(distances: Array, count: int) -> Array:
+def logarithmic(distances: Array, count: int, last: float) -> Array:
     """The first bin ends at about the thirtieth shortest distance, so that it is not empty."""
     positive = distances[distances > 0]
     first = positive[min(30, len(positive) // (2 * count))]
-    return np.append(0.0, np.geomspace(first, distances[-1], count) if count > 1 else distances[-1])
+    return np.append(0.0, np.geomspace(last, first, count)[::-1])
 
 
 def _between(centres: Array, last: float) -> Array:
@@ -83,7 +83,6 @@ def stable_entropy(distances: Array, increments: Array, count: int) -> Array:
 
 BY_COUNT: dict[str, Callable[[Array, int], Array]] = {
     "uniform": uniform,
-    "log": logarithmic,
     "kmeans": kmeans,
     "ward": ward,
 }

@@ -14,7 +14,7 @@ from xvario.runtime.types import Array
 from xvario.variogram import binning
 from xvario.variogram.distances import Distances
 
-METHODS = ("even", *binning.BY_COUNT, "stable_entropy", *binning.HISTOGRAM_RULES)
+METHODS = ("even", "log", *binning.BY_COUNT, "stable_entropy", *binning.HISTOGRAM_RULES)
 
 _MOST_GIVEN = 100_000
 _ENTROPY_STEPS = 8
@@ -128,6 +128,8 @@ def place_edges(
         return edges if edges[-1] >= lags.max() else np.append(edges, limit)
     if bins.method == "stable_entropy":
         edges = binning.stable_entropy(*_increments(field, lags, ends), bins.bins)
+    elif bins.method == "log":
+        edges = binning.logarithmic(np.sort(lags), bins.bins, limit)
     elif bins.method in binning.BY_COUNT:
         edges = binning.BY_COUNT[bins.method](np.sort(lags), bins.bins)
     else:

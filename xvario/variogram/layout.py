@@ -9,7 +9,8 @@ import xarray as xr
 
 from xvario.geometry import sphere
 from xvario.geometry.frame import ROUNDING, Frame
-from xvario.geometry.lattice import remove_jitter
+from xvario.geometry.lattice import find_lattice, remove_jitter
+from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import Field
 from xvario.inputs.times import check_distinct
 from xvario.runtime.errors import is_integer, is_number, listing, whole_number
@@ -109,6 +110,16 @@ def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
         axes.append(axis.copy(data=values))
         slack = max(slack, jitter)
     return replace(field, locations=replace(locations, coordinates=tuple(axes))), slack
+
+
+def grid_spacing(locations: Locations) -> list[float] | None:
+    """Of a regular planar grid, whose short lags point in only a few directions."""
+    if not locations.is_rectilinear or locations.frame.geographic:
+        return None
+    steps = [
+        abs(each.step) for axis in locations.coordinates if (each := find_lattice(axis.values))
+    ]
+    return steps if len(steps) == len(locations.coordinates) else None
 
 
 def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subsample | None:

@@ -124,6 +124,7 @@ def prepare(
         **transform_settings(fields[0], normalized[0][1], transform),
         "max_lag": edges[-1],
         "binning": rule.name,
+        "grid_spacing": layout.grid_spacing(locations) if directions else None,
         "closed": rule.closed,
         "binning_sample": distances.sampled,
         "metric": distances.metric and distances.metric.name,

@@ -1,0 +1,207 @@
+"""The rows: for each, xvario first and then its peers, with the speed-up that is aimed at."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import xvario as xv
+from benchmarks import peers
+from benchmarks.workloads import EDGES, MODEL, pm10, points, raster, square
+
+
+class Contender(NamedTuple):
+    """`tolerance` is how far its answer may be from xvario's, relative to the largest value."""
+
+    prepare: Callable
+    target: float | None = None
+    tolerance: float | None = 1e-8
+
+
+def variogram(data, **options):
+    return lambda: data.vario.estimate(**{"bins": EDGES, **options}).semivariance.values
+
+
+def kriging(data, target, **options):
+    def call():
+        result = data.vario.krige(target=target, **{"model": MODEL, **options})
+        return np.array([result[data.name], result[f"{data.name}_variance"]])
+
+    return call
+
+
+def field(axis):
+    model, target = xv.Exponential(scale=100), {"y": axis, "x": axis}
+    return lambda: (
+        np.mean(np.diff(xv.random_field(model, target, seed=1, modes=1000).values) ** 2) / 2
+    )
+
+
+def year_of_pm10():
+    data = pm10()
+    space, time = (
+        xv.Exponential(scale=540e3, psill=7, nugget=1.2),
+        xv.Spherical(range=5.5, psill=9, nugget=0.3),
+    )
+    call = kriging(
+        data,
+        xv.grid(data, shape=100, time=data.time),
+        model=xv.ProductSum(space, time, 1.5, time_unit="D"),
+        neighbors=50,
+    )
+    return lambda: call()[0, 100]
+
+
+def on_globe(data):
+    return data.assign_coords(lon=data.x / 111.2, lat=data.y / 111.2).drop_vars(["x", "y"])
+
+
+def clustered(data):
+    return data.assign_coords(
+        {name: data[name] // 200 * 200 + (data[name] % 200) ** 3 / 2e5 for name in "xy"}
+    )
+
+
+UNIT_EDGES, WIDE_EDGES, PM10_EDGES = (
+    np.linspace(0, 50, 16),
+    np.linspace(0, 200, 16),
+    np.arange(11) * 5e4,
+)
+AXIS = np.arange(500.0)
+
+ROWS = {
+    "V1": {
+        "xvario": Contender(lambda: variogram(points(20_000))),
+        "gstat": Contender(lambda: peers.gstat_variogram(points(20_000)), 25),
+        "GSTools": Contender(lambda: peers.gstools_variogram(points(20_000)), 80),
+    },
+    "V2": {
+        "xvario": Contender(lambda: variogram(points(100_000))),
+        "TreeCorr": Contender(
+            lambda: peers.treecorr_variogram(points(100_000)), 8, 1e-5
+        ),  # single precision
+    },
+    "V2-growth": {
+        "xvario": Contender(lambda: variogram(points(1_000_000))),
+        "a tenth of the points": Contender(lambda: variogram(points(100_000)), 1 / 40, None),
+    },
+    "V3": {
+        "xvario": Contender(lambda: variogram(points(20_000), estimator="cressie")),
+        "GSTools": Contender(lambda: peers.gstools_variogram(points(20_000), "cressie"), 30),
+    },
+    "V4": {
+        "xvario": Contender(lambda: variogram(points(2000, 3650), pool="time")),
+        "GSTools": Contender(lambda: peers.gstools_variogram(points(2000, 3650)), 70),
+    },
+    "V5": {
+        "xvario": Contender(
+            lambda: variogram(raster(150), bins=xv.Bins(UNIT_EDGES, closed="left"))
+        ),
+        "GSTools": Contender(lambda: peers.gstools_grid(raster(150), UNIT_EDGES), 200),
+    },
+    "V6": {
+        "xvario": Contender(lambda: variogram(raster(4000, 0.2), bins=WIDE_EDGES)),
+        "scipy.fft": Contender(
+            lambda: peers.whole_array_fft(raster(4000, 0.2), WIDE_EDGES), 1 / 1.5
+        ),
+    },
+    "V7": {
+        "xvario": Contender(lambda: variogram(pm10(), bins=PM10_EDGES, time_lags=6)),
+        "gstat": Contender(lambda: peers.gstat_space_time(pm10(), PM10_EDGES), 500),
+    },
+    "K1": {
+        "xvario": Contender(lambda: kriging(points(1000), square(200))),
+        "PyKrige": Contender(lambda: peers.pykrige_grid(points(1000), square(200)), 6),
+    },
+    "K2": {
+        "xvario": Contender(lambda: kriging(points(100_000), square(500), neighbors=32)),
+        "KrigeKit": Contender(
+            lambda: peers.krigekit_grid(points(100_000), square(500), 32), 3, 1e-3
+        ),  # single precision
+    },
+    "K3": {
+        "xvario": Contender(lambda: kriging(points(500, 365), square(100))),
+        "PyKrige": Contender(lambda: peers.pykrige_grid(points(500, 365), square(100)), 60),
+    },
+    "K4": {  # a year against one day; gstat weighs time otherwise, and so picks other neighbours
+        "xvario": Contender(year_of_pm10),
+        "gstat, 1 day of 365": Contender(
+            lambda: peers.gstat_space_time_kriging(pm10(), xv.grid(pm10(), shape=100), 100),
+            None,
+            0.1,
+        ),
+    },
+    "S1": {  # two realisations can only be compared by a statistic: the semivariance of neighbours
+        "xvario": Contender(lambda: field(AXIS)),
+        "GSTools": Contender(lambda: peers.gstools_field(AXIS), 30, 0.6),
+    },
+}
+
+
+def _variants(prepare, **variants):
+    return {"xvario": Contender(prepare)} | {
+        name.replace("_", " "): Contender(each, None, None) for name, each in variants.items()
+    }
+
+
+def _local(data=None, target=None, **options):
+    return kriging(
+        points(100_000) if data is None else data,
+        square(500) if target is None else target,
+        neighbors=32,
+        **options,
+    )
+
+
+NESTED = (
+    xv.Nugget(0.1)
+    + xv.Spherical(range=30, anisotropy=xv.Anisotropy(0.5, 30))
+    + xv.Gaussian(range=200)
+)
+MATERN = xv.Matern(scale=50, smoothness=0.8, nugget=0.1)
+
+# Each row's neighbours, as multiples of its own time, to show that there is no cliff.
+ROWS |= {
+    "V1-variants": _variants(
+        ROWS["V1"]["xvario"].prepare,
+        clustered=lambda: variogram(clustered(points(20_000))),
+        in_3D=lambda: variogram(points(20_000, names="xyz")),
+        sphere=lambda: variogram(on_globe(points(20_000))),
+        four_directions=lambda: variogram(points(20_000), direction=[0, 45, 90, 135]),
+        four_directions_on_the_sphere=lambda: variogram(
+            on_globe(points(20_000)), direction=[0, 45, 90, 135]
+        ),
+        drift=lambda: variogram(points(20_000), drift="quadratic"),
+        Dowd=lambda: variogram(points(20_000), estimator="dowd"),
+    ),
+    "V4-variants": _variants(
+        ROWS["V4"]["xvario"].prepare,
+        one_for_each_step=lambda: variogram(points(2000, 3650)),
+        Cressie=lambda: variogram(points(2000, 3650), pool="time", estimator="cressie"),
+    ),
+    "K1-variants": _variants(
+        ROWS["K1"]["xvario"].prepare,
+        Matérn=lambda: kriging(points(1000), square(200), model=MATERN),
+        nested=lambda: kriging(points(1000), square(200), model=NESTED),
+        drift=lambda: kriging(points(1000), square(200), drift="quadratic"),
+    ),
+    "K2-variants": _variants(
+        ROWS["K2"]["xvario"].prepare,
+        clustered=lambda: _local(clustered(points(100_000))),
+        in_3D=lambda: _local(points(100_000, names="xyz"), xv.grid([(0, 1000)] * 3, shape=63)),
+        sphere=lambda: _local(
+            on_globe(points(100_000)), xv.grid(on_globe(points(100_000)), shape=500)
+        ),
+        Matérn=lambda: _local(model=MATERN),
+        nested=lambda: _local(model=NESTED),
+        drift=lambda: _local(drift="quadratic"),
+        half_missing_in_four_steps=lambda: _local(points(100_000, 4, 0.5), square(250)),
+    ),
+    "K3-variants": _variants(
+        ROWS["K3"]["xvario"].prepare,
+        with_32_neighbours=lambda: kriging(points(500, 365), square(100), neighbors=32),
+        half_missing_with_32_neighbours=lambda: kriging(
+            points(500, 365, 0.5), square(100), neighbors=32
+        ),
+    ),
+}

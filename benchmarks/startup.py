@@ -1,0 +1,50 @@
+"""The cost of importing, of compiling, and of a small warm job."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import xvario as xv
+
+_IMPORT = "import time, xarray, dask.array; t = time.perf_counter(); import xvario; print(time.perf_counter() - t)"
+
+
+def _report(what, seconds, target):
+    print(
+        f"start-up    {what:<44}{seconds:7.3f} s  target {target} s {'met' if seconds < target else 'MISSED'}",
+        flush=True,
+    )
+
+
+def run():
+    imports = [float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(5)]
+    _report("import, beyond xarray and dask.array", statistics.median(imports), 0.3)
+    example = re.search(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL
+    )[1]
+    with tempfile.TemporaryDirectory() as cache:
+        for what, target in (("with nothing compiled", 30), ("in a new process", 5)):
+            environment, start = (
+                {**os.environ, "NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"},
+                time.perf_counter(),
+            )
+            with tempfile.TemporaryDirectory() as folder:
+                subprocess.run(
+                    [sys.executable, "-c", example], env=environment, cwd=folder, check=True
+                )
+            _report(f"first README example, {what}", time.perf_counter() - start, target)
+    soil, times = np.log(xv.datasets.soil_samples(155)), []
+    target = xv.grid(soil, shape=(50, 60))
+    for _ in range(12):
+        start = time.perf_counter()
+        soil.vario.krige("zinc", model=soil.vario.estimate("zinc").vario.fit(), target=target)
+        times.append(time.perf_counter() - start)
+    _report("estimate, fit and krige 155 onto 3,000", statistics.median(times[1:]), 0.1)
+    return True

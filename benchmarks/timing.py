@@ -1,0 +1,58 @@
+"""Timing each contender in a process of its own, and comparing the answers."""
+
+import multiprocessing
+import resource
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from benchmarks.peers import Timed
+from benchmarks.rows import ROWS
+
+_LONG = 15  # seconds; a call that takes longer needs no warm-up, and is timed once
+
+
+def _measure(row, name):
+    call, runs = ROWS[row][name].prepare(), []
+    while len(runs) < 4 or (len(runs) < 12 and sum(run.seconds for run in runs[1:]) < 3):
+        start = time.perf_counter()
+        answer = call()
+        runs.append(
+            answer if isinstance(answer, Timed) else Timed(time.perf_counter() - start, answer)
+        )
+        if runs[-1].seconds > _LONG and (name != "xvario" or len(runs) > 1):
+            break
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    return (
+        statistics.median(run.seconds for run in runs[1:] or runs),
+        peak / 1024,
+        np.ravel(runs[-1].answer),
+    )
+
+
+def run_row(row):
+    """Print one line for each contender. Returns whether all answers agree."""
+    agree = True
+    for name, contender in ROWS[row].items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, peak, answer = pool.submit(_measure, row, name).result()
+        line = f"{row:<12}{name:<32}{seconds:9.3f} s{peak:7.0f} MiB"
+        if name == "xvario":
+            own_seconds, own_answer = seconds, answer
+        else:
+            ratio = seconds / own_seconds
+            line += f"{ratio:9.3g}x"
+            if contender.target:
+                line += f"  target {contender.target:.3g}x {'met' if ratio >= contender.target else 'MISSED'}"
+            if contender.tolerance:
+                same_gaps = np.array_equal(np.isnan(answer), np.isnan(own_answer))
+                difference = np.nanmax(abs(answer - own_answer)) / np.nanmax(abs(own_answer))
+                agree &= (close := same_gaps and difference <= contender.tolerance)
+                line += f"  answers differ by {difference:.0e}{'' if close else ' DISAGREE'}"
+        print(line, flush=True)
+    return agree

@@ -1,0 +1,171 @@
+import hashlib
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import xvario as xv
+from xvario.cli.main import main
+
+
+@pytest.fixture
+def soil(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    xv.write(xv.datasets.soil_samples(120), "soil.csv")
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "job-1.toml", "job.toml")
+    return xv.open_table("soil.csv")
+
+
+def run(line, code=0):
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def load(path):
+    return xr.load_dataset(path, **({"consolidated": False} if str(path).endswith("zarr") else {}))
+
+
+def test_the_commands_give_what_python_gives(soil):
+    empirical = soil.vario.estimate("zinc", bins=6, max_lag="40%", transform="log")
+    shown = run(
+        "estimate soil.csv --var zinc --bins 6 --max-lag 40% --transform log -o v.nc --plot v.png"
+    )
+    assert (
+        f"{empirical.semivariance.values[2]:.6g}" in shown.stdout
+        and "100%" in shown.stderr
+        and "100%" not in shown.stdout
+    )
+    run("fit v.nc --model spherical --fixed nugget=0.05 -o m.json --plot m.svg")
+    model = xv.model_from_json(Path("m.json").read_text())
+    assert model == empirical.vario.fit("spherical", fixed={"nugget": 0.05})
+    options, line = (
+        {"model": model, "transform": "log", "neighbors": 9},
+        "soil.csv --var zinc --model m.json --transform log --neighbors 9",
+    )
+    run(f"krige {line} --resolution 100 -o k.zarr --plot k.png")
+    xr.testing.assert_allclose(
+        load("k.zarr"), soil.vario.krige("zinc", target=xv.grid(soil, 100), **options)
+    )
+    run(f"simulate {line} --target soil.csv --members 3 --seed 4 -o s.zarr --plot s.png")
+    np.testing.assert_allclose(load("s.zarr").zinc[2], soil.zinc)
+    rmse = soil.vario.cross_validate("zinc", folds=4, **options).vario.summary().rmse.item()
+    assert f"{rmse:.6g}" in run(f"validate {line} --folds 4 -o cv.csv --plot cv.pdf").stdout
+    assert all(
+        Path(name).stat().st_size > 5000
+        for name in ("v.png", "m.svg", "k.png", "s.png", "cv.pdf", "cv.csv")
+    )
+
+
+def test_series_from_zarr_on_a_cluster(soil, cluster_address):
+    network = xv.datasets.sensor_network(25, 12)
+    xv.write(network, "network.zarr")
+    line = "krige network.zarr --chunks 8 --time-lags 3 --model separable --shape 5 --neighbors 12"
+    (
+        run(f"{line} -o there.zarr --scheduler {cluster_address} --plot there.png"),
+        run(f"{line} -o here.nc"),
+    )
+    xr.testing.assert_allclose(load("there.zarr"), load("here.nc"), rtol=1e-4)
+    assert load("here.nc").pm10.shape == (12, 5, 5)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("estimate nothing.csv", "no file"),
+        ("estimate soil.csv", "with --var. Candidates: 'zinc', 'lead'"),
+        ("estimate soil.csv --var tin", "'zinc', 'lead'"),
+        ("estimate soil.csv --var zinc --bins 3,1", "increase"),
+        ("estimate soil.csv --var zinc -o soil.csv", "--overwrite"),
+        ("estimate soil.csv --var zinc -o soil.csv --overwrite", "is an input"),
+        ("estimate soil.csv --var zinc -o out.txt", "must end in"),
+        ("estimate . --var zinc", "not a finished Zarr store"),
+        ("fit soil.csv --var zinc --fixed nugget", "nugget=0"),
+        ("krige soil.csv --var zinc --model job.toml", "not valid JSON"),
+        ("krige soil.csv --var zinc --model straight", "spherical"),
+        ("run soil.csv", "cannot be read as TOML"),
+    ],
+)
+def test_a_mistake_gets_one_message(soil, line, message):
+    errors = [
+        each
+        for each in run(f"{line} -q", code=1).stderr.splitlines()
+        if not each.startswith("Warning")
+    ]
+    assert len(errors) == 1 and message in errors[0]
+
+
+def test_a_job_is_recorded_and_can_be_repeated(soil):
+    run("run job.toml")
+    record = json.loads(Path("job-results/record.json").read_text())
+    assert (
+        record["inputs"]["data"]["sha256"]
+        == hashlib.sha256(Path("soil.csv").read_bytes()).hexdigest()
+    )
+    assert record["versions"]["numpy"] == np.__version__
+    model = soil.vario.estimate("zinc", transform="log", bins=xv.Bins(8, "uniform")).vario.fit(
+        "spherical"
+    )
+    expected = soil.vario.krige(
+        "zinc",
+        model=model,
+        target=xv.grid(soil, 200),
+        transform="log",
+        neighbors=xv.Neighborhood(12, 900),
+    )
+    xr.testing.assert_allclose(load("job-results/kriged.zarr"), expected)
+    assert "--overwrite" in run("run job.toml", code=1).stderr
+    run("run job-results/record.json -o again")
+    xr.testing.assert_allclose(load("again/simulated.zarr"), load("job-results/simulated.zarr"))
+    xv.write(soil.assign(zinc=2 * soil.zinc), "other.csv")
+    run("run job.toml --data other.csv -o other")
+    np.testing.assert_allclose(load("other/kriged.zarr").zinc, 2 * expected.zinc, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("format = 2", "Upgrade"),
+        ("[data]", "format = 1"),
+        ("format = 1\n[kriging]", "sections"),
+        ("format = 1\n[krige]\nneighbours = 3", "'neighbors'"),
+        ("format = 1\na = " + "[" * 20 + "]" * 20, "too deeply"),
+        ("#" * 2_000_000, "too large"),
+    ],
+    ids=range(6),
+)
+def test_bad_jobs(soil, text, message):
+    Path("bad.toml").write_text(text)
+    assert message in run("run bad.toml", code=1).stderr
+
+
+def test_a_killed_job_resumes_to_the_same_result(soil):
+    Path("m.json").write_text(xv.Spherical(range=600).to_json())
+    line = "krige soil.csv --var zinc --model m.json --shape 1000 --scheduler synchronous -q -o"
+    process, done = (
+        subprocess.Popen([sys.executable, "-m", "xvario", *line.split(), "out.zarr"]),
+        Path("out.zarr.partial/done"),
+    )
+    while process.poll() is None and len(list(done.glob("*"))) < 9:
+        time.sleep(0.01)
+    process.kill(), process.wait()
+    assert not Path("out.zarr").exists() and 9 <= len(list(done.glob("*"))) < 48
+    assert "--resume" in run(f"{line} out.zarr", code=1).stderr
+    run(f"{line} out.zarr --resume"), run(f"{line} whole.zarr")
+    xr.testing.assert_identical(load("out.zarr"), load("whole.zarr"))
+    assert not done.parent.exists()
+
+
+def test_the_demo(soil):
+    shown = run("demo").stdout
+    assert str(Path("xvario-demo/pm10.zarr").resolve()) in shown and "Synthetic" in shown
+    assert (
+        load("xvario-demo/pm10.zarr").pm10.notnull().all() and Path("xvario-demo/pm10.png").exists()
+    )
