@@ -171,12 +171,13 @@ def gstat_space_time(data, edges):
 
 
 def gstat_space_time_kriging(data, target, day):
-    """One day of the product-sum model of `rows.PM10_MODEL`."""
+    """Two days of the product-sum model of `rows.PM10_MODEL`."""
     setup = f"""{_SERIES}
-    at <- STF(SpatialPoints(expand.grid(x=gx, y=gy)), days[{day + 1}], as.POSIXct(days[{day + 2}]))
+    nodes <- SpatialPoints(expand.grid(x=gx, y=gy))
+    at <- STF(nodes, days[{day + 1}:{day + 2}])
     m <- vgmST("productSum", space=vgm(7, "Exp", 540000, 1.2), time=vgm(9, "Sph", 5.5, 0.3), k=1.5)
     attr(m, "temporal unit") <- "days" """
-    call = 'krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=294545, bufferNmax=1, computeVar=TRUE, progress=FALSE)'
+    call = 'krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=540000*3/5.5/86400, bufferNmax=1, computeVar=TRUE, progress=FALSE)'
     return _in_r(
         {**_series(data), "gx": target.x, "gy": target.y}, setup, call, "result@data$var1.pred"
     )

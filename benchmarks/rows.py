@@ -16,6 +16,7 @@ class Contender(NamedTuple):
     prepare: Callable
     target: float | None = None
     tolerance: float | None = 1e-8
+    share: float = 1.0  # of the values that must agree
 
 
 def variogram(data, **options):
@@ -49,7 +50,7 @@ def year_of_pm10():
         model=xv.ProductSum(space, time, 1.5, time_unit="D"),
         neighbors=50,
     )
-    return lambda: call()[0, 100]
+    return lambda: call()[0, 100:102, ::5, ::5]
 
 
 def on_globe(data):
@@ -115,20 +116,21 @@ ROWS = {
     },
     "K2": {
         "xvario": Contender(lambda: kriging(points(100_000), square(500), neighbors=32)),
+        # It works in single precision, and at a few dozen cells it departs from a dense solve.
         "KrigeKit": Contender(
-            lambda: peers.krigekit_grid(points(100_000), square(500), 32), 3, 1e-3
-        ),  # single precision
+            lambda: peers.krigekit_grid(points(100_000), square(500), 32), 3, 1e-4, 0.999
+        ),
     },
     "K3": {
         "xvario": Contender(lambda: kriging(points(500, 365), square(100))),
         "PyKrige": Contender(lambda: peers.pykrige_grid(points(500, 365), square(100)), 60),
     },
-    "K4": {  # a year against one day; gstat weighs time otherwise, and so picks other neighbours
+    "K4": {  # 3,650,000 cells against 800 of them; ties in time go to other neighbours
         "xvario": Contender(year_of_pm10),
-        "gstat, 1 day of 365": Contender(
-            lambda: peers.gstat_space_time_kriging(pm10(), xv.grid(pm10(), shape=100), 100),
+        "gstat, 800 of the cells": Contender(
+            lambda: peers.gstat_space_time_kriging(pm10(), xv.grid(pm10(), shape=100).thin(5), 100),
             None,
-            0.1,
+            0.05,
         ),
     },
     "S1": {  # two realisations can only be compared by a statistic: the semivariance of neighbours

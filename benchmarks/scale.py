@@ -128,8 +128,8 @@ def unsorted_points(size):
 
 
 def kriged_cube(size):
-    """The prediction alone is 30 GiB; it and its variance are reduced to their means."""
-    stations = points(2000, max(int(4030 * size), 4)).chunk(time=64)
+    """Prediction, variance and status take 30 GiB, and are reduced to their means."""
+    stations = points(2000, max(int(1900 * size), 4)).chunk(time=64)
     kriged = stations.vario.krige(model=MODEL, target=square(1000, chunks=250), neighbors=16)
     means = dask.compute(*(kriged[name].data.mean() for name in kriged))
     assert abs(means[0]) < 0.1 and 0.1 < means[1] < 0.4 and means[2] == 0, means

@@ -51,7 +51,8 @@ def run_row(row):
                 line += f"  target {contender.target:.3g}x {'met' if ratio >= contender.target else 'MISSED'}"
             if contender.tolerance:
                 same_gaps = np.array_equal(np.isnan(answer), np.isnan(own_answer))
-                difference = np.nanmax(abs(answer - own_answer)) / np.nanmax(abs(own_answer))
+                errors = abs(answer[~np.isnan(answer)] - own_answer[~np.isnan(answer)])
+                difference = np.quantile(errors, contender.share) / np.nanmax(abs(own_answer))
                 agree &= (close := same_gaps and difference <= contender.tolerance)
                 line += f"  answers differ by {difference:.0e}{'' if close else ' DISAGREE'}"
         print(line, flush=True)

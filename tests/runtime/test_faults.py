@@ -54,8 +54,8 @@ def test_a_cluster_of_processes_gives_the_same(network, on_cluster):
             network.chunk(time=7, station=25),
             client.persist(network.chunk(time=7)),
         ):
-            for found, wanted in zip(dask.compute(*jobs(data)), expected, strict=True):
-                xr.testing.assert_allclose(found, wanted)
+            for found, wanted in zip(jobs(data), expected, strict=True):
+                xr.testing.assert_allclose(found.compute(), wanted)
         with pytest.raises(MemoryError, match=r"there are 1\.07 GB"):
             xv.datasets.soil_samples(10_000).vario.krige(
                 "zinc", model=MODEL, target={"x": [0], "y": [0]}

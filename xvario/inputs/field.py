@@ -14,10 +14,14 @@ from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locat
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.times import find_time
 from xvario.runtime.errors import listing
+from xvario.runtime.execution import load_coordinates
 from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array, Numeric
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
+
+# Lazy coordinates of up to this many locations are loaded; more are streamed.
+LOADED_LOCATIONS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,13 @@ def read_field(
     locations = find_locations(dataset, name, coords=coords, metric=metric, kind=kind)
     if not locations.dims:
         raise ValueError(f"The coordinates of {name!r} are scalars, so there is only one location.")
+    if locations.count <= LOADED_LOCATIONS and is_lazy(*locations.coordinates):
+        axes = dict(zip(locations.frame.names, locations.coordinates, strict=True))
+        loaded = load_coordinates(xr.Dataset(axes)).variables
+        dataset = dataset.assign({key: loaded[key] for key in axes})
+        locations = replace(
+            locations, coordinates=tuple(loaded[key].to_base_variable() for key in axes)
+        )
     return Field(dataset, name, values, locations)
 
 
@@ -209,7 +220,12 @@ def select_labels(source: Any, dim: Hashable, labels: pd.Index, what: str) -> An
 
 def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Numeric:
     """The bare array with exactly these axes, of length one where the variable lacks them."""
-    data = variable.data.transpose([variable.dims.index(d) for d in dims if d in variable.dims])
+    order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
+    data = (
+        variable.data
+        if order == sorted(order) and len(order) == variable.ndim
+        else variable.data.transpose(order)
+    )
     return data[(*(slice(None) if dim in variable.dims else None for dim in dims), ...)]
 
 

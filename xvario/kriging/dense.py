@@ -27,6 +27,7 @@ from xvario.runtime.types import Array
 _CORRECTABLE = 1e7  # beyond this conditioning, a correction would lose too many digits
 _CORRECTION_VALUES = 8_000_000
 _VALUES_IN_CACHE = 400_000
+_STRIP_VALUES = 50_000
 
 
 def krige_globally(
@@ -146,7 +147,7 @@ def _predict(
     stride = max(_VALUES_IN_CACHE * (4 if duals.gaps else 1) // len(data.points), 256)
     for first in range(0, len(targets.points), stride):
         block = slice(first, first + stride)
-        covariances = system.to_targets(data.points, targets.support[:, block])
+        covariances = _towards(system, data.points, targets.support[:, block])
         if factor.shift is not None:
             covariances -= factor.shift[:, None]
         local = wanted_drift[..., block]
@@ -162,6 +163,17 @@ def _predict(
             undetermined = np.abs(duals.null @ local).max(axis=1) > slack
             found.fail(undetermined[duals.set_of_step], Status.DRIFT_UNDETERMINED)
         out.put(steps, block, found)
+
+
+def _towards(system: System, points: Array, support: Array) -> Array:
+    """In strips, so that the model's intermediate arrays stay in the cache."""
+    covariances, rows = (
+        np.empty((len(points), support.shape[1])),
+        _STRIP_VALUES // support.shape[1] + 1,
+    )
+    for first in range(0, len(points), rows):
+        covariances[first : first + rows] = system.to_targets(points[first : first + rows], support)
+    return covariances
 
 
 def _variances(

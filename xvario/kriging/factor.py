@@ -10,7 +10,7 @@ from xvario.geometry.separation import Pairs
 from xvario.kriging.system import DEPENDENT, ILL_CONDITIONED, JITTER, Status, System
 from xvario.runtime.types import Array
 
-_ROWS_AT_ONCE = 128
+_ROWS_AT_ONCE = 96
 
 
 def covariance_matrix(system: System, points: Array) -> Array:

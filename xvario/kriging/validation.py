@@ -194,7 +194,11 @@ def _validate(
     }
     if scheme["folds"] is not None or scheme["block_size"] is not None:
         described["fold"] = labels[index].astype(np.int64), {"long_name": "fold"}
-    return outputs.to_dataset(problem, described, {}, **scheme).transpose(..., *field.values.dims)
+    described = {
+        name: (each.transpose(..., *field.values.dims, missing_dims="ignore"), attrs)
+        for name, (each, attrs) in described.items()
+    }
+    return outputs.to_dataset(problem, described, {}, **scheme)
 
 
 def summary(

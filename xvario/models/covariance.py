@@ -186,7 +186,7 @@ class CovarianceModel(Structure):
 
     def _covariance(self, separation: Separation) -> Numeric:
         distance = separation.distance(self.anisotropy)
-        covariance = self.psill * self._rho(distance / self.scale)
+        covariance = self.psill * self._rho(distance * (1 / self.scale))
         if is_zero(self.nugget):
             return covariance
         coincide = (distance if self.anisotropy is None else separation.distance()) == 0

@@ -84,6 +84,11 @@ def progress_bar(label: str) -> Progress:
     return Progress(label, delay=0 if shown else float("inf"))
 
 
+def load_coordinates(dataset: Any) -> Any:
+    """Small arrays that a call needs now. They are no job for whatever scheduler is configured."""
+    return dataset.compute(**({} if active_client() else {"scheduler": "threads"}))
+
+
 def _compute_on(client: Any, bar: Progress, collections: Any, optimize: bool) -> Any:
     from distributed import as_completed, futures_of
 

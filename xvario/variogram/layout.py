@@ -11,7 +11,7 @@ from xvario.geometry import sphere
 from xvario.geometry.frame import ROUNDING, Frame
 from xvario.geometry.lattice import find_lattice, remove_jitter
 from xvario.inputs.coordinates import Locations
-from xvario.inputs.field import Field
+from xvario.inputs.field import LOADED_LOCATIONS, Field
 from xvario.inputs.times import check_distinct
 from xvario.runtime.errors import is_integer, is_number, listing, whole_number
 from xvario.runtime.graph import is_lazy
@@ -27,9 +27,6 @@ from xvario.variogram.plan import Dimensions, Subsample, plan_sums, tile_points
 from xvario.variogram.time_lags import TimeLags
 
 Pool: TypeAlias = Hashable | Sequence[Hashable] | None
-
-# Lazy coordinates of up to this many locations are loaded; more are streamed.
-_LOADED_LOCATIONS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +98,7 @@ def lay_out(field: Field, pool: Pool, time_lags: Any) -> Layout:
 
 def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
     locations = field.locations
-    if locations.count > _LOADED_LOCATIONS and not locations.is_rectilinear:
+    if locations.count > LOADED_LOCATIONS and not locations.is_rectilinear:
         return field, 0.0
     axes, slack = [], 0.0
     for index, axis in enumerate(locations.loaded().coordinates):

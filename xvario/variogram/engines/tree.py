@@ -32,7 +32,7 @@ from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Term, Work, 
 LONGEST_ARC = 12_000.0
 
 _VALUE = 3  # the row after x, y and z
-_HEAD_LEAF = 48
+_HEAD_LEAF = 64
 _SEED_NODES = 64
 _WHOLE_RATIO = 0.2  # the largest radius over distance for which the mean distance is expanded
 _OUTSIDE, _PARTLY, _INSIDE = range(3)
@@ -165,6 +165,7 @@ def _walk(
     totals: Array,
 ) -> None:
     limits, bins = query.limits, len(query.limits) - 2
+    is_common = query.is_flat and query.term == Term.SQUARE and not len(query.cone)
     for seed in range(len(seeds)):
         top = _push(stack, 0, seeds[seed, 0], seeds[seed, 1])
         while top:
@@ -195,7 +196,11 @@ def _walk(
                 _add_whole(query, tail, a, head, b, totals[first])
             elif tail_is_leaf and head_is_leaf:
                 for lag in range(first, last + 1, 2):
-                    _add_leaves(query, tail, a, head, b, diagonal, lag, totals)
+                    # The same call twice: in the first, the compiler drops the loop's branches.
+                    if is_common and not diagonal:
+                        _add_leaves(query, tail, a, head, b, False, lag, totals, True)
+                    else:
+                        _add_leaves(query, tail, a, head, b, diagonal, lag, totals, False)
             elif diagonal:
                 top = _push(stack, top, 2 * a + 1, 2 * a + 1)
                 top = _push(stack, top, 2 * a + 1, 2 * a + 2)
@@ -277,6 +282,7 @@ def _add_leaves(
     diagonal: bool,
     lag: int,
     totals: Array,
+    is_common: bool,
 ) -> None:
     """Add the pairs of bins `lag` and `lag + 1`, with masked sums in place of a scatter."""
     row, there = tail.start[a], head.table
@@ -284,11 +290,11 @@ def _add_leaves(
     value, lanes = load(tail.table, (_VALUE, row)), load(_LANE_NUMBERS, (0,)) + row
     low, middle, high = query.limits[lag], query.limits[lag + 1], query.limits[lag + 2]
     inner = outer = (splat(0.0), splat(0.0), splat(0.0))
-    is_plain = not (diagonal or len(query.cone) or query.radius)
+    is_plain = is_common or not (diagonal or len(query.cone) or query.radius)
     for j in range(np.uint64(head.start[b]), np.uint64(head.stop[b])):
         dx, dy, dz = there[0, j] - x, there[1, j] - y, z
         squared = fma(dx, dx, dy * dy)
-        if not query.is_flat:
+        if not (is_common or query.is_flat):
             dz = there[2, j] - z
             squared = fma(dz, dz, squared)
         distance = rough_sqrt(squared)
@@ -299,7 +305,7 @@ def _add_leaves(
                 squared = where(_in_cone(query, x, y, dx, dy, dz, squared), squared, np.nan)
             if diagonal:
                 squared = where(lanes < j, squared, np.nan)
-        term = pair_term(query.term, value, there[_VALUE, j])
+        term = pair_term(Term.SQUARE.value if is_common else query.term, value, there[_VALUE, j])
         inner = _tally(inner, (squared > low) & (squared <= middle), distance, term)
         outer = _tally(outer, (squared > middle) & (squared <= high), distance, term)
     for kind in range(DURATION):
