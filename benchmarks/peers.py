@@ -126,13 +126,18 @@ def _in_r(arrays, setup, timed, answer):
         with tempfile.TemporaryDirectory() as folder:
             for name, values in arrays.items():
                 np.asarray(values, float).tofile(Path(folder, name))
-            script = "\n".join([
-                "suppressMessages({library(gstat); library(sp); library(spacetime)})",
-                *(f'{name} <- readBin("{name}", "double", {np.size(values)})' for name, values in arrays.items()),
-                setup,
-                f'seconds <- system.time(result <- {timed})[["elapsed"]]',
-                f'writeBin(as.double(c(seconds, {answer})), "out")\n',
-            ])  # fmt: skip
+            script = "\n".join(
+                [
+                    "suppressMessages({library(gstat); library(sp); library(spacetime)})",
+                    *(
+                        f'{name} <- readBin("{name}", "double", {np.size(values)})'
+                        for name, values in arrays.items()
+                    ),
+                    setup,
+                    f'seconds <- system.time(result <- {timed})[["elapsed"]]',
+                    f'writeBin(as.double(c(seconds, {answer})), "out")\n',
+                ]
+            )
             subprocess.run(
                 ["Rscript", "-"],
                 input=script,
@@ -177,7 +182,8 @@ def gstat_space_time_kriging(data, target, day):
     at <- STF(nodes, days[{day + 1}:{day + 2}])
     m <- vgmST("productSum", space=vgm(7, "Exp", 540000, 1.2), time=vgm(9, "Sph", 5.5, 0.3), k=1.5)
     attr(m, "temporal unit") <- "days" """
-    call = 'krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=540000*3/5.5/86400, bufferNmax=1, computeVar=TRUE, progress=FALSE)'
+    call = """krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=540000*3/5.5/86400,
+        bufferNmax=1, computeVar=TRUE, progress=FALSE)"""
     return _in_r(
         {**_series(data), "gx": target.x, "gy": target.y}, setup, call, "result@data$var1.pred"
     )

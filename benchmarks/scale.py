@@ -202,7 +202,8 @@ def memory_growth(size=1.0):
         first, second = (on_cluster(job, small * size * factor).peak for factor in (1, 10))
         verdict = "met" if second <= 1.3 * first else "MISSED"
         print(
-            f"O5          {job.__name__:<20}{first:5.0f} to {second:4.0f} MiB {second / first:5.2f}x  target 1.3x {verdict}",
+            f"O5          {job.__name__:<20}{first:5.0f} to {second:4.0f} MiB "
+            f"{second / first:5.2f}x  target 1.3x {verdict}",
             flush=True,
         )
     return True
@@ -217,7 +218,8 @@ def two_workers(size=1.0):
         )
         verdict = "met" if one / two >= 1.7 else "MISSED"
         print(
-            f"O6          {job.__name__:<20}{one:6.2f} to {two:5.2f} s {one / two:5.2f}x  target 1.7x {verdict}",
+            f"O6          {job.__name__:<20}{one:6.2f} to {two:5.2f} s {one / two:5.2f}x  target "
+            f"1.7x {verdict}",
             flush=True,
         )
     return True
@@ -234,7 +236,8 @@ def terabyte_graph():
         kriged.v[0, :9, :9].compute()
     warned = any("large graph" in str(each.message) for each in caught)
     print(
-        f"O7          {kriged.v.nbytes / 1e12:.2f} TB in {kriged.v.data.npartitions} blocks, planned in {seconds:.2f} s; graph "
-        f"{graph / 1e6:.1f} MB for {stations.nbytes / 1e6:.1f} MB of observations; {'a' if warned else 'no'} large-graph warning"
+        f"O7          {kriged.v.nbytes / 1e12:.2f} TB in {kriged.v.data.npartitions} blocks, "
+        f"planned in {seconds:.2f} s; graph {graph / 1e6:.1f} MB for {stations.nbytes / 1e6:.1f} "
+        f"MB of observations; {'a' if warned else 'no'} large-graph warning"
     )
     return seconds < 2 and not warned and graph < 1.5 * stations.nbytes

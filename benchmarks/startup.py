@@ -13,12 +13,18 @@ import numpy as np
 
 import xvario as xv
 
-_IMPORT = "import time, xarray, dask.array; t = time.perf_counter(); import xvario; print(time.perf_counter() - t)"
+_IMPORT = """
+import time, xarray, dask.array
+start = time.perf_counter()
+import xvario
+print(time.perf_counter() - start)
+"""
 
 
 def _report(what, seconds, target):
     print(
-        f"start-up    {what:<44}{seconds:7.3f} s  target {target} s {'met' if seconds < target else 'MISSED'}",
+        f"start-up    {what:<44}{seconds:7.3f} s  target {target} s "
+        f"{'met' if seconds < target else 'MISSED'}",
         flush=True,
     )
 

@@ -48,7 +48,8 @@ def run_row(row):
             ratio = seconds / own_seconds
             line += f"{ratio:9.3g}x"
             if contender.target:
-                line += f"  target {contender.target:.3g}x {'met' if ratio >= contender.target else 'MISSED'}"
+                verdict = "met" if ratio >= contender.target else "MISSED"
+                line += f"  target {contender.target:.3g}x {verdict}"
             if contender.tolerance:
                 same_gaps = np.array_equal(np.isnan(answer), np.isnan(own_answer))
                 errors = abs(answer[~np.isnan(answer)] - own_answer[~np.isnan(answer)])

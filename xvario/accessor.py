@@ -47,7 +47,7 @@ def _forward(
 @xr.register_dataset_accessor("vario")
 @xr.register_dataarray_accessor("vario")
 class VarioAccessor:
-    """Geostatistics for this Dataset or DataArray. Each method is also a function, ``xv.<name>``."""
+    """Geostatistics for this Dataset or DataArray. Each method is also ``xv.<name>``."""
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data

@@ -20,7 +20,7 @@ FORMS = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
     "quoted commas": 'x,y,höhe\n"1,5",2,"10,25"\n3,"4,5",NA\n5,6,"-7,5"\n',
-    "whitespace": "Three word title\n  x    y   höhe\n 1.5  2  1.025D1\n 3  4.5  NaN\n 5  6  -7.5\n",
+    "whitespace": "Three word name\n  x    y   höhe\n 1.5  2  1.025D1\n 3  4.5  NaN\n 5  6  -7.5\n",
     "whitespace and commas": "x y höhe\n1,5 2 10,25\n3 4,5 -\n5 6 −7,5\n",
     "commented names": "# made in 2020\n# x y höhe\n1.5 2 10.25\n3 4.5 nan\n# a remark\n5 6 -7.5\n",
     "gslib": "A title\n3\nx\ny\nhöhe\n1.5 2 10.25\n3 4.5 NaN\n5 6 -7.5\n",
@@ -82,7 +82,7 @@ def test_workbooks_parquet_and_gzip(tmp_path):
             assert_clean(xv.open_table(tmp_path / name, chunks=chunks))
     with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
         frame.to_excel(book, sheet_name="one"), frame.to_excel(book, sheet_name="two")
-    with pytest.raises(ValueError, match="'one', 'two'.*sheet="):
+    with pytest.raises(ValueError, match=r"'one', 'two'.*sheet="):
         xv.open_table(tmp_path / "two.xlsx")
     assert_clean(xv.open_table(tmp_path / "two.xlsx", sheet="two"))
 
@@ -162,9 +162,14 @@ def test_a_long_table_becomes_series(read, spelling, chunks):
 
 @pytest.mark.filterwarnings("ignore::xvario.XvarioWarning")
 @given(
-    st.lists(st.tuples(*[st.integers(-(10**7), 10**7)] * 3), min_size=2, max_size=6), st.integers(0, 4), st.sampled_from([",", ";", "\t", " ", "|"]),
-    st.booleans(), st.sampled_from(["utf-8", "utf-16", "cp1252"]), st.sampled_from(["", "Title\n", "A title, with 2 parts\n\n", "# x, y\n"]), st.none() | st.sampled_from(["oops", "1 2", "1..2", "3;4", '"']),
-)  # fmt: skip
+    st.lists(st.tuples(*[st.integers(-(10**7), 10**7)] * 3), min_size=2, max_size=6),
+    st.integers(0, 4),
+    st.sampled_from([",", ";", "\t", " ", "|"]),
+    st.booleans(),
+    st.sampled_from(["utf-8", "utf-16", "cp1252"]),
+    st.sampled_from(["", "Title\n", "A title, with 2 parts\n\n", "# x, y\n"]),
+    st.none() | st.sampled_from(["oops", "1 2", "1..2", "3;4", '"']),
+)
 @pytest.mark.parametrize("round_", range(6))
 def test_only_right_values_or_clear_errors(
     read, round_, rows, digits, delimiter, comma, encoding, title, damage

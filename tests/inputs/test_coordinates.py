@@ -142,7 +142,7 @@ def test_without_pyproj_different_systems_are_refused(monkeypatch, utm):
     target = moved(utm, 3035)
     monkeypatch.setitem(sys.modules, "pyproj", None)
     assert utm.vario.krige(model=xv.Power(), target=xv.grid(utm, shape=2)).v.notnull().all()
-    with pytest.raises(ValueError, match="different coordinate reference systems.*pyproj"):
+    with pytest.raises(ValueError, match=r"different coordinate reference systems.*pyproj"):
         utm.vario.krige(model=xv.Power(), target=target)
 
 

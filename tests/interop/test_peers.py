@@ -150,12 +150,15 @@ def test_gstat(rng, model, ndim):
     needs(shutil.which("Rscript"), "R is not installed")
     places, values, targets, ours = problem(rng, model, ndim)
 
-    def frame(table, names):
-        return f"data.frame({', '.join(f'{name}=c{tuple(column.tolist())}' for name, column in zip(names, table.T, strict=True))})"
+    def frame(*columns):
+        named = zip([*names, "v"], columns, strict=False)
+        return f"data.frame({', '.join(f'{name}=c{tuple(each.tolist())}' for name, each in named)})"
 
     names = "xyz"[:ndim]
     script = f"""library(gstat)
-        k <- krige(v~1, ~{"+".join(names)}, {frame(np.column_stack([places, values]), names + "v")}, {frame(targets, names)}, {xv.to_gstat(model)}, debug.level=0)
+        data <- {frame(*places.T, values)}
+        target <- {frame(*targets.T)}
+        k <- krige(v~1, ~{"+".join(names)}, data, target, {xv.to_gstat(model)}, debug.level=0)
         cat(sprintf("%.15g", c(k$var1.pred, k$var1.var)))"""
     done = subprocess.run(["Rscript", "-"], input=script + "\n", capture_output=True, text=True)
     needs("no package called" not in done.stderr, "gstat is not installed")

@@ -326,7 +326,7 @@ def test_a_model_remembers_its_units_and_transform():
     in_km = soil.assign_coords(
         {name: (soil[name] / 1000).assign_attrs(units="km") for name in "xy"}
     )
-    with pytest.raises(ValueError, match="distances in m, but the data are planar .* in km"):
+    with pytest.raises(ValueError, match=r"distances in m, but the data are planar .* in km"):
         in_km.vario.krige("zinc", model=model, target=in_km, transform="log")
     with pytest.warns(xv.XvarioWarning, match="no transform is given"):
         soil.vario.krige("zinc", model=model, target=soil)

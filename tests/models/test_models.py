@@ -16,12 +16,24 @@ from tests import oracles
 
 # Each family, with shapes, and the highest dimension (of up to five) that it claims.
 FAMILIES = [
-    (xv.Gaussian, {}, 5), (xv.Exponential, {}, 5), (xv.Stable, {"alpha": 0.7}, 5), (xv.Matern, {"smoothness": 0.8}, 5),
-    (xv.Matern, {"smoothness": 2.5}, 5), (xv.Rational, {"alpha": 3}, 5), (xv.Cubic, {}, 3), (xv.Linear, {}, 1),
-    (xv.Circular, {}, 2), (xv.Spherical, {}, 3), (xv.HyperSpherical, {"dim": 4}, 4), (xv.SuperSpherical, {"nu": 0.5}, 2),
-    (xv.JBessel, {"nu": 0.5}, 3), (xv.TPLSimple, {"nu": 1.5}, 2), (xv.TPLGaussian, {"hurst": 0.7}, 5),
-    (xv.TPLExponential, {"hurst": 0.5, "cutoff": 0.1}, 5), (xv.TPLStable, {"hurst": 0.9, "alpha": 0.7}, 5),
-]  # fmt: skip
+    (xv.Gaussian, {}, 5),
+    (xv.Exponential, {}, 5),
+    (xv.Stable, {"alpha": 0.7}, 5),
+    (xv.Matern, {"smoothness": 0.8}, 5),
+    (xv.Matern, {"smoothness": 2.5}, 5),
+    (xv.Rational, {"alpha": 3}, 5),
+    (xv.Cubic, {}, 3),
+    (xv.Linear, {}, 1),
+    (xv.Circular, {}, 2),
+    (xv.Spherical, {}, 3),
+    (xv.HyperSpherical, {"dim": 4}, 4),
+    (xv.SuperSpherical, {"nu": 0.5}, 2),
+    (xv.JBessel, {"nu": 0.5}, 3),
+    (xv.TPLSimple, {"nu": 1.5}, 2),
+    (xv.TPLGaussian, {"hurst": 0.7}, 5),
+    (xv.TPLExponential, {"hurst": 0.5, "cutoff": 0.1}, 5),
+    (xv.TPLStable, {"hurst": 0.9, "alpha": 0.7}, 5),
+]
 every_family = pytest.mark.parametrize(
     ("family", "shape", "highest"), FAMILIES, ids=[each[0].__name__ for each in FAMILIES]
 )
@@ -241,7 +253,8 @@ def test_names_stay_text_in_html():
         ('{"format": 1, "model": ' + "[" * 50 + "]" * 50 + "}", "too deeply"),
         ("[" * 100_000, "too deeply"),
         (
-            '{"format": 1, "model": {"type": "array", "values": [1], "shape": [1000000000000], "dims": ["t"], "labels": {}}}',
+            '{"format": 1, "model": {"type": "array", "values": [1], '
+            '"shape": [1000000000000], "dims": ["t"], "labels": {}}}',
             "reshape",
         ),
         ("[]", "not an xvario model"),

@@ -47,32 +47,34 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10 * np.nanmax(np.abs(expected)))
 
 
+def _from_term(model, psill, range, kappa=None, azimuth=None, ratio=None):
+    if model in ("Nug", "Err"):
+        return xv.Nugget(psill * (model == "Nug"))
+    if model == "Pow" or not range:
+        return xv.Power(slope=psill, exponent=range or 1)
+    family, shape, stretch = {
+        "Sph": (xv.Spherical, {}, 1),
+        "Exp": (xv.Exponential, {}, 1),
+        "Gau": (xv.Gaussian, {}, 1),
+        "Cir": (xv.Circular, {}, 1),
+        "Lin": (xv.Linear, {}, 1),
+        "Exc": (xv.Stable, {"alpha": kappa}, 1),
+        "Mat": (xv.Matern, {"smoothness": kappa}, 1),
+        "Ste": (xv.Matern, {"smoothness": kappa}, 2 * (kappa or 1) ** 0.5),
+        "Pen": (xv.HyperSpherical, {"dim": 5}, 1),
+        "Hol": (xv.JBessel, {"nu": 0.5}, 1),
+        "Wav": (xv.JBessel, {"nu": 0.5}, np.pi),
+    }[model]
+    return family(
+        scale=range / stretch,
+        psill=psill,
+        anisotropy=ratio and xv.Anisotropy(ratio, azimuth),
+        **shape,
+    )
+
+
 def from_gstat(terms):
-    total = xv.Nugget(0)
-    for term in terms:
-        code, sills = term["model"], {"psill": term["psill"]}
-        if "azimuth" in term:
-            sills["anisotropy"] = xv.Anisotropy(term["ratio"], term["azimuth"])
-        scale, kappa = term["range"], term.get("kappa")
-        total += {
-            "Nug": lambda: xv.Nugget(term["psill"]),
-            "Err": lambda: xv.Nugget(0),
-            "Sph": lambda: xv.Spherical(scale=scale, **sills),
-            "Exp": lambda: xv.Exponential(scale=scale, **sills),
-            "Gau": lambda: xv.Gaussian(scale=scale, **sills),
-            "Cir": lambda: xv.Circular(scale=scale, **sills),
-            "Exc": lambda: xv.Stable(scale=scale, alpha=kappa, **sills),
-            "Mat": lambda: xv.Matern(scale=scale, smoothness=kappa, **sills),
-            "Ste": lambda: xv.Matern(scale=scale / (2 * kappa**0.5), smoothness=kappa, **sills),
-            "Pen": lambda: xv.HyperSpherical(scale=scale, dim=5, **sills),
-            "Hol": lambda: xv.JBessel(scale=scale, nu=0.5, **sills),
-            "Wav": lambda: xv.JBessel(scale=scale / np.pi, nu=0.5, **sills),
-            "Pow": lambda: xv.Power(slope=term["psill"], exponent=scale),
-            "Lin": lambda: (
-                xv.Linear(scale=scale, **sills) if scale else xv.Power(slope=term["psill"])
-            ),
-        }[code]()
-    return total
+    return sum(_from_term(**term) for term in terms)
 
 
 def space_time(spec):

@@ -70,10 +70,14 @@ def test_scores_by_hand(soil, band, form, typical):
         for i in range(80)
     ]
     expected = {
-        "rmse": np.sqrt(np.mean(outside**2)), "mae": outside.mean(), "loo_rmse": np.sqrt(np.mean((others - soil.zinc.values) ** 2)),
-        "deviance": deviances[0], "effective_parameters": effective, "dic": deviances.mean() + effective,
+        "rmse": np.sqrt(np.mean(outside**2)),
+        "mae": outside.mean(),
+        "loo_rmse": np.sqrt(np.mean((others - soil.zinc.values) ** 2)),
+        "deviance": deviances[0],
+        "effective_parameters": effective,
+        "dic": deviances.mean() + effective,
         "structural_risk": outside.mean() + effective / 2,
-    }  # fmt: skip
+    }
     assert outside.any()
     assert {name: score.item() for name, score in scores.items()} == pytest.approx(expected)
 

@@ -23,7 +23,8 @@ def run_demo(folder: Path | None, overwrite: bool) -> None:
     click.echo("The first run compiles its kernels, which takes some seconds.", err=True)
     network = xv.datasets.sensor_network()
     click.echo(
-        f"Synthetic data: {network.sizes['station']} stations, {network.sizes['time']} days, with gaps"
+        f"Synthetic data: {network.sizes['station']} stations, {network.sizes['time']} days, with "
+        "gaps"
     )
     empirical = xv.estimate(network, "pm10", pool="time")
     model = xv.fit(empirical, "exponential")

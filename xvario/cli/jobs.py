@@ -77,7 +77,8 @@ def _parse(path: Path) -> Job:
         job = json.loads(text) if path.suffix.lower() == ".json" else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ValueError(
-            f"{path} cannot be read as {'JSON' if path.suffix.lower() == '.json' else 'TOML'}: {error}"
+            f"{path} cannot be read as {'JSON' if path.suffix.lower() == '.json' else 'TOML'}: "
+            f"{error}"
         ) from error
     _check_depth(job)
     job = job.get("job", job) if isinstance(job, dict) else job  # a record holds its job
@@ -86,7 +87,8 @@ def _parse(path: Path) -> Job:
         raise ValueError(f"{path} needs a format number. Begin it with: format = {FORMAT}")
     if version > FORMAT:
         raise ValueError(
-            f"{path} has format {version}, but this version of xvario reads formats up to {FORMAT}. Upgrade xvario."
+            f"{path} has format {version}, but this version of xvario reads formats up to "
+            f"{FORMAT}. Upgrade xvario."
         )
     return job
 
@@ -99,7 +101,8 @@ def read(path: Path, data: Path | None, output: Path | None) -> Job:
             raise ValueError(f"The job has {name!r}, but its sections can be {listing(known)}.")
         if name != "format" and (unknown := set(section) - known[name]):
             raise ValueError(
-                f"[{name}] has {listing(sorted(unknown))}, but takes {listing(sorted(known[name]))}."
+                f"[{name}] has {listing(sorted(unknown))}, but takes "
+                f"{listing(sorted(known[name]))}."
             )
     job = {
         "data": {},
@@ -155,7 +158,8 @@ def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
     resume = resume and started.exists()
     if resume and started.read_text().strip() != identity:
         raise ValueError(
-            f"{folder} is from a job with other inputs or settings. Use --overwrite without --resume."
+            f"{folder} is from a job with other inputs or settings. Use --overwrite without "
+            "--resume."
         )
     for path in (*paths.values(), *figures.values(), record):
         check_destination(path, overwrite or resume, (path.suffix,))

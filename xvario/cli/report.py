@@ -70,10 +70,12 @@ def field_text(result: xr.Dataset) -> str:
                 for flag, meaning in enumerate(values.attrs["flag_meanings"].split())
             }
             lines.append(
-                f"{name}: {', '.join(f'{count:,} {meaning}' for meaning, count in counts.items() if count)}"
+                f"{name}: "
+                f"{', '.join(f'{count:,} {meaning}' for meaning, count in counts.items() if count)}"
             )
         else:
             lines.append(
-                f"{name}: {float(values.min()):.6g} to {float(values.max()):.6g}, mean {float(values.mean()):.6g}"
+                f"{name}: {float(values.min()):.6g} to {float(values.max()):.6g}, mean "
+                f"{float(values.mean()):.6g}"
             )
     return _printable("\n".join(lines))

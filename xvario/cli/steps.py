@@ -12,6 +12,7 @@ import xarray as xr
 
 import xvario as xv
 from xvario.files.writing import replacing
+from xvario.inputs.coordinates import find_locations
 from xvario.inputs.times import find_time
 
 Settings = Mapping[str, Any]
@@ -102,8 +103,10 @@ def build_target(
     if not lazy or any(each.chunks for each in target.variables.values()):
         return target
     if "mask" not in target:  # only a data variable can carry chunks
-        locations = xv.grid(target, shape=2).mask.dims
-        target["mask"] = xr.ones_like(sum(target[name] for name in locations), bool).drop_attrs()  # type: ignore[call-overload]
+        sizes = find_locations(
+            target, coords=coords if set(coords or ()) <= set(target.variables) else None
+        ).sizes
+        target["mask"] = xr.Variable((), True).set_dims(sizes)
     return target.chunk(
         dict.fromkeys(target["mask"].dims, 256 if target["mask"].ndim > 1 else 65536)
     )

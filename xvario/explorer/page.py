@@ -167,7 +167,7 @@ class Explorer(pn.viewable.Viewer):
 
     def _on_estimate(self, event: Any = None) -> None:
         def change() -> None:
-            settings = {name: widget.value for name, widget in self._settings.items()}
+            settings: Any = {name: widget.value for name, widget in self._settings.items()}
             settings = {name: None if value == _NONE else value for name, value in settings.items()}
             if settings["bounds_method"] == "normal" and settings["estimator"] != "matheron":
                 settings["bounds_method"] = "kfold"  # the nearest that a robust estimator has

@@ -10,23 +10,28 @@ import pandas as pd
 
 from xvario.runtime.types import Array
 
-MISSING = frozenset(
-    {"", "-", "--", "---", "—", "–", ".", "?", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil",
-     "missing", "nodata", "no data", "<na>", "\\n", "#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!"}
-)  # fmt: skip
+MISSING = {
+    *("", "-", "--", "---", "—", "–", ".", "?", "nil", "none", "null", "\\n"),
+    *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "missing", "nodata", "no data"),
+    *("#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!"),  # from spreadsheets
+}
 
 
 def _number(decimal: str, group: str) -> str:
     point, groups = re.escape(decimal), f"[{re.escape(group)} '’]"
     whole = rf"(?:[1-9][0-9]{{0,2}}(?:{groups}[0-9]{{3}})+|[0-9]+)"
-    return rf"[-+]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eEdD][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+    mantissa = rf"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)"
+    return rf"[-+]?(?:{mantissa}(?:[eEdD][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
 
 
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _CLOCK = r"(?:[ T,]+[0-9]{1,2}(?::[0-9]{2}.*|Z)?)?"
 _YEAR_FIRST = rf"[0-9]{{4}}([-/.])[0-9]{{1,2}}(?:\1[0-9]{{1,2}}{_CLOCK})?"
 _YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}|[0-9]{{2}})({_CLOCK})"
-_MONTH_NAME = r"(?i)(?=.*[0-9]{2})(?:[a-z]{3,9},? )?(?:[0-9]{1,4}[-/. ]*)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/., ]+[0-9].*"
+_MONTH_NAME = (
+    r"(?i)(?=.*[0-9]{2})(?:[a-z]{3,9},? )?(?:[0-9]{1,4}[-/. ]*)?"
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/., ]+[0-9].*"
+)
 _DATES = [re.compile(each) for each in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)]
 _NUMBERS = {decimal: re.compile(pattern) for decimal, pattern in NUMBER.items()}
 _LOOKALIKES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
@@ -58,7 +63,8 @@ def _refuse(cells: pd.Series, bad: Array, problem: str) -> NoReturn:
     first = int(bad.argmax())
     others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
     raise ValueError(
-        f"Row {cells.index[first]} of column {cells.name!r} holds {cells.iloc[first]!r}{others}, {problem}"
+        f"Row {cells.index[first]} of column {cells.name!r} holds {cells.iloc[first]!r}{others}, "
+        f"{problem}"
     )
 
 
@@ -72,7 +78,8 @@ def to_numbers(cells: pd.Series, decimal: str, missing: Collection[str]) -> Arra
         _refuse(
             cells[known],
             bad,
-            f"which is not a number with the decimal mark {decimal!r}. Correct it; if it marks a gap, pass missing=[...].",
+            f"which is not a number with the decimal mark {decimal!r}. Correct it; if it marks a "
+            "gap, pass missing=[...].",
         )
     bare = (
         text.str.replace(r"[ '’,]" if decimal == "." else r"[ '’.]", "", regex=True)

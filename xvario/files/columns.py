@@ -172,7 +172,8 @@ def _usual_decimal(text: pd.Series, elsewhere: set[str | None], delimiter: str |
     where = f"Row {marked.index[0]} of column {text.name!r} holds {marked.iloc[0]!r}"
     if len(elsewhere) != 1:
         raise ValueError(
-            f"{where}, whose mark may be decimal or group thousands. Pass decimal='.' or decimal=','."
+            f"{where}, whose mark may be decimal or group thousands. Pass decimal='.' or "
+            "decimal=','."
         )
     mark = str(elsewhere.pop())
     warn(

@@ -47,7 +47,8 @@ def warn_of_sentinels(arrays: dict[str, Array], warned: set[str]) -> None:
             warned.add(name)
             value = values[outside][0]
             warn(
-                f"Column {name!r} holds {value:g}, which often marks a gap. If it does here, pass missing={value:g}."
+                f"Column {name!r} holds {value:g}, which often marks a gap. If it does here, pass "
+                f"missing={value:g}."
             )
 
 
@@ -117,7 +118,8 @@ def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) ->
     labels = flat[station].values
     if (nameless := pd.isna(labels) | (labels == "")).any():
         raise ValueError(
-            f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass station=False."
+            f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass "
+            "station=False."
         )
     codes, stations = pd.factorize(labels, sort=True)
     if len(stations) == len(codes):
@@ -140,7 +142,8 @@ def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) ->
             elif name in spatial:
                 moved = stations[by_station.nunique().argmax()]
                 warn(
-                    f"Station {moved} has several values of {name!r}, so each row is kept as an observation with its own place and time."
+                    f"Station {moved} has several values of {name!r}, so each row is kept as an "
+                    "observation with its own place and time."
                 )
                 return None
     stations = (

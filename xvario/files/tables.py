@@ -157,7 +157,7 @@ def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.D
     file = replace(file, path=file.path.resolve())
     stamp = file.path.stat()
     graph = Graph("table", tokenize(file, header, schema, chunks, stamp.st_mtime_ns, stamp.st_size))
-    parts, sizes, warned, first = {}, [], set[str](), 1
+    parts, sizes, warned, first = {}, list[int](), set[str](), 1
     with file.open() as stream:
         while True:
             position = stream.tell()

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from xvario.runtime.errors import warn
 
@@ -54,7 +54,8 @@ class Row(NamedTuple):
 
 
 def _open(path: Path, mode: str, **options: str) -> IO:
-    return (gzip.open if path.suffix.lower() == ".gz" else open)(path, mode, **options)  # type: ignore[operator]
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    return opener(path, mode, **options)
 
 
 def detect_encoding(path: Path) -> str:
@@ -88,7 +89,8 @@ def _guess_code_page(path: Path, block: bytes) -> str:
     best = matches.best()
     encoding = "cp1252" if western and is_sparse else best.encoding if best else "latin-1"
     warn(
-        f"{path.name} is not UTF-8, and was read as {encoding}. If names look wrong, pass encoding=."
+        f"{path.name} is not UTF-8, and was read as {encoding}. If names look wrong, pass "
+        "encoding=."
     )
     return encoding
 

@@ -145,12 +145,14 @@ def _write_zarr(
     if resume and stamp.exists():
         if stamp.read_text() != fingerprint:
             raise ValueError(
-                f"{folder} is from a job with other inputs or settings. Pass overwrite=True without resume to start again."
+                f"{folder} is from a job with other inputs or settings. Pass overwrite=True "
+                "without resume to start again."
             )
     else:
         if stamp.exists() and not overwrite:
             raise FileExistsError(
-                f"{folder} holds an interrupted job. Pass resume=True to finish it, or overwrite=True to start again."
+                f"{folder} holds an interrupted job. Pass resume=True to finish it, or "
+                "overwrite=True to start again."
             )
         if folder.exists() and not {each.name for each in folder.iterdir()} <= {
             "store",

@@ -66,12 +66,19 @@ def parameter_findings(search: Search, values: Mapping[str, Array], scales: Scal
             idle = np.broadcast_to(part.psill <= 1e-6 * model.sill, value.shape) & model.is_bounded
             unresolved = f"The bins do not resolve {prefix}range: it is"
             findings += [
-                (FitStatus.RANGE_UNRESOLVED, (reach < shortest) & ~idle,
-                 f"{unresolved} below the shortest lag, {shortest:.4g}, and acts as a nugget."),
-                (FitStatus.RANGE_UNRESOLVED, (reach > 2 * longest) & ~idle & (prefix != "joint."),
-                 f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does not "
-                 "level off, so range and sill mean little; consider a drift or the 'power' model."),
-            ]  # fmt: skip
+                (
+                    FitStatus.RANGE_UNRESOLVED,
+                    (reach < shortest) & ~idle,
+                    f"{unresolved} below the shortest lag, {shortest:.4g}, and acts as a nugget.",
+                ),
+                (
+                    FitStatus.RANGE_UNRESOLVED,
+                    (reach > 2 * longest) & ~idle & (prefix != "joint."),
+                    f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does "
+                    "not level off, so range and sill mean little; consider a drift or the "
+                    "'power' model.",
+                ),
+            ]
             if prefix[-2:-1].isdigit():
                 message = (
                     f"{prefix}psill is on its bound of 0: the data do not need this structure."

@@ -180,7 +180,7 @@ def _conclude(result: _Fit) -> Model:
     table, search, solution = result.table, result.search, result.solution
     values = {name: value.copy() for name, value in solution.values.items()}
     used = (solution.weights > 0).sum(axis=1)
-    empty, constant = used == 0, ~table.values.any(axis=1)
+    empty, constant = used == 0, (table.values == 0).sum(axis=1) == table.values.shape[1]
     flat = diagnosis.lacks_structure(table, solution.curve) & bool(
         search.model._parts() or getattr(search.model, "structures", ())
     )

@@ -51,7 +51,7 @@ class Sample:
         return cls(space, replace(data, cache=Index.of(reach, data)), len(values), reach)
 
     def _whitened(self, model: Model) -> tuple[Array, float]:
-        """The rows made independent with unit variance, and the log determinant of the covariance."""
+        """The rows, decorrelated and standardised, and the covariance's log determinant."""
         system, data = build_system(model, self.space), self.data
         count = len(data.points)
         if self.reach is None:

@@ -120,7 +120,9 @@ def fit_likelihood(
     has_values = ~np.isnan(observed.values).reshape(len(steps), -1).all(axis=1)
     result = _conclude(searches[best], maxima[best], noise, has_values, scales, field, kept, name)
     return diagnosis.announce(
-        result._copy(provenance=Provenance(frame.kind, frame.units, fitted and str(fitted)))
+        result._copy(
+            provenance=Provenance(frame.kind, frame.units, str(fitted) if fitted else None)
+        )
     )
 
 

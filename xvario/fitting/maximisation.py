@@ -65,7 +65,7 @@ class _Surface:
 
 
 def _searched(each: Free, variance: float) -> Free:
-    """Sills are searched too: a nugget as it is, since it may be 0, and others by their logarithm."""
+    """Sills are searched too: by their logarithm, except a nugget, which may be 0."""
     if not each.linear:
         return each
     is_nugget = each.leaf == "nugget"
@@ -166,9 +166,8 @@ def _standard_errors(surface: _Surface, x: Array, inside: Array) -> dict[str, fl
         or np.linalg.eigvalsh(information)[0] <= 0
     ):
         return dict.fromkeys(names, np.nan)
-    slopes = np.array(
-        [np.subtract(*([*reported(x + s * step).values()] for s in (1, -1))) / 2 for step in steps]
-    )
+    ahead, behind = (np.array([[*reported(at).values()] for at in x + s * steps]) for s in (1, -1))
+    slopes = (ahead - behind) / 2
     errors = np.sqrt((slopes * np.linalg.solve(information, slopes)).sum(axis=0))
     return {
         name: float(error) if error > 0 else np.nan

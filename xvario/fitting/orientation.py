@@ -28,8 +28,8 @@ def orientations(
     directional = is_map or len(level) > 1 or len(np.unique(dips)) > 1
     if wanted and not directional:
         raise ValueError(
-            "Fitting anisotropy needs several directions: estimate with direction=[0, 45, 90, 135], "
-            "or use variogram_map."
+            "Fitting anisotropy needs several directions: estimate with direction=[0, 45, 90, "
+            "135], or use variogram_map."
         )
     if not directional or wanted is False:
         return [(template, _ALL)]

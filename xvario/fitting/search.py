@@ -137,7 +137,7 @@ def _expand(model: Model, entries: Mapping[str, Any], argument: str) -> dict[str
         for name in names
         if name.endswith("scale") and isinstance(owner(model, name), CovarianceModel)
     ]
-    expanded = {}
+    expanded: dict[str, Any] = {}
     for key, value in entries.items():
         matches = [name for name in names if name == key or name.endswith(f".{key}")]
         if not matches:
@@ -208,7 +208,8 @@ def _bounded(parameter: Free, limits: Any) -> Free:
         low, high = max(low, parameter.low), min(high, parameter.high)  # beyond, it is not valid
         if low > high:
             raise ValueError(
-                f"{parameter.name!r} is searched from {parameter.low:g} to {parameter.high:g}; fix it instead."
+                f"{parameter.name!r} is searched from {parameter.low:g} to {parameter.high:g}; fix "
+                "it instead."
             )
     high = high if high < np.inf else max(parameter.high, 10 * low)
     low = low if low > (0 if parameter.logarithmic else -np.inf) else min(parameter.low, high / 10)

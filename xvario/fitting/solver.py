@@ -100,7 +100,7 @@ def minimise(
 
 
 def spread_evenly(count: int, ndim: int) -> Array:
-    """Points that fill the unit cube evenly: the additive recurrence of a generalised golden ratio."""
+    """Points that fill the unit cube evenly, by the recurrence of a generalised golden ratio."""
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (ndim + 1))

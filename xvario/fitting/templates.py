@@ -56,7 +56,7 @@ def templates(
         defaults = [Spherical(scale=1), Exponential(scale=1), Matern(scale=1, smoothness=1.5)]
         held = [Template(each, held=tuple(each.shapes)) for each in defaults]
         return [each for each in held if _is_valid(each.model, frame)]
-    choices = ["product-sum", "sum-metric"] if choice is None else choice
+    choices: Any = ["product-sum", "sum-metric"] if choice is None else choice
     choices = list(choices) if isinstance(choices, list | tuple) else [choices]
     if not choices:
         raise ValueError("model is an empty list. Name at least one.")
@@ -95,7 +95,7 @@ def _spatial(choice: Any, frame: Frame) -> SpatialModel:
     )
     total: SpatialModel = Nugget(0.0)
     for name in names:
-        family = (
+        family: Any = (
             choice
             if inspect.isclass(choice)
             else {plain(k): v for k, v in known.items()}.get(plain(name))
@@ -119,7 +119,7 @@ def _spatial(choice: Any, frame: Frame) -> SpatialModel:
 
 def _space_time(choice: Any, frame: Frame, time_unit: str | None) -> list[Model]:
     """Every valid way to fill the parts with spherical and exponential models."""
-    kind = (
+    kind: Any = (
         choice
         if inspect.isclass(choice)
         else {plain(k): v for k, v in _SPACE_TIME.items()}.get(plain(str(choice)))

@@ -85,7 +85,7 @@ class Pairs:
 
     def _norm(self, first: Array, second: Array, tolerance: float) -> Array:
         if self.index is None:
-            result = np.empty((len(first), len(second)))
+            result: Array = np.empty((len(first), len(second)))
             _all_distances(first, second.T, tolerance, result)
         else:
             result = np.empty(len(self.index[0]))

@@ -105,7 +105,7 @@ def find_locations(
     metric: MetricLike = None,
     kind: str | None = None,
 ) -> Locations:
-    """The coordinates of the variable `name`, or of a target; of the given `kind` if there is one."""
+    """The coordinates of the variable `name`, or of a target; if possible, of this `kind`."""
     mapping = find_grid_mapping(dataset, name)
     if coords is None:
         names = _search(dataset, name, mapping, kind)
@@ -181,8 +181,8 @@ def _search(
     if present("x") and not any(re.match(r"y($|[\W_]|coord|loc)", str(k), re.I) for k in dataset):
         return only("x")
     raise ValueError(
-        f"Found no spatial coordinates for {repr(name) if name else 'the target'} among the numeric "
-        f"variables {listing(usable)}. {_REMEDY}"
+        f"Found no spatial coordinates for {repr(name) if name else 'the target'} among the "
+        f"numeric variables {listing(usable)}. {_REMEDY}"
     )
 
 
@@ -234,4 +234,4 @@ def _planar_units(
             f"The coordinates have different units: {stated}. Convert them to one unit, or leave "
             "one out with coords=."
         )
-    return distinct.pop() if distinct else mapping and mapping.length_units or None
+    return distinct.pop() if distinct else (mapping and mapping.length_units) or None

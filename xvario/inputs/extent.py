@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import dask
 import numpy as np
@@ -87,7 +88,7 @@ def block_boxes(locations: Locations, chunks: Chunks) -> Array:
     return found.reshape(*map(len, chunks), 2, -1)
 
 
-def _window(array: Array, slices: list[list[slice]], index: tuple[int, ...]) -> Array:
+def _window(array: Any, slices: list[list[slice]], index: tuple[int, ...]) -> Array:
     extents = zip(array.shape, slices, index, strict=True)
     return array[(*(along[i] if size > 1 else slice(None) for size, along, i in extents), ...)]
 

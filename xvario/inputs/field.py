@@ -154,7 +154,7 @@ def values_at(field: Field, positions: Array, most_steps: int) -> Array:
     steps = np.unique(
         np.linspace(0, np.prod([sizes[dim] for dim in field.kept]) - 1, most_steps).astype(int)
     )
-    index = {}
+    index: dict[Hashable, xr.Variable] = {}
     for dims, flat, name in (
         (field.kept, steps, "_step"),
         (field.locations.dims, positions, "_site"),
@@ -167,7 +167,8 @@ def values_at(field: Field, positions: Array, most_steps: int) -> Array:
 def check_finite(values: Array, what: str) -> None:
     if values.dtype.kind == "f" and np.isinf(values).any():
         raise ValueError(
-            f"{what} has infinite values. Mark them as missing first: data.where(np.isfinite(data))."
+            f"{what} has infinite values. Mark them as missing first: "
+            "data.where(np.isfinite(data))."
         )
 
 

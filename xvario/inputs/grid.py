@@ -80,8 +80,8 @@ def grid(
         counts, ends = _cover(ranges, steps, frame.geographic)
     if max(counts) > _MOST_NODES or math.prod(counts) > _MOST_CELLS:
         raise ValueError(
-            f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is in "
-            f"the units of the coordinates, which are {frame.describe()}. Coarsen it, or choose "
+            f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is "
+            f"in the units of the coordinates, which are {frame.describe()}. Coarsen it, or choose "
             "others with coords=('lon', 'lat')."
         )
     labels: dict[str, Any] = {}
@@ -101,7 +101,7 @@ def grid(
 
 
 def _region(like: Any, coords: Names) -> tuple[Locations, list[tuple[float, float]]]:
-    if hasattr(like, "ndim") and not isinstance(like, np.ndarray) or isinstance(like, xr.Dataset):
+    if (hasattr(like, "ndim") and not isinstance(like, np.ndarray)) or isinstance(like, xr.Dataset):
         dataset = as_dataset(like, "like")
         if "z" in dataset.data_vars and len(dataset.data_vars) <= 3:
             dataset = dataset.drop_vars("z") if coords is None else dataset  # it is the variable

@@ -83,7 +83,7 @@ def _split_points(dataset: xr.Dataset) -> xr.Dataset:
             raise ValueError(f"{name!r} holds geometries that are not points. Use their centroids.")
         crs = variable.attrs.get("crs") or getattr(dataset.xindexes.get(name), "crs", None)
         crs = crs or getattr(variable.data, "crs", None)
-        shapes = np.where(shapely.is_empty(shapes), None, shapes)
+        shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
         east, north = shapely.get_x(shapes), shapely.get_y(shapes)
         dataset = dataset.drop_vars([name])
         if crs is not None:
@@ -135,7 +135,7 @@ def tabulate(
 ) -> xr.Dataset:
     """Turn observations along `sample`, each at one of `stations`, into (station, time)."""
     along = [str(key) for key, variable in dataset.variables.items() if sample in variable.dims]
-    time = find_time(dataset[along].drop_dims(instance, errors="ignore"))
+    time = find_time(dataset[along].drop_dims([instance], errors="ignore"))
     if time is not None:
         steps, stamps = pd.factorize(dataset[time].values, sort=True)
         shape = (dataset.sizes[instance], len(stamps))

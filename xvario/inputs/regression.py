@@ -66,11 +66,11 @@ def _triangle(kept: int, *arrays: Array) -> Array:
     check_finite(table, "The variable or its drift")
     table = table.reshape(*table.shape[:kept], -1, table.shape[-1])
     table[np.isnan(table).any(axis=-1)] = 0.0
-    return np.linalg.qr(table, mode="r")
+    return _merge(table)
 
 
 def _merge(*triangles: Array) -> Array:
-    return np.linalg.qr(np.concatenate(triangles, axis=-2), mode="r")
+    return np.asarray(np.linalg.qr(np.concatenate(triangles, axis=-2), mode="r"))
 
 
 def _coefficients(triangle: Array) -> dict[str, Array]:

@@ -18,7 +18,7 @@ _NATIVE = {"Spherical": 1.0, "Exponential": 3.0, "Gaussian": 7 / 4}
 
 
 def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) -> dict[str, Any]:
-    """Arguments that give PyKrige's ``OrdinaryKriging``, and its kin in `dim` dimensions, this model.
+    """Arguments that give PyKrige's kriging classes this model, in `dim` dimensions.
 
     `geographic` is true by default if the model was fitted on the sphere.
     """

@@ -9,7 +9,7 @@ from xvario.kriging.system import Covariance, System
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spatial import SpatialModel
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class _Coregional:
 
     terms: list[tuple[SpatialModel, Array]]
 
-    def __call__(self, pairs: Pairs) -> Array:
+    def __call__(self, pairs: Pairs) -> Numeric:
         first, second = (kinds.astype(np.intp) for kinds in pairs.ends(-1))
         return sum(sills[first, second] * rho._covariance(pairs) for rho, sills in self.terms)
 

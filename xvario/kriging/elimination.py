@@ -42,7 +42,7 @@ class Inputs(NamedTuple):
     target_drift: Array  # (term, target)
     prior: Array
     rows: Array  # each target's column in the results
-    count: int
+    max_count: int
     min_count: int
     depth: int  # the ranks for each variable
     may_run_out: bool
@@ -210,7 +210,7 @@ def _choose(
     for target in range(len(slots)):
         size, ran_out, chosen = 0, False, work.chosen[target]
         for start in range(0, slots.shape[1], inputs.depth):
-            enough, ranks = size + inputs.count, slots[target, start : start + inputs.depth]
+            enough, ranks = size + inputs.max_count, slots[target, start : start + inputs.depth]
             for member in ranks:
                 if member < 0 or size == enough:
                     break
@@ -284,7 +284,7 @@ def _fill(
 
 @helper
 def _eliminate_core(matrix: Array, core: int, rows: int, pending: int) -> float:
-    """Cholesky on the core's rows; the others become their Schur complement. Returns the least pivot."""
+    """Cholesky on the core, leaving its Schur complement below. Returns the least pivot."""
     worst, end = np.inf, padded(rows) + padded(pending)
     for row in range(rows):
         start, known = row // WIDTH * WIDTH, np.uint64(min(row, core))
@@ -316,7 +316,7 @@ def _gather_small(
     scale: float,
     work: Scratch,
 ) -> int:
-    """Copy what remains of eight targets' systems. Returns the number of site rows, padding included."""
+    """Copy what remains of eight targets' systems. Returns the padded number of site rows."""
     matrix, small, terms = work.matrix, work.small, len(work.drift)
     lanes, right, size = min(WIDTH, pending - lead), padded(used + 1 + terms) + lead, 0
     for lane in range(lanes):
@@ -336,7 +336,7 @@ def _gather_small(
         fringe[:blank], fringe[last] = -1, right + lane
         for row in range(np.uint64(blank), np.uint64(last + 1)):
             a = np.uint64(fringe[row])
-            for column in range(np.uint64(blank), np.uint64(min(np.int64(row) + 1, last))):
+            for column in range(np.uint64(blank), np.uint64(min(int(np.int64(row)) + 1, last))):
                 b = np.uint64(fringe[column])
                 small[row, column, lane] = matrix[min(a, b), max(a, b)]
         small[last, last, lane] = inputs.prior[first + target]
@@ -405,9 +405,20 @@ def _substitute(size: int, lead: int, core: int, used: int, work: Scratch) -> No
 
 @helper
 def _report(
-    inputs: Inputs, sites: Array, first: int, lead: int, pending: int, size: int, used: int, step: int,
-    scale: float, regularized: bool, failed: int, work: Scratch, out: Estimates,
-) -> int:  # fmt: skip
+    inputs: Inputs,
+    sites: Array,
+    first: int,
+    lead: int,
+    pending: int,
+    size: int,
+    used: int,
+    step: int,
+    scale: float,
+    regularized: bool,
+    failed: int,
+    work: Scratch,
+    out: Estimates,
+) -> int:
     """Apply the weights to each step of the chain. Ill-conditioned targets stay pending."""
     terms, lanes, notes = len(work.drift), min(WIDTH, pending - lead), work.notes
     statuses, columns = work.fringe[:, 0], work.fringe[:, 1]  # the fringe has been used

@@ -199,7 +199,7 @@ def _checked(
 def _merge(
     rows: Array, distinct: Array, values: Array, errors: Array, drift: list[Array]
 ) -> tuple[Array, Array, list[Array]]:
-    """Average the valid values at each place, by their precision; exact ones outweigh all others."""
+    """Average the valid values at each place by their precision; exact ones outweigh the rest."""
     members = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
 
     def total(array: Array) -> Array:

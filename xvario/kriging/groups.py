@@ -39,7 +39,9 @@ def form_groups(candidates: Array, sites: int) -> Iterator[Groups]:
     """The groups, in batches whose covariances stay in the cache."""
     count, width = len(candidates), candidates.shape[1]
     starts = np.zeros((2, count + 1), np.int64)
-    groups = Groups(*starts, np.empty(count * width + width, np.int32), np.empty_like(candidates))
+    groups = Groups(
+        starts[0], starts[1], np.empty(count * width + width, np.int32), np.empty_like(candidates)
+    )
     total = _form(candidates, most_members(width), np.full(sites, -1), groups)
     target_starts, member_starts = starts[:, : total + 1]
     load = (
@@ -90,8 +92,7 @@ def _form(candidates: Array, limit: int, slot_of: Array, groups: Groups) -> int:
                 break
             # Once a group has filled a register, it only ends where it fills another.
             if (
-                target - first < WIDTH
-                and (end == first or end % WIDTH)
+                (target - first < WIDTH and (end == first or end % WIDTH))
                 or (target + 1) % WIDTH == 0
                 or target + 1 == count
             ):

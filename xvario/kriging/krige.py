@@ -129,7 +129,7 @@ def _krige(problem: Problem, var: Any, variance: bool, levels: Array | None) -> 
     found = problem.predict(
         [field.values for field in fields], tuple(wanted), [*zip(single), *pairs]
     )
-    described = {}
+    described: dict[str, tuple[xr.Variable, dict[str, Any]]] = {}
     for index in single:
         described |= outputs.describe(
             fields[index], transforms[index], found[index], variance, levels

@@ -88,9 +88,8 @@ def _solve(
     stride = max(_CANDIDATES_AT_ONCE // width // groups.MOST_TARGETS, 1) * groups.MOST_TARGETS
     for run in (slice(first, first + stride) for first in range(0, len(order), stride)):
         some = targets.take(run)
-        inputs = elimination.Inputs(
-            *by_site, hashes, np.ascontiguousarray(some.drift[0]), some.prior, rows[run], *rules
-        )
+        by_target = np.ascontiguousarray(some.drift[0]), some.prior, rows[run]
+        inputs = elimination.Inputs._make((*by_site, hashes, *by_target, *rules))
         for batch in groups.form_groups(index.candidates(data, some, depth), len(data.points)):
             covariances = groups.covariances(system, data.points, some, batch)
             elimination.solve_groups(inputs, batch, covariances, work, found)

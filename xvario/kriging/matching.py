@@ -23,15 +23,15 @@ from xvario.runtime.errors import listing
 def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(
-            f"model={model!r} is not a model. Build one, as in xv.Exponential(range=100), or fit one "
-            "with ds.vario.estimate().vario.fit()."
+            f"model={model!r} is not a model. Build one, as in xv.Exponential(range=100), or fit "
+            "one with ds.vario.estimate().vario.fit()."
         )
     return model
 
 
 def variable_names(var: str | Sequence[str] | None, model: Model) -> list[Any]:
-    """All the variables that are observed: in cokriging those named first, then the model's others."""
-    named = list(var) if isinstance(var, list | tuple) else [var]
+    """The observed variables: in cokriging first those named, then the model's others."""
+    named: list[Any] = list(var) if isinstance(var, list | tuple) else [var]
     if not isinstance(model, Coregionalization):
         if len(named) != 1:
             raise ValueError(
@@ -81,8 +81,8 @@ def check_provenance(model: Model, frame: Any, subject: str) -> None:
     if seen.geometry != frame.kind or other_units:
         raise ValueError(
             f"The model was fitted on {seen.geometry} coordinates, with distances in "
-            f"{seen.distance_units or 'unstated units'}, but {subject} {frame.describe()}. Estimate "
-            "and fit in the same system and units; coords= chooses between several."
+            f"{seen.distance_units or 'unstated units'}, but {subject} {frame.describe()}. "
+            "Estimate and fit in the same system and units; coords= chooses between several."
         )
 
 
@@ -97,8 +97,8 @@ def on_target_steps(field: Field, target: Target, model: Model) -> Field:
     for dim in (dim for dim in field.kept if dim not in time):
         if dim in target.locations.dims:
             raise ValueError(
-                f"{dim!r} is a spatial dimension of the target, but not of the data. Rename one, or "
-                "give both the same coordinates."
+                f"{dim!r} is a spatial dimension of the target, but not of the data. Rename one, "
+                "or give both the same coordinates."
             )
         if dim in dataset.indexes and dim in target.dataset.indexes:
             try:

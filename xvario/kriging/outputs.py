@@ -180,8 +180,8 @@ def warn_if_regularized(statuses: Sequence[xr.Variable]) -> None:
         int((each.data == Status.REGULARIZED).sum()) for each in statuses if not is_lazy(each)
     ):
         warn(
-            f"The kriging system was ill-conditioned at {count:,} targets, and was regularised; their "
-            "status says so. A nugget or error_variance, however small, avoids that."
+            f"The kriging system was ill-conditioned at {count:,} targets, and was regularised; "
+            "their status says so. A nugget or error_variance, however small, avoids that."
         )
 
 

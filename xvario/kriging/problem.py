@@ -100,13 +100,14 @@ class Problem:
             )
         if as_block(options.block) and transform and not isinstance(transform, Indicator):
             raise ValueError(
-                "A block average of transformed values cannot be transformed back. Use simulate on a "
-                "finer grid and average its members, or krige the untransformed variable."
+                "A block average of transformed values cannot be transformed back. Use simulate "
+                "on a finer grid and average its members, or krige the untransformed variable."
             )
         fitted = model.provenance and model.provenance.transform
         if fitted and transform is None:
             warn(
-                f"The model was fitted to values transformed by {fitted}, but no transform is given."
+                f"The model was fitted to values transformed by {fitted}, but no transform is "
+                "given."
             )
         if len({frozenset(field.kept) for field in self.fields}) > 1:
             raise ValueError("In cokriging the variables must share their dimensions beside space.")
@@ -251,8 +252,9 @@ class Problem:
         variable = resolve(argument, term, self.target.dataset, "the target")
         if foreign := set(variable.dims) - {*self.kept, *self.places}:
             raise ValueError(
-                f"{argument} runs along {listing(foreign)}, but the result does not. Give a number, a "
-                "function of the coordinates, or the name of a variable in both data and target."
+                f"{argument} runs along {listing(foreign)}, but the result does not. Give a "
+                "number, a function of the coordinates, or the name of a variable in both data "
+                "and target."
             )
         return variable
 
@@ -331,7 +333,7 @@ class Problem:
         wanted: tuple[str, ...],
         combinations: Sequence[Sequence[int]],
     ) -> list[dict[str, xr.Variable]]:
-        """Krige one array for each field. A combination is one field, or two to find their covariance."""
+        """Krige one array for each field. A combination is one field, or two for a covariance."""
         spreads, loadings = self._loadings(combinations)
         parts = [self.detrended(index, each) for index, each in enumerate(values)]
         sources = [self._source(index, part[0], spreads[index]) for index, part in enumerate(parts)]

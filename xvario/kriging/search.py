@@ -13,6 +13,7 @@ from xvario.kriging.system import Observations, Targets
 from xvario.runtime.types import Array
 
 _LEAF_SIZE = 16
+_NO_LABELS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,8 @@ class Index:
             points,
             float(reach.radius),
             points.shape[1] - (reach.velocity is not None),
-            *(
-                np.empty(0, np.int64) if each is None else each
-                for each in (targets.labels, site_labels)
-            ),
+            _NO_LABELS if targets.labels is None else targets.labels,
+            _NO_LABELS if site_labels is None else site_labels,
             np.empty((0, 2))
             if targets.windows is None
             else targets.windows * (reach.velocity or 1.0),

@@ -224,7 +224,9 @@ def summary(
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} must lie between 0 and 1.")
     residual, zscore = validation["residual"], validation["zscore"]
-    dims = dim or [each for each in residual.dims if each not in ("model", "variable", "threshold")]
+    dims: Any = dim or [
+        each for each in residual.dims if each not in ("model", "variable", "threshold")
+    ]
     covered = (abs(zscore) <= scipy.special.ndtri(0.5 + level / 2)).where(zscore.notnull())
     scores = {
         "count": residual.count(dims),

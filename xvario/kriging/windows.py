@@ -1,7 +1,8 @@
 """Space-time kriging of series, as spatial kriging of windows that slide over them.
 
 Seen from its own time, each target time has the same sites: (station, offset). Target times are
-then mere steps, and share their search, their covariances and, where the gaps repeat, their weights.
+then mere steps, and share their search, their covariances and, where the gaps repeat, their
+weights.
 """
 
 from collections.abc import Iterator
@@ -43,7 +44,7 @@ def slide(
     first, last = window.indices(observed, times)
     stations = len(data.points) // len(observed)
 
-    def offsets(target: int) -> Array:
+    def offsets(target: int | np.integer) -> Array:
         return np.rint((observed[first[target] : last[target]] - times[target]) / quantum)
 
     reachable = np.flatnonzero(last > first)

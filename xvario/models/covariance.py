@@ -121,8 +121,9 @@ class CovarianceModel(Structure):
             raise TypeError(f"{name} has no parameter {listing(unknown)}, but {listing(known)}.")
         if (range is None) == (scale is None):
             raise ValueError(
-                f"Give {name} exactly one of range and scale. scale is the length in the formula, as "
-                "in exp(-h/scale); range is where the correlation reaches 0, or else falls to exp(-3)."
+                f"Give {name} exactly one of range and scale. scale is the length in the formula, "
+                "as in exp(-h/scale); range is where the correlation reaches 0, or else falls to "
+                "exp(-3)."
             )
 
     def _check_rho(self) -> None:
@@ -133,8 +134,8 @@ class CovarianceModel(Structure):
             or not (np.abs(values) <= 1 + 1e-9).all()
         ):
             raise ValueError(
-                f"{type(self).__name__}.rho must take an array, be 1 at 0 and stay between -1 and 1. "
-                f"At 0, 0.1, 0.5 and 2 it gave {values}."
+                f"{type(self).__name__}.rho must take an array, be 1 at 0 and stay between -1 and "
+                f"1. At 0, 0.1, 0.5 and 2 it gave {values}."
             )
 
     @property
@@ -251,14 +252,17 @@ def _checked_shape(name: str, value: Parameter, rule: Shape) -> Parameter:
     return checked(name, value, valid, f"above {rule.low:g} and at most {rule.high:g}")
 
 
-@functools.cache
-def _whole(family: type[CovarianceModel]) -> Callable[..., Array]:
+def _extended(family: type[CovarianceModel]) -> Callable[..., Array]:
     """The family's correlation function for all u."""
     if not family.compact:
         return family.rho
     if family._is_cheap:  # those of the package are exactly 0 at 1
         return lambda u, **shape: family.rho(np.minimum(u, 1.0), **shape)
     return lambda u, **shape: np.where(u >= 1, 0.0, family.rho(np.minimum(u, 1.0), **shape))
+
+
+# Tables are cached by function, so each family must keep the same one.
+_whole: Callable[..., Callable[..., Array]] = functools.cache(_extended)
 
 
 def _first_fall(family: type[CovarianceModel], **shape: Array) -> Array:

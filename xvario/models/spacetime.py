@@ -30,7 +30,7 @@ class _Joint:
 
 
 class SpaceTimeModel(Model):
-    """Time lags are in `time_unit`, such as ``"D"``, ``"h"`` or ``"months"``; None is for numbers."""
+    """Time lags are in `time_unit`, such as ``"D"``, ``"h"`` or ``"months"``, or None."""
 
     space: SpatialModel
     time: SpatialModel
@@ -90,7 +90,7 @@ class SpaceTimeModel(Model):
             return self.velocity
         ranges = [getattr(part, "range", np.inf) for part in (self.space, self.time)]
         with np.errstate(invalid="ignore"):
-            return np.divide(*ranges)
+            return np.divide(ranges[0], ranges[1])
 
     def _elapsed(self, t: Any) -> Any:
         if getattr(t, "dtype", np.dtype(float)).kind == "m":
@@ -104,7 +104,7 @@ class SpaceTimeModel(Model):
         return seconds * times.unit_ratio("s", self.time_unit)
 
     def variogram(self, h: Any, t: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
-        """The semivariance at distance `h` and time lag `t`, a duration or a number of `time_unit`."""
+        """The semivariance at distance `h` and time lag `t`, a duration or in `time_unit`."""
         return self._curve("_semivariance", h, azimuth, dip, self._elapsed(t))
 
     def covariance(self, h: Any, t: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
@@ -220,6 +220,10 @@ class ProductSum(_Multiplicative):
         return space + time + self.k * space * time
 
 
+def _is_exponent(value: Numeric) -> Numeric:
+    return (value > 0) & (value <= 2)
+
+
 class Gneiting(SpaceTimeModel):
     """C = psill / ψ exp(-(h / (scale ψ^(interaction / 2)))^alpha), plus a nugget at the origin.
 
@@ -250,7 +254,7 @@ class Gneiting(SpaceTimeModel):
         time_unit: str | None = None,
     ) -> None:
         exponents = {
-            name: checked(name, value, lambda e: (e > 0) & (e <= 2), "above 0 and at most 2")
+            name: checked(name, value, _is_exponent, "above 0 and at most 2")
             for name, value in (("alpha", alpha), ("time_alpha", time_alpha))
         }
         self._build(

@@ -169,7 +169,7 @@ class Structure(SpatialModel):
 
 
 class Power(Structure):
-    """γ = nugget + slope h^exponent, with 0 < exponent < 2. It has no sill, and suits any dimension."""
+    """γ = nugget + slope h^exponent, with 0 < exponent < 2. Unbounded, in any dimension."""
 
     slope: Parameter
     exponent: Parameter

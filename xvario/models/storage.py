@@ -103,7 +103,8 @@ def _decode(node: Any, depth: int = 0) -> Any:
         return entries
     if node["type"] not in Value.registry:
         raise ValueError(
-            f"The model type {node['type']!r} is unknown. If it is your own, define its class first."
+            f"The model type {node['type']!r} is unknown. If it is your own, define its class "
+            "first."
         )
     return Value.registry[node["type"]](**entries)
 
@@ -112,7 +113,9 @@ def _decode_array(node: dict[str, Any]) -> xr.DataArray:
     kinds = set(map(type, node["values"]))
     if not kinds <= {bool, int, float, type(None)}:
         raise TypeError("an array must hold numbers")
-    values = np.array(node["values"], dtype=kinds.pop() if kinds in ({bool}, {int}) else float)
+    values: np.ndarray = np.array(
+        node["values"], dtype=kinds.pop() if kinds in ({bool}, {int}) else float
+    )
     labels = {dim: _decode_labels(each) for dim, each in node["labels"].items()}
     return xr.DataArray(values.reshape(node["shape"]), labels, node["dims"])
 

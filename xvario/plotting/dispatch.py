@@ -14,7 +14,7 @@ _SPACE_TIME = {
     "surface": spacetime.plot_surface,
     "marginals": spacetime.plot_marginals,
 }
-_BY_VARIABLE = {
+_BY_VARIABLE: dict[str, dict[str, Any]] = {
     "zscore": {"validation": results.plot_validation},
     "loo_rmse": {"scores": uncertainty.plot_scores},
     "prediction_width": {"spread": uncertainty.plot_spread},

@@ -37,7 +37,7 @@ class _Deferred:
         import numba
 
         importlib.import_module("xvario.runtime.lanes_lowering")
-        options = {**_OPTIONS, **self._options}
+        options: Any = {**_OPTIONS, **self._options}
         if os.environ.get("XVARIO_CACHE") == "0":
             options["cache"] = False
         try:

@@ -39,7 +39,7 @@ class Graph:
     def __init__(self, label: str, token: str) -> None:
         self._name = f"{label}-{token}"
         self._tasks: dict[Any, Any] = {}
-        self._sources: list[da.Array] = []
+        self._sources: list[Any] = []
 
     def _key(self, label: str) -> tuple[str, int]:
         return (f"{label.strip('_')}-{self._name}", len(self._tasks))
@@ -82,7 +82,7 @@ class Graph:
             parts = [self.add(merge, *leading, *parts[s : s + _FAN_IN]) for s in starts]
         return parts[0]
 
-    def finish(self, results: Mapping[Index, Reference], chunks: Chunks | None = None) -> da.Array:
+    def finish(self, results: Mapping[Any, Reference], chunks: Chunks | None = None) -> da.Array:
         """The results as blocks, which claim the sizes in `chunks`, or else size one."""
         if chunks is None:
             chunks = tuple((1,) * (last + 1) for last in max(results))
@@ -148,11 +148,16 @@ def map_blocks(
                 else da.from_array(array, own, name=fresh)
             )
         operands += [array, None if array is None else axes[: array.ndim]]
+    names = [each.name for each in operands[::2] if each is not None]
     return da.blockwise(
-        function, axes, *operands,
-        name=f"{name}-{token(lazy, function, chunks, [each.name for each in operands[::2] if each is not None])}",
-        adjust_chunks=dict(enumerate(chunks)), align_arrays=False, meta=np.empty((0,) * len(axes), dtype),
-    )  # fmt: skip
+        function,
+        axes,
+        *operands,
+        name=f"{name}-{token(lazy, function, chunks, names)}",
+        adjust_chunks=dict(enumerate(chunks)),
+        align_arrays=False,
+        meta=np.empty((0,) * len(axes), dtype),
+    )
 
 
 def unpack(packed: da.Array, name: str, dtype: Any) -> da.Array:

@@ -42,7 +42,7 @@ def _declare(function: Any, result: Any, signatures: list[tuple[type, ...]]) -> 
     def accept(*kinds: Any) -> Any:
         return result if any(all(map(isinstance, kinds, each)) for each in signatures) else None
 
-    typers = {  # numba reads the number of arguments from the signature
+    typers: dict[int, Any] = {  # numba reads the number of arguments from the signature
         1: lambda a: accept(a),
         2: lambda a, b: accept(a, b),
         3: lambda a, b, c: accept(a, b, c),

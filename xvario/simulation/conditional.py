@@ -60,8 +60,10 @@ def simulate(
         Fixes the result. Without one, a fresh seed is drawn and recorded in the attributes.
     modes
         The number of waves for each structure.
-    data, var, model, target, neighbors, mean, drift, trend, error_variance, block, transform, coords
+    data, var, model, target, neighbors, coords
         As for `krige`. The model needs a sill.
+    mean, drift, trend, error_variance, block, transform
+        The kriging variant, as for `krige`.
 
     Returns
     -------

@@ -21,7 +21,7 @@ _RESOLUTION = 2.0**-26
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """`model` holds NaN for the parameters in `varying`. `periods` are infinite where there is none.
+    """`model` holds NaN for the parameters in `varying`. A missing period is infinite.
 
     A component is a variable of a coregionalization, or an axis of an `incompressible` field.
     """

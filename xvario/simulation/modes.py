@@ -1,13 +1,14 @@
 """A model as a sum of random waves (the randomization method), and of white noise.
 
 Waves run over the columns (*space, time, scrambled place, scrambled time). A scrambled column is
-a hash, so waves along it are uncorrelated from place to place: that is how a nugget enters a product.
+a hash, so waves along it are uncorrelated from place to place: that is how a nugget enters a
+product.
 """
 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -75,9 +76,7 @@ def _strata(count: int) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _radial_table(
-    family: type[CovarianceModel], shape: tuple[tuple[str, float], ...], ndim: int
-) -> Array:
+def _radial_table(family: Any, shape: tuple[tuple[str, float], ...], ndim: int) -> Array:
     wavenumbers = family(scale=1.0, **dict(shape))._wavenumber(scipy.special.expit(_LOGITS), ndim)
     return np.log(np.clip(wavenumbers, 1e-12, 1e8))
 
@@ -97,7 +96,8 @@ def _directions(dice: Dice, ndim: int) -> Array:
 def _frequencies(structure: CovarianceModel, axes: Array, tail: Array, dice: Dice) -> Array:
     """`axes` maps the columns to the coordinates in which the structure is isotropic."""
     shape = tuple((name, float(value)) for name, value in structure._shape.items())
-    table = _radial_table(type(structure), shape, len(axes))
+    family: Any = type(structure)
+    table = _radial_table(family, shape, len(axes))
     length = np.exp(np.interp(scipy.special.logit(tail), _LOGITS, table))
     return axes.T @ _directions(dice, len(axes)) * (length / (2 * np.pi * structure.scale))
 

@@ -166,7 +166,7 @@ class _Canvas:
         incompressible: bool,
     ) -> "_Canvas":
         dataset, fitted = target_dataset(target), check_model(model).provenance
-        places = read_target(dataset, coords=coords, kind=fitted and fitted.geometry)
+        places = read_target(dataset, coords=coords, kind=fitted.geometry if fitted else None)
         frame = places.locations.frame
         model._check_frame(frame)
         model._require_sill("A random field")

@@ -96,8 +96,12 @@ def bounds(
         For ``"simulation"``: the model to draw from, or the name of one to fit.
     block_length
         For ``"bootstrap"``: in steps; by default the square root of their number.
-    data, var, bins, max_lag, estimator, pool, direction, time_lags, drift, transform, sample, seed, coords, metric
+    sample, seed
         As for `estimate`. The seed fixes the replicates too.
+    data, var, bins, max_lag, estimator, pool, direction, time_lags, drift, transform
+        As for `estimate`.
+    coords, metric
+        As for `estimate`.
     """
     method, seed = choose("method", method, _OWN_ARGUMENTS), resolve_seed(seed)
     errors = {

@@ -91,7 +91,8 @@ def sample_models(
     chosen = sorted(found, key=lambda entry: entry[:2])[:size]
     if outside := sum(entry[0] > 0 for entry in chosen):
         warn(
-            f"{outside} of the {size} models leave the bounds at some lag: no curve of these families was found that stays inside."
+            f"{outside} of the {size} models leave the bounds at some lag: no curve of these "
+            "families was found that stays inside."
         )
     return sorted((models.isel(trial=trial) for _, _, trial, models in chosen), key=_family)
 

@@ -48,14 +48,15 @@ def cluster_variograms(
     -------
     xarray.Dataset
         The input, with each step's ``membership`` (-1 if it has empty bins); each ``cluster``'s
-        ``size``, ``centroid`` and ``monotone_centroid``, in order of rising level; and, in bits, the
-        ``entropy`` of the distances between steps, the ``compressed_entropy`` once each is replaced
-        by its centroid, and the Kullback-Leibler ``information_loss`` of that.
+        ``size``, ``centroid`` and ``monotone_centroid``, in order of rising level; and, in bits,
+        the ``entropy`` of the distances between steps, the ``compressed_entropy`` once each is
+        replaced by its centroid, and the Kullback-Leibler ``information_loss`` of that.
     """
     method, data = choose("method", method, ("mean_shift", "kmeans")), as_empirical(variograms)
     if data["semivariance"].ndim != 2 or "lag" not in data.dims:
         raise ValueError(
-            f"This needs variograms over lag and one more dimension, not {data['semivariance'].dims}."
+            "This needs variograms over lag and one more dimension, not "
+            f"{data['semivariance'].dims}."
         )
     data = data.transpose(..., "lag")
     dim, table = data["semivariance"].dims[0], data["semivariance"].values
@@ -80,17 +81,15 @@ def cluster_variograms(
     errors = data["uncertainty"].values[usable][:, lags] if "uncertainty" in data else None
     bits, resolution = _compression(curves, centres[labels], errors, resolution)
     attrs = data["semivariance"].attrs
-    return (
-        data.assign(
-            membership=(dim, membership),
-            size=("cluster", np.bincount(labels)),
-            centroid=(("cluster", "lag"), centroids[0], attrs),
-            monotone_centroid=(("cluster", "lag"), centroids[1], attrs),
-            **{name: ((), value, {"units": "bit"}) for name, value in bits.items()},
-        )
-        .assign_coords(cluster=np.arange(len(centres)))
-        .assign_attrs(metadata.storable({"clustering": method, "resolution": resolution}))
-    )
+    added = {
+        "membership": (dim, membership),
+        "size": ("cluster", np.bincount(labels)),
+        "centroid": (("cluster", "lag"), centroids[0], attrs),
+        "monotone_centroid": (("cluster", "lag"), centroids[1], attrs),
+        **{name: ((), value, {"units": "bit"}) for name, value in bits.items()},
+    }
+    recorded = metadata.storable({"clustering": method, "resolution": resolution})
+    return data.assign(added).assign_coords(cluster=np.arange(len(centres))).assign_attrs(recorded)
 
 
 def _parameters(model: Model, data: xr.Dataset) -> Array:

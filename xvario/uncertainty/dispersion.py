@@ -51,7 +51,8 @@ def dispersion(
     time = field.dataset.variables[field.time].dims if field.time else field.kept
     if len(time) != 1 or time[0] not in field.kept:
         raise ValueError(
-            f"dispersion needs series over a time dimension, but {field.name!r} has {field.values.dims}."
+            f"dispersion needs series over a time dimension, but {field.name!r} has "
+            f"{field.values.dims}."
         )
     field, dim = in_time_order(field) if field.time else field, time[0]
     steps = field.values.sizes[dim]
@@ -76,7 +77,8 @@ def dispersion(
     if error is not None:
         if chosen.method not in ("cressie", "matheron") or transform is not None:
             raise ValueError(
-                "error is propagated through Cressie's or Matheron's estimator, without a transform."
+                "error is propagated through Cressie's or Matheron's estimator, without a "
+                "transform."
             )
         propagation = as_estimator(
             _Propagation(chosen.method == "cressie", positive_number("error", error))

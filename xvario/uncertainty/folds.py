@@ -53,7 +53,7 @@ class _Folding:
         statistic = self.statistic
         if isinstance(statistic, Mean):
             mean = np.mean(np.abs(increments) ** _POWERS[statistic.term])
-            return float(statistic.formula(mean, np.array(len(increments))))
+            return float(statistic.formula(np.array(mean), np.array(len(increments))))
         if isinstance(statistic, Quantile):
             return float(
                 statistic.factor

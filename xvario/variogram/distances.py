@@ -105,9 +105,11 @@ class Distances:
             smallest = np.fmin.reduce(np.concatenate(steps), initial=np.inf)
         elif self.metric:
             smallest = self._all(self.points).min() if locations.count <= EXACT_LOCATIONS else 0.0
-        elif frame.to_lag(np.linalg.norm(np.diff(self.points, axis=0), axis=1).min()) <= max_lag:
-            return None
-        elif locations.count > _LARGEST_SAMPLE or is_lazy(*locations.coordinates):
+        elif (
+            frame.to_lag(np.linalg.norm(np.diff(self.points, axis=0), axis=1).min()) <= max_lag
+            or locations.count > _LARGEST_SAMPLE
+            or is_lazy(*locations.coordinates)
+        ):
             return None
         else:
             points = self._sample(locations.count)[1]

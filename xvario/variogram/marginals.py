@@ -48,7 +48,7 @@ def marginals(empirical: xr.Dataset) -> Marginals:
 
     unit = empirical.attrs.get("time_unit")
     attrs = {"long_name": "time lag"} | ({"units": unit} if unit else {})
-    attrs["comment"] = f"in {LONG_NAMES.get(unit, unit) or 'the units of the time coordinate'}"
+    attrs["comment"] = f"in {LONG_NAMES.get(str(unit), unit) or 'the units of the time coordinate'}"
     time = empirical.isel(lag=0, drop=True).isel(time_lag=slice(1, None))
     labels = {n.removeprefix("time_"): ("lag", time_lag_numbers(time, n), attrs) for n in times}
     time = time.drop_vars([*times, "distance"]).rename(time_lag="lag", duration="distance")

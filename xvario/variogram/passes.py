@@ -40,7 +40,7 @@ _GATHER_COST = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`values` are one variable or two; `times` are those of the step dimension, if there is one."""
+    """`values` are one variable or two; `times` are those of the step dimension, if any."""
 
     values: Sequence[xr.Variable]
     dims: Dimensions

@@ -72,9 +72,12 @@ def plan_sums(
     point_tiling: Tiling,
 ) -> Plan:
     plain = classes.metric is None and classes.durations is None
-    if plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling):
-        if plan := _grid_plan(values, locations, dims, classes, point_tiling.outer_chunks):
-            return plan
+    may_use_grid = (
+        plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling)
+    )
+    outer = point_tiling.outer_chunks
+    if may_use_grid and (plan := _grid_plan(values, locations, dims, classes, outer)):
+        return plan
     count = point_tiling.sizes.sum()
     room = VALUES_PER_TILE / point_tiling.sizes.max()
     pooled = min(math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled), room)

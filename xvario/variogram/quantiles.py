@@ -29,7 +29,7 @@ class _Bracket(NamedTuple):
 
 
 class _Buckets(NamedTuple):
-    count: Array
+    counts: Array
     least: Array
     greatest: Array
 
@@ -75,15 +75,15 @@ class Quantile(Statistic):
         return _Buckets(np.sum(count, axis=0), np.min(least, axis=0), np.max(greatest, axis=0))
 
     def advance(self, state: _Bracket, gathered: _Buckets) -> _Bracket:
-        reached = gathered.count.cumsum(axis=1)
+        reached = gathered.counts.cumsum(axis=1)
         bucket = (reached > state.rank[:, None]).argmax(axis=1)
         chosen = np.arange(len(bucket)), bucket
         later = np.arange(reached.shape[1]) > bucket[:, None]
         narrowed = _Bracket(
             gathered.least[chosen],
             gathered.greatest[chosen],
-            state.rank - (reached - gathered.count)[chosen],
-            gathered.count[chosen],
+            state.rank - (reached - gathered.counts)[chosen],
+            gathered.counts[chosen],
             np.minimum(state.above, gathered.least.min(axis=1, where=later, initial=_LARGEST)),
         )
         return _Bracket(*np.where(state.size > 0, narrowed, state))
@@ -103,6 +103,6 @@ def _fill(
         slot, pattern = slots[index], patterns[index]
         if bracket.low[slot] <= pattern <= bracket.high[slot]:
             bucket = (pattern - bracket.low[slot]) >> shifts[slot]
-            buckets.count[slot, bucket] += 1
+            buckets.counts[slot, bucket] += 1
             buckets.least[slot, bucket] = min(buckets.least[slot, bucket], pattern)
             buckets.greatest[slot, bucket] = max(buckets.greatest[slot, bucket], pattern)

@@ -60,7 +60,8 @@ class Study:
     def measure(self, statistic: Statistic) -> xr.Dataset:
         if len(self.fields) > 1 and statistic not in (estimators.MATHERON, estimators.COVARIANCE):
             raise ValueError(
-                f"Cross-variograms need estimator='matheron' or 'covariance', not {statistic.name!r}."
+                "Cross-variograms need estimator='matheron' or 'covariance', not "
+                f"{statistic.name!r}."
             )
         fields = [self.refined(field) for field in self.fields]
         values = [field.values for field in fields]

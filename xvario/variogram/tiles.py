@@ -1,5 +1,6 @@
 """The blocks of data that engines pair, and the sums that they return."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -121,9 +122,7 @@ def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
     if np.isinf(values).any():
         raise ValueError("The variable has infinite values. Mark them as missing with NaN.")
     borders = np.cumsum([1, *roles])
-    merged = [
-        int(np.prod(values.shape[a:b])) for a, b in zip(borders[:-1], borders[1:], strict=True)
-    ]
+    merged = [int(np.prod(values.shape[a:b])) for a, b in itertools.pairwise(borders)]
     return values.reshape(len(values), *merged, *values.shape[borders[-1] :])
 
 

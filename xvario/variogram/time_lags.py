@@ -19,7 +19,7 @@ _SPARSEST = 20
 
 @dataclass(frozen=True, eq=False)
 class TimeLags:
-    """Class k holds the elapsed times in (lower[k], upper[k]], or exactly that if they are equal."""
+    """Class k holds the elapsed times in (lower[k], upper[k]], or that one if they are equal."""
 
     clock: Clock
     lower: Array
@@ -29,7 +29,7 @@ class TimeLags:
 
     @classmethod
     def parse(cls, time_lags: Any, time: xr.Variable) -> Self:
-        given = time_lags.bins if isinstance(time_lags, Bins) else time_lags
+        given: Any = time_lags.bins if isinstance(time_lags, Bins) else time_lags
         entries = list(given) if np.ndim(given) else [given]
         clock = Clock.of(time, calendar_steps=not any(map(is_duration, entries)))
         times, tolerance = _times_and_tolerance(clock, time)

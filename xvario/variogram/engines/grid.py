@@ -82,11 +82,12 @@ class PlanarGrid:
             _overlap(work, axis, int(classes.reach / abs(step) * (1 + 1e-6)), axis == last)
             for axis, step in enumerate(self.steps)
         ]
+        tails, heads = zip(*((overlap.tail, overlap.head) for overlap in overlaps), strict=True)
         tail, head = factorise(
             term,
             work,
-            work.tail.values[(0, ..., *(overlap.tail for overlap in overlaps))],
-            work.head.values[(0, ..., *(overlap.head for overlap in overlaps))],
+            work.tail.values[0][..., *tails],
+            work.head.values[0][..., *heads],
             partial(_forward, overlaps),
         )
         shape = [len(overlap.offsets) for overlap in overlaps]

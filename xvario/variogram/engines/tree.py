@@ -46,7 +46,7 @@ class _Cloud(NamedTuple):
     start: Array
     stop: Array
     boxes: Array
-    count: Array
+    size: Array
     mean: Array
     scatter: Array  # centred sums of products of the four rows
 
@@ -134,8 +134,8 @@ def _fill_moments(cloud: _Cloud) -> None:
                     _absorb(cloud, node, 1.0, cloud.table[:, point])
             continue
         for child in range(2 * node + 1, 2 * node + 3):
-            if cloud.count[child]:
-                _absorb(cloud, node, cloud.count[child], cloud.mean[child])
+            if cloud.size[child]:
+                _absorb(cloud, node, cloud.size[child], cloud.mean[child])
                 for i in range(4):
                     for j in range(4):
                         cloud.scatter[node, i, j] += cloud.scatter[child, i, j]
@@ -144,14 +144,14 @@ def _fill_moments(cloud: _Cloud) -> None:
 @helper
 def _absorb(cloud: _Cloud, node: int, count: float, mean: Array) -> None:
     """The update of Chan, Golub and LeVeque, which no offset can upset."""
-    own, share = cloud.mean[node], count / (cloud.count[node] + count)
-    weight = cloud.count[node] * share
+    own, share = cloud.mean[node], count / (cloud.size[node] + count)
+    weight = cloud.size[node] * share
     for i in range(4):
         for j in range(4):
             cloud.scatter[node, i, j] += weight * (mean[i] - own[i]) * (mean[j] - own[j])
     for i in range(4):
         own[i] += share * (mean[i] - own[i])
-    cloud.count[node] += count
+    cloud.size[node] += count
 
 
 @kernel
@@ -171,7 +171,7 @@ def _walk(
         while top:
             top -= 1
             a, b = stack[top, 0], stack[top, 1]
-            if tail.count[a] == 0 or head.count[b] == 0:
+            if tail.size[a] == 0 or head.size[b] == 0:
                 continue
             near, far, tail_size, head_size = _separation(tail.boxes[a], head.boxes[b])
             if near > limits[bins] or far <= limits[0]:
@@ -247,7 +247,7 @@ def _side(query: _Query, a: Array, b: Array, diagonals: float) -> int:
 
 @helper
 def _add_whole(query: _Query, tail: _Cloud, a: int, head: _Cloud, b: int, totals: Array) -> None:
-    n_a, n_b, mean_a, mean_b = tail.count[a], head.count[b], tail.mean[a], head.mean[b]
+    n_a, n_b, mean_a, mean_b = tail.size[a], head.size[b], tail.mean[a], head.mean[b]
     squared = spread = along = 0.0
     for i in range(3):
         squared += (mean_b[i] - mean_a[i]) ** 2
