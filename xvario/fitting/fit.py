@@ -20,6 +20,7 @@ from xvario.models.base import Model
 from xvario.models.records import Diagnostics, FitStatus
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.spatial import Monotone, Nested
+from xvario.runtime.errors import warn
 from xvario.runtime.types import Array
 from xvario.variogram.marginals import marginals
 
@@ -78,6 +79,13 @@ def fit(
         raise ValueError(
             f"The {empirical.attrs['estimator']} estimator gives no semivariance to fit."
         )
+    if empirical.attrs.get("estimator") in ("madogram", "percentile"):
+        warn(
+            f"The {empirical.attrs['estimator']} estimator gives no variance, so the model "
+            "describes its curve, but would give wrong kriging variances."
+        )
+    if "lag_lower" in empirical.coords and "pairs" not in empirical:
+        warn("Without pair counts all bins count alike. Fit the whole result of estimate().")
     if "other_variable" in empirical.dims:
         return diagnosis.announce(fit_coregionalization(empirical, model, weights, fixed, bounds))
     on_sphere = empirical.attrs.get("geometry") == "geographic"

@@ -113,7 +113,24 @@ def read_field(
         locations = replace(
             locations, coordinates=tuple(loaded[key].to_base_variable() for key in axes)
         )
-    return Field(dataset, name, values, locations)
+    return _with_fixed_stations(Field(dataset, name, values, locations))
+
+
+def _with_fixed_stations(field: Field) -> Field:
+    """Concatenating files repeats the stations' coordinates at every step, but time is no space."""
+    locations, axes = field.locations, field.locations.coordinates
+    if "time" not in locations.dims or len(locations.dims) < 2 or is_lazy(*axes):
+        return field
+    if "time" in locations.frame.names or not all("time" in axis.dims for axis in axes):
+        return field
+    if any((axis.max("time") > axis.min("time")).any() for axis in axes):
+        return field
+    values = field.values.where(sum(axes[1:], start=axes[0]).notnull())
+    fixed = tuple(axis.max("time", keep_attrs=True) for axis in axes)
+    dataset = field.dataset.assign(dict(zip(locations.frame.names, fixed, strict=True)))
+    dataset[field.name] = values.dims, values.data, field.attrs
+    dims = tuple(dim for dim in locations.dims if dim != "time")
+    return Field(dataset, field.name, values, replace(locations, coordinates=fixed, dims=dims))
 
 
 def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) -> str:
@@ -193,6 +210,10 @@ def resolve(argument: str, value: Any, dataset: xr.Dataset, place: str) -> xr.Va
 
 def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
     """Select the labels of `dataset` from `array`, along the dimensions that they share."""
+    for dim in array.dims:
+        array = at_scalar_label(array, dim, dataset)
+        if dim in array.dims and dim in dataset.coords and dataset[dim].ndim == 0:
+            raise ValueError(f"{what} lacks the label {dataset[dim].values} along {dim!r}.")
     for dim in set(array.dims).intersection(dataset.dims):
         if dim in array.indexes and dim in dataset.indexes:
             array = select_labels(array, dim, dataset.indexes[dim], what)
@@ -202,6 +223,14 @@ def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
                 f"but {dataset.sizes[dim]} are needed."
             )
     return array
+
+
+def at_scalar_label(source: Any, dim: Hashable, dataset: xr.Dataset) -> Any:
+    """The step of `source` that `dataset` is a slice at, if it has that step."""
+    if dim not in source.indexes or dim not in dataset.coords or dataset[dim].ndim:
+        return source
+    matches = np.flatnonzero(source[dim].variable == dataset.variables[dim])
+    return source.isel({dim: matches[0]}, drop=True) if len(matches) == 1 else source
 
 
 def select_labels(source: Any, dim: Hashable, labels: pd.Index, what: str) -> Any:

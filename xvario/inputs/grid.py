@@ -13,7 +13,7 @@ from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.metadata import inherited
-from xvario.runtime.errors import positive_number, whole_number
+from xvario.runtime.errors import positive_number, warn, whole_number
 from xvario.runtime.types import Array
 
 _DEFAULT_NODES = 100
@@ -79,6 +79,12 @@ def grid(
         steps = [positive_number("resolution", step) for step in given]
         counts, ends = _cover(ranges, steps, frame.geographic)
     if max(counts) > _MOST_NODES or math.prod(counts) > _MOST_CELLS:
+        if shape is None and coords is None and (angles := _angles_beside(like, locations)):
+            warn(
+                f"resolution={resolution} is too fine for {frame.describe()}, so it is taken as "
+                f"degrees. Pass coords={angles} to say so."
+            )
+            return grid(like, resolution, None, chunks, coords=angles, time=time)
         raise ValueError(
             f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is "
             f"in the units of the coordinates, which are {frame.describe()}. Coarsen it, or choose "
@@ -128,6 +134,13 @@ def _region(like: Any, coords: Names) -> tuple[Locations, list[tuple[float, floa
         ranges.append((float(low), float(high)))
     locations.frame.check(list(np.array(ranges)))
     return locations, ranges
+
+
+def _angles_beside(like: Any, projected: Locations) -> tuple[str, ...] | None:
+    if projected.frame.geographic or not isinstance(like, xr.Dataset | xr.DataArray):
+        return None
+    frame = find_locations(as_dataset(like, "like"), kind="geographic").frame
+    return frame.names if frame.geographic else None
 
 
 def _without_scalar_height(dataset: xr.Dataset, locations: Locations) -> Locations:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvario.geometry.frame import Frame
@@ -71,6 +72,8 @@ def clean_labels(labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Va
     cleaned = {}
     for name, variable in labels.items():
         variable = variable.copy(deep=False)
+        if isinstance(variable.dtype, pd.IntervalDtype):
+            variable = xr.Variable(variable.dims, variable.values.astype(str), variable.attrs)
         if variable.dtype.kind == "U":  # Zarr has no fixed-width strings
             variable = variable.copy(data=variable.data.astype(object))
         variable.attrs = storable({k: v for k, v in variable.attrs.items() if k != "bounds"})

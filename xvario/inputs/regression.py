@@ -1,11 +1,14 @@
 """Ordinary least squares over any dimensions, block by block."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvario.inputs.field import check_finite, expand
+from xvario.runtime.execution import ensure_fits
 from xvario.runtime.graph import (
     Graph,
     block_indices,
@@ -58,6 +61,42 @@ def residuals(
         v.copy(data=reread(v.data, coefficients[0].data)) for v in (values, *columns)
     )
     return values - trend(coefficients, columns)
+
+
+def residuals_by_label(
+    values: xr.Variable,
+    columns: Sequence[xr.Variable],
+    over: Sequence[Hashable],
+    labels: xr.Variable,
+) -> xr.Variable:
+    """One fit for each label along `over`, which a task must therefore hold whole."""
+    dims = (*(dim for dim in values.dims if dim not in over), *over)
+    sizes = {dim: values.sizes[dim] for dim in over}
+    ensure_fits(
+        8.0 * math.prod(sizes.values()) * (len(columns) + 3),
+        "Fitting each step of observations with their own times",
+        "Reshape them to (station, time).",
+        copies=4,
+    )
+    arrays = [each.set_dims({**each.sizes, **sizes}) for each in (labels, *columns, values)]
+    return xr.apply_ufunc(
+        _labelled_residuals,
+        *(each.chunk(dict.fromkeys(over, -1)) if is_lazy(each) else each for each in arrays),
+        input_core_dims=[list(over)] * len(arrays),
+        output_core_dims=[list(over)],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[np.float64],
+    ).transpose(*dims)
+
+
+def _labelled_residuals(labels: Array, *arrays: Array) -> Array:
+    found = np.full(labels.size, np.nan)
+    for rows in pd.Series(labels.ravel()).groupby(labels.ravel()).indices.values():
+        *columns, values = (array.flat[rows] for array in arrays)
+        intercept, *slopes = _coefficients(_triangle(0, *columns, values)).values()
+        found[rows] = values - intercept - sum(map(np.multiply, slopes, columns))
+    return found.reshape(labels.shape)
 
 
 def _triangle(kept: int, *arrays: Array) -> Array:

@@ -56,6 +56,11 @@ def _bilinear(
             nodes, place = sphere.wrap_near(nodes, centre), sphere.wrap_near(place, centre)
         order = np.argsort(nodes)
         nodes = nodes[order]
+        if grid.frame.geographic and number == 0 and _closes_circle(nodes):
+            order, nodes = (
+                np.r_[order[-1], order, order[0]],
+                np.r_[nodes[-1] - 360, nodes, nodes[0] + 360],
+            )
         margins = np.diff(nodes)[[0, -1]] / 2 * (1 + 1e-9) if len(nodes) > 1 else (0.0, 0.0)
         inside &= (place >= nodes[0] - margins[0]) & (place <= nodes[-1] + margins[1])
         position = np.nan_to_num(np.interp(place, nodes, np.arange(len(nodes))))
@@ -68,6 +73,11 @@ def _bilinear(
     return [
         ([i for i, _ in corner], np.prod([w for _, w in corner], axis=0)) for corner in corners
     ], inside
+
+
+def _closes_circle(longitudes: Array) -> bool:
+    seam = longitudes[0] + 360 - longitudes[-1]
+    return len(longitudes) > 1 and 0 < seam <= np.diff(longitudes).max() * (1 + 1e-6)
 
 
 def _nearest(

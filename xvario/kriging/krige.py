@@ -12,6 +12,7 @@ from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Data
 from xvario.kriging import outputs
 from xvario.kriging.options import Block, Neighborhood
+from xvario.kriging.prediction import predict
 from xvario.kriging.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.runtime.types import Array
@@ -126,8 +127,8 @@ def _krige(problem: Problem, var: Any, variance: bool, levels: Array | None) -> 
     wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
     single = predicted(problem, var)
     pairs = list(itertools.combinations(single, 2)) * variance
-    found = problem.predict(
-        [field.values for field in fields], tuple(wanted), [*zip(single), *pairs]
+    found = predict(
+        problem, [field.values for field in fields], tuple(wanted), [*zip(single), *pairs]
     )
     described: dict[str, tuple[xr.Variable, dict[str, Any]]] = {}
     for index in single:

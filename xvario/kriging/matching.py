@@ -10,14 +10,14 @@ import xarray as xr
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
-from xvario.inputs.field import Data, Field, align, read_field, select_labels
+from xvario.inputs.field import Data, Field, align, at_scalar_label, read_field, select_labels
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.target import Target, read_target, target_dataset
 from xvario.inputs.times import check_distinct
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.errors import listing
+from xvario.runtime.errors import listing, warn
 
 
 def check_model(model: Any) -> Model:
@@ -84,6 +84,26 @@ def check_provenance(model: Model, frame: Any, subject: str) -> None:
             f"{seen.distance_units or 'unstated units'}, but {subject} {frame.describe()}. "
             "Estimate and fit in the same system and units; coords= chooses between several."
         )
+
+
+def on_data_step(target: Target, field: Field, model: Model, used: Sequence[str]) -> Target:
+    """The data's labels hold where the target is a slice, or the data are one of its steps."""
+    dataset = target.dataset
+    kriged_across = field.time if isinstance(model, SpaceTimeModel) else None
+    for name, label in field.labels(field.kept).items():
+        if name not in dataset.coords or name in (kriged_across, *target.locations.frame.names):
+            continue
+        if dataset[name].ndim == 0:
+            is_read = set(used).intersection(dataset.variables)
+            if is_read and not label.equals(dataset.variables[name]):
+                warn(
+                    f"{listing(is_read)} of the target is for {name}={dataset[name].values}, but "
+                    f"is used with data for other values of {name!r}."
+                )
+            dataset = dataset.drop_vars([name])
+        elif name not in target.locations.dims:
+            dataset = at_scalar_label(dataset, name, field.dataset)
+    return replace(target, dataset=dataset)
 
 
 def on_target_steps(field: Field, target: Target, model: Model) -> Field:

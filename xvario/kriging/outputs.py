@@ -189,6 +189,8 @@ def along_models(results: Sequence[xr.Dataset]) -> xr.Dataset:
     """Stack the results of several models."""
     if not results:
         raise ValueError("model is an empty list. Give at least one.")
+    if "model" in results[0].variables or "model" in results[0].dims:
+        raise ValueError("A list of models adds the dimension 'model'. Rename that of the data.")
     stacked = xr.concat(
         results, "model", data_vars="all", coords="minimal", compat="override", join="exact"
     )

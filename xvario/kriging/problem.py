@@ -1,8 +1,7 @@
-"""From the arguments of a kriging call to a job for the graph."""
+"""The arguments of a kriging call, checked and aligned with each other."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from dataclasses import field as default
 from functools import cached_property
 from typing import Any
@@ -19,20 +18,16 @@ from xvario.inputs.metadata import clean_labels
 from xvario.inputs.sampling import sample_at
 from xvario.inputs.target import Target
 from xvario.inputs.times import Clock, find_time
-from xvario.kriging import graph, matching, planning
+from xvario.kriging import consistency, matching, planning
 from xvario.kriging.options import Neighborhood, as_block, as_neighborhood
-from xvario.kriging.sources import Source
 from xvario.kriging.support import displaced
-from xvario.kriging.system import Status
-from xvario.kriging.tasks import Recipe
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.errors import listing, warn
-from xvario.runtime.execution import ensure_fits
+from xvario.runtime.errors import listing
 from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array
-from xvario.transforms.apply import TransformLike, transformed
+from xvario.transforms.apply import TransformLike, as_recorded, transformed
 from xvario.transforms.normalizers import Indicator, Transform
 
 
@@ -50,6 +45,13 @@ class Options:
     coords: Names = None
     metric: MetricLike = None
     only_mean: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """The words among the terms of the mean, which may name variables of the target."""
+        given = [self.mean, self.drift, self.trend]
+        terms = [t for each in given for t in (each if isinstance(each, list | tuple) else [each])]
+        return [term for term in terms if isinstance(term, str)]
 
 
 @dataclass(eq=False)
@@ -78,11 +80,19 @@ class Problem:
             data, names, target, model, options.coords, options.metric
         )
         model._check_frame(fields[0].locations.frame)
+        for argument in ("mean", "error_variance", "transform"):
+            option = getattr(options, argument)
+            consistency.check_entries(argument, option, fields, complete=argument == "mean")
         if places is not None:
+            places = matching.on_data_step(places, fields[0], model, options.names)
             fields = [matching.on_target_steps(field, places, model) for field in fields]
         if isinstance(model, SpaceTimeModel):
             fields = [matching.in_time_order(field) for field in fields]
-        done = [transformed(field, for_variable(options.transform, field)) for field in fields]
+        recorded = model.provenance.transform if model.provenance and len(fields) == 1 else None
+        done = [
+            transformed(field, as_recorded(for_variable(options.transform, field), recorded))
+            for field in fields
+        ]
         places = places or Target(
             done[0][0].dataset.drop_vars("mask", errors="ignore"), fields[0].locations
         )
@@ -103,12 +113,13 @@ class Problem:
                 "A block average of transformed values cannot be transformed back. Use simulate "
                 "on a finer grid and average its members, or krige the untransformed variable."
             )
-        fitted = model.provenance and model.provenance.transform
-        if fitted and transform is None:
-            warn(
-                f"The model was fitted to values transformed by {fitted}, but no transform is "
-                "given."
-            )
+        if len(self.fields) == 1 or not any(self.transforms):
+            consistency.check_transform(model, transform)
+        for field in self.fields:
+            if not isinstance(model, SpaceTimeModel):
+                consistency.check_single_time(field)
+            for name in options.names:
+                consistency.check_units(name, field, self.target)
         if len({frozenset(field.kept) for field in self.fields}) > 1:
             raise ValueError("In cokriging the variables must share their dimensions beside space.")
 
@@ -265,7 +276,7 @@ class Problem:
             return self.fields[0].companion(argument, term)
         return self._in_target(argument, term)
 
-    def _columns(self, field: Field | None, argument: str, terms: Drift) -> list[xr.Variable]:
+    def columns(self, field: Field | None, argument: str, terms: Drift) -> list[xr.Variable]:
         every = [*terms.functions, *terms.names]
         return [
             self._at_target(argument, t) if field is None else self._at_data(field, argument, t)
@@ -290,14 +301,12 @@ class Problem:
         values = values if isinstance(at_data, int) else values - at_data
         if not self.trend or callable(self.options.trend):
             return values, at_target
-        columns = self._columns(field, "trend", self.trend)
+        columns = self.columns(field, "trend", self.trend)
         slopes = regression.fit_trend(values, columns, (*self.series_dims, *field.locations.dims))
         fitted = regression.trend(slopes, columns)
         return (
             values - fitted,
-            lambda: (
-                at_target() + regression.trend(slopes, self._columns(None, "trend", self.trend))
-            ),
+            lambda: at_target() + regression.trend(slopes, self.columns(None, "trend", self.trend)),
         )
 
     def errors(self, index: int) -> xr.Variable:
@@ -310,84 +319,6 @@ class Problem:
             )
         return errors
 
-    def _source(self, index: int, values: xr.Variable, spread: float) -> Source:
-        field = self.fields[index]
-        drift = self._columns(field, "drift", self.drift)
-        source = Source(
-            field.locations,
-            values if spread == 1 else values / spread,
-            self.errors(index) / spread**2,
-            drift,
-        )
-        if self.data_time is not None and self.series_dims:
-            source = replace(source, time_dim=self.series_dims[0], times=self.data_time.values)
-        elif self.data_time is not None:
-            source = replace(source, own_time=self.data_time)
-        if not field.is_lazy:
-            source = replace(source, usable=field.values.notnull().any(field.kept))
-        return replace(source, labels=self.labels[index]) if self.labels else source
-
-    def predict(
-        self,
-        values: Sequence[xr.Variable],
-        wanted: tuple[str, ...],
-        combinations: Sequence[Sequence[int]],
-    ) -> list[dict[str, xr.Variable]]:
-        """Krige one array for each field. A combination is one field, or two for a covariance."""
-        spreads, loadings = self._loadings(combinations)
-        parts = [self.detrended(index, each) for index, each in enumerate(values)]
-        sources = [self._source(index, part[0], spreads[index]) for index, part in enumerate(parts)]
-        kept = {
-            d: n for d, n in values[0].sizes.items() if d not in self.fields[0].values.dims
-        } | self.kept
-        reach, crop_radius, window = planning.choose_reach(
-            self.neighborhood, sources, self.model, self.embedding, self.clock, self.notes
-        )
-        recipe = Recipe(
-            self.model._with(dict.fromkeys(self.parameters, np.nan))._copy(diagnostics=None),
-            self.embedding,
-            reach,
-            wanted,
-            intercept=self.options.mean is None,
-            min_count=self.neighborhood.min_count,
-            only_mean=self.options.only_mean,
-            leave_out=self.labels is not None,
-            block=self.offsets,
-            window=window,
-            loadings=loadings,
-        )
-        if not self.lazy:
-            size = 8.0 * len(wanted) * math.prod([*kept.values(), *self.places.values()])
-            remedy = (
-                "Chunk the data or the target, as in xv.grid(..., chunks=512), for a lazy result."
-            )
-            ensure_fits(size, "The result", remedy, copies=2, in_task=False)
-        job = graph.Job(
-            recipe,
-            sources,
-            self.parameters,
-            self._inputs(),
-            tuple(kept),
-            tuple(self.places),
-            self.chunks,
-            crop_radius,
-            self.lazy,
-        )
-        rows = [
-            each[0] if len(each) == 1 else len(values) + number
-            for number, each in enumerate(combinations)
-        ]
-        results = graph.run(job, [replace(recipe, combination=row) for row in rows])
-        for result, (index, *others) in zip(results, combinations, strict=True):
-            if others:
-                continue
-            for name, power in (("prediction", 1), ("variance", 2), ("lagrange", 2)):
-                if name in result and spreads[index] != 1:
-                    result[name] = result[name] * spreads[index] ** power
-            if isinstance(offset := parts[index][1](), xr.Variable):
-                _add_offset(result, offset)
-        return results
-
     @property
     def spreads(self) -> Array:
         """Cokriging works on each variable over its standard deviation."""
@@ -395,46 +326,9 @@ class Problem:
             return np.ones(1)
         return np.sqrt([self.model.direct(field.name).sill or 1.0 for field in self.fields])
 
-    def _loadings(self, combinations: Sequence[Sequence[int]]) -> tuple[Array, Array | None]:
-        if not isinstance(self.model, Coregionalization):
-            return self.spreads, None
-        own = (
-            np.eye(len(self.fields))[[self.model.index(field.name) for field in self.fields]]
-            / self.spreads[:, None]
-        )
-        return self.spreads, np.vstack(
-            [own, *(own[list(each)].sum(axis=0) for each in combinations)]
-        )
-
     @cached_property
     def embedding(self) -> Any:
         return planning.embedding_of(self.fields, self.options.metric, self.model, self.clock)
-
-    def _inputs(self) -> dict[str, xr.Variable]:
-        inputs = {f"coordinate{index}": axis for index, axis in enumerate(self.coordinates)}
-        if self.target_time is not None:
-            inputs["time"] = self.target_time
-        inputs |= {
-            f"drift{i}": each for i, each in enumerate(self._columns(None, "drift", self.drift))
-        }
-        if self.labels is not None:
-            field = self.fields[self.held_out]
-            positions = np.arange(field.locations.count).reshape(
-                tuple(field.locations.sizes.values())
-            )
-            steps = np.arange(self.places[self.series_dims[0]]) if self.series_dims else 0
-            inputs["site"], inputs["step"] = (
-                xr.Variable(field.locations.dims, positions),
-                xr.Variable(self.series_dims, steps),
-            )
-            inputs["label"], inputs["mask"] = self.labels[self.held_out], field.values.notnull()
-        elif (mask := self.target.mask) is not None:
-            if foreign := set(mask.dims) - {*self.kept, *self.places}:
-                raise ValueError(
-                    f"The target's mask runs along {listing(foreign)}, but the result does not."
-                )
-            inputs["mask"] = mask
-        return inputs
 
     def result_labels(self) -> dict[Hashable, xr.Variable]:
         labels = {**self._parameters[1], **self.fields[0].labels(tuple(self.kept))}
@@ -444,14 +338,3 @@ class Problem:
 def for_variable(option: Any, field: Field) -> Any:
     """In cokriging an option may be a dictionary, with an entry for each variable."""
     return option.get(field.name) if isinstance(option, Mapping) else option
-
-
-def _add_offset(result: dict[str, xr.Variable], offset: xr.Variable) -> None:
-    dims = result["prediction"].dims
-    unknown = offset.isnull() & result["prediction"].notnull()
-    result["status"] = (
-        result["status"].where(~unknown, np.uint8(Status.MISSING_TARGET_INPUT)).transpose(*dims)
-    )
-    result["prediction"] = (result["prediction"] + offset).transpose(*dims)
-    if "variance" in result:
-        result["variance"] = result["variance"].where(~unknown).transpose(*dims)

@@ -19,6 +19,7 @@ from xvario.inputs.target import Target
 from xvario.kriging import outputs
 from xvario.kriging.krige import predicted
 from xvario.kriging.options import Neighborhood
+from xvario.kriging.prediction import predict
 from xvario.kriging.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.runtime import hashing
@@ -172,7 +173,7 @@ def _validate(
         problem, target=Target(needed, field.locations), labels=labels, held_out=index
     )
     wanted = ("prediction", "variance", "status")
-    (found,) = problem.predict([each.values for each in problem.fields], wanted, [(index,)])
+    (found,) = predict(problem, [each.values for each in problem.fields], wanted, [(index,)])
     outputs.warn_if_regularized([found["status"]])
     spread = (found["variance"] + problem.errors(index)) ** 0.5
     zscore = (field.values - found["prediction"]) / spread.where(spread > 0)

@@ -77,8 +77,8 @@ def _choices(result: xr.Dataset) -> dict[str, Any]:
         return {"map": variogram.plot_map}
     if "lag" not in result.dims:
         raise ValueError(
-            "This is not a result of xvario. Plot ds.vario.estimate(), or look at the observations "
-            "with ds.vario.plot_data()."
+            "This is not a result of xvario as a whole. Draw a single field with xarray's own "
+            ".plot(), and observations with ds.vario.plot_data().",
         )
     if "time_lag" in result.dims:
         return _SPACE_TIME

@@ -14,6 +14,7 @@ from xvario.kriging import outputs
 from xvario.kriging.covariances import without_nugget
 from xvario.kriging.krige import predicted
 from xvario.kriging.options import Block, Neighborhood
+from xvario.kriging.prediction import predict
 from xvario.kriging.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
@@ -114,7 +115,7 @@ def _simulate(problem: Problem, var: Any, seed: int, modes: int) -> xr.Dataset:
         field.values - _as_observed(problem, ensemble, index) for index, field in enumerate(fields)
     ]
     wanted = predicted(problem, var)
-    kriged = problem.predict(differences, ("prediction", "status"), [*zip(wanted)])
+    kriged = predict(problem, differences, ("prediction", "status"), [*zip(wanted)])
     if problem.offsets is not None:
         ensemble = replace(ensemble, generator=replace(generator, model=without_nugget(model)))
     described = {}

@@ -1,5 +1,6 @@
 """Applying ``transform=`` to labelled values."""
 
+import re
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -37,6 +38,15 @@ def as_transform(transform: TransformLike) -> Transform | None:
         raise ValueError("An indicator needs a threshold: transform=xv.Indicator(500).")
     singular = transform.removesuffix("s") if "score" in str(transform) else transform
     return _BY_NAME[choose("transform", singular, _BY_NAME)]()
+
+
+def as_recorded(transform: TransformLike, recorded: str | None) -> Transform | None:
+    """An open exponent takes the value that a model was fitted with, not a new one."""
+    chosen: Any = as_transform(transform)
+    exponent = re.match(rf"{type(chosen).__name__}\(lmbda=([-+.\de]+)", recorded or "")
+    return (
+        replace(chosen, lmbda=float(exponent[1])) if exponent and not chosen.is_fitted else chosen
+    )
 
 
 def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:

@@ -1,7 +1,7 @@
 """From the arguments of a call to data with their pair classes, ready for any estimator."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,9 +40,11 @@ class Study:
     drift: Drift
     settings: dict[str, Any]
 
-    @property
-    def _regression_dims(self) -> tuple[Hashable, ...]:
-        return self.layout.dims.steps + self.layout.field.locations.dims
+    def _residuals(self, values: xr.Variable, columns: Sequence[xr.Variable]) -> xr.Variable:
+        over = self.layout.dims.steps + self.layout.field.locations.dims
+        if self.layout.own_time is None or self.axes.time_lags is not None:
+            return regression.residuals(values, columns, over)
+        return regression.residuals_by_label(values, columns, over, self.layout.own_time)
 
     def normalized(self, field: Field) -> Field:
         return transformed(field, self.transforms.get(field.name))[0]
@@ -55,7 +57,7 @@ class Study:
         columns = self.drift.columns(
             field.coordinates(), lambda name: field.companion("drift", name)
         )
-        return field.with_values(regression.residuals(field.values, columns, self._regression_dims))
+        return field.with_values(self._residuals(field.values, columns))
 
     def measure(self, statistic: Statistic) -> xr.Dataset:
         if len(self.fields) > 1 and statistic not in (estimators.MATHERON, estimators.COVARIANCE):
@@ -66,7 +68,7 @@ class Study:
         fields = [self.refined(field) for field in self.fields]
         values = [field.values for field in fields]
         if statistic is estimators.COVARIANCE:
-            values = [regression.residuals(each, [], self._regression_dims) for each in values]
+            values = [self._residuals(each, []) for each in values]
         found: dict[tuple[int, int], dict[str, Numeric]] = {}
         for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
             pair = [values[a]] if a == b else [values[a], values[b]]
