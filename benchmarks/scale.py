@@ -225,7 +225,15 @@ def two_workers(size=1.0):
     return True
 
 
-def terabyte_graph():
+class Plan(NamedTuple):
+    seconds: float
+    warned: bool
+    observations: int  # bytes, like the next two
+    graph: int
+    output: int
+
+
+def plan_terabyte():
     stations = points(2000, 365)
     with cluster(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -235,9 +243,14 @@ def terabyte_graph():
         graph = len(pickle.dumps(kriged.__dask_graph__()))
         kriged.v[0, :9, :9].compute()
     warned = any("large graph" in str(each.message) for each in caught)
+    return Plan(seconds, warned, stations.nbytes, graph, kriged.v.nbytes)
+
+
+def terabyte_graph():
+    plan = plan_terabyte()
     print(
-        f"O7          {kriged.v.nbytes / 1e12:.2f} TB in {kriged.v.data.npartitions} blocks, "
-        f"planned in {seconds:.2f} s; graph {graph / 1e6:.1f} MB for {stations.nbytes / 1e6:.1f} "
-        f"MB of observations; {'a' if warned else 'no'} large-graph warning"
+        f"O7          {plan.output / 1e12:.2f} TB planned in {plan.seconds:.2f} s; graph "
+        f"{plan.graph / 1e6:.1f} MB for {plan.observations / 1e6:.1f} MB of observations; "
+        f"{'a' if plan.warned else 'no'} large-graph warning"
     )
-    return seconds < 2 and not warned and graph < 1.5 * stations.nbytes
+    return plan.seconds < 2 and not plan.warned and plan.graph < 1.5 * plan.observations

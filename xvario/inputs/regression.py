@@ -77,6 +77,7 @@ def residuals_by_label(
         "Fitting each step of observations with their own times",
         "Reshape them to (station, time).",
         copies=4,
+        in_task=is_lazy(values),
     )
     arrays = [each.set_dims({**each.sizes, **sizes}) for each in (labels, *columns, values)]
     return xr.apply_ufunc(

@@ -1,0 +1,10 @@
+project = "xvario"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+default_role = "code"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+napoleon_use_rtype = False
+html_theme = "furo"
+html_title = "xvario"
+html_show_copyright = False
