@@ -192,3 +192,8 @@ def test_only_right_values_or_clear_errors(
         return
     assert not damage
     np.testing.assert_array_equal(np.column_stack([table.x, table.y, table["é"]]), values)
+
+
+def test_a_row_of_totals_is_warned_of(read):
+    with pytest.warns(xv.XvarioWarning, match="'Grand Total' looks like a summary"):
+        read("name,x,y,v\na,1,2,3\nb,2,3,4\nGrand Total,3,5,7\n")

@@ -37,7 +37,9 @@ def refresh(path, folder):
         # Progress bars and warnings belong to one run on one machine.
         cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
         for data in (each.data for each in cell.outputs if "image/png" in each.get("data", {})):
-            data["image/png"] = base64.b64encode(shrink(base64.b64decode(data["image/png"]))).decode()
+            data["image/png"] = base64.b64encode(
+                shrink(base64.b64decode(data["image/png"]))
+            ).decode()
     nbformat.write(notebook, path)
 
 

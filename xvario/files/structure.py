@@ -31,11 +31,18 @@ _SENTINELS = [
     99999,
     999.9,
 ]
+_TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "summe", "gesamt")
 _OF_STATIONS = ("altitude", "alt", "elevation", "elev", "height")
 
 
-def warn_of_sentinels(arrays: dict[str, Array], warned: set[str]) -> None:
+def warn_of_suspects(arrays: dict[str, Array], warned: set[str]) -> None:
+    """Values that are read as they stand, but are unlikely to be observations."""
     for name, values in arrays.items():
+        last = values[-1] if values.dtype == object and len(values) else ""
+        if plain(last) in _TOTALS and (values == last).sum() == 1:
+            warn(
+                f"The row {last!r} looks like a summary, but is read as an observation. Delete it."
+            )
         if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
             continue
         suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))

@@ -18,7 +18,7 @@ from dask.base import tokenize
 from xvario.files import text
 from xvario.files.columns import Schema, infer_schema, is_content
 from xvario.files.header import Header, find_header, gslib_header
-from xvario.files.structure import structure, warn_of_sentinels
+from xvario.files.structure import structure, warn_of_suspects
 from xvario.files.text import Row, TextFile
 from xvario.runtime.errors import choose, listing, require, whole_number
 from xvario.runtime.graph import Graph, unpack
@@ -126,7 +126,7 @@ def _as_dataset(schema: Schema, arrays: dict[str, Any]) -> xr.Dataset:
 
 def _convert(schema: Schema, rows: Sequence[Row]) -> xr.Dataset:
     arrays = schema.convert(rows)
-    warn_of_sentinels(arrays, set())
+    warn_of_suspects(arrays, set())
     return _as_dataset(schema, arrays)
 
 
@@ -164,7 +164,7 @@ def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.D
             batch = _next_rows(file, header, stream, first, chunks)
             if not batch:
                 break
-            warn_of_sentinels(schema.convert(batch), warned)
+            warn_of_suspects(schema.convert(batch), warned)
             parts[len(sizes),] = graph.add(
                 _read_chunk, file, header, schema, position, first, chunks
             )
@@ -234,7 +234,7 @@ def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> x
     source = require("pyarrow.dataset", "tables").dataset(path.resolve(), format="parquet")
     if chunks is None:
         arrays = _typed(source.to_table(), missing)
-        warn_of_sentinels(arrays, set())
+        warn_of_suspects(arrays, set())
         return xr.Dataset({name: ("_row", array) for name, array in arrays.items()})
     groups = [group for part in source.get_fragments() for group in part.split_by_row_group()]
     graph = Graph(
@@ -246,7 +246,7 @@ def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> x
     }
     packed = graph.finish(parts, (tuple(group.count_rows() for group in groups),))
     first = _read_row_group(groups[0], missing)
-    warn_of_sentinels(first, set())
+    warn_of_suspects(first, set())
     return xr.Dataset(
         {name: ("_row", unpack(packed, name, array.dtype)) for name, array in first.items()}
     ).chunk(chunks)

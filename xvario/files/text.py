@@ -67,7 +67,7 @@ def detect_encoding(path: Path) -> str:
         if block.count(0) > len(block) / 4:
             return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
         if 0 in block:
-            raise ValueError(f"{path.name} is not a text table. Open netCDF and Zarr with xarray.")
+            raise ValueError("This is not a text table. Open netCDF and Zarr with xarray.")
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:
