@@ -139,7 +139,7 @@ def test_options_settle_it(read):
 )
 @pytest.mark.parametrize("chunks", [None, 3])
 def test_a_long_table_becomes_series(read, spelling, chunks):
-    stamps = pd.to_datetime(["2024-01-02 06:00", "2024-01-13 18:00"])
+    stamps = pd.to_datetime(["2024-01-02 06:00", "2024-01-13 18:00"]).as_unit("us")
     rows = [
         f"{name},{x},0,{stamps[t].strftime(spelling)},{v}"
         for name, x, t, v in [("007", 2, 1, 4), ("NA", 1, 1, 3), ("007", 2, 0, 5)]
