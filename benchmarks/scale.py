@@ -193,13 +193,8 @@ def run_jobs(row, size=1.0):
 
 
 def memory_growth(size=1.0):
-    for job, small in (
-        (pooled, 0.02),
-        (large_raster, 0.1),
-        (unsorted_points, 0.1),
-        (kriged_cube, 0.01),
-    ):
-        first, second = (on_cluster(job, small * size * factor).peak for factor in (1, 10))
+    for job in (pooled, large_raster, unsorted_points, kriged_cube):
+        first, second = (on_cluster(job, size * share).peak for share in (0.1, 1))
         verdict = "met" if second <= 1.3 * first else "MISSED"
         print(
             f"O5          {job.__name__:<20}{first:5.0f} to {second:4.0f} MiB "

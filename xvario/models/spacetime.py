@@ -287,4 +287,4 @@ class Gneiting(SpaceTimeModel):
             )
 
     def _equivalent_velocity(self) -> Parameter:
-        return self.scale / (self.time_scale * (np.e - 1) ** (1 / self.time_alpha))
+        return self.scale / (self.time_scale * np.expm1(1) ** (1 / self.time_alpha))
