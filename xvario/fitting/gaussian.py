@@ -81,7 +81,7 @@ class Sample:
         If `profiled`, the model is also scaled to its best sill (Lark 2000, equation 14).
         """
         try:
-            with serial_blas:
+            with serial_blas():
                 whitened, log_determinant = self._whitened(model)
         except np.linalg.LinAlgError:
             return -np.inf

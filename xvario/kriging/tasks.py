@@ -100,7 +100,7 @@ def solve_block(
         if places
         else False
     )
-    with serial_blas:
+    with serial_blas():
         if (
             recipe.window
             and network.times is not None

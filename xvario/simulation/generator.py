@@ -51,7 +51,7 @@ def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
         for block in blocks[:count]
     ]
     scrambles: dict[tuple[float, float], tuple[Array, Array]] = {}
-    with serial_blas:
+    with serial_blas():
         for index in np.ndindex(result.shape[:kept]):
             member, step, component, *values = (label[index].item() for label in labels)
             if np.isnan(values).any():

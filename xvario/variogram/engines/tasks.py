@@ -38,7 +38,7 @@ class Pairing:
 
 def sum_pairs(job: Job, pairing: Pairing, tail: Tile, head: Tile) -> Array:
     work = pairing.of(tail, head)
-    with serial_blas:
+    with serial_blas():
         if len(tail.values) == 1:
             return job.engine(job.classes, job.statistic.term, work)
         return _cross_sums(job, work)
