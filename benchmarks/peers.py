@@ -30,10 +30,9 @@ def _gstools():
     return gstools
 
 
-def gstools_variogram(data, estimator="matheron"):
-    return lambda: _gstools().vario_estimate(_xy(data), data.values.T, EDGES, estimator=estimator)[
-        1
-    ]
+def gstools_variogram(data, estimator="matheron", order="C"):
+    fields = np.asarray(data.values.T, order=order)
+    return lambda: _gstools().vario_estimate(_xy(data), fields, EDGES, estimator=estimator)[1]
 
 
 def gstools_grid(grid, edges):
@@ -176,7 +175,7 @@ def gstat_space_time(data, edges):
 
 
 def gstat_space_time_kriging(data, target, day):
-    """Two days of the product-sum model of `rows.PM10_MODEL`."""
+    """Two days of the product-sum model of `rows.year_of_pm10`."""
     setup = f"""{_SERIES}
     nodes <- SpatialPoints(expand.grid(x=gx, y=gy))
     at <- STF(nodes, days[{day + 1}:{day + 2}])

@@ -93,6 +93,10 @@ ROWS = {
     "V4": {
         "xvario": Contender(lambda: variogram(points(2000, 3650), pool="time")),
         "GSTools": Contender(lambda: peers.gstools_variogram(points(2000, 3650)), 70),
+        # GSTools is faster on transposed memory, in which each station's series is contiguous.
+        "GSTools, in Fortran order": Contender(
+            lambda: peers.gstools_variogram(points(2000, 3650), order="F")
+        ),
     },
     "V5": {
         "xvario": Contender(

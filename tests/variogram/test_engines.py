@@ -81,6 +81,18 @@ def test_one_field_gives_one_result_as_grid_series_and_points(
         assert_variogram(found, expected, 1e-5 if single else 1e-9)
 
 
+@pytest.mark.parametrize("estimator", ["matheron", "cressie", "madogram"])
+def test_series_over_several_blocks_and_strips(rng, estimator):
+    members = [oracles.points(rng, 275, 131, gaps=gaps) for gaps in (0.0, 0.4)]
+    data = xr.concat(members, "member", coords="minimal", compat="override") + 1e5
+    edges = np.array([0, 4, 15, 30])
+    found = data.vario.estimate(bins=edges, pool="time", estimator=estimator)
+    assert found.attrs["engine"] == "series"
+    for member, values in enumerate(data.v.values):
+        expected = oracles.variogram(oracles.rows(data), values, edges, estimator)
+        assert_variogram(found.isel(member=member), expected)
+
+
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 @pytest.mark.parametrize("estimator", ["matheron", "cressie", "madogram"])
 def test_tree(tree_always, rng, ndim, estimator):

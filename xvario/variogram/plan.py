@@ -91,7 +91,7 @@ def plan_sums(
     )
     if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
         return Plan("tree", tree.tree_sums, point_tiling, 0.5)
-    if statistic.term.is_quadratic and pooled >= _MANY_COLUMNS and classes.durations is None:
+    if pooled >= _MANY_COLUMNS and classes.durations is None:
         return Plan("series", series_sums, point_tiling, 0.05 + 10 / columns)
     return Plan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
 

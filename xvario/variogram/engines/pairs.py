@@ -13,7 +13,7 @@ from xvario.variogram.classes import PairClasses, PairList
 from xvario.variogram.engines.terms import pair_term
 from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Link, Term, Tile, Work, add_link
 
-_BLOCK = 256
+BLOCK = 256
 _COLUMNS_IN_CACHE = 64
 _INCREMENTS_AT_ONCE = 1 << 19
 
@@ -28,9 +28,9 @@ class PairBlock(NamedTuple):
 
 def pair_blocks(classes: PairClasses, work: Work, unordered: bool) -> Iterator[PairBlock]:
     tail, head = work.tail.tree, work.head.tree
-    head_nodes = head.level(_BLOCK)
+    head_nodes = head.level(BLOCK)
     visited = 0
-    for node in tail.level(_BLOCK):
+    for node in tail.level(BLOCK):
         near = head_nodes[classes.within_reach(tail.boxes[node], head.boxes[head_nodes])]
         near = near[near >= node] if unordered else near
         for other in near[(work.part - visited) % work.parts :: work.parts]:

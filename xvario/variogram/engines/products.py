@@ -1,7 +1,7 @@
 """Sums over pairs as products of three arrays: the mask M, the values Z and their squares.
 
-With missing values set to zero, Σ(a - b)² = Z²·M + M·Z² - 2 Z·Z and the count is M·M. The
-product is a matrix product for series and a correlation for grids (Marcotte 1996).
+With missing values set to zero, Σ(a - b)² = Z²·M + M·Z² - 2 Z·Z and the count is M·M. On a
+grid each product is a correlation (Marcotte 1996).
 """
 
 from collections.abc import Callable

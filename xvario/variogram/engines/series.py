@@ -1,33 +1,152 @@
-"""Station series with gaps: matrix products give the pooled sums of every pair of stations."""
+"""Station series with gaps: the pooled sums of every pair of stations, as one matrix product.
+
+It is tiled like any matrix product, but with the pair's term in place of the multiplication.
+BLAS would need four products (mask, values and squares), and could not skip distant pairs.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.lanes import WIDTH, Lanes, fma, load, splat, store, where
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses
-from xvario.variogram.engines.pairs import link_sets, pair_blocks
-from xvario.variogram.engines.products import Product, add_classified, factorise, products
-from xvario.variogram.tiles import DURATION, Term, Work, add_link
+from xvario.variogram.classes import PairClasses, PairList
+from xvario.variogram.engines.pairs import BLOCK, link_sets, pair_blocks
+from xvario.variogram.engines.terms import pair_term
+from xvario.variogram.tiles import (
+    COUNT,
+    DISTANCE,
+    DURATION,
+    TERM,
+    Term,
+    Tile,
+    Work,
+    add_link,
+    merge_steps,
+)
+
+_COLUMNS_IN_CACHE = 128
+_ROWS = 4  # of tails, against one register of heads
+
+_Tally = tuple[Lanes, Lanes]  # count and term
+
+
+class _Factor(NamedTuple):
+    """Some columns and a run of sites, out of values over (group, column, site)."""
+
+    values: Array
+    columns: Array
+    first: int
+    stop: int
+
+
+class _Scratch(NamedTuple):
+    tail: Array  # (register of sites, column, lane), like the next
+    head: Array
+    sums: Array  # (count or term, tail, head)
+    wanted: Array  # the pieces of `sums` that hold a listed pair
 
 
 def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     sums = work.empty_sums(classes)
-    tail, head = factorise(term, work, work.tail.values[0], work.head.values[0], np.asarray)
+    tail, head = (
+        np.require(merge_steps(tile.values[0]), requirements="CAW")  # or each call would copy
+        for tile in (work.tail, work.head)
+    )
+    scratch = _Scratch(
+        *_aligned((2, BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)),
+        _aligned((2, BLOCK, BLOCK)),
+        np.empty((BLOCK // _ROWS, BLOCK // WIDTH), bool),
+    )
     for unordered, links in link_sets(work):
-        factors = [products(term, tail, head, link) for link in links]
+        columns = [(_columns(work.tail, k.tail), _columns(work.head, k.head)) for k in links]
         found = np.zeros((len(links), DURATION, sums.shape[1], classes.per_time_class))
-        for rows, columns, pairs in pair_blocks(classes, work, unordered):
-            for totals, (count, terms) in zip(found, factors, strict=True):
-                summed = _multiply(terms[0], rows, columns)
-                for product in terms[1:]:
-                    summed += _multiply(product, rows, columns)
-                add_classified(totals, pairs, _multiply(count, rows, columns), summed)
+        for tails, heads, pairs in pair_blocks(classes, work, unordered):
+            for totals, (early, late) in zip(found, columns, strict=True):
+                first = _Factor(tail, early, int(tails.start), int(tails.stop))
+                second = _Factor(head, late, int(heads.start), int(heads.stop))
+                _add_block(int(term), first, second, pairs, scratch, totals)
         for link, totals in zip(links, found, strict=True):
             add_link(sums, classes, link, totals)
     return sums
 
 
-def _multiply(product: Product, rows: slice, columns: slice) -> Array:
-    result = product.tail[..., rows].swapaxes(1, 2) @ product.head[..., columns]
-    if product.weight != 1:
-        result *= product.weight
-    return result
+def _columns(tile: Tile, steps: Array | slice) -> Array:
+    shape = tile.values.shape[2:4]
+    return np.arange(np.prod(shape)).reshape(shape)[steps].ravel()
+
+
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """An empty array in which no register straddles two cache lines."""
+    room = np.empty(np.prod(shape) + WIDTH)
+    return room[-room.ctypes.data // 8 % WIDTH :][: np.prod(shape)].reshape(shape)
+
+
+@kernel
+def _add_block(
+    term: int, tail: _Factor, head: _Factor, pairs: PairList, scratch: _Scratch, found: Array
+) -> None:
+    sums, wanted = scratch.sums, scratch.wanted
+    rows, registers = -((tail.first - tail.stop) // _ROWS), -((head.first - head.stop) // WIDTH)
+    for row in range(rows):
+        for register in range(registers):
+            wanted[row, register] = False
+    for pair in range(len(pairs.kind)):
+        wanted[pairs.tail[pair] // _ROWS, pairs.head[pair] // WIDTH] = True
+    for group in range(len(tail.values) if len(tail.columns) else 0):
+        for first in range(0, len(tail.columns), _COLUMNS_IN_CACHE):
+            size = min(_COLUMNS_IN_CACHE, len(tail.columns) - first)
+            _pack(tail, group, first, size, scratch.tail)
+            _pack(head, group, first, size, scratch.head)
+            for register in range(registers):
+                for row in range(rows):
+                    # The same call twice: in the first, the compiler drops the loop's branches.
+                    if wanted[row, register] and term == Term.SQUARE:
+                        _multiply(Term.SQUARE.value, scratch, row * _ROWS, register, size, first)
+                    elif wanted[row, register]:
+                        _multiply(term, scratch, row * _ROWS, register, size, first)
+        for pair in range(len(pairs.kind)):
+            i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
+            found[COUNT, group, kind] += sums[0, i, j]
+            found[DISTANCE, group, kind] += sums[0, i, j] * pairs.distance[pair]
+            found[TERM, group, kind] += sums[1, i, j]
+
+
+@helper
+def _pack(factor: _Factor, group: int, first: int, size: int, packed: Array) -> None:
+    whole, rest = divmod(factor.stop - factor.first, WIDTH)
+    for column in range(size):
+        source = factor.values[group, factor.columns[first + column], factor.first :]
+        for register in range(whole):
+            store(packed, (register, column, 0), load(source, (register * WIDTH,)))
+        for lane in range(WIDTH if rest else 0):
+            packed[whole, column, lane] = source[whole * WIDTH + min(lane, rest - 1)]
+
+
+@helper
+def _multiply(term: int, scratch: _Scratch, row: int, register: int, size: int, first: int) -> None:
+    """Four tails against eight heads, with their sums in registers."""
+    tails, heads, lane = scratch.tail[row // WIDTH], scratch.head[register], np.uint64(row % WIDTH)
+    a = b = c = d = (splat(0.0), splat(0.0))
+    for column in range(np.uint64(size)):
+        here, there = tails[column, lane:], load(heads, (column, 0))
+        a, b = _tally(term, a, here[0], there), _tally(term, b, here[1], there)
+        c, d = _tally(term, c, here[2], there), _tally(term, d, here[3], there)
+    for offset, tally in enumerate((a, b, c, d)):
+        for kind in range(2):
+            index = kind, row + offset, register * WIDTH
+            before = load(scratch.sums, index) if first else splat(0.0)
+            store(scratch.sums, index, before + tally[kind])
+
+
+@helper
+def _tally(term: int, sums: _Tally, tail: float, head: Lanes) -> _Tally:
+    count, total = sums
+    difference = head - tail
+    if term == Term.SQUARE:
+        grown = fma(difference, difference, total)
+    else:
+        grown = total + pair_term(term, splat(tail), head)
+    valid = difference == difference
+    return where(valid, count + 1.0, count), where(valid, grown, total)
