@@ -63,7 +63,7 @@ def scores_text(summary: xr.Dataset) -> str:
 def field_text(result: xr.Dataset) -> str:
     """The range of each variable, and how many targets have each status."""
     lines = [", ".join(f"{dim}: {size}" for dim, size in result.sizes.items())]
-    for name, values in result.data_vars.items():
+    for name, values in sorted(result.data_vars.items()):  # a Zarr store keeps no order
         if "flag_meanings" in values.attrs:
             counts = {
                 meaning: int((values == flag).sum())

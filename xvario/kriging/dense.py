@@ -22,11 +22,12 @@ from xvario.kriging.system import (
     Targets,
     group_rows,
 )
+from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
 
 _CORRECTABLE = 1e7  # beyond this conditioning, a correction would lose too many digits
 _CORRECTION_VALUES = 8_000_000
-_VALUES_IN_CACHE = 400_000
+_VALUES_IN_CACHE = 1_000_000
 _STRIP_VALUES = 50_000
 
 
@@ -144,7 +145,7 @@ def _predict(
     duals = _duals(
         factor, data.values, drift, np.repeat(np.arange(len(patterns)), [*map(len, patterns)])
     )
-    stride = max(_VALUES_IN_CACHE * (4 if duals.gaps else 1) // len(data.points), 256)
+    stride = max(_VALUES_IN_CACHE * (2 if duals.gaps else 1) // len(data.points), 256)
     for first in range(0, len(targets.points), stride):
         block = slice(first, first + stride)
         covariances = _towards(system, data.points, targets.support[:, block])
@@ -179,13 +180,14 @@ def _towards(system: System, points: Array, support: Array) -> Array:
 def _variances(
     factor: Factor, duals: _Duals, covariances: Array, drift: Array, prior: Array, found: Estimates
 ) -> None:
+    """Overwrites `covariances`."""
+    kriged_drift = duals.drift.reshape(-1, len(covariances)) @ covariances
     whitened = factor.whiten(covariances)
     simple = np.tile(prior - _squared_norms(whitened), (duals.pattern_of_set.max() + 1, 1))
     if duals.gaps:
         weights = factor.unwhiten(whitened)
         for pattern, lost, correction in duals.gaps:
-            simple[pattern] += _squared_norms(correction @ weights[lost])
-    kriged_drift = duals.drift.reshape(-1, len(covariances)) @ covariances
+            simple[pattern] += _squared_norms(multiply_lower(correction, weights[lost]))
     mismatch = duals.whitener @ (
         drift - kriged_drift.reshape(*duals.drift.shape[:2], covariances.shape[1])
     )

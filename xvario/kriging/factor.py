@@ -8,6 +8,7 @@ import scipy
 
 from xvario.geometry.separation import Pairs
 from xvario.kriging.system import DEPENDENT, ILL_CONDITIONED, JITTER, Status, System
+from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
 
 _ROWS_AT_ONCE = 96
@@ -71,29 +72,21 @@ class Factor:
         return self.root.nbytes
 
     def whiten(self, columns: Array) -> Array:
-        """``root @ columns``, in strips that skip the zeros."""
-        result = np.empty_like(columns, order="C")
-        for first in range(0, len(columns), _ROWS_AT_ONCE):
-            last = first + _ROWS_AT_ONCE
-            np.matmul(self.root[first:last, :last], columns[:last], out=result[first:last])
-        return result
+        """``root @ columns``, which it may overwrite."""
+        return multiply_lower(self.root, columns)
 
     def unwhiten(self, columns: Array) -> Array:
-        """``root.T @ columns``."""
-        result = np.empty_like(columns, order="C")
-        for first in range(0, len(columns), _ROWS_AT_ONCE):
-            last = first + _ROWS_AT_ONCE
-            np.matmul(self.root[first:, first:last].T, columns[first:], out=result[first:last])
-        return result
+        """``root.T @ columns``, which it may overwrite."""
+        return multiply_lower(self.root, columns, transpose=True)
 
     def solve(self, columns: Array) -> Array:
-        return self.unwhiten(self.whiten(columns))
+        return self.unwhiten(self.whiten(columns.copy()))
 
     def without(self, missing: Array) -> Array:
         """G with GᵀG the inverse of C⁻¹'s block at these sites: the correction for losing them."""
         columns = self.root[missing[0] :, missing]
         lower = np.linalg.cholesky(columns.T @ columns)
-        return scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
+        return scipy.linalg.lapack.dtrtri(lower.T)[0].T
 
 
 def split_drift_space(information: Array, scale: float) -> tuple[Array, Array]:
