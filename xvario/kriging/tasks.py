@@ -1,6 +1,7 @@
 """What the tasks of a kriging graph do: gather observations, factorise, and solve one block."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,10 @@ from xvario.kriging.windows import Window
 from xvario.models.base import Model
 from xvario.runtime.threads import serial_blas
 from xvario.runtime.types import Array
+
+# All blocks wait for the factor, so BLAS may use every core. But its threads then spin for a
+# while, which costs more than they save on a small matrix.
+_THREADED_ABOVE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,10 @@ def gather(
 
 def factorise(recipe: Recipe, network: Network) -> Factor | None:
     data = network.data
-    return Factor.of(recipe.system({}), data.points, data.errors[0]) if len(data.points) else None
+    if not len(data.points):
+        return None
+    with nullcontext() if len(data.points) > _THREADED_ABOVE else serial_blas():
+        return Factor.of(recipe.system({}), data.points, data.errors[0])
 
 
 def solve_block(

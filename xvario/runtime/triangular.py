@@ -19,7 +19,8 @@ def _dtrmm() -> Any:
 
 def multiply_lower(lower: Array, columns: Array, *, transpose: bool = False) -> Array:
     """``lower @ columns``, or ``lower.T @ columns``. It may overwrite `columns` with the result."""
-    lower, result = np.require(lower, np.float64, "CA"), np.require(columns, np.float64, "CAW")
+    lower = np.ascontiguousarray(lower, np.float64)
+    result = np.require(columns, np.float64, ("C", "A", "W"))
     if result.ndim != 2 or lower.shape != (len(result), len(result)):
         raise ValueError(f"Shapes {lower.shape} and {result.shape} cannot be multiplied.")
     if result.size:

@@ -51,11 +51,13 @@ class _Scratch(NamedTuple):
 def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     sums = work.empty_sums(classes)
     tail, head = (
-        np.require(merge_steps(tile.values[0]), requirements="CAW")  # or each call would copy
+        np.require(merge_steps(tile.values[0]), None, ("C", "A", "W"))  # or each call would copy
         for tile in (work.tail, work.head)
     )
+    strip = (BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)
     scratch = _Scratch(
-        *_aligned((2, BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)),
+        _aligned(strip),
+        _aligned(strip),
         _aligned((2, BLOCK, BLOCK)),
         np.empty((BLOCK // _ROWS, BLOCK // WIDTH), bool),
     )
