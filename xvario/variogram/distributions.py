@@ -9,7 +9,7 @@ import scipy
 
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.engines.pairs import Increments
+from xvario.variogram.engines.increments import Increments
 from xvario.variogram.estimators import Statistic
 from xvario.variogram.tiles import COUNT, TERM
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xvario.runtime.types import Array
-from xvario.variogram.engines.pairs import Increments
+from xvario.variogram.engines.increments import Increments
 from xvario.variogram.tiles import COUNT, TERM, Term
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.engines.pairs import Increments
+from xvario.variogram.engines.increments import Increments
 from xvario.variogram.estimators import Statistic
 from xvario.variogram.tiles import COUNT
 

@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.runtime import hashing
 from xvario.runtime.compiled import kernel
 from xvario.runtime.lanes import WIDTH, load, padded, store, where
 from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses, PairList
 from xvario.variogram.engines.terms import pair_term
-from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Link, Term, Tile, Work, add_link
+from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Link, Term, Work, add_link
 
 BLOCK = 256
 _COLUMNS_IN_CACHE = 64
-_INCREMENTS_AT_ONCE = 1 << 19
 
 
 class PairBlock(NamedTuple):
@@ -106,43 +104,3 @@ def _add_pairs(
                     store(
                         totals, (kind, DURATION, column), where(valid, total + elapsed[pair], total)
                     )
-
-
-class Increments(NamedTuple):
-    """Signed differences, each with its flat (group, class) slot and perhaps a random key."""
-
-    slot: Array
-    value: Array
-    key: Array
-
-
-def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increments]:
-    for unordered, links in link_sets(work):
-        tables = [
-            (link, _table(work.tail, link.tail, keyed), _table(work.head, link.head, keyed))
-            for link in links
-        ]
-        for rows, columns, pairs in pair_blocks(classes, work, unordered):
-            for link, (tail, tail_keys), (head, head_keys) in tables:
-                _, groups, pooled = tail.shape
-                slots = np.arange(groups) * classes.size + link.time_class * classes.per_time_class
-                stride = max(_INCREMENTS_AT_ONCE // (groups * pooled), 1)
-                for first in range(0, len(pairs.kind), stride):
-                    i, j, kind, _, sign = (column[first : first + stride] for column in pairs)
-                    value = head[columns].take(j, axis=0) - tail[rows].take(i, axis=0)
-                    if link.is_simultaneous:
-                        value *= sign[:, None, None]
-                    valid = ~np.isnan(value)
-                    slot = np.broadcast_to((kind[:, None] + slots)[..., None], value.shape)
-                    key = np.empty(0)
-                    if keyed:
-                        both = head_keys[columns].take(j, axis=0) + tail_keys[rows].take(i, axis=0)
-                        key = np.broadcast_to(hashing.uniform(both)[:, None], value.shape)[valid]
-                    yield Increments(slot[valid], value[valid], key)
-
-
-def _table(tile: Tile, steps: Array | slice, keyed: bool) -> tuple[Array, Array]:
-    """Values over (site, group, column), and a hash of each observation's position."""
-    values = np.ascontiguousarray(tile.at(steps).transpose(2, 0, 1))
-    keys = hashing.mix(tile.sites[:, None], tile.columns[steps].ravel()) if keyed else np.empty(0)
-    return values, keys

@@ -9,7 +9,7 @@ import numpy as np
 from xvario.runtime.threads import serial_blas
 from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses
-from xvario.variogram.engines.pairs import increments
+from xvario.variogram.engines.increments import increments
 from xvario.variogram.estimators import Statistic
 from xvario.variogram.tiles import TERM, Link, Term, Tile, Work
 

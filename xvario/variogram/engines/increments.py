@@ -1,0 +1,78 @@
+"""The signed difference of each pair, in batches, for estimators that need more than sums."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xvario.runtime import hashing
+from xvario.runtime.compiled import kernel
+from xvario.runtime.types import Array
+from xvario.variogram.classes import PairClasses, PairList
+from xvario.variogram.engines.pairs import link_sets, pair_blocks
+from xvario.variogram.tiles import Tile, Work
+
+_INCREMENTS_AT_ONCE = 1 << 19
+
+
+class Increments(NamedTuple):
+    """Signed differences, each with its flat (group, class) slot and perhaps a random key."""
+
+    slot: Array
+    value: Array
+    key: Array
+
+
+class _Table(NamedTuple):
+    values: Array  # (site, group, column)
+    keys: Array  # (site, column): a hash of each observation's position, or no columns
+
+    def rows(self, sites: slice) -> "_Table":
+        return _Table(self.values[sites], self.keys[sites])
+
+
+def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increments]:
+    for unordered, links in link_sets(work):
+        tables = [
+            (link, _table(work.tail, link.tail, keyed), _table(work.head, link.head, keyed))
+            for link in links
+        ]
+        for rows, columns, pairs in pair_blocks(classes, work, unordered):
+            for link, tail, head in tables:
+                _, groups, pooled = tail.values.shape
+                slots = np.arange(groups) * classes.size + link.time_class * classes.per_time_class
+                stride = max(_INCREMENTS_AT_ONCE // (groups * pooled), 1)
+                ends = tail.rows(rows), head.rows(columns)
+                for first in range(0, len(pairs.kind), stride):
+                    some = PairList(*(column[first : first + stride] for column in pairs))
+                    size = len(some.kind) * groups * pooled
+                    out = Increments(
+                        np.empty(size, np.int64), np.empty(size), np.empty(size * keyed, np.uint64)
+                    )
+                    count = _subtract(some, *ends, bool(link.is_simultaneous), slots, out)
+                    slot, value, key = (column[:count] for column in out)
+                    yield Increments(slot, value, hashing.uniform(key) if keyed else key)
+
+
+def _table(tile: Tile, steps: Array | slice, keyed: bool) -> _Table:
+    values = np.array(tile.at(steps).transpose(2, 0, 1), order="C")
+    if not keyed:
+        return _Table(values, np.empty((len(values), 0), np.uint64))
+    return _Table(values, hashing.mix(tile.sites[:, None], tile.columns[steps].ravel()))
+
+
+@kernel
+def _subtract(
+    pairs: PairList, tail: _Table, head: _Table, oriented: bool, slots: Array, out: Increments
+) -> int:
+    count = 0
+    for pair in range(len(pairs.kind)):
+        i, j, sign = pairs.tail[pair], pairs.head[pair], pairs.sign[pair] if oriented else 1
+        for group in range(len(slots)):
+            for column in range(tail.values.shape[2]):
+                value = sign * (head.values[j, group, column] - tail.values[i, group, column])
+                out.slot[count], out.value[count] = slots[group] + pairs.kind[pair], value
+                if len(out.key):
+                    out.key[count] = head.keys[j, column] + tail.keys[i, column]
+                count += value == value  # a gap is overwritten by the next
+    return count
