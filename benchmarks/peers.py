@@ -161,7 +161,7 @@ def gstat_variogram(data):
     )
 
 
-_SERIES = """days <- as.Date("2005-01-01") + seq_len(length(v) / length(x)) - 1
+_SERIES = """days <- .POSIXct(86400 * seq_len(length(v) / length(x)), "UTC")
 d <- STFDF(SpatialPoints(cbind(x, y)), days, data.frame(v))"""
 
 
@@ -181,7 +181,7 @@ def gstat_space_time_kriging(data, target, day):
     at <- STF(nodes, days[{day + 1}:{day + 2}])
     m <- vgmST("productSum", space=vgm(7, "Exp", 540000, 1.2), time=vgm(9, "Sph", 5.5, 0.3), k=1.5)
     attr(m, "temporal unit") <- "days" """
-    call = """krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=540000*3/5.5/86400,
+    call = """krigeST(v~1, as(d, "STSDF"), at, m, nmax=50, stAni=100000/86400,
         bufferNmax=1, computeVar=TRUE, progress=FALSE)"""
     return _in_r(
         {**_series(data), "gx": target.x, "gy": target.y}, setup, call, "result@data$var1.pred"

@@ -48,7 +48,7 @@ def year_of_pm10():
         data,
         xv.grid(data, shape=100, time=data.time),
         model=xv.ProductSum(space, time, 1.5, time_unit="D"),
-        neighbors=50,
+        neighbors=xv.Neighborhood(50, velocity=100e3),
     )
     return lambda: call()[0, 100:102, ::5, ::5]
 
@@ -129,12 +129,11 @@ ROWS = {
         "xvario": Contender(lambda: kriging(points(500, 365), square(100))),
         "PyKrige": Contender(lambda: peers.pykrige_grid(points(500, 365), square(100)), 60),
     },
-    "K4": {  # 3,650,000 cells against 800 of them; ties in time go to other neighbours
+    "K4": {  # 3,650,000 cells against 800 of them; at a quarter, a tie picks another neighbour
         "xvario": Contender(year_of_pm10),
         "gstat, 800 of the cells": Contender(
             lambda: peers.gstat_space_time_kriging(pm10(), xv.grid(pm10(), shape=100).thin(5), 100),
-            None,
-            0.05,
+            share=0.7,
         ),
     },
     "S1": {  # two realisations can only be compared by a statistic: the semivariance of neighbours

@@ -61,11 +61,12 @@ def _state(dask_worker):
     )
 
 
-def on_cluster(job, size, workers=2, warm_up=0.0):
-    """Each job checks its own answer. A first, small run loads the compiled kernels."""
-    with cluster(workers) as client, warnings.catch_warnings(action="ignore"):
-        if warm_up:
-            job(warm_up)
+def on_cluster(
+    job,
+    size,
+):
+    """Each job checks its own answer."""
+    with cluster() as client, warnings.catch_warnings(action="ignore"):
         before, start = client.run(_state), time.perf_counter()
         job(size)
         seconds, after = time.perf_counter() - start, client.run(_state)
@@ -204,13 +205,22 @@ def memory_growth(size=1.0):
     return True
 
 
+def _seconds(client, job, size):
+    with client.as_current(), dask.config.set(scheduler=client):
+        start = time.perf_counter()
+        job(size)
+        return time.perf_counter() - start
+
+
 def two_workers(size=1.0):
-    for job, scale in ((many_points, 1), (local_kriging, 1), (pooled, 0.1)):
-        repeats, warm_up = (3, size) if scale == 1 else (1, 0.002)
-        one, two = (
-            np.median([on_cluster(job, scale * size, n, warm_up).seconds for _ in range(repeats)])
-            for n in (1, 2)
-        )
+    """The two clusters take turns, so that a slow spell of the machine hits both."""
+    for job, scale, repeats in ((many_points, 1, 7), (local_kriging, 1, 7), (pooled, 0.1, 3)):
+        with cluster(1) as single, cluster(2) as double:
+            turns = [
+                [_seconds(client, job, scale * size) for client in (single, double)]
+                for _ in range(1 + repeats)
+            ]
+        one, two = np.median(turns[1:], axis=0)
         verdict = "met" if one / two >= 1.7 else "MISSED"
         print(
             f"O6          {job.__name__:<20}{one:6.2f} to {two:5.2f} s {one / two:5.2f}x  target "

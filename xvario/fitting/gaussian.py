@@ -15,7 +15,7 @@ from xvario.kriging.search import Index, Reach
 from xvario.kriging.system import Estimates, Observations, Status, Targets
 from xvario.models.base import Model
 from xvario.runtime import hashing
-from xvario.runtime.threads import serial_blas
+from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
 # The order of the observations is a last coordinate, too small to affect any distance.
@@ -81,7 +81,7 @@ class Sample:
         If `profiled`, the model is also scaled to its best sill (Lark 2000, equation 14).
         """
         try:
-            with serial_blas():
+            with task_settings():
                 whitened, log_determinant = self._whitened(model)
         except np.linalg.LinAlgError:
             return -np.inf

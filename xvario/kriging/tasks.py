@@ -17,7 +17,7 @@ from xvario.kriging.support import block_points, block_variances
 from xvario.kriging.system import Estimates, Observations, Status, System, Targets, group_rows
 from xvario.kriging.windows import Window
 from xvario.models.base import Model
-from xvario.runtime.threads import serial_blas
+from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
 # All blocks wait for the factor, so BLAS may use every core. But its threads then spin for a
@@ -80,7 +80,7 @@ def factorise(recipe: Recipe, network: Network) -> Factor | None:
     data = network.data
     if not len(data.points):
         return None
-    with nullcontext() if len(data.points) > _THREADED_ABOVE else serial_blas():
+    with nullcontext() if len(data.points) > _THREADED_ABOVE else task_settings():
         return Factor.of(recipe.system({}), data.points, data.errors[0])
 
 
@@ -108,7 +108,7 @@ def solve_block(
         if places
         else False
     )
-    with serial_blas():
+    with task_settings():
         if (
             recipe.window
             and network.times is not None

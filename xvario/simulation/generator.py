@@ -9,7 +9,7 @@ from xvario.geometry.frame import Frame
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing
-from xvario.runtime.threads import serial_blas
+from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.simulation import modes
 from xvario.simulation.modes import Dice, Noise, Waves
@@ -51,7 +51,7 @@ def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
         for block in blocks[:count]
     ]
     scrambles: dict[tuple[float, float], tuple[Array, Array]] = {}
-    with serial_blas():
+    with task_settings():
         for index in np.ndindex(result.shape[:kept]):
             member, step, component, *values = (label[index].item() for label in labels)
             if np.isnan(values).any():

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xvario.runtime.threads import serial_blas
+from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines.increments import increments
@@ -38,7 +38,7 @@ class Pairing:
 
 def sum_pairs(job: Job, pairing: Pairing, tail: Tile, head: Tile) -> Array:
     work = pairing.of(tail, head)
-    with serial_blas():
+    with task_settings():
         if len(tail.values) == 1:
             return job.engine(job.classes, job.statistic.term, work)
         return _cross_sums(job, work)

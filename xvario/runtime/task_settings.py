@@ -1,4 +1,7 @@
-"""Keeps BLAS on one thread while tasks run, so that its threads and dask's do not compete."""
+"""Settings that hold only while tasks run: BLAS has one thread, and memory is reused.
+
+BLAS's threads would otherwise compete with dask's.
+"""
 
 import functools
 import importlib
@@ -7,6 +10,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
+
+from xvario.runtime import allocator
 
 
 @functools.cache
@@ -23,18 +28,22 @@ def _in_passing_thread(action: Callable[[], Any]) -> Any:
         return pool.submit(action).result()
 
 
-class _ProcessLimit:
-    """The first task sets it and the last one lifts it."""
+class _ProcessSettings:
+    """The first task makes them and the last one puts them back."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
         self._limit: Any = None
+        self._reuses_memory = False
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
                 self._limit = _in_passing_thread(functools.partial(_controller().limit, limits=1))
+                self._reuses_memory = allocator.has_dask_settings()
+                if self._reuses_memory:
+                    allocator.reuse_memory(True)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
@@ -42,13 +51,15 @@ class _ProcessLimit:
             self._users -= 1
             if self._users == 0:
                 _in_passing_thread(self._limit.restore_original_limits)
+                if self._reuses_memory:
+                    allocator.reuse_memory(False)
 
 
-_process_limit = _ProcessLimit()
+_process_settings = _ProcessSettings()
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
-    """Some builds of BLAS have one limit for the process, and others one for each thread."""
-    with _process_limit, _controller().limit(limits=1):
+def task_settings() -> Iterator[None]:
+    # Some builds of BLAS have one limit for the process, and others one for each thread.
+    with _process_settings, _controller().limit(limits=1):
         yield
