@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import functools
 import pickle
 import tempfile
 import time
@@ -61,6 +62,7 @@ def _state(dask_worker):
     )
 
 
+@functools.cache  # O5 needs the runs of O1 to O4
 def on_cluster(
     job,
     size,
@@ -177,6 +179,11 @@ def local_kriging(size):
     assert not kriged.v_status.any()
 
 
+def plain_arithmetic(size):
+    """No xvario at all: what the machine's second core is worth."""
+    dask.compute(*(dask.delayed(lambda: sum(range(int(2e7 * size))))() for _ in range(8)))
+
+
 JOBS = {
     "O1": [pooled, space_time, median],
     "O2": [large_raster],
@@ -214,7 +221,8 @@ def _seconds(client, job, size):
 
 def two_workers(size=1.0):
     """The two clusters take turns, so that a slow spell of the machine hits both."""
-    for job, scale, repeats in ((many_points, 1, 7), (local_kriging, 1, 7), (pooled, 0.1, 3)):
+    jobs = (plain_arithmetic, 1, 7), (many_points, 1, 7), (local_kriging, 1, 7), (pooled, 0.05, 5)
+    for job, scale, repeats in jobs:
         with cluster(1) as single, cluster(2) as double:
             turns = [
                 [_seconds(client, job, scale * size) for client in (single, double)]

@@ -52,9 +52,8 @@ def choose_chunks(
     data = {dim: max(along) for dim, along in field.values.chunksizes.items()}
     budget: float = VALUES_PER_BLOCK / min(members, 256)
     if not any(dim in given for dim in space):
-        budget = min(
-            budget, np.clip(math.prod(space.values()) / 16, _FEWEST_CELLS, _MOST_CELLS / 4)
-        )
+        share = math.prod(space.values()) / 16  # enough blocks to keep all threads busy
+        budget = min(budget, np.clip(share, _FEWEST_CELLS, _MOST_CELLS / 4))
     steps = {**kept, **{dim: size for dim, size in places.items() if dim not in space}}
     if whole:  # a closed form gives all targets at once
         space, steps, given, budget = dict(places), dict(kept), {}, np.inf
