@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import dask
+import xarray as xr
 from dask.callbacks import Callback
 from dask.utils import parse_bytes
 
@@ -101,6 +102,12 @@ def _compute_on(client: Any, bar: Progress, collections: Any, optimize: bool) ->
 
 def compute(label: str, collections: Any, *, optimize: bool = True) -> Any:
     """Compute a dask collection, or a container of them, on the current scheduler."""
+    if isinstance(collections, xr.Dataset):  # given one whole, dask loses variables that others use
+        loaded = collections.copy()
+        lazy = {name: each.data for name, each in loaded.variables.items() if each.chunks}
+        for name, values in compute(label, lazy, optimize=optimize).items():
+            loaded.variables[name].data = values
+        return loaded.load()
     if client := active_client():
         return _compute_on(client, progress_bar(label), collections, optimize)
     callbacks = [*Callback.active, progress_bar(label)._callback]
