@@ -197,3 +197,37 @@ def test_only_right_values_or_clear_errors(
 def test_a_row_of_totals_is_warned_of(read):
     with pytest.warns(xv.XvarioWarning, match="'Grand Total' looks like a summary"):
         read("name,x,y,v\na,1,2,3\nb,2,3,4\nGrand Total,3,5,7\n")
+
+
+@pytest.mark.parametrize("chunks", [None, 1])
+def test_a_hash_starts_a_label_or_a_comment(read, chunks):
+    with pytest.warns(xv.XvarioWarning, match="'#1' is read as an observation"):
+        mixed = read("well,x,y,v\n#1,1,2,3\n#2,2,3,4\nMW-3,4,5,6\n", chunks=chunks)
+    assert list(mixed.v.values) == [3, 4, 6]
+    only = read("well,x,y,v\n#1,1,2,3\n# a remark\n#2,2,3,4\n", chunks=chunks)
+    assert list(only.well.values) == ["#1", "#2"]
+    assert list(read("x,y,v\n1,2,3\n#2,3,4\n4,5,6\n", chunks=chunks).v.values) == [3, 6]
+
+
+def test_a_first_row_of_gaps_is_no_header(read):
+    np.testing.assert_array_equal(read("id,x,y,v\nA,NA,NA,NA\nB,1,2,3\n").v, [np.nan, 3])
+
+
+def dated(read, stamps, **options):
+    return read("date,x,y,v\n" + "".join(f"{each},1,2,3\n" for each in stamps), **options)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%b-%y", "%d.%m.%y %H:%M"])
+def test_years_of_two_digits(read, form):
+    days = pd.to_datetime(["1961-01-30", "1968-12-31", "1969-01-01", "2000-02-29", "2029-05-06"])
+    with pytest.warns(xv.XvarioWarning, match="1950 to 2049"):
+        np.testing.assert_array_equal(dated(read, days.strftime(form)).time, days)
+    with pytest.raises(ValueError, match="century"):
+        dated(read, pd.to_datetime(["1949-12-31", "1950-01-01"]).strftime(form))
+
+
+def test_months_and_other_dates_without_separators(read):
+    months = pd.date_range("2019-11", periods=4, freq="MS")
+    np.testing.assert_array_equal(dated(read, months.strftime("%Y%m")).time, months)
+    with pytest.warns(xv.XvarioWarning, match="If they spell dates"):
+        dated(read, ["2019365", "2020001"])

@@ -8,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from xvario.runtime.errors import warn
 from xvario.runtime.types import Array
 
 MISSING = {
@@ -123,7 +124,7 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) 
     known = ~absent(cells, missing)
     codes, distinct = pd.factorize(cells[known])
     stamps = pd.to_datetime(distinct, format="ISO8601", errors="coerce", utc=True)
-    if stamps.hasnans:
+    if stamps.hasnans or distinct.str.fullmatch("[0-9]{6}").any():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             spelt = [_year_first(cell, dayfirst) for cell in distinct]
@@ -134,16 +135,30 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) 
             stamps.isna()[codes],
             "which is not a date. Correct it; if it marks a gap, pass missing=[...].",
         )
+    if (is_short := ~np.asarray(distinct.str.contains(r"(?<![+0-9])[0-9]{4}"), bool)).any():
+        stamps = _with_centuries(stamps, is_short, str(cells.name))
     dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
     dates[known] = stamps.tz_localize(None).to_numpy()[codes]
     return dates
+
+
+def _with_centuries(stamps: pd.DatetimeIndex, is_short: Array, name: str) -> pd.DatetimeIndex:
+    """Two-digit years run from 1950 to 2049. Other programs break anywhere from 30 to 69."""
+    decades = set(stamps.year[is_short] % 100 // 10)
+    if {4, 5} <= decades:
+        raise ValueError(f"The century of the years in column {name!r} is unclear. Spell them out.")
+    if decades & {3, 4, 5, 6}:
+        warn(f"Column {name!r} has years of two digits, which are read as 1950 to 2049.")
+    century = pd.DateOffset(years=100)
+    stamps = stamps.where(~is_short | (stamps.year < 2050), stamps - century)
+    return stamps.where(~is_short | (stamps.year >= 1950), stamps + century)
 
 
 def _year_first(cell: str, dayfirst: bool | None) -> str:
     """Spelt so that pandas cannot swap day and month; empty if it is no date."""
     if parts := _DATES[1].fullmatch(cell):
         day, month = (int(parts[1]), int(parts[2])) if dayfirst else (int(parts[2]), int(parts[1]))
-        year = int(parts[3]) + (0 if len(parts[3]) == 4 else 2000 if int(parts[3]) < 69 else 1900)
+        year = int(parts[3]) + (0 if len(parts[3]) == 4 else 2000)
         return (
             f"{year}-{month:02}-{day:02} {parts[4].lstrip(' T,')}"
             if month <= 12 and dayfirst is not None
@@ -151,6 +166,6 @@ def _year_first(cell: str, dayfirst: bool | None) -> str:
         )
     if _DATES[0].fullmatch(cell) and int(re.split(r"[-/.]", cell)[1]) > 12:
         return ""
-    if re.fullmatch(r"[0-9]{8}([0-9]{2}){0,3}", cell):
-        return f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T{cell[8:].ljust(6, '0')}"
+    if re.fullmatch(r"([0-9]{2}){3,7}", cell):
+        return f"{cell[:4]}-{cell[4:6]}-{cell[6:8] or '01'}T{cell[8:].ljust(6, '0')}"
     return cell if is_date(cell) else ""

@@ -34,7 +34,7 @@ STATION_NAMES = (
 TIME_NAMES = ("time", "datetime", "timestamp", "date", "day", "t")
 
 _TYPES = {"number": np.dtype(float), "date": np.dtype("datetime64[us]"), "text": np.dtype(object)}
-_COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3}"
+_COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])((0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3})?"
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,12 @@ class Schema:
 
 
 def is_content(row: Row, header: Header) -> bool:
-    """A comment is told from a label that starts with # by its lack of cells."""
+    """A row that starts with # is data only if it is whole, and the # can be part of a label."""
     is_remark = row.is_comment and (
         len(row.cells) < len(header.names)
         or not any(map(cells.is_value, row.cells[1:]))
-        or cells.is_value(row.cells[0].lstrip("# ") or "0")
+        or row.cells[0] == "#"
+        or (not header.has_labels and cells.is_value(row.cells[0].lstrip("# ")))
     )
     return row.number > header.last_row and not row.is_blank and not is_remark
 
@@ -149,6 +150,15 @@ def _kind(text: pd.Series, station: str | None) -> str:
     )
     if is_compact or 2 * sum(map(cells.is_date, sample)) >= max(len(sample), 1):
         return "date"
+    if (
+        plain(name) in ("date", "datetime")
+        and sample
+        and all(re.fullmatch("[0-9]{6,8}", c) for c in sample)
+    ):
+        warn(
+            f"Column {name!r} holds numbers such as {sample[0]}, and is read as numbers. If they "
+            "spell dates, time lags will be wrong: write them as 2024-01-31."
+        )
     return "number" if 3 * numbers >= len(sample) or role(name, xr.Variable((), 0)) else "text"
 
 

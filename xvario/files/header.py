@@ -22,6 +22,7 @@ class Header(NamedTuple):
     names: list[str]
     units: list[str]
     last_row: int
+    has_labels: bool  # the first column is text
 
 
 def gslib_header(lines: Sequence[str]) -> Header | None:
@@ -38,11 +39,16 @@ def gslib_header(lines: Sequence[str]) -> Header | None:
         or not all(name and not is_value(name[0]) for name in names)
     ):
         return None
-    return _named([" ".join(name) for name in names], [], 2 + count)
+    return _named([" ".join(name) for name in names], [], 2 + count, False)
 
 
 def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
     rows = [row for row in rows if not row.is_blank]
+    if all(row.is_comment for row in rows if any(map(is_value, row.cells))):  # wells #1, #2, ...
+        rows = [
+            Row(row.number, ["label", *row.cells[1:]]) if re.match(r"#\w", row.cells[0]) else row
+            for row in rows
+        ]
     data = [row for row in rows if not row.is_comment and any(map(is_value, row.cells))]
     if not data:
         raise ValueError("The table has no rows of numbers. If it does, pass delimiter=.")
@@ -63,7 +69,7 @@ def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
 
     if names is not None:
         first = next((row for row in rows if is_data(row)), data[0])
-        return _named(list(names), [], first.number - 1)
+        return _named(list(names), [], first.number - 1, 0 not in numeric)
     texts: list[Row] = []
     for row in rows:
         if is_data(row) and texts:
@@ -84,8 +90,9 @@ def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
         ):
             continue
         if is_units or (is_wide and not all(re.fullmatch(r"[-=_+]*", cell) for cell in cells)):
-            if texts and any(map(is_value, cells)) and not is_units:
-                break  # the first row of data, with a stray word in it
+            is_empty = all(is_missing(cell) for i, cell in enumerate(cells) if i in numeric)
+            if texts and (is_empty or any(map(is_value, cells))) and not is_units:
+                break  # the first row of data, with only gaps or with a stray word
             texts.append(Row(row.number, cells))
     if not texts or (texts[0].number > data[0].number + 20):
         raise ValueError("The table has no row of column names. Pass names=['x', 'y', 'value'].")
@@ -99,7 +106,8 @@ def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
                 f"Row {texts[-1].number} has {len(cells)} names, but the data have {width} columns."
             )
         cells = ["", *cells]  # R leaves its row names without a heading
-    return _named(cells, units if len(units) >= len(_trimmed(cells)) else [], texts[-1].number)
+    units = units if len(units) >= len(_trimmed(cells)) else []
+    return _named(cells, units, texts[-1].number, 0 not in numeric)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -115,7 +123,7 @@ def _are_units(cells: list[str]) -> bool:
     )
 
 
-def _named(cells: list[str], unit_cells: list[str], last_row: int) -> Header:
+def _named(cells: list[str], unit_cells: list[str], last_row: int, has_labels: bool) -> Header:
     names, units = [], []
     for cell, unit in zip(cells, [*unit_cells, *[""] * len(cells)], strict=False):
         parts = _NAME_AND_UNIT.fullmatch(cell)
@@ -132,4 +140,4 @@ def _named(cells: list[str], unit_cells: list[str], last_row: int) -> Header:
         raise ValueError(
             f"Several columns are called {listing(repeated)}. Rename them, or pass names=."
         )
-    return Header(names, units, last_row)
+    return Header(names, units, last_row, has_labels)

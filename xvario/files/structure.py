@@ -1,5 +1,6 @@
 """From columns to dimensions and coordinates."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,11 @@ def warn_of_suspects(arrays: dict[str, Array], warned: set[str]) -> None:
             warn(
                 f"The row {last!r} looks like a summary, but is read as an observation. Delete it."
             )
+        if name == next(iter(arrays)) and name not in warned and values.dtype == object:
+            marked = [label for label in values if re.match(r"#(?!N/A)", label, re.IGNORECASE)]
+            if marked:
+                warned.add(name)
+                warn(f"The row {marked[0]!r} is read as an observation. Delete it if it is none.")
         if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
             continue
         suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))
