@@ -169,3 +169,17 @@ def test_the_demo(soil):
     assert (
         load("xvario-demo/pm10.zarr").pm10.notnull().all() and Path("xvario-demo/pm10.png").exists()
     )
+
+
+@pytest.mark.parametrize(
+    "line", ["validate soil.csv --var zinc", "krige soil.csv --var zinc --transform log --shape 9"]
+)
+def test_chunks_change_no_table(soil, line):
+    whole, chunked = run(f"{line} -o a.csv"), run(f"{line} --chunks 50 -o b.csv")
+    assert whole.stdout == chunked.stdout == run(f"{line} --chunks 50").stdout
+    xr.testing.assert_allclose(xv.open_table("a.csv"), xv.open_table("b.csv"), rtol=1e-5)
+
+
+def test_a_list_may_be_given_by_repeating_its_option(soil):
+    run("estimate soil.csv --var zinc --direction 0 --direction 45,90 -o v.nc")
+    assert list(load("v.nc").azimuth) == [0, 45, 90]

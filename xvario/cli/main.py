@@ -167,12 +167,12 @@ _mapping = options.together(
 
 @main.command()
 @_mapping
-@click.option(
+@options.option(
     "--quantiles",
     type=options.VALUES,
     help="Probabilities to add quantiles for, such as 0.05,0.95.",
 )
-@click.option(
+@options.option(
     "--variance/--no-variance", default=True, help="Whether to compute the kriging variance."
 )
 @options.output(".zarr, .nc or .csv")
@@ -183,7 +183,7 @@ def krige(**given: Any) -> None:
 
 @main.command()
 @_mapping
-@click.option(
+@options.option(
     "--members",
     type=click.IntRange(1),
     default=1,
@@ -198,12 +198,12 @@ def simulate(**given: Any) -> None:
 
 @main.command()
 @options.data
-@click.option(
+@options.option(
     "--folds",
     type=options.VALUES,
     help="A number of folds, 'station' or a variable; else one at a time.",
 )
-@click.option("--block-size", type=float, help="Leave out square blocks of this side.")
+@options.option("--block-size", type=float, help="Leave out square blocks of this side.")
 @options.together(
     options.kriging,
     options.fit,
@@ -225,9 +225,11 @@ def validate(**given: Any) -> None:
 
 @main.command()
 @click.argument("job", type=options.PATH)
-@click.option("--data", type=options.PATH, help="Run on this file instead of the job's own.")
-@click.option("--output", "-o", type=options.PATH, help="Store the results in this folder instead.")
-@click.option("--resume", is_flag=True, help="Finish an interrupted run.")
+@options.option("--data", type=options.PATH, help="Run on this file instead of the job's own.")
+@options.option(
+    "--output", "-o", type=options.PATH, help="Store the results in this folder instead."
+)
+@options.option("--resume", is_flag=True, help="Finish an interrupted run.")
 @options.together(options.overwrite, options.running)
 def run(
     job: Path,
@@ -245,7 +247,7 @@ def run(
 
 
 @main.command()
-@click.option(
+@options.option(
     "--output",
     "-o",
     type=options.PATH,
@@ -262,10 +264,10 @@ def demo(output: Path | None, overwrite: bool, scheduler: str | None, quiet: boo
 
 @main.command()
 @options.data
-@click.option(
+@options.option(
     "--port", type=int, default=0, help="The port on localhost; by default any that is free."
 )
-@click.option("--show/--no-show", default=True, help="Whether to open a browser.")
+@options.option("--show/--no-show", default=True, help="Whether to open a browser.")
 def explore(port: int, show: bool, **given: Any) -> None:
     """Explore FILE in a page that is served to this computer alone."""
     with running(None, quiet=True):

@@ -31,11 +31,22 @@ class _Values(click.ParamType):
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         if not isinstance(value, str):
             return value
-        values = [self._convert(word) for word in value.split(",")]
-        return values if len(values) > 1 else values[0]
+        return [self._convert(word) for word in value.split(",")]
 
 
 VALUES, NAMES = _Values(scalar), _Values(str.strip)
+
+
+def option(*names: str, **settings: Any) -> Command:
+    """An option that takes a list may be repeated too. click would keep only the last."""
+    if isinstance(settings.get("type"), _Values):
+        settings |= {"multiple": True, "callback": _joined}
+    return click.option(*names, **settings)
+
+
+def _joined(context: Any, parameter: Any, uses: tuple[list[Any], ...]) -> Any:
+    values = [value for use in uses for value in use]
+    return values if len(values) > 1 else next(iter(values), None)
 
 
 def together(*options: Command) -> Command:
@@ -62,64 +73,56 @@ TABLE = (
 )
 data = together(
     click.argument("file", type=PATH),
-    click.option("--var", type=NAMES, help="The variable, if there are several."),
-    click.option("--coords", type=NAMES, help="The spatial coordinates, east first, such as x,y."),
-    click.option("--chunks", type=click.IntRange(1), help="Read lazily, in chunks of this length."),
-    click.option("--delimiter", help="Tables: the character between cells."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
-    click.option("--encoding", help="Tables: the text encoding, such as cp1252."),
-    click.option(
+    option("--var", type=NAMES, help="The variable, if there are several."),
+    option("--coords", type=NAMES, help="The spatial coordinates, east first, such as x,y."),
+    option("--chunks", type=click.IntRange(1), help="Read lazily, in chunks of this length."),
+    option("--delimiter", help="Tables: the character between cells."),
+    option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
+    option("--encoding", help="Tables: the text encoding, such as cp1252."),
+    option(
         "--dayfirst/--monthfirst", default=None, help="Tables: the order in dates like 01/02/2024."
     ),
-    click.option(
-        "--missing", multiple=True, help="Tables: a value that marks a gap. Repeat for more."
-    ),
-    click.option("--names", type=NAMES, help="Tables: column names, if the file has none."),
-    click.option("--sheet", help="Tables: the sheet of a workbook."),
-    click.option("--station", help="Tables: the column that names the stations."),
-    click.option("--time", help="Tables: the column of time stamps."),
-    click.option("--crs", help="Tables: the reference system, such as EPSG:28992."),
+    option("--missing", multiple=True, help="Tables: a value that marks a gap. Repeat for more."),
+    option("--names", type=NAMES, help="Tables: column names, if the file has none."),
+    option("--sheet", help="Tables: the sheet of a workbook."),
+    option("--station", help="Tables: the column that names the stations."),
+    option("--time", help="Tables: the column of time stamps."),
+    option("--crs", help="Tables: the reference system, such as EPSG:28992."),
 )
 
 SHARED = ("drift", "transform", "metric")
 shared = together(
-    click.option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
-    click.option("--transform", help="log, box-cox, yeo-johnson, modulus, manly or normal-score."),
-    click.option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
-    click.option(
+    option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
+    option("--transform", help="log, box-cox, yeo-johnson, modulus, manly or normal-score."),
+    option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
+    option(
         "--seed", type=int, default=0, show_default=True, help="Fixes everything that is random."
     ),
 )
 
 ESTIMATE = ("bins", "max_lag", "estimator", "pool", "direction", "time_lags", "sample", "seed")
 estimate = together(
-    click.option(
+    option(
         "--bins", type=VALUES, help="A number of bins (15), their edges, or a rule such as sturges."
     ),
-    click.option(
-        "--max-lag", type=VALUES, help="A distance, median, mean, or a share such as 60%."
-    ),
-    click.option(
-        "--estimator", help="matheron (the default), cressie, dowd, genton, madogram, ..."
-    ),
-    click.option("--pool", type=NAMES, help="Dimensions to sum into one variogram, such as time."),
-    click.option(
-        "--direction", type=VALUES, help="Degrees clockwise from north, such as 0,45,90,135."
-    ),
-    click.option(
+    option("--max-lag", type=VALUES, help="A distance, median, mean, or a share such as 60%."),
+    option("--estimator", help="matheron (the default), cressie, dowd, genton, madogram, ..."),
+    option("--pool", type=NAMES, help="Dimensions to sum into one variogram, such as time."),
+    option("--direction", type=VALUES, help="Degrees clockwise from north, such as 0,45,90,135."),
+    option(
         "--time-lags", type=VALUES, help="Pair across time, up to this many steps or this duration."
     ),
-    click.option("--sample", type=VALUES, help="Use only this many locations."),
+    option("--sample", type=VALUES, help="Use only this many locations."),
 )
 
 fit = together(
-    click.option(
+    option(
         "--model",
         type=NAMES,
         help="A model's JSON file, or names to fit, such as spherical+exponential.",
     ),
-    click.option("--weights", help="gstat (the default), pairs, cressie, equal, ..."),
-    click.option(
+    option("--weights", help="gstat (the default), pairs, cressie, equal, ..."),
+    option(
         "--fixed",
         multiple=True,
         metavar="NAME=VALUE",
@@ -128,43 +131,39 @@ fit = together(
 )
 
 kriging = together(
-    click.option(
+    option(
         "--neighbors", type=click.IntRange(1), help="How many of the nearest observations to use."
     ),
-    click.option("--radius", type=float, help="Use no observation from further away."),
-    click.option("--min-count", type=int, help="Flag targets that have fewer observations."),
-    click.option("--mean", type=VALUES, help="The known mean, for simple kriging."),
-    click.option("--trend", type=NAMES, help="Terms for regression kriging."),
-    click.option(
-        "--error-variance", type=VALUES, help="Measurement error: a number or a variable."
-    ),
+    option("--radius", type=float, help="Use no observation from further away."),
+    option("--min-count", type=int, help="Flag targets that have fewer observations."),
+    option("--mean", type=VALUES, help="The known mean, for simple kriging."),
+    option("--trend", type=NAMES, help="Terms for regression kriging."),
+    option("--error-variance", type=VALUES, help="Measurement error: a number or a variable."),
 )
 
 target = together(
-    click.option("--target", type=PATH, help="A file with the locations to predict at."),
-    click.option("--resolution", type=VALUES, help="Or the spacing of a grid over the data."),
-    click.option("--shape", type=VALUES, help="Or that grid's size, as ny,nx."),
-    click.option(
-        "--block", type=VALUES, help="Predict averages over blocks of this size, or 'cell'."
-    ),
-    click.option("--resume", is_flag=True, help="Finish an interrupted Zarr output."),
+    option("--target", type=PATH, help="A file with the locations to predict at."),
+    option("--resolution", type=VALUES, help="Or the spacing of a grid over the data."),
+    option("--shape", type=VALUES, help="Or that grid's size, as ny,nx."),
+    option("--block", type=VALUES, help="Predict averages over blocks of this size, or 'cell'."),
+    option("--resume", is_flag=True, help="Finish an interrupted Zarr output."),
 )
 
-overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+overwrite = option("--overwrite", is_flag=True, help="Replace files that exist.")
 running = together(
-    click.option(
+    option(
         "--scheduler",
         metavar="ADDRESS",
         help="A running dask cluster; or threads, processes or synchronous.",
     ),
-    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+    option("--quiet", "-q", is_flag=True, help="Show no progress."),
 )
 
 
 def output(kinds: str) -> Command:
     return together(
-        click.option("--output", "-o", type=PATH, help=f"Where to store the result: {kinds}."),
-        click.option("--plot", type=PATH, help="Where to store a figure: .png, .pdf or .svg."),
+        option("--output", "-o", type=PATH, help=f"Where to store the result: {kinds}."),
+        option("--plot", type=PATH, help="Where to store a figure: .png, .pdf or .svg."),
         overwrite,
         running,
     )
