@@ -150,3 +150,10 @@ def test_simulation_fits_its_own_model_for_steps_and_time_lags():
 def test_refusals(rng, options, message):
     with pytest.raises(ValueError, match=message):
         oracles.points(rng, 20).vario.bounds(**options)
+
+
+def test_simulation_warns_that_pooled_steps_are_drawn_independently():
+    with pytest.warns(xv.XvarioWarning, match="Use method='bootstrap'"):
+        xv.datasets.sensor_network(12, 5).vario.bounds(
+            method="simulation", model=xv.Nugget(), pool="time", replicates=2, bins=2
+        )

@@ -15,7 +15,7 @@ from xvario.inputs.times import Clock
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime import hashing
-from xvario.runtime.errors import XvarioWarning, listing, whole_number
+from xvario.runtime.errors import XvarioWarning, listing, warn, whole_number
 from xvario.runtime.execution import compute
 from xvario.runtime.graph import fit_chunks, is_lazy
 from xvario.runtime.types import Array
@@ -119,13 +119,18 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
     assert isinstance(model, Model)
     model._require_sill("method='simulation'")
     model._check_frame(field.locations.frame)
-    time, places = None, field.locations.dims
+    time, places, dims = None, field.locations.dims, study.layout.dims
     if isinstance(model, SpaceTimeModel):
         stamps = field.dataset.variables[field.time]
         time = xr.Variable(
             stamps.dims, Clock.of(stamps).in_unit(model.time_unit).read(stamps.values)
         )
         places = tuple(dict.fromkeys((*stamps.dims, *places)))
+    elif field.time and {*field.dataset.variables[field.time].dims} & {*dims.pooled, *dims.steps}:
+        warn(
+            "method='simulation' draws time steps independently, so its bounds are too narrow if "
+            "the series are autocorrelated. Use method='bootstrap', or a space-time model."
+        )
     steps = {
         _REPLICATE: draws.count,
         **{dim: n for dim, n in field.values.sizes.items() if dim not in places},
