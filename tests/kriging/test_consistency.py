@@ -138,3 +138,12 @@ def test_a_resolution_that_can_only_be_degrees(data):
     )
     with pytest.warns(xv.XvarioWarning, match="taken as degrees"):
         assert xv.grid(both, resolution=0.02).mask.dims == ("lat", "lon")
+
+
+def test_the_times_of_a_list_of_points_do_not_hide_those_of_the_steps():
+    network = xv.datasets.sensor_network(12, 3)
+    rows = {"lon": [8.0, 9.0], "lat": [50.0, 51.0], "time": network.time.values[:2]}
+    target = xr.Dataset(coords={name: ("point", values) for name, values in rows.items()})
+    found = network.vario.krige(model=xv.Power(), target=target)
+    np.testing.assert_array_equal(found.time, network.time)
+    np.testing.assert_array_equal(found.target_time, rows["time"])

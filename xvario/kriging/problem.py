@@ -332,7 +332,12 @@ class Problem:
 
     def result_labels(self) -> dict[Hashable, xr.Variable]:
         labels = {**self._parameters[1], **self.fields[0].labels(tuple(self.kept))}
-        return clean_labels(labels) | self.target.labels(tuple(self.places), self.chunks)
+        own = self.target.labels(tuple(self.places), self.chunks)
+        # A list of points may have times of its own, which must not hide those of the steps.
+        own = {
+            f"target_{k}" if k in self.kept and k not in v.dims else k: v for k, v in own.items()
+        }
+        return clean_labels(labels) | own
 
 
 def for_variable(option: Any, field: Field) -> Any:

@@ -48,8 +48,9 @@ def cross_validate(
 ) -> xr.Dataset:
     """Krige each observation from the others. The model, a transform and a trend are not refitted.
 
-    Observations at one location are always left out together. Global kriging uses a closed form,
-    and costs one factorisation for each pattern of gaps.
+    A variable's observations at one location are always left out together; in cokriging the other
+    variables stay. Global kriging uses a closed form, and costs one factorisation for each pattern
+    of gaps.
 
     Parameters
     ----------
