@@ -19,6 +19,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import xvario as xv
+from benchmarks.timing import own_peak
 from benchmarks.workloads import EDGES, MODEL, points, square
 
 
@@ -52,11 +53,8 @@ def cluster(workers=2):
 
 
 def _state(dask_worker):
-    high_water = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
-    )
     return (
-        int(high_water.split()[1]) / 1024,
+        own_peak(),
         dask_worker.state.executed_count,
         dask_worker.transfer_outgoing_bytes_total / 2**20,
     )

@@ -1,10 +1,12 @@
 """Timing each contender in a process of its own, and comparing the answers."""
 
 import multiprocessing
+import re
 import resource
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,11 @@ from benchmarks.peers import Timed
 from benchmarks.rows import ROWS
 
 _LONG = 15  # seconds; a call that takes longer needs no warm-up, and is timed once
+
+
+def own_peak():
+    """In MiB. The figure of `getrusage` would include the peak of the parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def _measure(row, name):
@@ -24,13 +31,10 @@ def _measure(row, name):
         )
         if runs[-1].seconds > _LONG and (name != "xvario" or len(runs) > 1):
             break
-    peak = max(
-        resource.getrusage(who).ru_maxrss
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
+    peak = max(own_peak(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
     return (
         statistics.median(run.seconds for run in runs[1:] or runs),
-        peak / 1024,
+        peak,
         np.ravel(runs[-1].answer),
     )
 
