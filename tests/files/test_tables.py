@@ -217,7 +217,9 @@ def dated(read, stamps, **options):
     return read("date,x,y,v\n" + "".join(f"{each},1,2,3\n" for each in stamps), **options)
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%b-%y", "%d.%m.%y %H:%M"])
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%y", "%d-%b-%y", "%d.%m.%y %H:%M", "%d/%m/%y %T.%f", "%d/%m/%y %T -0000"]
+)
 def test_years_of_two_digits(read, form):
     days = pd.to_datetime(["1961-01-30", "1968-12-31", "1969-01-01", "2000-02-29", "2029-05-06"])
     with pytest.warns(xv.XvarioWarning, match="1950 to 2049"):

@@ -27,6 +27,7 @@ def _number(decimal: str, group: str) -> str:
 
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _CLOCK = r"(?:[ T,]+[0-9]{1,2}(?::[0-9]{2}.*|Z)?)?"
+_TIME_AND_ZONE = r":[0-9]{2}[0-9:.]*(?: ?[A-Z]*[-+][0-9:]+)?"
 _YEAR_FIRST = rf"[0-9]{{4}}([-/.])[0-9]{{1,2}}(?:\1[0-9]{{1,2}}{_CLOCK})?"
 _YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}|[0-9]{{2}})({_CLOCK})"
 _MONTH_NAME = (
@@ -135,7 +136,8 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) 
             stamps.isna()[codes],
             "which is not a date. Correct it; if it marks a gap, pass missing=[...].",
         )
-    if (is_short := ~np.asarray(distinct.str.contains(r"(?<![+0-9])[0-9]{4}"), bool)).any():
+    days = distinct.str.replace(_TIME_AND_ZONE, "", regex=True)
+    if (is_short := ~np.asarray(days.str.contains("[0-9]{4}"), bool)).any():
         stamps = _with_centuries(stamps, is_short, str(cells.name))
     dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
     dates[known] = stamps.tz_localize(None).to_numpy()[codes]
