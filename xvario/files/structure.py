@@ -1,6 +1,5 @@
 """From columns to dimensions and coordinates."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xvario.files.columns import STATION_NAMES, TIME_NAMES
+from xvario.files.text import opens_comment
 from xvario.inputs.coordinates import role
 from xvario.inputs.layouts import tabulate
 from xvario.runtime.errors import listing, plain, require, warn
@@ -45,10 +45,10 @@ def warn_of_suspects(arrays: dict[str, Array], warned: set[str]) -> None:
                 f"The row {last!r} looks like a summary, but is read as an observation. Delete it."
             )
         if name == next(iter(arrays)) and name not in warned and values.dtype == object:
-            marked = [label for label in values if re.match(r"#(?!N/A)", label, re.IGNORECASE)]
+            marked = next(filter(opens_comment, values), None)
             if marked:
                 warned.add(name)
-                warn(f"The row {marked[0]!r} is read as an observation. Delete it if it is none.")
+                warn(f"The row {marked!r} is read as an observation. Delete it if it is none.")
         if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
             continue
         suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))

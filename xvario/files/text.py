@@ -46,11 +46,11 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return (
-            bool(self.cells)
-            and self.cells[0].startswith("#")
-            and not self.cells[0].upper().startswith("#N/A")
-        )
+        return bool(self.cells) and opens_comment(self.cells[0])
+
+
+def opens_comment(cell: str) -> bool:
+    return cell.startswith("#") and not cell.upper().startswith("#N/A")
 
 
 def _open(path: Path, mode: str, **options: str) -> IO:
