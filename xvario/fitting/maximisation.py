@@ -14,6 +14,7 @@ from xvario.fitting import solver
 from xvario.fitting.gaussian import Sample
 from xvario.fitting.search import Free, Search, box, owner
 from xvario.models.base import Model
+from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
 _GRADIENT_STEP = 1e-6
@@ -84,6 +85,7 @@ def _searched(each: Free, variance: float) -> Free:
     )
 
 
+@task_settings()  # once, or each evaluation would make them anew
 def maximise(
     search: Search, samples: Sequence[Sample], restricted: bool, variance: float
 ) -> Maximum:
