@@ -17,6 +17,7 @@ class Contender(NamedTuple):
     target: float | None = None
     tolerance: float | None = 1e-8
     share: float = 1.0  # of the values that must agree
+    others: float = np.inf  # the tolerance for the rest
 
 
 def variogram(data, **options):
@@ -134,6 +135,7 @@ ROWS = {
         "gstat, 800 of the cells": Contender(
             lambda: peers.gstat_space_time_kriging(pm10(), xv.grid(pm10(), shape=100).thin(5), 100),
             share=0.7,
+            others=0.05,
         ),
     },
     "S1": {  # two realisations can only be compared by a statistic: the semivariance of neighbours

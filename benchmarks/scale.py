@@ -61,10 +61,7 @@ def _state(dask_worker):
 
 
 @functools.cache  # O5 needs the runs of O1 to O4
-def on_cluster(
-    job,
-    size,
-):
+def on_cluster(job, size):
     """Each job checks its own answer."""
     with cluster() as client, warnings.catch_warnings(action="ignore"):
         before, start = client.run(_state), time.perf_counter()

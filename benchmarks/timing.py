@@ -57,8 +57,11 @@ def run_row(row):
             if contender.tolerance:
                 same_gaps = np.array_equal(np.isnan(answer), np.isnan(own_answer))
                 errors = abs(answer[~np.isnan(answer)] - own_answer[~np.isnan(answer)])
-                difference = np.quantile(errors, contender.share) / np.nanmax(abs(own_answer))
-                agree &= (close := same_gaps and difference <= contender.tolerance)
+                difference, worst = np.quantile(errors, [contender.share, 1]) / np.nanmax(
+                    abs(own_answer)
+                )
+                within = difference <= contender.tolerance and worst <= contender.others
+                agree &= (close := same_gaps and within)
                 line += f"  answers differ by {difference:.0e}{'' if close else ' DISAGREE'}"
         print(line, flush=True)
     return agree
