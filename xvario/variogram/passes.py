@@ -1,10 +1,12 @@
 """The graph of a variogram: tiles, pairs of tiles, and a merge, once for each pass."""
 
+import functools
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -30,12 +32,14 @@ from xvario.variogram.engines.tasks import Job, Pairing
 from xvario.variogram.estimators import Statistic
 from xvario.variogram.plan import Dimensions, Plan
 from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, SAME_STEP, Link
-from xvario.variogram.tiling import SampledTiling, Tiling
+from xvario.variogram.tiling import SampledTiling, TileMaker, Tiling
 from xvario.variogram.time_lags import TimeLags
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
 _GATHER_COST = 30.0
+
+_Neighbours: TypeAlias = tuple[int, int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +106,13 @@ def _pairings(
     arrays = [expand(values, dims.outer + tiling.locations.dims) for values in problem.values]
     if any(map(is_lazy, arrays)):
         arrays = [reread(array, after) for array in arrays]
-    make = tiling.maker(graph, arrays)
     summed = tiling.outer_chunks[len(dims.groups) :]
     links: dict[tuple[Index, Index], list[Link]] = {((), ()): [SAME_STEP]}
     if problem.time_lags is not None and problem.times is not None:
         found = problem.time_lags.links(problem.times, summed[0]) or {(0, 0): []}
         links = {((a,), (b,)): found[a, b] for a, b in sorted(found)}
     neighbours = _neighbours(problem.classes, tiling)
+    facing = _facing(graph, problem.classes, tiling, tiling.maker(graph, arrays), neighbours)
     pooled_blocks = block_indices(summed[len(dims.steps) :])
     columns = math.prod(map(max, tiling.outer_chunks))
     tasks_at_least = len(neighbours) * math.prod(map(len, tiling.outer_chunks))
@@ -116,8 +120,6 @@ def _pairings(
 
     def work(group: Index) -> Iterator[tuple[Pairing, Reference, Reference]]:
         for pooled in pooled_blocks:
-            steps = sorted({step for pair in links for step in pair})
-            tiles = {step: make(group + step + pooled) for step in steps}
             for ((early, late), every), (a, b, pairs) in itertools.product(
                 links.items(), neighbours
             ):
@@ -128,14 +130,38 @@ def _pairings(
                 for (tail, head, chosen), part in itertools.product(orders, range(parts)):
                     yield (
                         Pairing(a == b, chosen, part, parts),
-                        tiles[early][tail],
-                        tiles[late][head],
+                        facing(group + early + pooled, tail, head),
+                        facing(group + late + pooled, head, tail),
                     )
 
     return work
 
 
-def _neighbours(classes: PairClasses, tiling: Tiling) -> list[tuple[int, int, float]]:
+def _facing(
+    graph: Graph,
+    classes: PairClasses,
+    tiling: Tiling,
+    make: TileMaker,
+    neighbours: list[_Neighbours],
+) -> Callable[[Index, int, int], Reference]:
+    """What one tile of a block shows to another: where the lag is short, only a rim."""
+    shared, make = graph.constant(classes), functools.cache(make)
+    distant = defaultdict(list)
+    for a, b, _ in neighbours:
+        for own, other in ((a, b), (b, a)):
+            if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < 0.5:
+                distant[own].append(other)
+
+    @functools.cache
+    def rims(outer: Index, own: int) -> dict[int, Reference]:
+        return tiling.rims(graph, shared, make(outer)[own], distant[own])
+
+    return lambda outer, own, other: (
+        rims(outer, own)[other] if other in distant[own] else make(outer)[own]
+    )
+
+
+def _neighbours(classes: PairClasses, tiling: Tiling) -> list[_Neighbours]:
     """The pairs of tiles within reach, and roughly how many pairs of points each holds."""
     sizes = tiling.sizes
     boxes = tiling.boxes if len(sizes) > 1 or classes.reach < np.inf else np.zeros((1, 2, 1))
@@ -143,18 +169,25 @@ def _neighbours(classes: PairClasses, tiling: Tiling) -> list[tuple[int, int, fl
     if len(sizes) == 1:
         return [(0, 0, sizes[0] ** 2 / 2 * _share(classes.reach, sides))]
     found = []
-    for a, box in enumerate(boxes):
-        near = classes.within_reach(box, boxes[a:])
-        near[0] = True
+    for b, box in enumerate(boxes):
+        near = classes.within_reach(box, boxes[: b + 1])
+        near[b] = True
         share = _share(classes.reach, np.maximum(box[1] - box[0], 0))
-        found += [
-            (a, a + int(b), sizes[a] * sizes[a + b] * share / 2) for b in np.flatnonzero(near)
-        ]
+        found += [(int(a), b, sizes[a] * sizes[b] * share / 2) for a in np.flatnonzero(near)]
     return found
 
 
 def _share(reach: float, sides: Array) -> float:
     return float(np.prod([min(2 * reach / side, 1.0) for side in sides if side > 0]))
+
+
+def _rim_share(classes: PairClasses, own: Array, other: Array) -> float:
+    """Roughly how much of one box is within reach of another."""
+    reach = np.full(own.shape[1], classes.reach)
+    reach[classes.frame.ndim :] = classes.rule.durations.max(initial=0)
+    reached = np.minimum(own[1], other[1] + reach) - np.maximum(own[0], other[0] - reach)
+    sides = own[1] - own[0]
+    return float(np.prod(reached[sides > 0] / sides[sides > 0]))
 
 
 def _finish(job: Job, shape: tuple[int, ...], sums: Array, state: Any) -> dict[str, Array]:

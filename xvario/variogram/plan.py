@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xvario.geometry import sphere
 from xvario.geometry.lattice import find_lattice
 from xvario.inputs.coordinates import Locations
 from xvario.runtime.graph import Chunks, fit_chunks, is_lazy, regular_chunks
+from xvario.runtime.types import Array
 from xvario.variogram import tiling
 from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines import tree
@@ -18,13 +20,17 @@ from xvario.variogram.engines.pairs import pair_sums
 from xvario.variogram.engines.series import series_sums
 from xvario.variogram.engines.tasks import Engine
 from xvario.variogram.estimators import Statistic
-from xvario.variogram.tiling import SampledTiling, ShuffledTiling, Tiling
+from xvario.variogram.shuffle import ShuffledTiling
+from xvario.variogram.tiling import SampledTiling, Tiling
 
 # Up to this many locations the mean distance is exact; the tree only approximates it.
 EXACT_DISTANCES = 5000
 VALUES_PER_TILE = 4_000_000
 PADDED_CELLS_PER_TILE = 3_000_000
 
+_LONG_CHUNK = 1000
+_FEWEST_JOINED = 3
+_NARROWEST = 3  # halos in a tile that was shrunk to fit the input
 _MANY_COLUMNS = 16
 _MOST_TREE_BINS = 64
 _STATE_BYTES = 64e6
@@ -108,7 +114,11 @@ def tile_points(
     shape = tuple(locations.sizes.values())
     rectilinear = locations.is_rectilinear and len(shape) > 1 and own_time is None
     shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
-    chunks = fit_chunks(shape, shape, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
+    chunks = (
+        _aligned(values, locations.dims, 2 * tiling.POINTS_PER_TILE)
+        if shuffled
+        else fit_chunks(shape, shape, tiling.POINTS_PER_TILE)
+    )
     sites = min(locations.count, tiling.POINTS_PER_TILE)
     pooled = math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled)
     state = classes.size * statistic.bytes_per_class(
@@ -116,11 +126,11 @@ def tile_points(
     )
     columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / (32 * classes.per_time_class))
     outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
-    common = (locations, dims.roles, outer, chunks, False, own_time)
+    common = (locations, dims.roles, outer, chunks, None, own_time)
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
         return SampledTiling(*common, sample.size, sample.seed, usable)
-    return ShuffledTiling(*common) if shuffled else Tiling(*common)
+    return ShuffledTiling(*common, is_lazy(values)) if shuffled else Tiling(*common)
 
 
 def _outer_chunks(
@@ -139,13 +149,19 @@ def _outer_chunks(
 
 
 def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Chunks:
-    """Chunks within the budget that are whole multiples, or even parts, of the input's own."""
+    """Chunks within the budget that are whole multiples, or even parts, of the input's own.
+
+    Joining chunks moves them between workers, which does not pay for a few long ones.
+    """
     shape = [values.sizes[dim] for dim in dims]
     sides = [max(along) for along in fit_chunks(shape, shape, budget)]
     for axis, dim in enumerate(dims):
         if is_lazy(values) and sides[axis] < shape[axis]:
             own = max(values.chunksizes[dim])
-            sides[axis] = sides[axis] // own * own or -(-own // -(-own // sides[axis]))
+            if sides[axis] >= own * (_FEWEST_JOINED if own >= _LONG_CHUNK else 1):
+                sides[axis] -= sides[axis] % own
+            else:
+                sides[axis] = -(-own // -(-own // sides[axis]))
     return tuple(map(regular_chunks, shape, sides))
 
 
@@ -170,29 +186,51 @@ def _grid_plan(
         engine = SphericalGrid(axes[1].astype(np.float64), lattice.step)
         rows = fit_chunks(shape[:1], shape[:1], PADDED_CELLS_PER_TILE / (4 * shape[1]))
         chunks, padded = (*rows, shape[1:]), 2.0 * max(rows[0]) * shape[1]
+        reach = [_rows_within(classes.limits[-1], engine.latitudes), shape[1]]
     else:
         lattices = [find_lattice(axis) for axis in reversed(axes)]
         steps = tuple(lattice.step for lattice in lattices if lattice)
         if len(steps) < len(axes):
             return None
         engine = PlanarGrid(steps)
-        chunks, padded = _grid_chunks(shape, [classes.reach / abs(step) for step in steps])
+        reach = [classes.reach / abs(step) for step in steps]
+        chunks, padded = _grid_chunks(values, ordered.dims, reach)
     columns = PADDED_CELLS_PER_TILE / padded
     groups = outer[: len(dims.groups)]
     if math.prod(map(max, groups)) > max(columns, 1):
         groups = _aligned(values, dims.groups, columns)
     outer = _outer_chunks(values, dims, columns, np.inf, groups)
     cost = 30 / shape[1] if frame.geographic else 0.0
-    return Plan("grid", engine, Tiling(ordered, dims.roles, outer, chunks, gridded=True), cost)
+    halo = tuple(
+        int(min(cells * 1.001, side)) + 1 for cells, side in zip(reach, shape, strict=True)
+    )
+    return Plan("grid", engine, Tiling(ordered, dims.roles, outer, chunks, halo), cost)
 
 
-def _grid_chunks(shape: tuple[int, ...], reach: list[float]) -> tuple[Chunks, float]:
-    """The largest tiles whose transforms stay within the budget, and the size of those."""
-    budget = float(PADDED_CELLS_PER_TILE)
-    while True:
-        chunks = fit_chunks(shape, shape, budget)
+def _rows_within(lag: float, latitudes: Array) -> float:
+    """A bound on the rows between the ends of a pair; there is none unless they are in order."""
+    steps = np.radians(np.diff(latitudes)) * sphere.RADIUS
+    in_order = len(steps) and ((steps > 0).all() or (steps < 0).all())
+    return float(lag / np.abs(steps).min()) if in_order else np.inf
+
+
+def _grid_chunks(
+    values: xr.Variable, dims: Sequence[Hashable], reach: list[float]
+) -> tuple[Chunks, float]:
+    """Large tiles whose transforms stay within the budget, and the size of those."""
+
+    def padded(chunks: Chunks) -> int:
         sides = zip(map(max, chunks), reach, strict=True)
-        padded = math.prod(side + min(side - 1, int(halo)) for side, halo in sides)
-        if padded <= PADDED_CELLS_PER_TILE:
-            return chunks, padded
+        return math.prod(side + min(side - 1, int(halo)) for side, halo in sides)
+
+    shape, budget = [values.sizes[dim] for dim in dims], float(PADDED_CELLS_PER_TILE)
+    while padded(largest := fit_chunks(shape, shape, budget)) > PADDED_CELLS_PER_TILE:
         budget *= 0.9
+    # Tiles that straddle the input's chunks keep whole rows of those waiting in memory.
+    aligned = _aligned(values, dims, budget)
+    is_wide = all(
+        own == best or own[0] >= _NARROWEST * halo
+        for own, best, halo in zip(aligned, largest, reach, strict=True)
+    )
+    chunks = aligned if is_wide else largest
+    return chunks, padded(chunks)

@@ -17,6 +17,8 @@ from xvario.variogram.classes import PairClasses
 # Sums have the shape (these four, group, class).
 COUNT, DISTANCE, TERM, DURATION = range(4)
 
+_RIM_NODE = 32
+
 
 class Term(IntEnum):
     """What is summed over pairs with the values a and b."""
@@ -157,3 +159,21 @@ def point_tile(columns: Array, *batches: Batch) -> Tile:
     tree = build_tree(batch.points)
     values = np.take(batch.values, tree.order, axis=-1)
     return Tile(values, tree=tree, sites=batch.sites[tree.order], columns=columns)
+
+
+def point_rims(classes: PairClasses, boxes: Array, tile: Tile) -> list[Tile]:
+    """For each box, the points within reach of it and a few beside them."""
+    tree, batch = tile.tree, Batch(tile.tree.points, tile.sites, tile.values)
+    nodes = tree.level(_RIM_NODE)
+    near = (classes.within_reach(box, tree.boxes[nodes]) for box in boxes)
+    rows = (np.flatnonzero(each.repeat(tree.stop[nodes] - tree.start[nodes])) for each in near)
+    return [point_tile(tile.columns, batch.take(each)) for each in rows]
+
+
+def grid_rims(windows: Array, tile: Tile) -> list[Tile]:
+    """Copies of the cells within each window, which is (axis, start or stop) in the whole grid."""
+    corner, rims = np.array(tile.corner), []
+    for own in np.maximum(windows - corner[:, None], 0):
+        cells = (slice(None),) * 4 + tuple(itertools.starmap(slice, own))
+        rims.append(Tile(tile.values[cells].copy(), tuple((corner + own[:, 0]).tolist())))
+    return rims

@@ -1,0 +1,68 @@
+"""Results that wait on disk, for steps that must hold all the data before the next can begin.
+
+Dask's local schedulers never spill, and a worker spills only once it is nearly full.
+"""
+
+import contextlib
+import pickle
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+
+
+class Parked:
+    """A value in a temporary file, which lasts as long as this object. A pickle holds the value."""
+
+    def __init__(self, value: Any) -> None:
+        folder = _folder()
+        try:
+            with tempfile.NamedTemporaryFile(prefix="xvario-", dir=folder, delete=False) as file:
+                self._path = Path(file.name)
+                weakref.finalize(self, self._path.unlink, missing_ok=True)
+                pickle.dump(value, file, protocol=5)
+                self._size = file.tell()
+        except OSError as error:
+            error.add_note(
+                f"Data too large for memory waits in {folder}. Choose another place with "
+                "dask.config.set(temporary_directory=...), before starting any cluster."
+            )
+            raise
+
+    def fetch(self) -> Any:
+        with self._path.open("rb") as file:
+            return pickle.load(file)
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return Parked, (self.fetch(),)
+
+    def __sizeof__(self) -> int:
+        """That of the value: workers go by it in deciding how much to send at once."""
+        return self._size
+
+
+def _folder() -> str:
+    """A worker's own folder is cleared even if the worker is killed."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):
+            return str(distributed.get_worker().local_directory)
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+def fetch(value: Any) -> Any:
+    return value.fetch() if isinstance(value, Parked) else value
+
+
+class Parking:
+    """A task's function that takes parked arguments, and parks its result or each in a list."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self.__name__ = function, function.__name__
+
+    def __call__(self, *arguments: Any) -> Parked | list[Parked]:
+        result = self._function(*map(fetch, arguments))
+        return [*map(Parked, result)] if isinstance(result, list) else Parked(result)
