@@ -128,9 +128,21 @@ def unsorted_points(size):
 def kriged_cube(size):
     """Prediction, variance and status take 30 GiB, and are reduced to their means."""
     stations = points(2000, max(int(1900 * size), 4)).chunk(time=64)
-    kriged = stations.vario.krige(model=MODEL, target=square(1000, chunks=250), neighbors=16)
+    target = square(1000, chunks=250)
+    _check_means(stations.vario.krige(model=MODEL, target=target, neighbors=16))
+
+
+def _check_means(kriged):
     means = dask.compute(*(kriged[name].data.mean() for name in kriged))
     assert abs(means[0]) < 0.1 and 0.1 < means[1] < 0.4 and means[2] == 0, means
+
+
+def kriged_map(size):
+    """Every block is ready from the start, and each output has a reduction of its own."""
+    kriged = points(2000).vario.krige(
+        model=MODEL, target=square(int(10_000 * size**0.5)), neighbors=16
+    )
+    _check_means(kriged)
 
 
 def ensemble(size):
@@ -183,7 +195,7 @@ JOBS = {
     "O1": [pooled, space_time, median],
     "O2": [large_raster],
     "O3": [unsorted_points],
-    "O4": [kriged_cube, ensemble],
+    "O4": [kriged_cube, kriged_map, ensemble],
     "files": [from_files_to_zarr],
 }
 
@@ -196,7 +208,7 @@ def run_jobs(row, size=1.0):
 
 
 def memory_growth(size=1.0):
-    for job in (pooled, large_raster, unsorted_points, kriged_cube):
+    for job in (job for row in ("O1", "O2", "O3", "O4") for job in JOBS[row]):
         first, second = (on_cluster(job, size * share).peak for share in (0.1, 1))
         verdict = "met" if second <= 1.3 * first else "MISSED"
         print(
@@ -216,12 +228,12 @@ def _seconds(client, job, size):
 
 def two_workers(size=1.0):
     """The two clusters take turns, so that a slow spell of the machine hits both."""
-    jobs = (plain_arithmetic, 1, 7), (many_points, 1, 7), (local_kriging, 1, 7), (pooled, 0.05, 5)
-    for job, scale, repeats in jobs:
+    for job, repeats in (plain_arithmetic, 9), (many_points, 9), (local_kriging, 9), (pooled, 1):
+        warm_up = 1 if repeats > 1 else 0.01
         with cluster(1) as single, cluster(2) as double:
             turns = [
-                [_seconds(client, job, scale * size) for client in (single, double)]
-                for _ in range(1 + repeats)
+                [_seconds(client, job, share * size) for client in (single, double)]
+                for share in [warm_up] + [1] * repeats
             ]
         one, two = np.median(turns[1:], axis=0)
         verdict = "met" if one / two >= 1.7 else "MISSED"

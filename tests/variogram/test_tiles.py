@@ -62,12 +62,10 @@ def test_observations_with_their_own_times(rng, monkeypatch):
         np.testing.assert_allclose(lazy[name], expected[name], rtol=1e-9)
 
 
-def test_the_shuffle_grows_about_as_the_data(many_tiles, rng):
-    small, large = (
-        len(steps(oracles.points(rng, count).chunk(point=200).vario.estimate(max_lag=0.2)))
-        for count in (1600, 25_600)
-    )
-    assert large < 2 * 16 * small
+def test_the_shuffle_has_no_task_for_each_window_and_cell(many_tiles, rng):
+    windows, cells = 256, 512
+    data = oracles.points(rng, 200 * windows).chunk(point=200)
+    assert len(steps(data.vario.estimate(max_lag=0.2))) < windows * cells / 4
 
 
 def test_shuffled_points_wait_on_disk_and_leave_nothing(many_tiles, rng, tmp_path):

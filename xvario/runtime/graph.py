@@ -1,5 +1,6 @@
 """The one place where dask graphs are built by hand, for work that `blockwise` cannot prune."""
 
+import inspect
 import itertools
 import operator
 import sys
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.blockwise import blockwise
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -21,6 +23,12 @@ Index: TypeAlias = tuple[int, ...]
 Reference: TypeAlias = TaskRef
 
 _FAN_IN = 8
+
+# A cluster starts tasks with this mark only as fast as their results are used. Otherwise it may
+# compute all blocks for one output, and hold the others. The mark is private, so it is looked for.
+_THROTTLED = dict.fromkeys(
+    {"_data_producer"} & inspect.signature(blockwise).parameters.keys(), True
+)
 
 
 def is_lazy(*arrays: Any) -> bool:
@@ -157,6 +165,7 @@ def map_blocks(
         adjust_chunks=dict(enumerate(chunks)),
         align_arrays=False,
         meta=np.empty((0,) * len(axes), dtype),
+        **_THROTTLED,
     )
 
 
