@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.blockwise import blockwise
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -24,11 +23,9 @@ Reference: TypeAlias = TaskRef
 
 _FAN_IN = 8
 
-# A cluster starts tasks with this mark only as fast as their results are used. Otherwise it may
-# compute all blocks for one output, and hold the others. The mark is private, so it is looked for.
-_THROTTLED = dict.fromkeys(
-    {"_data_producer"} & inspect.signature(blockwise).parameters.keys(), True
-)
+# A cluster keeps tasks with this mark in a queue, and hands them out as workers become free,
+# after whatever uses the results so far. The mark is private to dask, so it is looked for.
+_QUEUED = dict.fromkeys({"_data_producer"} & inspect.signature(Task).parameters.keys(), True)
 
 
 def is_lazy(*arrays: Any) -> bool:
@@ -52,10 +49,13 @@ class Graph:
     def _key(self, label: str) -> tuple[str, int]:
         return (f"{label.strip('_')}-{self._name}", len(self._tasks))
 
-    def add(self, function: Callable[..., Any], *arguments: Any) -> Reference:
-        """Call a module-level function on plain values and references to other results."""
+    def add(self, function: Callable[..., Any], *arguments: Any, queued: bool = False) -> Reference:
+        """Call a module-level function on plain values and references to other results.
+
+        A `queued` task goes to the next free worker, not to the one that holds its inputs.
+        """
         key = self._key(function.__name__)
-        self._tasks[key] = Task(key, function, *arguments)
+        self._tasks[key] = Task(key, function, *arguments, **(_QUEUED if queued else {}))
         return TaskRef(key)
 
     def constant(self, value: Any) -> Reference:
@@ -165,7 +165,7 @@ def map_blocks(
         adjust_chunks=dict(enumerate(chunks)),
         align_arrays=False,
         meta=np.empty((0,) * len(axes), dtype),
-        **_THROTTLED,
+        **_QUEUED,  # or all blocks may be made for one output, and held for the others
     )
 
 

@@ -68,8 +68,7 @@ def run_passes(problem: Problem, plan: Plan, points: Tiling, lazy: bool) -> dict
     work = _pairings(graph, problem, plan.tiling, plan.cost, after)
     totals = {}
     for block in blocks:
-        parts = [graph.add(tasks.sum_pairs, shared, *each) for each in work(block)]
-        totals[block] = graph.reduce(tasks.add_sums, parts)
+        totals[block] = graph.reduce(tasks.add_sums, work(block, tasks.sum_pairs, shared))
     states = {block: graph.add(tasks.start, shared, total) for block, total in totals.items()}
 
     for number in range(problem.statistic.passes):
@@ -81,8 +80,7 @@ def run_passes(problem: Problem, plan: Plan, points: Tiling, lazy: bool) -> dict
         work = _pairings(graph, problem, points, _GATHER_COST, both)
         for block in blocks:
             totals[block], state = previous((*block, 0)), previous((*block, 1))
-            parts = [graph.add(tasks.gather, shared, state, *each) for each in work(block)]
-            merged = graph.reduce(tasks.merge, parts, shared)
+            merged = graph.reduce(tasks.merge, work(block, tasks.gather, shared, state), shared)
             states[block] = graph.add(tasks.advance, shared, state, merged)
 
     results = {}
@@ -100,8 +98,8 @@ def run_passes(problem: Problem, plan: Plan, points: Tiling, lazy: bool) -> dict
 
 def _pairings(
     graph: Graph, problem: Problem, tiling: Tiling, cost: float, after: Any
-) -> Callable[[Index], Iterator[tuple[Pairing, Reference, Reference]]]:
-    """Given a block of groups: the arguments of all its tasks."""
+) -> Callable[..., list[Reference]]:
+    """Given a block of groups, a function and its first arguments: a task for each pairing."""
     dims = problem.dims
     arrays = [expand(values, dims.outer + tiling.locations.dims) for values in problem.values]
     if any(map(is_lazy, arrays)):
@@ -118,7 +116,7 @@ def _pairings(
     tasks_at_least = len(neighbours) * math.prod(map(len, tiling.outer_chunks))
     most_parts = -(-_TASKS_TO_SHARE // tasks_at_least)
 
-    def work(group: Index) -> Iterator[tuple[Pairing, Reference, Reference]]:
+    def pairings(group: Index) -> Iterator[tuple[Pairing, Reference, Reference]]:
         for pooled in pooled_blocks:
             for ((early, late), every), (a, b, pairs) in itertools.product(
                 links.items(), neighbours
@@ -133,6 +131,12 @@ def _pairings(
                         facing(group + early + pooled, tail, head),
                         facing(group + late + pooled, head, tail),
                     )
+
+    def work(group: Index, function: Callable[..., Any], *leading: Reference) -> list[Reference]:
+        return [
+            graph.add(function, *leading, pairing, *tiles, queued=pairing.parts > 1)
+            for pairing, *tiles in pairings(group)
+        ]
 
     return work
 
