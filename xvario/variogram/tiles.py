@@ -1,6 +1,7 @@
 """The blocks of data that engines pair, and the sums that they return."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -18,6 +19,7 @@ from xvario.variogram.classes import PairClasses
 COUNT, DISTANCE, TERM, DURATION = range(4)
 
 _RIM_NODE = 32
+_STRIP = 64
 
 
 class Term(IntEnum):
@@ -157,8 +159,18 @@ def draw(size: int, seed: int, *batches: Batch) -> Batch:
 def point_tile(columns: Array, *batches: Batch) -> Tile:
     batch = join(*batches)
     tree = build_tree(batch.points)
-    values = np.take(batch.values, tree.order, axis=-1)
+    values = _reordered(batch.values, tree.order)
     return Tile(values, tree=tree, sites=batch.sites[tree.order], columns=columns)
+
+
+def _reordered(values: Array, order: Array) -> Array:
+    """In strips: given a transposed array whole, `take` would first copy all of it."""
+    rows = values.reshape(math.prod(values.shape[:-1]), len(order))
+    result = np.empty(rows.shape)
+    for first in range(0, len(rows), _STRIP):
+        strip = slice(first, first + _STRIP)
+        rows[strip].take(order, axis=1, out=result[strip], mode="clip")  # "raise" would buffer
+    return result.reshape(values.shape)
 
 
 def point_rims(classes: PairClasses, boxes: Array, tile: Tile) -> list[Tile]:
