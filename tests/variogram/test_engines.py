@@ -226,6 +226,27 @@ def test_directions_on_the_sphere_are_bearings_at_the_midpoint(monkeypatch, rng,
     )
 
 
+@pytest.mark.parametrize("latitude", [0, 55, 84, -90])
+@pytest.mark.parametrize("bandwidth", [None, 150])
+def test_the_tree_skips_no_pair_of_a_direction_on_the_sphere(monkeypatch, rng, latitude, bandwidth):
+    x, y = rng.uniform(-600, 600, (2, 4000))
+    lon, lat = pytest.importorskip("pyproj").Proj(
+        proj="aeqd", lat_0=latitude, lon_0=178, units="km"
+    )(x, y, inverse=True)
+    data = xr.Dataset(
+        {"v": ("point", rng.normal(size=4000))}, {"lon": ("point", lon), "lat": ("point", lat)}
+    )
+    options = {
+        "bins": [0, 300, 1100],
+        "direction": xv.Direction([0, 70, 135], 25, bandwidth=bandwidth),
+    }
+    listed = data.vario.estimate(**options)
+    monkeypatch.setattr(plan, "EXACT_DISTANCES", 0)
+    walked = data.vario.estimate(**options)
+    assert (listed.attrs["engine"], walked.attrs["engine"]) == ("pairs", "tree")
+    assert_variogram(walked, [listed.semivariance, listed.pairs, listed.distance], 1e-3)
+
+
 def test_diagonal_of_a_grid():
     grid = xr.DataArray(np.arange(9.0).reshape(3, 3), {"y": [0, 1, 2], "x": [0, 1, 2]})
     for azimuth in (45, 225):

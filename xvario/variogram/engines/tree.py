@@ -232,17 +232,34 @@ def _separation(a: Array, b: Array) -> tuple[float, float, float, float]:
 @helper
 def _side(query: _Query, a: Array, b: Array, diagonals: float) -> int:
     """Where the offsets between two boxes lie in relation to the direction."""
+    direction, turn = (query.cone[EAST], query.cone[NORTH], query.cone[UP]), 0.0
     if query.radius:
-        return _PARTLY
+        direction, turn = _direction_between(query, a, b, diagonals)
     along = squared = 0.0
     for axis in range(3):
         offset = (b[0, axis] + b[1, axis] - a[0, axis] - a[1, axis]) / 2
-        along, squared = along + offset * query.cone[axis], squared + offset * offset
+        along, squared = along + offset * direction[axis], squared + offset * offset
     aside, sine = np.sqrt(max(squared - along * along, 0.0)), min(query.cone[SINE_SQUARED], 1.0)
     beyond_cone = aside * np.sqrt(1 - sine) - abs(along) * np.sqrt(sine)
     beyond = max(beyond_cone, aside - np.sqrt(query.cone[BAND_SQUARED]))
-    margin = diagonals / 2 + 1e-6
+    margin = diagonals / 2 + turn * np.sqrt(squared) + 1e-6
     return _OUTSIDE if beyond > margin else _INSIDE if beyond < -margin else _PARTLY
+
+
+@helper
+def _direction_between(
+    query: _Query, a: Array, b: Array, diagonals: float
+) -> tuple[tuple[float, float, float], float]:
+    """On the sphere: the direction midway between two boxes, and how far any pair's can differ."""
+    x = (a[0, 0] + a[1, 0] + b[0, 0] + b[1, 0]) / 4
+    y = (a[0, 1] + a[1, 1] + b[0, 1] + b[1, 1]) / 4
+    z = (a[0, 2] + a[1, 2] + b[0, 2] + b[1, 2]) / 4
+    ring, stray = np.sqrt(x * x + y * y), diagonals / 4 + 1e-8 * query.radius
+    if stray > ring / 2:  # a midpoint may be near a pole
+        return (0.0, 0.0, 1.0), 2.0
+    east, north = query.cone[EAST] / ring, query.cone[NORTH] / (ring * np.sqrt(ring**2 + z * z))
+    direction = -east * y - north * x * z, east * x - north * y * z, north * ring**2
+    return direction, 2.1 * stray / ring  # longitude and latitude each turn by at most the arcsine
 
 
 @helper
