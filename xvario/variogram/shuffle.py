@@ -80,33 +80,37 @@ class ShuffledTiling(Tiling):
         return np.full(len(self.boxes), self.locations.count / len(self.boxes))
 
     def _regrouper(self, graph: Graph) -> Callable[[list[Reference]], list[list[Reference]]]:
-        splits, boxes = self._partition
-        shared, sizes = graph.constant(splits), super().sizes
-
-        def descend(node: int, depth: int, parcels: list[_Parcel]) -> Iterator[list[Reference]]:
-            """The batches of each cell that lies `depth` levels below a node."""
-            if not depth:
-                yield [batch for parcel in parcels for batch in parcel.batches]
-                return
-            levels = depth // -(-depth // LEVELS_PER_STAGE)
-            below = _descendants(node, levels)
-            received: list[list[_Parcel]] = [[] for _ in below]
-            for parcel in _bundle(parcels, sizes.max()):
-                dealt = graph.add(self._task(_deal), shared, node, levels, *parcel.batches)
-                touches = ~box_gaps(parcel.box, boxes[below]).any(axis=-1)
-                # Every cell needs a batch, if only an empty one.
-                chosen = np.flatnonzero(touches | np.array([not each for each in received]))
-                for i in chosen:
-                    piece = graph.add(operator.getitem, dealt, int(i))
-                    received[i].append(_Parcel([piece], parcel.box, parcel.size / len(chosen)))
-            for child, own in zip(below, received, strict=True):
-                yield from descend(child, depth - levels, own)
+        splits, sizes = self._partition[0], super().sizes
+        shared = graph.constant(splits)
 
         def regroup(batches: list[Reference]) -> list[list[Reference]]:
             windows = zip(batches, self.window_boxes, sizes, strict=True)
-            return list(descend(0, splits.depth, [_Parcel([b], *rest) for b, *rest in windows]))
+            held, depth = {0: [_Parcel([batch], *rest) for batch, *rest in windows]}, splits.depth
+            while depth:
+                levels = depth // -(-depth // LEVELS_PER_STAGE)
+                senders, held, depth = held, {}, depth - levels
+                for node, parcels in senders.items():
+                    held |= self._send(graph, shared, node, levels, _bundle(parcels, sizes.max()))
+            return [
+                [batch for parcel in cell for batch in parcel.batches] for cell in held.values()
+            ]
 
         return regroup
+
+    def _send(
+        self, graph: Graph, splits: Reference, node: int, levels: int, parcels: Iterator[_Parcel]
+    ) -> dict[int, list[_Parcel]]:
+        """What each node `levels` below receives: at least one batch, if only an empty one."""
+        below = _descendants(node, levels)
+        received: dict[int, list[_Parcel]] = {child: [] for child in below}
+        for parcel in parcels:
+            dealt = graph.add(self._task(_deal), splits, node, levels, *parcel.batches)
+            gaps = box_gaps(parcel.box, self._partition[1][below])
+            chosen = [i for i, child in enumerate(below) if not (gaps[i].any() and received[child])]
+            for i in chosen:
+                piece = graph.add(operator.getitem, dealt, i)
+                received[below[i]].append(_Parcel([piece], parcel.box, parcel.size / len(chosen)))
+        return received
 
 
 def _descendants(node: int, levels: int) -> range:

@@ -52,6 +52,14 @@ class Link(NamedTuple):
 SAME_STEP = Link(0, 0.0, slice(None), slice(None))
 
 
+class Seam(NamedTuple):
+    """The links between two blocks of steps, each perhaps cut down to the steps that they use."""
+
+    links: Sequence[Link]
+    tail: range | None = None
+    head: range | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Tile:
     """`values` runs over (variable, group, step, pooled, *space); each group gets a variogram.
@@ -180,6 +188,11 @@ def point_rims(classes: PairClasses, boxes: Array, tile: Tile) -> list[Tile]:
     near = (classes.within_reach(box, tree.boxes[nodes]) for box in boxes)
     rows = (np.flatnonzero(each.repeat(tree.stop[nodes] - tree.start[nodes])) for each in near)
     return [point_tile(tile.columns, batch.take(each)) for each in rows]
+
+
+def cut_steps(steps: range, tile: Tile) -> Tile:
+    columns = None if tile.columns is None else tile.columns[steps]
+    return replace(tile, values=tile.values.take(steps, axis=2), columns=columns)
 
 
 def grid_rims(windows: Array, tile: Tile) -> list[Tile]:

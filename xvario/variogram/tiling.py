@@ -104,6 +104,9 @@ class Tiling:
             cut = graph.add(tiles.grid_rims, np.array([*map(self._reached, facing)]), tile)
         return {other: graph.add(operator.getitem, cut, i) for i, other in enumerate(facing)}
 
+    def steps(self, graph: Graph, tile: Reference, steps: range) -> Reference:
+        return graph.add(self._task(tiles.cut_steps), steps, tile)
+
     def _reached(self, number: int) -> Array:
         """The first cell of a tile and the one after its last, with the halo around them."""
         index = np.unravel_index(number, [*map(len, self.chunks)])

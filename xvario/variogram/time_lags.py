@@ -1,6 +1,7 @@
 """From ``time_lags=`` to classes of elapsed time, and to the steps that each class links."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from xvario.inputs.times import LONG_NAMES, SECONDS, Clock, is_duration
 from xvario.runtime.errors import is_integer, whole_number
 from xvario.runtime.types import Array
 from xvario.variogram.bins import Bins, checked_edges
-from xvario.variogram.tiles import Link
+from xvario.variogram.tiles import Link, Seam
 
 # Stamps with more than this many empty steps between neighbours, on average, are irregular.
 _SPARSEST = 20
@@ -68,7 +69,7 @@ class TimeLags:
         exact = np.column_stack([self.lower - self.tolerance, self.upper + self.tolerance])
         return np.where((self.lower == self.upper)[:, None], exact, binned)
 
-    def links(self, times: Array, chunks: tuple[int, ...]) -> dict[tuple[int, int], list[Link]]:
+    def seams(self, times: Array, chunks: tuple[int, ...]) -> dict[tuple[int, int], Seam]:
         """For each pair of chunks of the sorted `times`, the steps that pair."""
         starts = np.cumsum([0, *chunks])
         found = defaultdict(list)
@@ -85,9 +86,12 @@ class TimeLags:
             changes = np.any([np.diff(key[order]) != 0 for key in (elapsed, *keys)], axis=0)
             for run in np.split(order, np.flatnonzero(changes) + 1) if len(order) else ():
                 a, b = int(keys[0][run[0]]), int(keys[1][run[0]])
-                steps = _as_slice(tail[run] - starts[a]), _as_slice(head[run] - starts[b])
+                steps = tail[run] - starts[a], head[run] - starts[b]
                 found[a, b].append(Link(time_class, float(elapsed[run[0]]), *steps))
-        return found
+        return {
+            (a, b): _seam(found[a, b], *((None, None) if a == b else (chunks[a], chunks[b])))
+            for a, b in sorted(found)
+        }
 
     def labels(self) -> dict[str, xr.Variable]:
         unit = self.clock.unit
@@ -123,6 +127,20 @@ def _common_step(times: Array, tolerance: float) -> float | None:
         if np.abs(gaps - counts * step).max() <= tolerance and np.median(counts) <= _SPARSEST:
             return float(step)
     return None
+
+
+def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Seam:
+    """A chunk whose size is given is cut down, unless the links span all of it."""
+    time_classes, durations, tails, heads = zip(*links, strict=True)
+    (tail, tails), (head, heads) = _narrowed(tails, tail_size), _narrowed(heads, head_size)
+    return Seam([*map(Link, time_classes, durations, tails, heads)], tail, head)
+
+
+def _narrowed(runs: Sequence[Array], size: int | None) -> tuple[range | None, tuple[Any, ...]]:
+    used = range(min(run.min() for run in runs), max(run.max() for run in runs) + 1)
+    if size is None or len(used) == size:
+        return None, tuple(map(_as_slice, runs))
+    return used, tuple(_as_slice(run - used.start) for run in runs)
 
 
 def _as_slice(steps: Array) -> Array | slice:
