@@ -15,7 +15,7 @@ from xvario.inputs.layouts import as_dataset
 from xvario.inputs.times import find_time
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import load_coordinates
-from xvario.runtime.graph import is_lazy
+from xvario.runtime.graph import broadcast_beside, in_blocks, is_lazy
 from xvario.runtime.types import Array, Numeric
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -54,7 +54,13 @@ class Field:
     def coordinates(self) -> list[xr.Variable]:
         """The spatial coordinates, chunked like the values so that functions of them stay lazy."""
         axes = self.locations.coordinates
-        return [chunked(axis, self.values.chunksizes) if self.is_lazy else axis for axis in axes]
+        if not self.is_lazy:
+            return list(axes)
+        # Broadcast before chunking, or local schedulers make all blocks of a function at once.
+        dims = self.locations.dims
+        chunks = tuple(self.values.chunksizes.get(dim, (self.values.sizes[dim],)) for dim in dims)
+        arrays = [in_blocks(expand(axis, dims), chunks) for axis in axes]
+        return [xr.Variable(dims, broadcast_beside(own, arrays, chunks)) for own in arrays]
 
     def labels(self, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
         """The coordinates that run along these dimensions, or along none."""

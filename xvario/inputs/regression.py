@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from xvario.inputs.field import check_finite, expand
+from xvario.inputs.summaries import second_pass
 from xvario.runtime.execution import ensure_fits
 from xvario.runtime.graph import (
     Graph,
     block_indices,
     fit_chunks,
+    follow_chunks,
     is_lazy,
-    reread,
     token,
     unpack,
 )
@@ -33,6 +34,8 @@ def fit_trend(
     shape = arrays[-1].shape
     lazy = is_lazy(*arrays)
     chunks = fit_chunks(shape, getattr(arrays[-1], "chunksize", shape), _BLOCK_SIZE / len(arrays))
+    if is_lazy(arrays[-1]):
+        chunks = tuple(map(follow_chunks, arrays[-1].chunks, map(max, chunks)))
     graph = Graph("regression", token(lazy, arrays, len(kept)))
     blocks = [graph.blocks(array, chunks) for array in arrays]
     results = {}
@@ -56,10 +59,13 @@ def trend(coefficients: Sequence[xr.Variable], columns: Sequence[xr.Variable]) -
 def residuals(
     values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
 ) -> xr.Variable:
-    coefficients = fit_trend(values, columns, over)
-    values, *columns = (
-        v.copy(data=reread(v.data, coefficients[0].data)) for v in (values, *columns)
-    )
+    return without_trend(values, columns, fit_trend(values, columns, over))
+
+
+def without_trend(
+    values: xr.Variable, columns: Sequence[xr.Variable], coefficients: Sequence[xr.Variable]
+) -> xr.Variable:
+    (values, *columns), coefficients = second_pass([values, *columns], coefficients)
     return values - trend(coefficients, columns)
 
 

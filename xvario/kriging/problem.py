@@ -303,9 +303,8 @@ class Problem:
             return values, at_target
         columns = self.columns(field, "trend", self.trend)
         slopes = regression.fit_trend(values, columns, (*self.series_dims, *field.locations.dims))
-        fitted = regression.trend(slopes, columns)
         return (
-            values - fitted,
+            regression.without_trend(values, columns, slopes),
             lambda: at_target() + regression.trend(slopes, self.columns(None, "trend", self.trend)),
         )
 

@@ -201,7 +201,8 @@ class _Reader:
                 *(each(index) for each in self._table),
             ]
             arguments = (self._embedding, steps, self._shape, slices, len(self._places))
-            self._read[index] = self._graph.add(_read_piece, *arguments, *inputs)
+            # In the queue with the blocks, or persisted data would all be copied before the first.
+            self._read[index] = self._graph.add(_read_piece, *arguments, *inputs, queued=True)
         return self._read[index]
 
 

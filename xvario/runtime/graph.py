@@ -2,8 +2,8 @@
 
 import inspect
 import itertools
+import math
 import operator
-import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
@@ -21,11 +20,11 @@ Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 Index: TypeAlias = tuple[int, ...]
 Reference: TypeAlias = TaskRef
 
-_FAN_IN = 8
+FAN = 8  # branches at each node of a tree of tasks
 
 # A cluster keeps tasks with this mark in a queue, and hands them out as workers become free,
 # after whatever uses the results so far. The mark is private to dask, so it is looked for.
-_QUEUED = dict.fromkeys({"_data_producer"} & inspect.signature(Task).parameters.keys(), True)
+QUEUED = dict.fromkeys({"_data_producer"} & inspect.signature(Task).parameters.keys(), True)
 
 
 def is_lazy(*arrays: Any) -> bool:
@@ -55,7 +54,7 @@ class Graph:
         A `queued` task goes to the next free worker, not to the one that holds its inputs.
         """
         key = self._key(function.__name__)
-        self._tasks[key] = Task(key, function, *arguments, **(_QUEUED if queued else {}))
+        self._tasks[key] = Task(key, function, *arguments, **(QUEUED if queued else {}))
         return TaskRef(key)
 
     def constant(self, value: Any) -> Reference:
@@ -86,8 +85,8 @@ class Graph:
     def reduce(self, merge: Callable[..., Any], parts: Sequence[Reference], *leading: Any) -> Any:
         """Call ``merge(*leading, *parts)`` in a tree."""
         while len(parts) > 1:
-            starts = range(0, len(parts), _FAN_IN)
-            parts = [self.add(merge, *leading, *parts[s : s + _FAN_IN]) for s in starts]
+            starts = range(0, len(parts), FAN)
+            parts = [self.add(merge, *leading, *parts[s : s + FAN]) for s in starts]
         return parts[0]
 
     def finish(self, results: Mapping[Any, Reference], chunks: Chunks | None = None) -> da.Array:
@@ -120,6 +119,17 @@ def regular_chunks(size: int, chunk: int) -> tuple[int, ...]:
     return (max(int(chunk), 1),) * whole + (rest,) * (rest > 0 or size == 0)
 
 
+def follow_chunks(own: Sequence[int], side: int) -> tuple[int, ...]:
+    """Chunks of at most `side` that are even parts of those in `own`, or runs of whole ones."""
+    chunks: list[int] = []
+    for size in filter(None, own):
+        if chunks and chunks[-1] + size <= side:
+            chunks[-1] += size
+        else:
+            chunks += regular_chunks(size, math.ceil(size / math.ceil(size / side)))
+    return tuple(chunks) or (0,)
+
+
 def fit_chunks(shape: Sequence[int], wanted: Sequence[int], budget: float) -> Chunks:
     """Chunks no larger than `wanted`, with the longest side cut until a block meets `budget`."""
     sides = [max(1, min(size, side)) for size, side in zip(shape, wanted, strict=True)]
@@ -130,6 +140,24 @@ def fit_chunks(shape: Sequence[int], wanted: Sequence[int], budget: float) -> Ch
         counts[axis] += 1 + counts[axis] // 8
         current[axis] = -(-sides[axis] // counts[axis])
     return tuple(map(regular_chunks, shape, current))
+
+
+def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> da.Array:
+    """A NumPy or dask array in these chunks, but for axes of length one."""
+    own = broadcast_chunks(array.shape, chunks)
+    if is_lazy(array):
+        return array.rechunk(own, method="tasks")
+    return da.from_array(array, own, name=None if lazy else False)
+
+
+def broadcast_beside(array: da.Array, others: Sequence[da.Array], chunks: Chunks) -> Numeric:
+    """The array at full size, each block of which waits for those of the `others`."""
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.map_blocks(_broadcast_block, array, *others, chunks=chunks, meta=meta)
+
+
+def _broadcast_block(block: Array, *others: Array) -> Array:
+    return np.broadcast_to(block, np.broadcast(block, *others).shape)
 
 
 def map_blocks(
@@ -148,13 +176,7 @@ def map_blocks(
     operands: list[Any] = []
     for array in arrays:
         if array is not None and array.dtype != object:
-            own = broadcast_chunks(array.shape, chunks)
-            fresh = None if lazy else False
-            array = (
-                array.rechunk(own, method="tasks")
-                if is_lazy(array)
-                else da.from_array(array, own, name=fresh)
-            )
+            array = in_blocks(array, chunks, lazy)
         operands += [array, None if array is None else axes[: array.ndim]]
     names = [each.name for each in operands[::2] if each is not None]
     return da.blockwise(
@@ -165,7 +187,7 @@ def map_blocks(
         adjust_chunks=dict(enumerate(chunks)),
         align_arrays=False,
         meta=np.empty((0,) * len(axes), dtype),
-        **_QUEUED,  # or all blocks may be made for one output, and held for the others
+        **QUEUED,  # or all blocks may be made for one output, and held for the others
     )
 
 
@@ -177,21 +199,6 @@ def unpack(packed: da.Array, name: str, dtype: Any) -> da.Array:
         operator.getitem, axes, packed, axes, name, None,
         meta=meta, name=f"{name}-{packed.name}", align_arrays=False,
     )  # fmt: skip
-
-
-def reread(array: Numeric, after: Any) -> Numeric:
-    """The array, read anew once `after` is computed.
-
-    Without this, a second pass over lazy data keeps all of it in memory from the first.
-    """
-    if not is_lazy(array) or not is_lazy(after) or array.npartitions == 1:
-        return array
-    distributed = sys.modules.get("distributed")
-    if distributed and distributed.futures_of(
-        array
-    ):  # persisted, so there is nothing to read again
-        return array
-    return bind(array, after, seed=tokenize(array, after), assume_layers=False)
 
 
 def flat_positions(shape: Sequence[int], slices: Sequence[slice]) -> Array:

@@ -53,16 +53,21 @@ def _folder() -> str:
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
-def fetch(value: Any) -> Any:
-    return value.fetch() if isinstance(value, Parked) else value
-
-
-class Parking:
-    """A task's function that takes parked arguments, and parks its result or each in a list."""
+class Fetching:
+    """A task's function that takes parked arguments too."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self.__name__ = function, function.__name__
 
+    def __call__(self, *arguments: Any) -> Any:
+        parked = {each for each in arguments if isinstance(each, Parked)}
+        fetched = {id(each): each.fetch() for each in parked}
+        return self._function(*(fetched.get(id(each), each) for each in arguments))
+
+
+class Parking(Fetching):
+    """It also parks its result, or each in a list."""
+
     def __call__(self, *arguments: Any) -> Parked | list[Parked]:
-        result = self._function(*map(fetch, arguments))
+        result = super().__call__(*arguments)
         return [*map(Parked, result)] if isinstance(result, list) else Parked(result)

@@ -12,6 +12,7 @@ import scipy
 import xarray as xr
 
 from xvario.inputs.field import elementwise
+from xvario.inputs.summaries import second_pass
 from xvario.runtime.errors import choose
 from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
@@ -22,14 +23,19 @@ __all__ = [
 ]  # fmt: skip
 
 
-def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[Any, Any]:
-    """The mean and the standard deviation."""
+def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[xr.DataArray, Any, Any]:
+    """The field to go on with, its mean and its standard deviation."""
     dims = [dim for dim in field.dims if dim not in ("member", "component", "variable", "model")]
-    if variance is not None and not np.all(variance > 0):
+    reductions = [field.mean] * (mean is None) + [field.std] * (variance is None)
+    (field,), found = second_pass([field], [reduce(dims) for reduce in reductions])
+    centre = found[0] if mean is None else mean
+    return field, centre, found[-1] if variance is None else _root(variance)
+
+
+def _root(variance: Any) -> Any:
+    if not np.all(variance > 0):
         raise ValueError(f"variance={variance!r} must be positive.")
-    return field.mean(dims) if mean is None else mean, field.std(
-        dims
-    ) if variance is None else variance**0.5
+    return variance**0.5
 
 
 def _finish(result: Any, field: xr.DataArray, name: str) -> xr.DataArray:
@@ -49,7 +55,7 @@ def binary(
     field: xr.DataArray, threshold: Any = None, lower: Any = 0.0, upper: Any = 1.0
 ) -> xr.DataArray:
     """`lower` up to the threshold, which is by default the mean, and `upper` above it."""
-    threshold = _moments(field, threshold, 1.0)[0]
+    field, threshold, _ = _moments(field, threshold, 1.0)
     return _finish(
         xr.where(field > threshold, upper, lower).where(field.notnull()), field, "binary"
     )
@@ -74,7 +80,7 @@ def discrete(
     else:
         edges, classed = (
             np.arange(1, len(levels)) / len(levels),
-            _probability(field, *_moments(field, mean, variance)),
+            _probability(*_moments(field, mean, variance)),
         )
     if len(edges) != len(levels) - 1 or (np.diff(edges) <= 0).any():
         raise ValueError(f"{len(levels)} values need {len(levels) - 1} increasing thresholds.")
@@ -100,7 +106,7 @@ def zinn_harvey(
 ) -> xr.DataArray:
     """The same normal distribution, with the ``"high"`` or ``"low"`` values connected."""
     sign = -1 if choose("connected", connected, ("high", "low")) == "high" else 1
-    centre, spread = _moments(field, mean, variance)
+    field, centre, spread = _moments(field, mean, variance)
     beyond = elementwise(scipy.special.erfc, abs(field - centre) / (spread * np.sqrt(2)))
     scores: Any = elementwise(scipy.special.ndtri, beyond.clip(1e-300, 1 - 1e-16))
     return _finish(centre - sign * spread * scores, field, "zinn_harvey")
@@ -108,9 +114,9 @@ def zinn_harvey(
 
 def force_moments(field: xr.DataArray, mean: Any = 0.0, variance: Any = 1.0) -> xr.DataArray:
     """Shift and scale each member to have exactly this mean and variance."""
-    centre, spread = _moments(field, None, None)
+    field, centre, spread = _moments(field, None, None)
     return _finish(
-        (field - centre) / spread * _moments(field, mean, variance)[1] + mean,
+        (field - centre) / spread * _root(variance) + mean,
         field,
         "force_moments",
     )
@@ -126,7 +132,7 @@ def uniform(
 ) -> xr.DataArray:
     """Uniform between `low` and `high`."""
     return _finish(
-        low + (high - low) * _probability(field, *_moments(field, mean, variance)), field, "uniform"
+        low + (high - low) * _probability(*_moments(field, mean, variance)), field, "uniform"
     )
 
 
@@ -134,7 +140,7 @@ def _within(
     field: xr.DataArray, shape: Any, reach: float, limits: tuple[Any, Any], moments: tuple[Any, Any]
 ) -> Any:
     """`shape` maps (-1, 1) onto itself; `reach` is the half-width that keeps the variance."""
-    centre, spread = _moments(field, *moments)
+    field, centre, spread = _moments(field, *moments)
     low, high = (
         centre + side * reach * spread if each is None else each
         for side, each in zip((-1, 1), limits, strict=True)

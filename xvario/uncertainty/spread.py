@@ -5,8 +5,9 @@ import scipy
 import xarray as xr
 
 from xvario.inputs import metadata
+from xvario.inputs.summaries import second_pass
 from xvario.runtime.errors import listing, whole_number
-from xvario.runtime.graph import is_lazy, reread
+from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array
 
 
@@ -39,13 +40,10 @@ def ensemble_summary(
         raise ValueError(
             f"This needs kriging with two models or more, and var= one of {listing(names)}."
         )
-    prediction, variance = kriged[name], kriged.get(f"{name}_variance")
+    maps = [kriged[each] for each in (name, f"{name}_variance") if each in kriged]
     count = whole_number("bins", kriged.sizes["model"] if bins is None else bins, 2)
-    low, high = prediction.min(), prediction.max()
-    if is_lazy(prediction):
-        prediction = prediction.copy(data=reread(prediction.data, (high - low).data)).chunk(
-            model=-1
-        )
+    maps = [each.chunk(model=-1) if is_lazy(each) else each for each in maps]
+    (prediction, *variances), (low, high) = second_pass(maps, [maps[0].min(), maps[0].max()])
     position = (prediction - low) / (high - low).where(high > low, 1.0) * count
     entropy, without = xr.apply_ufunc(
         _entropies, position, input_core_dims=[["model"]], output_core_dims=[[], ["model"]],
@@ -67,7 +65,7 @@ def ensemble_summary(
         ),
         "entropy_contribution": ((entropy - without).mean(places), {"units": "1"}),
     }
-    if variance is not None:
+    for variance in variances:
         squared = metadata.storable({key: variance.attrs.get(key) for key in ("units", "space")})
         outputs["variance_width"] = _width(variance), squared
         if "space" not in squared:

@@ -4,18 +4,19 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xvario.geometry.frame import enclosing_box
 from xvario.runtime.graph import Graph, Index, Reference, block_indices
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.parking import Fetching
+from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines.tasks import Pairing
 from xvario.variogram.tiles import Seam
-from xvario.variogram.tiling import Tiling
+from xvario.variogram.tiling import TileMaker, Tiling
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
@@ -37,13 +38,15 @@ class Pairings:
         graph: Graph,
         classes: PairClasses,
         tiling: Tiling,
-        values: Sequence[Numeric],
+        make: TileMaker,
         seams: Mapping[tuple[Index, Index], Seam],
         cost: float,
     ) -> None:
         self._graph, self._tiling, self._seams, self._cost = graph, tiling, seams, cost
         self._classes, self._neighbours = graph.constant(classes), _neighbours(classes, tiling)
-        self._tiles = functools.cache(tiling.maker(graph, values))
+        fewest_tasks = len(self._neighbours) * math.prod(map(len, tiling.outer_chunks))
+        self._most_parts = -(-_TASKS_TO_SHARE // fewest_tasks)
+        self._tiles = functools.cache(make)
         self._steps = functools.cache(functools.partial(tiling.steps, graph))
         self._rims: dict[Reference, dict[int, Reference]] = {}
         self._distant = defaultdict(list)
@@ -54,21 +57,21 @@ class Pairings:
 
     def tasks(self, group: Index, function: Callable[..., Any], *leading: Any) -> list[Reference]:
         """Add ``function(*leading, pairing, tail, head)`` for each pairing in a block of groups."""
+        fetching = Fetching(function)
         return [
-            self._graph.add(function, *leading, pairing, *tiles, queued=pairing.parts > 1)
+            self._graph.add(fetching, *leading, pairing, *tiles, queued=self._most_parts > 1)
             for pairing, *tiles in self._pairings(group)
         ]
 
     def _pairings(self, group: Index) -> Iterator[tuple[Pairing, Reference, Reference]]:
         chunks, (groups, steps, _) = self._tiling.outer_chunks, self._tiling.roles
         columns = math.prod(map(max, chunks))
-        most_parts = -(-_TASKS_TO_SHARE // (len(self._neighbours) * math.prod(map(len, chunks))))
         for pooled, ((early, late), seam), (a, b, pairs) in itertools.product(
             block_indices(chunks[groups + steps :]), self._seams.items(), self._neighbours
         ):
             later = [link for link in seam.links if not link.is_simultaneous]
             effort = pairs * columns * len(seam.links) * self._cost / _TASK_NANOSECONDS
-            parts = int(np.clip(effort, 1, max(most_parts, effort**0.5 / 4)))
+            parts = int(np.clip(effort, 1, max(self._most_parts, effort**0.5 / 4)))
             orders = [(a, b, seam.links), *([(b, a, later)] if a != b and later else [])]
             for (tail, head, links), part in itertools.product(orders, range(parts)):
                 yield (

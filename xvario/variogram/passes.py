@@ -14,8 +14,6 @@ from xvario.runtime.graph import (
     Graph,
     Index,
     block_indices,
-    is_lazy,
-    reread,
     token,
     unpack,
 )
@@ -27,7 +25,7 @@ from xvario.variogram.estimators import Statistic
 from xvario.variogram.pairing import Pairings
 from xvario.variogram.plan import Dimensions, Plan
 from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, SAME_STEP, Seam
-from xvario.variogram.tiling import SampledTiling, Tiling
+from xvario.variogram.tiling import Tiling
 from xvario.variogram.time_lags import TimeLags
 
 _GATHER_COST = 30.0
@@ -55,7 +53,7 @@ def run_passes(problem: Problem, plan: Plan, points: Tiling, lazy: bool) -> dict
 
     graph = Graph("sums", name)
     shared = graph.constant(job)
-    after = plan.tiling.usable if isinstance(plan.tiling, SampledTiling) else None
+    after = plan.tiling.awaited
     work = _pairings(graph, problem, plan.tiling, plan.cost, after)
     totals = {}
     for block in blocks:
@@ -92,13 +90,11 @@ def run_passes(problem: Problem, plan: Plan, points: Tiling, lazy: bool) -> dict
 def _pairings(graph: Graph, problem: Problem, tiling: Tiling, cost: float, after: Any) -> Pairings:
     dims = problem.dims
     arrays = [expand(values, dims.outer + tiling.locations.dims) for values in problem.values]
-    if any(map(is_lazy, arrays)):
-        arrays = [reread(array, after) for array in arrays]
     seams: dict[tuple[Index, Index], Seam] = {((), ()): Seam([SAME_STEP])}
     if problem.time_lags is not None and problem.times is not None:
         found = problem.time_lags.seams(problem.times, tiling.outer_chunks[len(dims.groups)])
         seams = {((a,), (b,)): seam for (a, b), seam in (found or {(0, 0): Seam([])}).items()}
-    return Pairings(graph, problem.classes, tiling, arrays, seams, cost)
+    return Pairings(graph, problem.classes, tiling, tiling.maker(graph, arrays, after), seams, cost)
 
 
 def _finish(job: Job, shape: tuple[int, ...], sums: Array, state: Any) -> dict[str, Array]:

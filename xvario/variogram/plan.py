@@ -10,7 +10,14 @@ import xarray as xr
 from xvario.geometry import sphere
 from xvario.geometry.lattice import find_lattice
 from xvario.inputs.coordinates import Locations
-from xvario.runtime.graph import Chunks, fit_chunks, is_lazy, regular_chunks
+from xvario.runtime.graph import (
+    Chunks,
+    fit_chunks,
+    follow_chunks,
+    in_blocks,
+    is_lazy,
+    regular_chunks,
+)
 from xvario.runtime.types import Array
 from xvario.variogram import tiling
 from xvario.variogram.classes import PairClasses
@@ -114,11 +121,7 @@ def tile_points(
     shape = tuple(locations.sizes.values())
     rectilinear = locations.is_rectilinear and len(shape) > 1 and own_time is None
     shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
-    chunks = (
-        _aligned(values, locations.dims, 2 * tiling.POINTS_PER_TILE)
-        if shuffled
-        else fit_chunks(shape, shape, tiling.POINTS_PER_TILE)
-    )
+    chunks = _aligned(values, locations.dims, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
     sites = min(locations.count, tiling.POINTS_PER_TILE)
     pooled = math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled)
     state = classes.size * statistic.bytes_per_class(
@@ -129,6 +132,7 @@ def tile_points(
     common = (locations, dims.roles, outer, chunks, None, own_time)
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
+        usable = in_blocks(usable, chunks) if is_lazy(usable) else usable
         return SampledTiling(*common, sample.size, sample.seed, usable)
     return ShuffledTiling(*common, is_lazy(values)) if shuffled else Tiling(*common)
 
@@ -145,24 +149,28 @@ def _outer_chunks(
     width = math.prod(map(max, fixed)) if fixed else 1
     inner = _aligned(values, summed, columns / width)
     room = min(columns / math.prod(map(max, inner)), groups)
-    return (_aligned(values, dims.groups, room) if fixed is None else fixed) + inner
+    return (_group_chunks(values, dims, room) if fixed is None else fixed) + inner
 
 
 def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Chunks:
-    """Chunks within the budget that are whole multiples, or even parts, of the input's own.
+    """Chunks within the budget that follow the borders of the input's own.
 
     Joining chunks moves them between workers, which does not pay for a few long ones.
     """
     shape = [values.sizes[dim] for dim in dims]
-    sides = [max(along) for along in fit_chunks(shape, shape, budget)]
+    chunks = [*fit_chunks(shape, shape, budget)]
     for axis, dim in enumerate(dims):
-        if is_lazy(values) and sides[axis] < shape[axis]:
-            own = max(values.chunksizes[dim])
-            if sides[axis] >= own * (_FEWEST_JOINED if own >= _LONG_CHUNK else 1):
-                sides[axis] -= sides[axis] % own
-            else:
-                sides[axis] = -(-own // -(-own // sides[axis]))
-    return tuple(map(regular_chunks, shape, sides))
+        if is_lazy(values) and len(chunks[axis]) > 1:
+            own, side = values.chunksizes[dim], chunks[axis][0]
+            is_long = max(own) >= max(_LONG_CHUNK, side / _FEWEST_JOINED)
+            chunks[axis] = follow_chunks(own, min(side, max(own)) if is_long else side)
+    return tuple(chunks)
+
+
+def _group_chunks(values: xr.Variable, dims: Dimensions, budget: float) -> Chunks:
+    """These are the result's too, so they must be regular."""
+    aligned = _aligned(values, dims.groups, budget)
+    return tuple(regular_chunks(sum(along), max(along)) for along in aligned)
 
 
 def _grid_plan(
@@ -198,7 +206,7 @@ def _grid_plan(
     columns = PADDED_CELLS_PER_TILE / padded
     groups = outer[: len(dims.groups)]
     if math.prod(map(max, groups)) > max(columns, 1):
-        groups = _aligned(values, dims.groups, columns)
+        groups = _group_chunks(values, dims, columns)
     outer = _outer_chunks(values, dims, columns, np.inf, groups)
     cost = 30 / shape[1] if frame.geographic else 0.0
     halo = tuple(
@@ -229,7 +237,7 @@ def _grid_chunks(
     # Tiles that straddle the input's chunks keep whole rows of those waiting in memory.
     aligned = _aligned(values, dims, budget)
     is_wide = all(
-        own == best or own[0] >= _NARROWEST * halo
+        own == best or max(own) >= _NARROWEST * halo
         for own, best, halo in zip(aligned, largest, reach, strict=True)
     )
     chunks = aligned if is_wide else largest

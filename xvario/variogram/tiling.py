@@ -25,6 +25,7 @@ from xvario.runtime.graph import (
     block_slices,
     flat_positions,
 )
+from xvario.runtime.rereading import reread
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram import tiles
 from xvario.variogram.tiles import Batch, Tile
@@ -56,6 +57,11 @@ class Tiling:
         """The number of locations in each tile."""
         return np.array([np.prod(sides) for sides in _product(self.chunks)], dtype=np.float64)
 
+    @property
+    def awaited(self) -> Any:
+        """What must be known of all the data before the first tile can be made."""
+        return None
+
     @cached_property
     def _slices(self) -> list[list[slice]]:
         return block_slices(self.chunks)
@@ -76,9 +82,11 @@ class Tiling:
         time = self.time.set_dims(self.locations.sizes)
         return [self.locations, Locations(Frame(("time",)), (time,), self.locations.dims)]
 
-    def maker(self, graph: Graph, values: Sequence[Numeric]) -> TileMaker:
+    def maker(self, graph: Graph, values: Sequence[Numeric], after: Any) -> TileMaker:
+        """Lazy inputs are read anew once `after`, if it is lazy too, is computed."""
+        values = reread(values, [after])
         if self.halo is None:
-            return self._point_maker(graph, values)
+            return self._point_maker(graph, values, after)
         blocks = [graph.blocks(array, self.outer_chunks + self.chunks) for array in values]
 
         def make(outer: Index) -> list[Reference]:
@@ -113,11 +121,13 @@ class Tiling:
         window = np.array([(s.start, s.stop) for s in map(operator.getitem, self._slices, index)])
         return window + np.outer(np.array(self.halo), [-1, 1])
 
-    def _point_maker(self, graph: Graph, values: Sequence[Numeric]) -> TileMaker:
+    def _point_maker(self, graph: Graph, values: Sequence[Numeric], after: Any) -> TileMaker:
         blocks = [graph.blocks(array, self.outer_chunks + self.chunks) for array in values]
         axes = [axis for each in self._axes() for axis in each.coordinates]
-        places = [graph.blocks(expand(axis, self.locations.dims), self.chunks) for axis in axes]
-        outer_slices = block_slices(self.outer_chunks)
+        axes = reread([expand(axis, self.locations.dims) for axis in axes], [after])
+        places = [graph.blocks(axis, self.chunks) for axis in axes]
+        outer_slices, groups = block_slices(self.outer_chunks), self.roles[0]
+        shape = tuple(map(sum, self.outer_chunks[groups:]))
         regroup = self._regrouper(graph)
 
         def make(outer: Index) -> list[Reference]:
@@ -127,12 +137,9 @@ class Tiling:
                     place(inner) for place in places
                 ]
                 batches.append(graph.add(_batch, self._window(inner), len(blocks), *inputs))
-            extents = [*map(operator.getitem, outer_slices, outer)][self.roles[0] :]
-            columns = flat_positions([sum(c) for c in self.outer_chunks[self.roles[0] :]], extents)
-            steps = extents[0].stop - extents[0].start if self.roles[1] else 1
-            positions = graph.constant(columns.reshape(steps, -1))
-            build = self._task(tiles.point_tile)
-            return [graph.add(build, positions, *parts) for parts in regroup(batches)]
+            extents = [*map(operator.getitem, outer_slices, outer)][groups:]
+            build = self._task(_point_tile)
+            return [graph.add(build, shape, extents, *parts) for parts in regroup(batches)]
 
         return make
 
@@ -161,6 +168,10 @@ class SampledTiling(Tiling):
     @property
     def sizes(self) -> Array:
         return np.array([float(self.size)])
+
+    @property
+    def awaited(self) -> Any:
+        return self.usable if any(len(along) > 1 for along in self.outer_chunks) else None
 
     def _regrouper(self, graph: Graph) -> Callable[[list[Reference]], list[list[Reference]]]:
         usable = graph.blocks(self.usable, self.chunks)
@@ -195,6 +206,11 @@ def _product(chunks: Chunks) -> list[list[int]]:
 
 def _grid_tile(roles: tuple[int, int, int], corner: Index, *blocks: Array) -> Tile:
     return Tile(tiles.shape_values(blocks, roles), corner)
+
+
+def _point_tile(shape: Index, extents: list[slice], *batches: Batch) -> Tile:
+    columns = flat_positions(shape, extents).reshape(batches[0].values.shape[2:4])
+    return tiles.point_tile(columns, *batches)
 
 
 def _batch(window: _Window, variables: int, *blocks: Array) -> Batch:

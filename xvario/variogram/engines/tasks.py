@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xvario.runtime.parking import Parked, fetch
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses
@@ -33,13 +32,11 @@ class Pairing:
     part: int
     parts: int
 
-    def of(self, tail: Tile | Parked, head: Tile | Parked) -> Work:
-        first = fetch(tail)
-        second = first if head is tail else fetch(head)
-        return Work(first, second, self.same, self.links, self.part, self.parts)
+    def of(self, tail: Tile, head: Tile) -> Work:
+        return Work(tail, head, self.same, self.links, self.part, self.parts)
 
 
-def sum_pairs(job: Job, pairing: Pairing, tail: Tile | Parked, head: Tile | Parked) -> Array:
+def sum_pairs(job: Job, pairing: Pairing, tail: Tile, head: Tile) -> Array:
     work = pairing.of(tail, head)
     with task_settings():
         if len(work.tail.values) == 1:
@@ -81,7 +78,7 @@ def add_sums(*sums: Array) -> Array:
     return np.sum(sums, axis=0)
 
 
-def gather(job: Job, state: Any, pairing: Pairing, tail: Tile | Parked, head: Tile | Parked) -> Any:
+def gather(job: Job, state: Any, pairing: Pairing, tail: Tile, head: Tile) -> Any:
     statistic = job.statistic
     if statistic.is_settled(state):
         return None

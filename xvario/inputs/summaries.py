@@ -1,0 +1,38 @@
+"""Combining lazy data with summaries of itself, such as its mean, without holding all of it."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import xarray as xr
+
+from xvario.inputs.field import expand
+from xvario.runtime.graph import broadcast_beside, in_blocks, is_lazy
+from xvario.runtime.rereading import reread
+
+# Data waits in memory for one block of a summary if it takes no more bytes than this.
+HELD_BYTES = 64e6
+
+Labelled = TypeVar("Labelled", xr.Variable, xr.DataArray)
+
+
+def second_pass(
+    data: Sequence[Labelled], summaries: Sequence[Labelled]
+) -> tuple[list[Labelled], list[Labelled]]:
+    """The data, read again once the summaries are known, and those in the shape of `data[0]`.
+
+    Broadcasting comes before the reading, because dask's local schedulers would leave it until
+    every block had been read.
+    """
+    first = data[0]
+    blocks = [each.data.npartitions for each in summaries if is_lazy(each)]
+    if not is_lazy(first) or not blocks or first.nbytes <= HELD_BYTES * min(blocks):
+        return list(data), list(summaries)
+    small = [
+        in_blocks(expand(xr.as_variable(each), first.dims), first.data.chunks) for each in summaries
+    ]
+    arrays = reread([each.data for each in data], small)
+    spread = [broadcast_beside(each, arrays[:1], first.data.chunks) for each in small]
+    return (
+        [each.copy(deep=False, data=array) for each, array in zip(data, arrays, strict=True)],
+        [first.copy(deep=False, data=array) for array in spread],
+    )

@@ -1,0 +1,107 @@
+"""Reading lazy data again for a second pass, which would otherwise hold all of it from the first.
+
+Dask's `bind` does not serve: it leaves slices and rechunked blocks tied to their first reading.
+"""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+
+from xvario.runtime.graph import FAN, QUEUED, Graph, block_indices, is_lazy
+from xvario.runtime.types import Numeric
+
+_FUSING = "optimization.fuse.active"
+
+
+def reread(arrays: Sequence[Numeric], after: Sequence[Any]) -> list[Numeric]:
+    """The arrays, read anew once the lazy ones among `after` are computed."""
+    after = [*filter(is_lazy, after)]
+    chosen = {array.name: array for array in arrays if after and _is_read_in_blocks(array)}
+    nodes = _nodes([*chosen.values()]) if chosen else {}
+    if not {*map(type, nodes.values())} <= {Task, Alias, DataNode} or not nodes:
+        return [*arrays]  # a peer-to-peer rechunk, for one, cannot run twice
+    suffix = tokenize(*chosen, *after)
+    renamed = {
+        key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+        for key in _in_order_of_use(nodes, [*chosen.values()])
+        if not isinstance(nodes[key], DataNode)
+    }
+    tasks = {key: node for key, node in nodes.items() if isinstance(node, DataNode)}
+    readers = []
+    for key, new in renamed.items():
+        inputs = {each: renamed[each] for each in nodes[key].dependencies if each in renamed}
+        tasks[new] = nodes[key].substitute(inputs, key=new)
+        if not inputs:
+            readers.append(new)
+    name, gates = f"reread-{suffix}", _gates(after, len(readers), suffix)
+    for position, key in enumerate(readers):
+        gate = TaskRef((gates.name, position // FAN))
+        tasks[key] = Task(key, _last, gate, tasks[key], **QUEUED)
+    shared = HighLevelGraph.from_collections(name, tasks, [gates])
+
+    def again(array: da.Array) -> da.Array:
+        own = f"reread-{tokenize(array.name, suffix)}"
+        keys: dict[Any, Any] = {
+            (own, *index): (array.name, *index) for index in block_indices(array.chunks)
+        }
+        layer = {new: Alias(new, renamed.get(old, old)) for new, old in keys.items()}
+        graph = HighLevelGraph({**shared.layers, own: layer}, {**shared.dependencies, own: {name}})
+        return da.Array(graph, own, array.chunks, meta=array)
+
+    return [again(each) if is_lazy(each) and each.name in chosen else each for each in arrays]
+
+
+def _is_read_in_blocks(array: Numeric) -> bool:
+    if not is_lazy(array) or array.npartitions == 1:
+        return False
+    distributed = sys.modules.get("distributed")
+    return not (distributed and distributed.futures_of(array))  # or else it is persisted
+
+
+def _nodes(arrays: list[da.Array]) -> dict[Any, Any]:
+    """Optimising gives all tasks one form, unless fusing is switched off."""
+    with dask.config.set({_FUSING: None} if dask.config.get(_FUSING, None) is False else {}):
+        return {key: node for each in dask.optimize(*arrays) for key, node in each.dask.items()}
+
+
+def _in_order_of_use(nodes: dict[Any, Any], arrays: list[da.Array]) -> Iterable[Any]:
+    """All keys, as they are met when the arrays are read side by side from start to end."""
+    blocks = [
+        (position / array.npartitions, (array.name, *index))
+        for array in arrays
+        for position, index in enumerate(block_indices(array.chunks))
+    ]
+    met, pending = {}, [key for _, key in sorted(blocks, reverse=True)]
+    while pending:
+        if (key := pending.pop()) not in met:
+            met[key] = None
+            pending += sorted(nodes[key].dependencies, key=str)
+    return met
+
+
+def _gates(after: Sequence[da.Array], readers: int, token: str) -> da.Array:
+    """One for each few readers, and all open once `after` is computed.
+
+    They branch as a tree, which keeps neighbours together. Behind a single gate dask starts the
+    readers in no order, and their results pile up waiting for each other.
+    """
+    graph, done = Graph("gate", token), []
+    for array in after:
+        block = graph.blocks(array)
+        done += [graph.add(_last, block(index), None) for index in block_indices(array.chunks)]
+    gates, widths = [graph.reduce(_last, done)], [max(-(-readers // FAN), 1)]
+    while widths[-1] > FAN:
+        widths.append(-(-widths[-1] // FAN))
+    for width in reversed(widths):
+        gates = [graph.add(_last, gates[position // FAN]) for position in range(width)]
+    return graph.finish({(position,): gate for position, gate in enumerate(gates)})
+
+
+def _last(*values: Any) -> Any:
+    return values[-1]
