@@ -77,7 +77,8 @@ def _in_order_of_use(nodes: dict[Any, Any], arrays: list[da.Array]) -> Iterable[
         for array in arrays
         for position, index in enumerate(block_indices(array.chunks))
     ]
-    met, pending = {}, [key for _, key in sorted(blocks, reverse=True)]
+    met: dict[Any, None] = {}
+    pending = [key for _, key in sorted(blocks, reverse=True)]
     while pending:
         if (key := pending.pop()) not in met:
             met[key] = None
@@ -85,7 +86,7 @@ def _in_order_of_use(nodes: dict[Any, Any], arrays: list[da.Array]) -> Iterable[
     return met
 
 
-def _gates(after: Sequence[da.Array], readers: int, token: str) -> da.Array:
+def _gates(after: Sequence[da.Array], readers: int, token: str) -> Any:
     """One for each few readers, and all open once `after` is computed.
 
     They branch as a tree, which keeps neighbours together. Behind a single gate dask starts the
