@@ -32,7 +32,7 @@ def reread(arrays: Sequence[Numeric], after: Sequence[Any]) -> list[Numeric]:
         for key in _in_order_of_use(nodes, [*chosen.values()])
         if not isinstance(nodes[key], DataNode)
     }
-    tasks = {key: node for key, node in nodes.items() if isinstance(node, DataNode)}
+    tasks = {key: node for key, node in nodes.items() if key not in renamed}
     readers = []
     for key, new in renamed.items():
         inputs = {each: renamed[each] for each in nodes[key].dependencies if each in renamed}
