@@ -124,3 +124,33 @@ def test_point_geometries(table, tmp_path):
                 found.v, plain.vario.krige(model=MODEL, target=plain).v, atol=1e-12
             )
             found.to_netcdf(tmp_path / "points.nc")
+
+
+CALLS = {
+    "drift": lambda data: data.vario.estimate(bins=[0, 2], drift="linear"),
+    "covariance": lambda data: data.vario.estimate(bins=[0, 2], estimator="covariance"),
+    "time lags": lambda data: data.vario.estimate(bins=[0, 2], time_lags=1),
+    "transform": xv.field_transforms.zinn_harvey,
+    "kriging": lambda data: data.vario.krige(model=MODEL, target=data, trend="x"),
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_empty_chunks(rng, call):
+    axes = {"time": np.arange(3), "y": [5.0], "x": np.arange(6.0)}
+    data = xr.DataArray(rng.normal(size=(3, 1, 6)), axes, name="v")
+    lazy = data.chunk(time=(0, 0, 3, 0), y=(0, 1, 0), x=(2, 0, 4))
+    xr.testing.assert_allclose(CALLS[call](lazy).compute(), CALLS[call](data))
+
+
+@pytest.mark.parametrize("chunks", [None, 7])
+def test_a_drift_function_may_change_its_arguments(rng, chunks):
+    def shifted(x, y):
+        x -= 2
+        return x
+
+    data = oracles.points(rng, 30)
+    given = data.copy(deep=True).chunk(chunks) if chunks else data.copy(deep=True)
+    found = given.vario.estimate(bins=[0, 50], drift=shifted).semivariance
+    np.testing.assert_allclose(found, data.vario.estimate(bins=[0, 50], drift="x").semivariance)
+    xr.testing.assert_identical(given, data)

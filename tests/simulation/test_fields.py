@@ -271,3 +271,8 @@ def test_meshes(tmp_path):
         np.ravel(stored.cell_data["value_member1"]),
         [grid.sel(member=1, x=at, y=at) for at in (1, 1.5)],
     )
+
+
+def test_field_transforms_keep_the_attributes_of_coordinates(rng):
+    field = xr.DataArray(rng.normal(size=9), {"x": ("x", np.arange(9.0), {"units": "km"})})
+    assert xv.field_transforms.zinn_harvey(field).x.units == "km"

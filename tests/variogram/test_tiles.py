@@ -134,3 +134,42 @@ def test_rims_of_a_cube_pair_across_time(monkeypatch, rng):
     lazy = cube.chunk(time=2).vario.estimate(bins=[0, 1, 2], time_lags=2)
     assert "grid_rims" in steps(lazy)
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=1e-9)
+
+
+def test_bands_round_a_pole_whose_boxes_touch(monkeypatch, rng):
+    monkeypatch.setattr(plan, "PADDED_CELLS_PER_TILE", 200)
+    axes = {"lat": np.linspace(80, 90, 61), "lon": np.arange(0.0, 360, 30)}
+    grid, edges = xr.DataArray(rng.normal(size=(61, 12)), axes), [0, 24, 44]
+    flat = grid.stack(point=["lon", "lat"])
+    assert_variogram(
+        grid.vario.estimate(bins=edges),
+        oracles.variogram(oracles.rows(flat), flat.values, edges, distance=oracles.haversine),
+    )
+
+
+@pytest.mark.parametrize("tile", [40, 1000])
+def test_signed_increments_between_coinciding_places(monkeypatch, rng, tile):
+    monkeypatch.setattr(tiling, "POINTS_PER_TILE", tile)
+    data, edges = oracles.points(rng, 300), [0, 0.5, 1.2]
+    data = data.assign_coords(x=data.x // 10, y=data.y // 10)
+    expected = oracles.variogram(oracles.rows(data), data.v.values, edges, "genton")
+    assert_variogram(data.chunk(point=70).vario.estimate(bins=edges, estimator="genton"), expected)
+
+
+@pytest.mark.parametrize("direction", [None, 0])
+def test_signed_increments_across_a_pole(monkeypatch, rng, direction):
+    axes = {"lat": [88.0, 89, 90], "lon": np.arange(0.0, 360, 10)}
+    grid = xr.DataArray(rng.normal(size=(3, 36)), axes)
+    options = {"bins": [0, 1, 230, 450], "estimator": "genton", "direction": direction}
+    expected = grid.vario.estimate(**options)
+    monkeypatch.setattr(tiling, "POINTS_PER_TILE", 20)
+    xr.testing.assert_allclose(grid.vario.estimate(**options), expected)
+
+
+def test_signed_increments_run_forward_in_time_in_any_layout(rng):
+    series = oracles.points(rng, 8, 12, extent=10)
+    options = {"bins": [0, 6], "time_lags": [2], "estimator": "genton"}
+    np.testing.assert_allclose(
+        series.stack(row=("point", "time")).vario.estimate(**options).semivariance,
+        series.vario.estimate(**options).semivariance,
+    )

@@ -112,4 +112,5 @@ def at_coordinates(function: Callable[..., Any], coordinates: Sequence[xr.Variab
 
 def _evaluate(*coordinates: Array, term: Callable[..., Any]) -> Array:
     axes = np.broadcast_arrays(*(np.asarray(axis, dtype=np.float64) for axis in coordinates))
-    return np.broadcast_to(np.asarray(term(*axes), dtype=np.float64), axes[0].shape)
+    copies = map(np.array, axes)  # a user's function may change its arguments
+    return np.broadcast_to(np.asarray(term(*copies), dtype=np.float64), axes[0].shape)

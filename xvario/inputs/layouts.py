@@ -10,6 +10,7 @@ import xarray as xr
 from xvario.inputs.coordinates import role
 from xvario.inputs.times import find_time
 from xvario.runtime.errors import require
+from xvario.runtime.graph import without_empty_chunks
 from xvario.runtime.types import Array
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -32,7 +33,7 @@ def as_dataset(data: Any, argument: str = "data") -> xr.Dataset:
         )
     for step in (_decode, _drop_single_band, _unstack_indexes, _split_points, _unpack_series):
         data = step(data)
-    return data
+    return _drop_empty_chunks(data)
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
@@ -60,6 +61,15 @@ def _decode(dataset: xr.Dataset) -> xr.Dataset:
 
 def _drop_single_band(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset
+
+
+def _drop_empty_chunks(dataset: xr.Dataset) -> xr.Dataset:
+    mended = {
+        name: variable.copy(deep=False, data=without_empty_chunks(variable.data))
+        for name, variable in dataset.variables.items()
+        if not all(map(all, variable.chunks or ()))
+    }
+    return dataset.assign(mended) if mended else dataset
 
 
 def _unstack_indexes(dataset: xr.Dataset) -> xr.Dataset:

@@ -142,6 +142,15 @@ def fit_chunks(shape: Sequence[int], wanted: Sequence[int], budget: float) -> Ch
     return tuple(map(regular_chunks, shape, current))
 
 
+def without_empty_chunks(array: Numeric) -> Numeric:
+    """Slicing with a step leaves such chunks, and much of dask trips over them."""
+    if not is_lazy(array) or not array.size or all(map(all, array.chunks)):
+        return array
+    for axis, along in enumerate(array.chunks):
+        array = array.blocks[(slice(None),) * axis + (np.flatnonzero(along).tolist(),)]
+    return array
+
+
 def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> da.Array:
     """A NumPy or dask array in these chunks, but for axes of length one."""
     own = broadcast_chunks(array.shape, chunks)
@@ -151,7 +160,10 @@ def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> da.Array:
 
 
 def broadcast_beside(array: da.Array, others: Sequence[da.Array], chunks: Chunks) -> Numeric:
-    """The array at full size, each block of which waits for those of the `others`."""
+    """The array at full size, each block of which waits for those of the `others`.
+
+    All of them must be `in_blocks` of these chunks.
+    """
     meta = np.empty((0,) * array.ndim, array.dtype)
     return da.map_blocks(_broadcast_block, array, *others, chunks=chunks, meta=meta)
 

@@ -14,6 +14,7 @@ import xarray as xr
 from xvario.inputs.field import elementwise
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.errors import choose
+from xvario.runtime.graph import without_empty_chunks
 from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
 
@@ -26,6 +27,7 @@ __all__ = [
 def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[xr.DataArray, Any, Any]:
     """The field to go on with, its mean and its standard deviation."""
     dims = [dim for dim in field.dims if dim not in ("member", "component", "variable", "model")]
+    field = field.copy(deep=False, data=without_empty_chunks(field.data))
     reductions = [field.mean] * (mean is None) + [field.std] * (variance is None)
     (field,), found = second_pass([field], [reduce(dims) for reduce in reductions])
     centre = found[0] if mean is None else mean
@@ -39,7 +41,7 @@ def _root(variance: Any) -> Any:
 
 
 def _finish(result: Any, field: xr.DataArray, name: str) -> xr.DataArray:
-    result = result.transpose(*field.dims, ...).rename(field.name)
+    result = result.transpose(*field.dims, ...).rename(field.name).assign_coords(field.coords)
     result.attrs = {key: value for key, value in field.attrs.items() if key != "units"}
     result.attrs["field_transform"] = ", ".join(
         filter(None, [field.attrs.get("field_transform"), name])
@@ -115,11 +117,8 @@ def zinn_harvey(
 def force_moments(field: xr.DataArray, mean: Any = 0.0, variance: Any = 1.0) -> xr.DataArray:
     """Shift and scale each member to have exactly this mean and variance."""
     field, centre, spread = _moments(field, None, None)
-    return _finish(
-        (field - centre) / spread * _root(variance) + mean,
-        field,
-        "force_moments",
-    )
+    wanted = spread if variance is None else _root(variance)
+    return _finish((field - centre) / spread * wanted + mean, field, "force_moments")
 
 
 def uniform(

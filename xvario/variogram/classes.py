@@ -39,7 +39,7 @@ class PairList(NamedTuple):
     head: Array
     kind: Array  # the flat class
     distance: Array
-    sign: Array  # -1 where the head is west of the tail, or behind it along the direction
+    sign: Array  # -1 if the head is earlier, west or behind along the direction; 0 if level
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,12 +152,13 @@ def _classify(
             squared = row[j]
             if not limits[0] < squared <= limits[-1]:
                 continue
-            time_class, elapsed = 0, 0.0
+            time_class, later = 0, 0
             if len(rule.durations):
                 elapsed = heads[-1, j] - tails[i, -1]
                 time_class = _time_class(rule.durations, abs(elapsed))
                 if time_class < 0:
                     continue
+                later = _sign(elapsed, 0.0) if rule.durations[time_class, 0] >= 0 else 0
             chord = np.sqrt(squared) if squared > rule.zero else 0.0
             distance = chord
             if rule.radius > 0:
@@ -182,7 +183,7 @@ def _classify(
                         continue
                 pairs.tail[count], pairs.head[count], pairs.distance[count] = i, j, distance
                 pairs.kind[count] = (time_class * max(len(rule.cones), 1) + cone) * bins + lag
-                pairs.sign[count] = 1 - 2 * ((elapsed if time_class > 0 else lead) < 0)
+                pairs.sign[count] = later or _sign(lead, rule.zero)
                 count += 1
     return count
 
@@ -201,6 +202,11 @@ def _squared_distances(
         here, there = tails[i, axis], heads[axis]
         for j in range(len(row)):
             row[j] += (there[j] - here) ** 2
+
+
+@helper
+def _sign(value: float, squared_tolerance: float) -> int:
+    return 0 if value * value <= squared_tolerance else 1 if value > 0 else -1
 
 
 @helper
@@ -227,7 +233,8 @@ def _offset(
     north *= np.sqrt(max(1 - (chord / (2 * rule.radius)) ** 2, 0.0))
     length = np.sqrt(east * east + north * north)
     if length <= 1e-9 * chord:  # the midpoint is a pole, where every way is north or south
-        return 0.0, chord, 0.0
+        onward = (heads[0, j], heads[1, j], heads[2, j]) > (tails[i, 0], tails[i, 1], tails[i, 2])
+        return 0.0, chord if onward else -chord, 0.0
     return east * chord / length, north * chord / length, 0.0
 
 

@@ -20,6 +20,7 @@ from xvario.variogram.tiling import TileMaker, Tiling
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
+_WIDEST_RIM = 0.5  # of a tile; cutting a wider one saves less than it costs
 
 
 class _Neighbours(NamedTuple):
@@ -52,7 +53,7 @@ class Pairings:
         self._distant = defaultdict(list)
         for a, b, _ in self._neighbours:
             for own, other in ((a, b), (b, a)):
-                if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < 0.5:
+                if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < _WIDEST_RIM:
                     self._distant[own].append(other)
 
     def tasks(self, group: Index, function: Callable[..., Any], *leading: Any) -> list[Reference]:
@@ -102,7 +103,8 @@ def _neighbours(classes: PairClasses, tiling: Tiling) -> list[_Neighbours]:
         near[b] = True
         share = _share(classes.reach, np.maximum(box[1] - box[0], 0))
         found += [
-            _Neighbours(int(a), b, sizes[a] * sizes[b] * share / 2) for a in np.flatnonzero(near)
+            _Neighbours(int(a), b, sizes[a] * sizes[b] * share / 2)
+            for a in tiling.within_halo(b, np.flatnonzero(near))
         ]
     return found
 
@@ -117,4 +119,4 @@ def _rim_share(classes: PairClasses, own: Array, other: Array) -> float:
     reach[classes.frame.ndim :] = classes.rule.durations.max(initial=0)
     reached = np.minimum(own[1], other[1] + reach) - np.maximum(own[0], other[0] - reach)
     sides = own[1] - own[0]
-    return float(np.prod(reached[sides > 0] / sides[sides > 0]))
+    return float(np.prod(np.maximum(reached[sides > 0], 0) / sides[sides > 0]))

@@ -3,6 +3,7 @@
 No chunking of the input changes a result by more than rounding.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -109,17 +110,27 @@ class Tiling:
         if self.halo is None:
             cut = graph.add(self._task(tiles.point_rims), classes, self.boxes[facing], tile)
         else:
-            cut = graph.add(tiles.grid_rims, np.array([*map(self._reached, facing)]), tile)
+            cut = graph.add(tiles.grid_rims, self._reached(facing), tile)
         return {other: graph.add(operator.getitem, cut, i) for i, other in enumerate(facing)}
 
     def steps(self, graph: Graph, tile: Reference, steps: range) -> Reference:
         return graph.add(self._task(tiles.cut_steps), steps, tile)
 
-    def _reached(self, number: int) -> Array:
-        """The first cell of a tile and the one after its last, with the halo around them."""
-        index = np.unravel_index(number, [*map(len, self.chunks)])
-        window = np.array([(s.start, s.stop) for s in map(operator.getitem, self._slices, index)])
-        return window + np.outer(np.array(self.halo), [-1, 1])
+    def within_halo(self, number: int, others: Array) -> Array:
+        """Those of the other tiles that reach this one. Near a pole, boxes alone allow more."""
+        if self.halo is None:
+            return others
+        (start, stop), reached = self._extents[number].T, self._reached(others)
+        return others[((reached[..., 0] < stop) & (start < reached[..., 1])).all(axis=-1)]
+
+    @cached_property
+    def _extents(self) -> Array:
+        """Over (tile, axis): the first cell, and the one after the last."""
+        windows = itertools.product(*self._slices)
+        return np.array([[(side.start, side.stop) for side in window] for window in windows])
+
+    def _reached(self, numbers: Sequence[int] | Array) -> Array:
+        return self._extents[numbers] + np.outer(np.array(self.halo), [-1, 1])
 
     def _point_maker(self, graph: Graph, values: Sequence[Numeric], after: Any) -> TileMaker:
         blocks = [graph.blocks(array, self.outer_chunks + self.chunks) for array in values]

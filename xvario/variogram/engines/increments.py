@@ -25,10 +25,11 @@ class Increments(NamedTuple):
 
 class _Table(NamedTuple):
     values: Array  # (site, group, column)
+    sites: Array  # positions in the input, which orient the pairs that geometry does not
     keys: Array  # (site, column): a hash of each observation's position, or no columns
 
     def rows(self, sites: slice) -> "_Table":
-        return _Table(self.values[sites], self.keys[sites])
+        return _Table(self.values[sites], self.sites[sites], self.keys[sites])
 
 
 def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increments]:
@@ -57,8 +58,8 @@ def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increm
 def _table(tile: Tile, steps: Array | slice, keyed: bool) -> _Table:
     values = np.array(tile.at(steps).transpose(2, 0, 1), order="C")
     if not keyed:
-        return _Table(values, np.empty((len(values), 0), np.uint64))
-    return _Table(values, hashing.mix(tile.sites[:, None], tile.columns[steps].ravel()))
+        return _Table(values, tile.sites, np.empty((len(values), 0), np.uint64))
+    return _Table(values, tile.sites, hashing.mix(tile.sites[:, None], tile.columns[steps].ravel()))
 
 
 @kernel
@@ -68,6 +69,7 @@ def _subtract(
     count = 0
     for pair in range(len(pairs.kind)):
         i, j, sign = pairs.tail[pair], pairs.head[pair], pairs.sign[pair] if oriented else 1
+        sign = sign or (1 if tail.sites[i] < head.sites[j] else -1)
         for group in range(len(slots)):
             for column in range(tail.values.shape[2]):
                 value = sign * (head.values[j, group, column] - tail.values[i, group, column])
