@@ -16,7 +16,9 @@ import threadpoolctl
 import xarray as xr
 
 import xvario as xv
+from tests import oracles
 from tests.models.test_models import Wendland
+from xvario.variogram import tiling
 
 MODEL = xv.Exponential(range=300, psill=30, nugget=2)
 SMALL_JOB = """
@@ -77,6 +79,28 @@ def test_a_killed_worker_changes_nothing(network, on_cluster):
         xr.testing.assert_identical(running.compute(), expected)
         client.wait_for_workers(2)
         assert client.run(os.getpid) != before
+
+
+def test_a_worker_killed_in_a_later_pass_over_points_on_disk(on_cluster, monkeypatch, rng):
+    from distributed import futures_of
+
+    def is_in_later_pass(dask_scheduler):
+        held = (key for key, task in dask_scheduler.tasks.items() if task.state == "memory")
+        return any("gather-pass" in str(key) for key in held)
+
+    data, edges = oracles.points(rng, 1500), [0, 1, 5]
+    monkeypatch.setattr(tiling, "POINTS_PER_TILE", 100)
+    lazy = data.chunk(point=200).vario.estimate(bins=edges, estimator="dowd")
+    with on_cluster() as client:
+        before, running = client.run(os.getpid), client.persist(lazy)
+        while not client.run_on_scheduler(is_in_later_pass):
+            assert not all(future.done() for future in futures_of(running))
+        os.kill(next(iter(before.values())), signal.SIGKILL)
+        found = running.compute()
+        client.wait_for_workers(2)
+        assert client.run(os.getpid) != before
+    expected = oracles.variogram(oracles.rows(data), data.v.values, edges, "dowd")
+    oracles.assert_variogram(found, expected)
 
 
 def test_calls_from_several_threads(network):
