@@ -56,7 +56,7 @@ class Field:
         axes = self.locations.coordinates
         if not self.is_lazy:
             return list(axes)
-        # Broadcast before chunking, or local schedulers make all blocks of a function at once.
+        # At full size, or local schedulers make all blocks of a function of them at once.
         dims = self.locations.dims
         chunks = tuple(self.values.chunksizes.get(dim, (self.values.sizes[dim],)) for dim in dims)
         arrays = [in_blocks(expand(axis, dims), chunks) for axis in axes]

@@ -20,8 +20,8 @@ def second_pass(
 ) -> tuple[list[Labelled], list[Labelled]]:
     """The data, read again once the summaries are known, and those in the shape of `data[0]`.
 
-    Broadcasting comes before the reading, because dask's local schedulers would leave it until
-    every block had been read.
+    Each block of a summary waits for that of the data. Dask's local schedulers would otherwise
+    leave any work on the summaries until every block had been read.
     """
     first = data[0]
     blocks = [each.data.npartitions for each in summaries if is_lazy(each)]

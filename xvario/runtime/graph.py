@@ -68,7 +68,7 @@ class Graph:
         own = array.chunks if chunks is None else broadcast_chunks(array.shape, chunks)
         slices = block_slices(own)
         if is_lazy(array):
-            array = array.rechunk(own, method="tasks")
+            array = in_blocks(array, own)
             self._sources.append(array)
         stored: dict[Index, Reference] = {}
 

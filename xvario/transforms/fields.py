@@ -28,8 +28,8 @@ def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[xr.DataArra
     """The field to go on with, its mean and its standard deviation."""
     dims = [dim for dim in field.dims if dim not in ("member", "component", "variable", "model")]
     field = field.copy(deep=False, data=without_empty_chunks(field.data))
-    reductions = [field.mean] * (mean is None) + [field.std] * (variance is None)
-    (field,), found = second_pass([field], [reduce(dims) for reduce in reductions])
+    wanted = (mean, field.mean), (variance, field.std)
+    (field,), found = second_pass([field], [find(dims) for given, find in wanted if given is None])
     centre = found[0] if mean is None else mean
     return field, centre, found[-1] if variance is None else _root(variance)
 

@@ -20,7 +20,7 @@ from xvario.variogram.tiling import TileMaker, Tiling
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
-_WIDEST_RIM = 0.5  # of a tile; cutting a wider one saves less than it costs
+_WIDEST_RIM = 0.5  # as a share of its tile; beyond this the whole tile travels
 
 
 class _Neighbours(NamedTuple):

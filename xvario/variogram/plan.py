@@ -132,6 +132,7 @@ def tile_points(
     common = (locations, dims.roles, outer, chunks, None, own_time)
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
+        # In its final chunks, so that the second reading waits for the rechunking too.
         usable = in_blocks(usable, chunks) if is_lazy(usable) else usable
         return SampledTiling(*common, sample.size, sample.seed, usable)
     return ShuffledTiling(*common, is_lazy(values)) if shuffled else Tiling(*common)

@@ -56,7 +56,7 @@ class Tiling:
     @property
     def sizes(self) -> Array:
         """The number of locations in each tile."""
-        return np.array([np.prod(sides) for sides in _product(self.chunks)], dtype=np.float64)
+        return np.diff(self._extents)[..., 0].prod(axis=1, dtype=np.float64)
 
     @property
     def awaited(self) -> Any:
@@ -209,10 +209,6 @@ class _Window:
     @property
     def sites(self) -> Array:
         return flat_positions(self.shape, self.slices)
-
-
-def _product(chunks: Chunks) -> list[list[int]]:
-    return [[*map(operator.getitem, chunks, index)] for index in block_indices(chunks)]
 
 
 def _grid_tile(roles: tuple[int, int, int], corner: Index, *blocks: Array) -> Tile:
