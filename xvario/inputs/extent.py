@@ -12,7 +12,8 @@ from xvario.geometry import sphere
 from xvario.geometry.frame import Frame, as_rows, bounding_box
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import expand
-from xvario.runtime.graph import Chunks, Graph, block_indices, block_slices, is_lazy, token, unpack
+from xvario.runtime.chunks import Chunks, block_indices, block_slices, is_lazy
+from xvario.runtime.graph import Graph, token, unpack
 from xvario.runtime.types import Array
 
 _FINE_LONGITUDES = 3600

@@ -13,9 +13,10 @@ from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locations, role
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.times import find_time
+from xvario.runtime.chunks import in_blocks, is_lazy
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import load_coordinates
-from xvario.runtime.graph import broadcast_beside, in_blocks, is_lazy
+from xvario.runtime.graph import broadcast_beside
 from xvario.runtime.types import Array, Numeric
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame

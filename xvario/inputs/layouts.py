@@ -9,8 +9,8 @@ import xarray as xr
 
 from xvario.inputs.coordinates import role
 from xvario.inputs.times import find_time
+from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import require
-from xvario.runtime.graph import without_empty_chunks
 from xvario.runtime.types import Array
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")

@@ -9,16 +9,9 @@ import xarray as xr
 
 from xvario.inputs.field import check_finite, expand
 from xvario.inputs.summaries import second_pass
+from xvario.runtime.chunks import block_indices, fit_chunks, follow_chunks, is_lazy
 from xvario.runtime.execution import ensure_fits
-from xvario.runtime.graph import (
-    Graph,
-    block_indices,
-    fit_chunks,
-    follow_chunks,
-    is_lazy,
-    token,
-    unpack,
-)
+from xvario.runtime.graph import Graph, token, unpack
 from xvario.runtime.types import Array
 
 _BLOCK_SIZE = 4_000_000

@@ -6,7 +6,8 @@ from typing import TypeVar
 import xarray as xr
 
 from xvario.inputs.field import expand
-from xvario.runtime.graph import broadcast_beside, in_blocks, is_lazy
+from xvario.runtime.chunks import in_blocks, is_lazy
+from xvario.runtime.graph import broadcast_beside
 from xvario.runtime.rereading import reread
 
 # Data waits in memory for one block of a summary if it takes no more bytes than this.

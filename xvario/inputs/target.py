@@ -16,7 +16,7 @@ from xvario.inputs.field import chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
 from xvario.inputs.metadata import clean_labels
-from xvario.runtime.graph import is_lazy
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Array
 
 Conversion = Callable[[Array, Array], tuple[Array, Array]]

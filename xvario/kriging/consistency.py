@@ -10,8 +10,8 @@ from xvario.inputs import units
 from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.models.base import Model
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
-from xvario.runtime.graph import is_lazy
 from xvario.transforms.normalizers import Indicator, Transform
 
 

@@ -15,8 +15,9 @@ from xvario.kriging import tasks
 from xvario.kriging.sources import Demand, Source, networks
 from xvario.kriging.system import OUTPUT_TYPES
 from xvario.kriging.tasks import Recipe
+from xvario.runtime.chunks import Chunks, block_slices, broadcast_chunks
 from xvario.runtime.execution import compute
-from xvario.runtime.graph import Chunks, Graph, block_slices, broadcast_chunks, map_blocks, unpack
+from xvario.runtime.graph import Graph, map_blocks, unpack
 from xvario.runtime.types import Array
 
 

@@ -11,8 +11,8 @@ from xvario.inputs import metadata, units
 from xvario.inputs.field import Field, elementwise
 from xvario.kriging.problem import Problem
 from xvario.kriging.system import Status
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
-from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array
 from xvario.transforms.apply import transform_settings
 from xvario.transforms.normalizers import Indicator, Log, Transform

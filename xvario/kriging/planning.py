@@ -24,8 +24,8 @@ from xvario.kriging.support import block_offsets
 from xvario.kriging.windows import Window
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.execution import ensure_fits
-from xvario.runtime.graph import fit_chunks
 from xvario.runtime.types import Array
 
 VALUES_PER_BLOCK = 4_000_000

@@ -24,8 +24,8 @@ from xvario.kriging.support import displaced
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing
-from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, as_recorded, transformed
 from xvario.transforms.normalizers import Indicator, Transform

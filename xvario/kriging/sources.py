@@ -16,18 +16,16 @@ from xvario.inputs.field import expand
 from xvario.kriging import gathering, tasks
 from xvario.kriging.gathering import Embedding, Piece
 from xvario.kriging.tasks import Recipe
-from xvario.runtime.graph import (
+from xvario.runtime.chunks import (
     Chunks,
-    Graph,
     Index,
-    Reference,
     block_indices,
     block_slices,
     fit_chunks,
     flat_positions,
     is_lazy,
-    token,
 )
+from xvario.runtime.graph import Graph, Reference, token
 from xvario.runtime.types import Array
 
 SITES_PER_PIECE = 1_000_000

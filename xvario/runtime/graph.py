@@ -1,8 +1,6 @@
-"""The one place where dask graphs are built by hand, for work that `blockwise` cannot prune."""
+"""Building dask graphs: block by block, and by hand for work that `blockwise` cannot prune."""
 
 import inspect
-import itertools
-import math
 import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -14,10 +12,16 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
+from xvario.runtime.chunks import (
+    Chunks,
+    Index,
+    block_slices,
+    broadcast_chunks,
+    in_blocks,
+    is_lazy,
+)
 from xvario.runtime.types import Array, Numeric
 
-Chunks: TypeAlias = tuple[tuple[int, ...], ...]
-Index: TypeAlias = tuple[int, ...]
 Reference: TypeAlias = TaskRef
 
 FAN = 8  # branches at each node of a tree of tasks
@@ -25,11 +29,6 @@ FAN = 8  # branches at each node of a tree of tasks
 # A cluster keeps tasks with this mark in a queue, and hands them out as workers become free,
 # after whatever uses the results so far. The mark is private to dask, so it is looked for.
 QUEUED = dict.fromkeys({"_data_producer"} & inspect.signature(Task).parameters.keys(), True)
-
-
-def is_lazy(*arrays: Any) -> bool:
-    """Whether any of these arrays, or xarray wrappers of arrays, is chunked."""
-    return any(getattr(array, "chunks", None) is not None for array in arrays)
 
 
 def token(lazy: bool, *inputs: Any) -> str:
@@ -99,66 +98,6 @@ class Graph:
         return da.Array(graph, self._name, chunks, meta=np.empty((0,) * len(chunks), object))
 
 
-def broadcast_chunks(shape: Sequence[int], chunks: Chunks) -> Chunks:
-    return tuple((1,) if size == 1 else along for size, along in zip(shape, chunks, strict=True))
-
-
-def block_slices(chunks: Chunks) -> list[list[slice]]:
-    """For each axis, the extent of each of its blocks."""
-    borders = (itertools.accumulate(along, initial=0) for along in chunks)
-    return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in borders]
-
-
-def block_indices(chunks: Chunks) -> list[Index]:
-    return list(itertools.product(*(range(len(along)) for along in chunks)))
-
-
-def regular_chunks(size: int, chunk: int) -> tuple[int, ...]:
-    """Equal chunks with a shorter last one, which is what Zarr can store."""
-    whole, rest = divmod(size, max(int(chunk), 1))
-    return (max(int(chunk), 1),) * whole + (rest,) * (rest > 0 or size == 0)
-
-
-def follow_chunks(own: Sequence[int], side: int) -> tuple[int, ...]:
-    """Chunks of at most `side` that are even parts of those in `own`, or runs of whole ones."""
-    chunks: list[int] = []
-    for size in filter(None, own):
-        if chunks and chunks[-1] + size <= side:
-            chunks[-1] += size
-        else:
-            chunks += regular_chunks(size, math.ceil(size / math.ceil(size / side)))
-    return tuple(chunks) or (0,)
-
-
-def fit_chunks(shape: Sequence[int], wanted: Sequence[int], budget: float) -> Chunks:
-    """Chunks no larger than `wanted`, with the longest side cut until a block meets `budget`."""
-    sides = [max(1, min(size, side)) for size, side in zip(shape, wanted, strict=True)]
-    counts = [1] * len(sides)
-    current = list(sides)
-    while np.prod(current, dtype=float) > max(budget, 1):
-        axis = int(np.argmax(current))
-        counts[axis] += 1 + counts[axis] // 8
-        current[axis] = -(-sides[axis] // counts[axis])
-    return tuple(map(regular_chunks, shape, current))
-
-
-def without_empty_chunks(array: Numeric) -> Numeric:
-    """Slicing with a step leaves such chunks, and much of dask trips over them."""
-    if not is_lazy(array) or not array.size or all(map(all, array.chunks)):
-        return array
-    for axis, along in enumerate(array.chunks):
-        array = array.blocks[(slice(None),) * axis + (np.flatnonzero(along).tolist(),)]
-    return array
-
-
-def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> da.Array:
-    """A NumPy or dask array in these chunks, but for axes of length one."""
-    own = broadcast_chunks(array.shape, chunks)
-    if is_lazy(array):
-        return array.rechunk(own, method="tasks")
-    return da.from_array(array, own, name=None if lazy else False)
-
-
 def broadcast_beside(array: da.Array, others: Sequence[da.Array], chunks: Chunks) -> Numeric:
     """The array at full size, each block of which waits for those of the `others`.
 
@@ -211,11 +150,3 @@ def unpack(packed: da.Array, name: str, dtype: Any) -> da.Array:
         operator.getitem, axes, packed, axes, name, None,
         meta=meta, name=f"{name}-{packed.name}", align_arrays=False,
     )  # fmt: skip
-
-
-def flat_positions(shape: Sequence[int], slices: Sequence[slice]) -> Array:
-    """The position of each element of a block in the whole, flattened array."""
-    positions = np.zeros((), np.int64)
-    for size, extent in zip(shape, slices, strict=True):
-        positions = positions[..., None] * size + np.arange(extent.start, extent.stop)
-    return positions.ravel()

@@ -13,7 +13,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
-from xvario.runtime.graph import FAN, QUEUED, Graph, block_indices, is_lazy
+from xvario.runtime.chunks import block_indices, is_lazy
+from xvario.runtime.graph import FAN, QUEUED, Graph
 from xvario.runtime.types import Numeric
 
 _FUSING = "optimization.fuse.active"

@@ -19,8 +19,8 @@ from xvario.kriging.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing
+from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.errors import whole_number
-from xvario.runtime.graph import fit_chunks
 from xvario.simulation.generator import Generator
 from xvario.simulation.graph import Ensemble
 from xvario.simulation.unconditional import MODES

@@ -21,8 +21,8 @@ from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.spatial import SpatialModel
+from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.errors import positive_number, whole_number
-from xvario.runtime.graph import fit_chunks
 from xvario.runtime.hashing import resolve_seed
 from xvario.simulation.generator import Generator
 from xvario.simulation.graph import Ensemble

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xvario.inputs.field import Field, check_finite, elementwise
 from xvario.runtime import hashing
+from xvario.runtime.chunks import block_indices, block_slices, flat_positions, is_lazy
 from xvario.runtime.errors import choose, plain
-from xvario.runtime.graph import block_indices, block_slices, flat_positions, is_lazy
 from xvario.runtime.types import Array
 from xvario.transforms import normalizers
 from xvario.transforms.normalizers import Indicator, Transform

@@ -13,8 +13,8 @@ import xarray as xr
 
 from xvario.inputs.field import elementwise
 from xvario.inputs.summaries import second_pass
+from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import choose
-from xvario.runtime.graph import without_empty_chunks
 from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
 

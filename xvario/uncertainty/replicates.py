@@ -15,9 +15,9 @@ from xvario.inputs.times import Clock
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime import hashing
+from xvario.runtime.chunks import fit_chunks, is_lazy
 from xvario.runtime.errors import XvarioWarning, listing, warn, whole_number
 from xvario.runtime.execution import compute
-from xvario.runtime.graph import fit_chunks, is_lazy
 from xvario.runtime.types import Array
 from xvario.simulation.generator import Generator
 from xvario.simulation.graph import Ensemble

@@ -6,8 +6,8 @@ import xarray as xr
 
 from xvario.inputs import metadata
 from xvario.inputs.summaries import second_pass
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, whole_number
-from xvario.runtime.graph import is_lazy
 from xvario.runtime.types import Array
 
 

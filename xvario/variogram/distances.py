@@ -10,7 +10,7 @@ import scipy
 from xvario.geometry.metric import Metric, MetricLike
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges, sample_coordinates
-from xvario.runtime.graph import is_lazy
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Array
 
 # Up to this many locations, rules see every distance; beyond, those of a seeded sample.

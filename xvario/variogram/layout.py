@@ -13,8 +13,8 @@ from xvario.geometry.lattice import find_lattice, remove_jitter
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import LOADED_LOCATIONS, Field
 from xvario.inputs.times import check_distinct
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import is_integer, is_number, listing, whole_number
-from xvario.runtime.graph import is_lazy
 from xvario.runtime.hashing import resolve_seed
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.bins import Bins

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xvario.geometry.frame import enclosing_box
-from xvario.runtime.graph import Graph, Index, Reference, block_indices
+from xvario.runtime.chunks import Index, block_indices
+from xvario.runtime.graph import Graph, Reference
 from xvario.runtime.parking import Fetching
 from xvario.runtime.types import Array
 from xvario.variogram.classes import PairClasses

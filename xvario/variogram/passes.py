@@ -9,14 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs.field import expand
+from xvario.runtime.chunks import Index, block_indices
 from xvario.runtime.execution import compute
-from xvario.runtime.graph import (
-    Graph,
-    Index,
-    block_indices,
-    token,
-    unpack,
-)
+from xvario.runtime.graph import Graph, token, unpack
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines import tasks

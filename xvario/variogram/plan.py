@@ -10,7 +10,7 @@ import xarray as xr
 from xvario.geometry import sphere
 from xvario.geometry.lattice import find_lattice
 from xvario.inputs.coordinates import Locations
-from xvario.runtime.graph import (
+from xvario.runtime.chunks import (
     Chunks,
     fit_chunks,
     follow_chunks,

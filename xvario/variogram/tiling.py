@@ -17,15 +17,8 @@ from xvario.geometry.frame import Frame
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import block_boxes
 from xvario.inputs.field import expand
-from xvario.runtime.graph import (
-    Chunks,
-    Graph,
-    Index,
-    Reference,
-    block_indices,
-    block_slices,
-    flat_positions,
-)
+from xvario.runtime.chunks import Chunks, Index, block_indices, block_slices, flat_positions
+from xvario.runtime.graph import Graph, Reference
 from xvario.runtime.rereading import reread
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram import tiles
