@@ -16,12 +16,11 @@ from xvario.interop.gstools import from_gstools, to_gstools
 from xvario.interop.pykrige import to_pykrige
 from xvario.interop.skgstat import from_skgstat, to_skgstat
 from xvario.kriging.krige import krige
-from xvario.kriging.options import Block, Neighborhood
+from xvario.kriging.setup.options import Block, Neighborhood
 from xvario.kriging.validation import cross_validate, summary
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model, model_from_json
 from xvario.models.coregionalization import Coregionalization
-from xvario.models.covariance import CovarianceModel, Shape
 from xvario.models.families import (
     Circular,
     Cubic,
@@ -40,6 +39,7 @@ from xvario.models.families import (
     TPLSimple,
     TPLStable,
 )
+from xvario.models.family import CovarianceModel, Shape
 from xvario.models.spacetime import Gneiting, Metric, ProductSum, Separable, SpaceTimeSum, SumMetric
 from xvario.models.spatial import Monotone, Nugget, Power
 from xvario.plotting.data import plot_data
@@ -62,10 +62,10 @@ from xvario.uncertainty.candidates import sample_models, score_models, select_mo
 from xvario.uncertainty.clusters import cluster_variograms
 from xvario.uncertainty.dispersion import dispersion
 from xvario.uncertainty.spread import ensemble_summary
-from xvario.variogram.bins import Bins
-from xvario.variogram.catalogue import Estimator
-from xvario.variogram.directions import Direction
 from xvario.variogram.estimate import estimate, variogram_map
+from xvario.variogram.estimators.catalogue import Estimator
+from xvario.variogram.lags.bins import Bins
+from xvario.variogram.lags.directions import Direction
 from xvario.variogram.marginals import marginals
 from xvario.version import __version__
 

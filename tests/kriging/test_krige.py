@@ -11,7 +11,7 @@ import xarray as xr
 
 import xvario as xv
 from tests import oracles
-from xvario.kriging import planning
+from xvario.kriging.setup import planning
 
 MODEL = xv.Exponential(scale=25, nugget=0.1)
 SQUARE = {"x": (0, 100), "y": (0, 100)}

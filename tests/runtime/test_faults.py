@@ -18,7 +18,7 @@ import xarray as xr
 import xvario as xv
 from tests import oracles
 from tests.models.test_models import Wendland
-from xvario.variogram import tiling
+from xvario.variogram.graph import tiling
 
 MODEL = xv.Exponential(range=300, psill=30, nugget=2)
 SMALL_JOB = """

@@ -14,7 +14,7 @@ import xvario as xv
 from tests import oracles
 from xvario.inputs import summaries
 from xvario.transforms import fields
-from xvario.variogram import plan
+from xvario.variogram.graph import plan
 
 STEPS, STATIONS = 500, 20
 BLOCK_BYTES = STEPS * STATIONS * 8

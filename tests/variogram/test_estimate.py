@@ -11,8 +11,8 @@ from scipy.stats import entropy
 import xvario as xv
 from tests import oracles
 from tests.oracles import assert_variogram
-from xvario.variogram.bins import METHODS
-from xvario.variogram.catalogue import NAMES
+from xvario.variogram.estimators.catalogue import NAMES
+from xvario.variogram.lags.bins import METHODS
 
 NAN = np.nan
 

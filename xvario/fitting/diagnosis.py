@@ -7,7 +7,7 @@ import numpy as np
 
 from xvario.fitting.search import Scales, Search, owner
 from xvario.fitting.table import Table
-from xvario.models.covariance import CovarianceModel
+from xvario.models.family import CovarianceModel
 from xvario.models.records import FitStatus
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array

@@ -8,11 +8,11 @@ import scipy
 
 from xvario.geometry.separation import Space
 from xvario.kriging.covariances import build_system
-from xvario.kriging.dense import conditioned_drift
-from xvario.kriging.factor import covariance_matrix
-from xvario.kriging.local import krige_locally
-from xvario.kriging.search import Index, Reach
-from xvario.kriging.system import Estimates, Observations, Status, Targets
+from xvario.kriging.neighbors.search import Index, Reach
+from xvario.kriging.solvers.dense import conditioned_drift
+from xvario.kriging.solvers.factor import covariance_matrix
+from xvario.kriging.solvers.local import krige_locally
+from xvario.kriging.solvers.system import Estimates, Observations, Status, Targets
 from xvario.models.base import Model
 from xvario.runtime import hashing
 from xvario.runtime.task_settings import task_settings

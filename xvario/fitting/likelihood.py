@@ -18,8 +18,9 @@ from xvario.geometry.separation import Space
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import Drift, DriftLike
 from xvario.inputs.field import Data, Field, expand, read_field
-from xvario.kriging import gathering, planning
-from xvario.kriging.system import Observations, group_rows
+from xvario.kriging.graph import gathering
+from xvario.kriging.setup import planning
+from xvario.kriging.solvers.system import Observations, group_rows
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.records import Diagnostics, FitStatus, Provenance
@@ -27,7 +28,7 @@ from xvario.models.spatial import Nugget
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.execution import ensure_fits
 from xvario.transforms.apply import TransformLike, transformed
-from xvario.variogram.layout import Pool
+from xvario.variogram.setup.layout import Pool
 
 EXACT_UP_TO = 1500
 VECCHIA_NEIGHBORS = 30

@@ -8,8 +8,8 @@ import numpy as np
 
 from xvario.fitting.templates import Template
 from xvario.models.base import Model
-from xvario.models.covariance import CovarianceModel
 from xvario.models.families import Cubic, Gaussian, Matern
+from xvario.models.family import CovarianceModel
 from xvario.models.spacetime import ProductSum, Separable
 from xvario.models.spatial import Power
 from xvario.runtime.errors import is_number, listing

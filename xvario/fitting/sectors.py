@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xvario.fitting.table import Table
-from xvario.geometry.frame import as_rows
+from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
-from xvario.variogram.directions import unit_vector
+from xvario.variogram.lags.directions import unit_vector
 
 _NODES = 12
 _LATTICE_OFFSETS = 4000  # beyond about this many, a grid's offsets fill a sector evenly

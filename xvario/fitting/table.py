@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xvario.fitting.search import Scales
-from xvario.geometry.frame import Frame
 from xvario.geometry.separation import Lags
+from xvario.geometry.space import Frame
 from xvario.inputs.metadata import check_format
 from xvario.models.records import Provenance
 from xvario.runtime.types import Array

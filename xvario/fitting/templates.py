@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.models import spacetime
 from xvario.models.base import Model
-from xvario.models.covariance import CovarianceModel
 from xvario.models.families import Exponential, Matern, Spherical
+from xvario.models.family import CovarianceModel
 from xvario.models.spatial import Nugget, Power, SpatialModel
 from xvario.models.value import Value
 from xvario.runtime.errors import listing, plain

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry.frame import ROUNDING
+from xvario.geometry.space import ROUNDING
 from xvario.runtime.types import Array
 
 

@@ -9,8 +9,8 @@ from typing import Self, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.frame import Frame
 from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
+from xvario.geometry.space import Frame
 from xvario.inputs import units
 from xvario.inputs.crs import GridMapping, find_grid_mapping
 from xvario.runtime.errors import listing

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xvario.geometry import sphere
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import elementwise

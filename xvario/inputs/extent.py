@@ -9,7 +9,7 @@ import dask
 import numpy as np
 
 from xvario.geometry import sphere
-from xvario.geometry.frame import Frame, as_rows, bounding_box
+from xvario.geometry.space import Frame, as_rows, bounding_box
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import expand
 from xvario.runtime.chunks import Chunks, block_indices, block_slices, is_lazy

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.inputs import units
 from xvario.version import __version__
 

@@ -13,7 +13,7 @@ from xvario.interop.axes import is_geographic, plain_spatial, principal_axes
 from xvario.models import families
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
-from xvario.models.covariance import CovarianceModel
+from xvario.models.family import CovarianceModel
 from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import require

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xvario.geometry.separation import Pairs, Space
-from xvario.kriging.system import Covariance, System
+from xvario.kriging.solvers.system import Covariance, System
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spatial import SpatialModel

@@ -11,9 +11,9 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Data
 from xvario.kriging import outputs
-from xvario.kriging.options import Block, Neighborhood
 from xvario.kriging.prediction import predict
-from xvario.kriging.problem import Options, Problem
+from xvario.kriging.setup.options import Block, Neighborhood
+from xvario.kriging.setup.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike

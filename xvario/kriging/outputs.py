@@ -9,8 +9,8 @@ import xarray as xr
 
 from xvario.inputs import metadata, units
 from xvario.inputs.field import Field, elementwise
-from xvario.kriging.problem import Problem
-from xvario.kriging.system import Status
+from xvario.kriging.setup.problem import Problem
+from xvario.kriging.solvers.system import Status
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array

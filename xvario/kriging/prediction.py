@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xvario.kriging import graph, planning
-from xvario.kriging.problem import Problem
-from xvario.kriging.sources import Source
-from xvario.kriging.system import Status
-from xvario.kriging.tasks import Recipe
+from xvario.kriging.graph import job as graph
+from xvario.kriging.graph.sources import Source
+from xvario.kriging.graph.tasks import Recipe
+from xvario.kriging.setup import planning
+from xvario.kriging.setup.problem import Problem
+from xvario.kriging.solvers.system import Status
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import ensure_fits

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xvario.geometry.frame import Frame, as_rows
 from xvario.geometry.separation import Pairs
-from xvario.kriging.gathering import Embedding
-from xvario.kriging.system import System
+from xvario.geometry.space import Frame, as_rows
+from xvario.kriging.graph.gathering import Embedding
+from xvario.kriging.solvers.system import System
 from xvario.runtime.types import Array, Numeric
 
 

@@ -18,9 +18,9 @@ from xvario.inputs.field import Data
 from xvario.inputs.target import Target
 from xvario.kriging import outputs
 from xvario.kriging.krige import predicted
-from xvario.kriging.options import Neighborhood
 from xvario.kriging.prediction import predict
-from xvario.kriging.problem import Options, Problem
+from xvario.kriging.setup.options import Neighborhood
+from xvario.kriging.setup.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.runtime import hashing
 from xvario.runtime.errors import positive_number, whole_number

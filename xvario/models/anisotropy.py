@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.models.value import Parameter, Value, checked, finite, is_zero, positive
 from xvario.runtime.types import Array, Numeric
 

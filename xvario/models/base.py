@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.frame import Frame
 from xvario.geometry.separation import Lags, Separation
+from xvario.geometry.space import Frame
 from xvario.models import storage
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.records import Diagnostics, Provenance

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel

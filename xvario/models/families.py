@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
-from xvario.models.covariance import CovarianceModel, Shape
+from xvario.models.family import CovarianceModel, Shape
 from xvario.models.value import Parameter
 from xvario.runtime.types import Array, Numeric
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xvario.geometry.frame import Frame
 from xvario.geometry.separation import Lags, Separation, Stretch
+from xvario.geometry.space import Frame
 from xvario.inputs import times
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xvario.geometry.frame import Frame
 from xvario.geometry.separation import Separation
+from xvario.geometry.space import Frame
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.value import Parameter, checked, is_zero, non_negative

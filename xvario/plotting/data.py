@@ -14,11 +14,11 @@ from xvario.plotting.common import colour_bar, label, new_axes, panels, text
 from xvario.runtime.errors import choose, require
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
-from xvario.variogram import layout
-from xvario.variogram.bins import BinsLike, as_bins, place_edges
-from xvario.variogram.classes import PairClasses, PairList
-from xvario.variogram.directions import DirectionLike, as_directions
-from xvario.variogram.distances import Distances
+from xvario.variogram.lags.bins import BinsLike, as_bins, place_edges
+from xvario.variogram.lags.classes import PairClasses, PairList
+from xvario.variogram.lags.directions import DirectionLike, as_directions
+from xvario.variogram.setup import layout
+from xvario.variogram.setup.distances import Distances
 
 _LOCATIONS = {"cloud": 1000, "scattergram": 1000, "trend": 5000, "pairs": 300, "graph": 150}
 _STEPS = 8

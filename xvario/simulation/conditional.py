@@ -13,9 +13,9 @@ from xvario.inputs.field import Data, chunked, elementwise
 from xvario.kriging import outputs
 from xvario.kriging.covariances import without_nugget
 from xvario.kriging.krige import predicted
-from xvario.kriging.options import Block, Neighborhood
 from xvario.kriging.prediction import predict
-from xvario.kriging.problem import Options, Problem
+from xvario.kriging.setup.options import Block, Neighborhood
+from xvario.kriging.setup.problem import Options, Problem
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xvario.geometry.frame import Frame
+from xvario.geometry.space import Frame
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing

@@ -15,7 +15,7 @@ import scipy
 
 from xvario.models import spacetime, spectrum
 from xvario.models.base import Model
-from xvario.models.covariance import CovarianceModel
+from xvario.models.family import CovarianceModel
 from xvario.models.spatial import SpatialModel
 from xvario.runtime import hashing
 from xvario.runtime.types import Array

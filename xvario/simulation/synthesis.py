@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xvario.geometry.frame import as_rows
+from xvario.geometry.space import as_rows
 from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.lanes import WIDTH, Lanes, fma, load, padded, rint, splat, store
 from xvario.runtime.types import Array

@@ -16,7 +16,7 @@ from xvario.inputs.field import align, chunked, elementwise, resolve
 from xvario.inputs.target import Target, read_target, target_dataset
 from xvario.inputs.times import Clock, find_time
 from xvario.kriging.covariances import without_nugget
-from xvario.kriging.matching import check_model, check_provenance
+from xvario.kriging.setup.matching import check_model, check_provenance
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel

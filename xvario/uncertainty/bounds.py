@@ -17,12 +17,12 @@ from xvario.runtime.hashing import resolve_seed
 from xvario.transforms.apply import TransformLike
 from xvario.uncertainty import folds as pair_folds
 from xvario.uncertainty import replicates as resampling
-from xvario.variogram import estimators
-from xvario.variogram.bins import BinsLike
-from xvario.variogram.catalogue import EstimatorLike, as_estimator, statistic_for
-from xvario.variogram.directions import DirectionLike
-from xvario.variogram.layout import Pool
-from xvario.variogram.study import Study, prepare
+from xvario.variogram.estimators import means
+from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
+from xvario.variogram.lags.bins import BinsLike
+from xvario.variogram.lags.directions import DirectionLike
+from xvario.variogram.paired_data import Study, prepare
+from xvario.variogram.setup.layout import Pool
 
 _OWN_ARGUMENTS = {
     "normal": (),
@@ -167,7 +167,7 @@ def _normal(study: Study, empirical: xr.Dataset, level: float) -> tuple[xr.DataA
     if empirical.attrs["estimator"] != "matheron":
         raise ValueError("method='normal' is for Matheron's estimator. The other methods take any.")
     estimate, pairs = empirical["semivariance"], empirical["pairs"]
-    fourth = study.measure(estimators.FOURTH_MOMENT)["semivariance"]
+    fourth = study.measure(means.FOURTH_MOMENT)["semivariance"]
     variance = (fourth / 4 - estimate**2).clip(min=0) / (pairs - 1).where(pairs > 1)
     width = scipy.special.ndtri(0.5 + level / 2) * np.sqrt(variance)
     return estimate - width, estimate + width

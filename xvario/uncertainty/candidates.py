@@ -16,7 +16,7 @@ from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Data, read_field
-from xvario.kriging.options import Neighborhood
+from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.validation import cross_validate
 from xvario.models.base import Model, model_from_json
 from xvario.models.spatial import SpatialModel

@@ -7,14 +7,14 @@ import xarray as xr
 
 from xvario.inputs.coordinates import Names
 from xvario.inputs.field import Data, read_field
-from xvario.kriging.matching import in_time_order
+from xvario.kriging.setup.matching import in_time_order
 from xvario.runtime.errors import positive_number, whole_number
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike
-from xvario.variogram.bins import Bins, BinsLike
-from xvario.variogram.catalogue import EstimatorLike, as_estimator, statistic_for
-from xvario.variogram.estimators import cressie_bias
-from xvario.variogram.study import prepare
+from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
+from xvario.variogram.estimators.means import cressie_bias
+from xvario.variogram.lags.bins import Bins, BinsLike
+from xvario.variogram.paired_data import prepare
 
 _EQUAL_COUNTS = Bins(10, "uniform")
 

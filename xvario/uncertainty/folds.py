@@ -9,11 +9,11 @@ import xarray as xr
 
 from xvario.runtime.types import Array
 from xvario.uncertainty.replicates import Draws
-from xvario.variogram.catalogue import Estimator
-from xvario.variogram.distributions import Collected, OfAbsolute, genton
-from xvario.variogram.estimators import Mean, Statistic
-from xvario.variogram.quantiles import Quantile
-from xvario.variogram.tiles import Term
+from xvario.variogram.engines.tiles import Term
+from xvario.variogram.estimators.catalogue import Estimator
+from xvario.variogram.estimators.distributions import Collected, OfAbsolute, genton
+from xvario.variogram.estimators.means import Mean, Statistic
+from xvario.variogram.estimators.quantiles import Quantile
 
 # A larger bin is represented by a sample, whose spread is scaled down to the bin's size.
 _MOST_PAIRS = 10_000

@@ -22,8 +22,8 @@ from xvario.runtime.types import Array
 from xvario.simulation.generator import Generator
 from xvario.simulation.graph import Ensemble
 from xvario.simulation.unconditional import MODES
-from xvario.variogram.estimators import Mean, Statistic
-from xvario.variogram.study import Study
+from xvario.variogram.estimators.means import Mean, Statistic
+from xvario.variogram.paired_data import Study
 
 Limits = tuple[xr.DataArray, xr.DataArray]
 

@@ -14,11 +14,11 @@ from xvario.inputs.field import Data
 from xvario.runtime.errors import whole_number
 from xvario.transforms.apply import TransformLike
 from xvario.variogram import result
-from xvario.variogram.bins import BinsLike
-from xvario.variogram.catalogue import EstimatorLike, as_estimator, statistic_for
-from xvario.variogram.directions import DirectionLike
-from xvario.variogram.layout import Pool
-from xvario.variogram.study import prepare
+from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
+from xvario.variogram.lags.bins import BinsLike
+from xvario.variogram.lags.directions import DirectionLike
+from xvario.variogram.paired_data import prepare
+from xvario.variogram.setup.layout import Pool
 
 
 def estimate(

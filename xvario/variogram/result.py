@@ -10,11 +10,11 @@ import xarray as xr
 from xvario.inputs import metadata, units
 from xvario.inputs.field import Field
 from xvario.runtime.types import Array, Numeric
-from xvario.variogram.catalogue import SEMIVARIANCES
-from xvario.variogram.classes import PairClasses
-from xvario.variogram.estimators import COVARIANCE, Statistic
-from xvario.variogram.layout import Layout
-from xvario.variogram.time_lags import TimeLags
+from xvario.variogram.estimators.catalogue import SEMIVARIANCES
+from xvario.variogram.estimators.means import COVARIANCE, Statistic
+from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.time_lags import TimeLags
+from xvario.variogram.setup.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Ways to sum a term over all pairs. Each is a function of (classes, term, work)."""
+"""Ways to sum a term over all pairs of two tiles, on plain arrays."""

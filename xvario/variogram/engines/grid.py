@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xvario.geometry.frame import as_rows
+from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines.products import Product, add_classified, factorise, products
-from xvario.variogram.tiles import DURATION, Term, Work, add_link
+from xvario.variogram.engines.tiles import DURATION, Term, Work, add_link
+from xvario.variogram.lags.classes import PairClasses
 
 _OFFSETS_AT_ONCE = 1 << 17
 

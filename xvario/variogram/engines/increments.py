@@ -8,9 +8,9 @@ import numpy as np
 from xvario.runtime import hashing
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses, PairList
 from xvario.variogram.engines.pairs import link_sets, pair_blocks
-from xvario.variogram.tiles import Tile, Work
+from xvario.variogram.engines.tiles import Tile, Work
+from xvario.variogram.lags.classes import PairClasses, PairList
 
 _INCREMENTS_AT_ONCE = 1 << 19
 

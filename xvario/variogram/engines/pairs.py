@@ -8,9 +8,18 @@ import numpy as np
 from xvario.runtime.compiled import kernel
 from xvario.runtime.lanes import WIDTH, load, padded, store, where
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses, PairList
-from xvario.variogram.engines.terms import pair_term
-from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Link, Term, Work, add_link
+from xvario.variogram.engines.tiles import (
+    COUNT,
+    DISTANCE,
+    DURATION,
+    TERM,
+    Link,
+    Term,
+    Work,
+    add_link,
+)
+from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.lags.classes import PairClasses, PairList
 
 BLOCK = 256
 _COLUMNS_IN_CACHE = 64

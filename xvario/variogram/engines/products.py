@@ -12,8 +12,8 @@ import numpy as np
 
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairList
-from xvario.variogram.tiles import COUNT, DISTANCE, TERM, Link, Term, Work, merge_steps
+from xvario.variogram.engines.tiles import COUNT, DISTANCE, TERM, Link, Term, Work, merge_steps
+from xvario.variogram.lags.classes import PairList
 
 
 class Product(NamedTuple):

@@ -11,10 +11,8 @@ import numpy as np
 from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.lanes import WIDTH, Lanes, fma, load, splat, store, where
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses, PairList
 from xvario.variogram.engines.pairs import BLOCK, link_sets, pair_blocks
-from xvario.variogram.engines.terms import pair_term
-from xvario.variogram.tiles import (
+from xvario.variogram.engines.tiles import (
     COUNT,
     DISTANCE,
     DURATION,
@@ -25,6 +23,8 @@ from xvario.variogram.tiles import (
     add_link,
     merge_steps,
 )
+from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.lags.classes import PairClasses, PairList
 
 _COLUMNS_IN_CACHE = 128
 _ROWS = 4  # of tails, against one register of heads

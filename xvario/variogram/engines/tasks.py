@@ -8,10 +8,10 @@ import numpy as np
 
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
-from xvario.variogram.classes import PairClasses
 from xvario.variogram.engines.increments import increments
-from xvario.variogram.estimators import Statistic
-from xvario.variogram.tiles import TERM, Link, Term, Tile, Work
+from xvario.variogram.engines.tiles import TERM, Link, Term, Tile, Work
+from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.lags.classes import PairClasses
 
 Engine: TypeAlias = Callable[[PairClasses, Term, Work], Array]
 

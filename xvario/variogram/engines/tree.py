@@ -24,9 +24,9 @@ from xvario.runtime.lanes import (
     where,
 )
 from xvario.runtime.types import Array
-from xvario.variogram.classes import BAND_SQUARED, EAST, NORTH, SINE_SQUARED, UP, PairClasses
-from xvario.variogram.engines.terms import pair_term
-from xvario.variogram.tiles import COUNT, DISTANCE, DURATION, TERM, Term, Work, add_link
+from xvario.variogram.engines.tiles import COUNT, DISTANCE, DURATION, TERM, Term, Work, add_link
+from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.lags.classes import BAND_SQUARED, EAST, NORTH, SINE_SQUARED, UP, PairClasses
 
 # On the sphere a polynomial turns chords into arcs, which holds up to this lag in km.
 LONGEST_ARC = 12_000.0

@@ -1,0 +1,1 @@
+"""Finding the observations that a target is kriged from, on plain arrays."""

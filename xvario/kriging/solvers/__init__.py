@@ -1,0 +1,1 @@
+"""The kriging system and its solvers, on plain arrays. Begin with `system`."""

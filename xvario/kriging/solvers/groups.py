@@ -1,0 +1,116 @@
+"""Runs of neighbouring targets, which share most of their candidates and so their covariances."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xvario.geometry.separation import Pairs
+from xvario.kriging.solvers.system import System, Targets
+from xvario.runtime.compiled import kernel
+from xvario.runtime.lanes import WIDTH
+from xvario.runtime.types import Array
+
+MOST_TARGETS = 64
+
+_GROWTH = 2.2  # how far a group's sites may outnumber those of one target
+_PAIRS_IN_CACHE = 100_000
+
+
+class Groups(NamedTuple):
+    """Group g has the targets and the members from entry g to entry g + 1 of the two starts."""
+
+    target_starts: Array
+    member_starts: Array
+    members: Array  # sites
+    slots: Array  # (target, rank): positions among the group's members, or -1
+
+
+class Covariances(NamedTuple):
+    among: Array  # the lower triangle of each group's members, one after another
+    towards: Array  # laid out like the groups' slots
+
+
+def most_members(candidates: int) -> int:
+    return int(_GROWTH * candidates) + WIDTH
+
+
+def form_groups(candidates: Array, sites: int) -> Iterator[Groups]:
+    """The groups, in batches whose covariances stay in the cache."""
+    count, width = len(candidates), candidates.shape[1]
+    starts = np.zeros((2, count + 1), np.int64)
+    groups = Groups(
+        starts[0], starts[1], np.empty(count * width + width, np.int32), np.empty_like(candidates)
+    )
+    total = _form(candidates, most_members(width), np.full(sites, -1), groups)
+    target_starts, member_starts = starts[:, : total + 1]
+    load = (
+        np.cumsum(np.diff(member_starts) ** 2 // 2 + np.diff(target_starts) * width)
+        // _PAIRS_IN_CACHE
+    )
+    borders = np.r_[0, np.flatnonzero(np.diff(load)) + 1, total]
+    for first, last in zip(borders[:-1], borders[1:] + 1, strict=True):
+        yield groups._replace(
+            target_starts=target_starts[first:last], member_starts=member_starts[first:last]
+        )
+
+
+def covariances(system: System, points: Array, targets: Targets, groups: Groups) -> Covariances:
+    sizes, (first, last) = np.diff(groups.member_starts), groups.target_starts[[0, -1]]
+    rows, columns = np.empty((2, int((sizes * (sizes + 1) // 2).sum())), np.int32)
+    _list_pairs(groups, rows, columns)
+    members = points[groups.members[groups.member_starts[0] : groups.member_starts[-1]]]
+    among = system.among(Pairs(system.space, members, members, (rows, columns)))
+    slots = np.maximum(groups.slots[first:last], 0)
+    offsets = np.repeat(
+        groups.member_starts[:-1] - groups.member_starts[0], np.diff(groups.target_starts)
+    )
+    rows = np.minimum(slots + offsets[:, None].astype(np.int32), len(members) - 1).ravel()
+    columns = np.arange(last - first, dtype=np.int32).repeat(slots.shape[1])
+    if not len(members):
+        return Covariances(among, np.zeros(len(rows)))
+    return Covariances(
+        among, system.to_targets(members, targets.support[:, first:last], (rows, columns))
+    )
+
+
+@kernel
+def _form(candidates: Array, limit: int, slot_of: Array, groups: Groups) -> int:
+    count, members, slots = len(candidates), groups.members, groups.slots
+    total = 0
+    while groups.target_starts[total] < count:
+        first, base = groups.target_starts[total], groups.member_starts[total]
+        size, end, kept = 0, first, 0
+        for target in range(first, min(first + MOST_TARGETS, count)):
+            for rank in range(candidates.shape[1]):
+                site = candidates[target, rank]
+                if site >= 0 and slot_of[site] < 0:
+                    slot_of[site], members[base + size] = size, site
+                    size += 1
+                slots[target, rank] = slot_of[site] if site >= 0 else -1
+            if size > limit:
+                break
+            # Once a group has filled a register, it only ends where it fills another.
+            if (
+                (target - first < WIDTH and (end == first or end % WIDTH))
+                or (target + 1) % WIDTH == 0
+                or target + 1 == count
+            ):
+                end, kept = target + 1, size
+        for slot in range(size):
+            slot_of[members[base + slot]] = -1
+        total += 1
+        groups.target_starts[total], groups.member_starts[total] = end, base + kept
+    return total
+
+
+@kernel
+def _list_pairs(groups: Groups, rows: Array, columns: Array) -> None:
+    starts, pair = groups.member_starts, 0
+    for group in range(len(starts) - 1):
+        base = starts[group] - starts[0]
+        for row in range(starts[group + 1] - starts[group]):
+            these_rows, these_columns = rows[pair : pair + row + 1], columns[pair : pair + row + 1]
+            for column in range(row + 1):
+                these_rows[column], these_columns[column] = base + row, base + column
+            pair += row + 1

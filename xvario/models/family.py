@@ -1,0 +1,283 @@
+"""A family of models, from one correlation function."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xvario.geometry.separation import Separation
+from xvario.geometry.space import Frame
+from xvario.models import spectrum
+from xvario.models.anisotropy import Anisotropy
+from xvario.models.spatial import Structure
+from xvario.models.table import tabulated
+from xvario.models.value import Parameter, checked, is_zero, non_negative, positive
+from xvario.runtime.errors import listing
+from xvario.runtime.types import Array, Numeric
+
+_TABLE_ABOVE = 10_000  # values; for fewer, building a table does not pay
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A shape parameter, valid in (low, high]. Fits search `search`, or keep it if that is None."""
+
+    default: float
+    low: float
+    high: float
+    search: tuple[float, float] | None = None
+
+
+class CovarianceModel(Structure):
+    """γ(h) = nugget + psill (1 - rho(h / scale)). Subclass it to define a family of your own.
+
+    Parameters
+    ----------
+    range, scale
+        Exactly one. `range` is where the correlation reaches 0, or else first falls to exp(-3).
+    psill, nugget
+        The partial sill and the nugget. Their sum is `sill`.
+    anisotropy
+        An `Anisotropy`; the range is then that along its major axis.
+    **shape
+        The family's own parameters, as `shapes` declares them.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> class Wendland(xv.CovarianceModel):
+    ...     compact = True
+    ...     max_dimension = 3
+    ...
+    ...     @staticmethod
+    ...     def rho(u):
+    ...         return (1 - u) ** 4 * (1 + 4 * u)
+    >>> float(Wendland(range=10).correlation(5))
+    0.1875
+    """
+
+    rho: ClassVar[Callable[..., Array]]
+    """The correlation at ``u = h / scale``, for arrays. It must be 1 at 0."""
+    shapes: ClassVar[Mapping[str, Shape]] = {}
+    compact: ClassVar[bool] = False
+    """If true, the correlation is 0 from u = 1 on, and `rho` is only called up to there."""
+    max_dimension: Any = np.inf
+    """The highest dimension in which the model is positive definite. The sphere needs 3."""
+
+    scale: Parameter
+    _range: Parameter = None  # as given, so that it reads back exactly
+    _is_cheap: ClassVar[bool] = False
+    _known_range_factor: ClassVar[float | None] = None
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, shape: str) -> Parameter: ...
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        common = list(inspect.signature(CovarianceModel.__init__).parameters.values())[1:-1]
+        own = [common[0].replace(name=name, default=s.default) for name, s in cls.shapes.items()]
+        cls.__signature__ = inspect.Signature([*common, *own])  # type: ignore[attr-defined]
+
+    def __init__(
+        self,
+        *,
+        range: Parameter = None,
+        scale: Parameter = None,
+        psill: Parameter = 1.0,
+        nugget: Parameter = 0.0,
+        anisotropy: Anisotropy | None = None,
+        **shape: Parameter,
+    ) -> None:
+        self._check_arguments(range, scale, shape)
+        for name, rule in self.shapes.items():
+            self._set(**{name: _checked_shape(name, shape.get(name, rule.default), rule)})
+        self._set(psill=non_negative("psill", psill))
+        self._set_common(nugget, anisotropy)
+        if not type(self).__module__.startswith("xvario.") and not self._shape_is_labelled:
+            self._check_rho()
+        if scale is None:
+            self._set(_range=positive("range", range))
+        self._set(
+            scale=self._range / self._range_factor() if scale is None else positive("scale", scale)
+        )
+
+    def _check_arguments(self, range: Parameter, scale: Parameter, shape: dict[str, Any]) -> None:
+        name = type(self).__name__
+        if not hasattr(self, "rho"):
+            raise TypeError(f"{name} defines no correlation function rho.")
+        if "sill" in shape or "var" in shape:
+            raise ValueError(
+                f"{name} takes psill, the partial sill, and nugget. The sill is their sum, and is "
+                "read-only: for a total sill s, pass psill=s - nugget."
+            )
+        if unknown := set(shape) - set(self.shapes):
+            known = ["range", "scale", "psill", "nugget", "anisotropy", *self.shapes]
+            raise TypeError(f"{name} has no parameter {listing(unknown)}, but {listing(known)}.")
+        if (range is None) == (scale is None):
+            raise ValueError(
+                f"Give {name} exactly one of range and scale. scale is the length in the formula, "
+                "as in exp(-h/scale); range is where the correlation reaches 0, or else falls to "
+                "exp(-3)."
+            )
+
+    def _check_rho(self) -> None:
+        values = np.asarray(self._rho(np.array([0.0, 0.1, 0.5, 2.0])))
+        if (
+            values.shape != (4,)
+            or abs(values[0] - 1) > 1e-9
+            or not (np.abs(values) <= 1 + 1e-9).all()
+        ):
+            raise ValueError(
+                f"{type(self).__name__}.rho must take an array, be 1 at 0 and stay between -1 and "
+                f"1. At 0, 0.1, 0.5 and 2 it gave {values}."
+            )
+
+    @property
+    def _shape(self) -> dict[str, Parameter]:
+        return {name: getattr(self, name) for name in self.shapes}
+
+    @property
+    def _shape_is_labelled(self) -> bool:
+        return any(isinstance(value, xr.DataArray) for value in self._shape.values())
+
+    def _numbers(self) -> dict[str, Parameter]:
+        return {"scale": self.scale, "psill": self.psill, "nugget": self.nugget, **self._shape}
+
+    def _shown(self) -> dict[str, Any]:
+        arguments = self._arguments()
+        if self.compact:
+            del arguments["scale"]
+        return {"range": self.range, **arguments}
+
+    def _with_own(self, values: Mapping[str, Parameter]) -> Self:
+        changed = super()._with_own({name: v for name, v in values.items() if name != "range"})
+        if "range" in values:
+            changed._set(scale=values["range"] / changed._range_factor(), _range=values["range"])
+        elif {"scale", *self.shapes}.intersection(values):
+            changed._set(_range=None)
+        return changed
+
+    @property
+    def range(self) -> Parameter:
+        """Where the correlation reaches 0, or else first falls to exp(-3)."""
+        return self.scale * self._range_factor() if self._range is None else self._range
+
+    def _range_factor(self) -> Parameter:
+        known = 1.0 if self.compact else self._known_range_factor
+        return known or self._for_each_shape(_first_fall)
+
+    def _for_each_shape(self, function: Callable[..., Array]) -> Parameter:
+        def apply(*values: Array) -> Parameter:
+            result = function(type(self), **dict(zip(self.shapes, values, strict=True)))
+            return result if np.ndim(result) else float(result)
+
+        return xr.apply_ufunc(apply, *self._shape.values()) if self.shapes else apply()
+
+    def _rho(self, u: Numeric) -> Numeric:
+        shape = self._shape
+        if self._is_cheap or np.size(u) < _TABLE_ABOVE or any(map(np.ndim, shape.values())):
+            return _whole(type(self))(u, **shape)
+        return tabulated(_whole(type(self)), tuple((k, float(v)) for k, v in shape.items()), u)
+
+    def _covariance(self, separation: Separation) -> Numeric:
+        distance = separation.distance(self.anisotropy)
+        covariance = self.psill * self._rho(distance * (1 / self.scale))
+        if is_zero(self.nugget):
+            return covariance
+        coincide = (distance if self.anisotropy is None else separation.distance()) == 0
+        if np.ndim(self.nugget) == 0 and not np.any(coincide):
+            return covariance
+        return covariance + self.nugget * coincide
+
+    def _semivariance(self, separation: Separation) -> Numeric:
+        rising = self.psill * (1 - self._rho(separation.distance(self.anisotropy) / self.scale))
+        return (
+            rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
+        )
+
+    def _check_frame(self, frame: Frame) -> None:
+        highest = np.nanmin(np.append(self.max_dimension, np.inf))
+        if self._rank(frame) > highest + 1e-9:
+            where = "the sphere, which lies in three," if frame.geographic else "these coordinates"
+            raise ValueError(
+                f"{self!r} is valid in at most {int(highest)} dimension(s), but {where} "
+                f"need(s) {self._rank(frame)}: {frame.describe()}. Use a model such as Exponential "
+                "or Matern, which is valid in all."
+            )
+
+    @classmethod
+    def _least_shape(cls, ndim: int) -> dict[str, float]:
+        """The lowest shape parameters that are valid in this dimension."""
+        return {}
+
+    def _unit_density(self, k: Array, ndim: int) -> Array:
+        lags = np.geomspace(1, 1e8, 400)
+        support = 1.0 if self.compact else lags[np.abs(self._rho(lags)) > 1e-15].max(initial=1.0)
+        return spectrum.density(self._rho, support, k, ndim)
+
+    def _density(self, k: Numeric, frame: Frame) -> Numeric:
+        self._copy(anisotropy=None)._check_frame(frame)
+        return self.psill * self.scale**frame.ndim * self._unit_density(k * self.scale, frame.ndim)
+
+    def _wavenumber(self, tail: Array, ndim: int) -> Array:
+        """For unit scale: the wavenumber beyond which lies the share `tail` of the variance."""
+        return spectrum.wavenumber(self._rho, tail, ndim)
+
+    @classmethod
+    def _unit_integral(cls, **shape: float) -> float:
+        def integrand(u: float) -> float:
+            return float(_whole(cls)(np.array([u]), **shape)[0])
+
+        pieces = [(0, 1)] if cls.compact else [(0, 1), (1, np.inf)]
+        return sum(scipy.integrate.quad(integrand, *piece, limit=200)[0] for piece in pieces)
+
+    def _integral(self) -> Parameter:
+        each = np.vectorize(type(self)._unit_integral, otypes=[float])
+        unit = self._for_each_shape(
+            lambda cls, **shape: each(**shape) if shape else cls._unit_integral()
+        )
+        return self.scale * unit
+
+
+def _checked_shape(name: str, value: Parameter, rule: Shape) -> Parameter:
+    def valid(number: Any) -> Any:
+        return ((number > rule.low) & (number <= rule.high)) | (number == rule.default)
+
+    return checked(name, value, valid, f"above {rule.low:g} and at most {rule.high:g}")
+
+
+def _extended(family: type[CovarianceModel]) -> Callable[..., Array]:
+    """The family's correlation function for all u."""
+    if not family.compact:
+        return family.rho
+    if family._is_cheap:  # those of the package are exactly 0 at 1
+        return lambda u, **shape: family.rho(np.minimum(u, 1.0), **shape)
+    return lambda u, **shape: np.where(u >= 1, 0.0, family.rho(np.minimum(u, 1.0), **shape))
+
+
+# Tables are cached by function, so each family must keep the same one.
+_whole: Callable[..., Callable[..., Array]] = functools.cache(_extended)
+
+
+def _first_fall(family: type[CovarianceModel], **shape: Array) -> Array:
+    """Where the correlation first falls to exp(-3): a scan, then ever finer ones."""
+    columns = {name: np.asarray(value, float)[..., None] for name, value in shape.items()}
+    size = np.broadcast_shapes((1,), *(column.shape for column in columns.values()))
+    low, width = np.full(size, -40.0), 80.0
+    for steps in (400, *[8] * 16):
+        width /= steps
+        with np.errstate(all="ignore"):
+            fallen = family.rho(np.exp(low + width * np.arange(1, steps + 1)), **columns) <= np.exp(
+                -3
+            )
+        if steps > 8:
+            never = ~fallen.any(axis=-1)
+        fallen[..., -1] = True
+        low = low + width * fallen.argmax(axis=-1, keepdims=True)
+    return np.where(never, np.nan, np.exp(low[..., 0] + width / 2))

@@ -1,0 +1,204 @@
+"""The blocks of data that engines pair, and the sums that they return."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xvario.geometry.space import Frame
+from xvario.geometry.tree import Tree, build_tree
+from xvario.runtime import hashing
+from xvario.runtime.types import Array
+from xvario.variogram.lags.classes import PairClasses
+
+# Sums have the shape (these four, group, class).
+COUNT, DISTANCE, TERM, DURATION = range(4)
+
+_RIM_NODE = 32
+_STRIP = 64
+
+
+class Term(IntEnum):
+    """What is summed over pairs with the values a and b."""
+
+    SQUARE = 0  # (a - b)²
+    PRODUCT = 1  # a b
+    ROOT = 2  # √|a - b|
+    ABSOLUTE = 3  # |a - b|
+    QUARTIC = 4  # (a - b)⁴
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self <= Term.PRODUCT
+
+
+class Link(NamedTuple):
+    """Steps of the tail tile, and the steps of the head tile that come `duration` later."""
+
+    time_class: int
+    duration: float
+    tail: Array | slice
+    head: Array | slice
+
+    @property
+    def is_simultaneous(self) -> bool:
+        return self.duration == 0
+
+
+SAME_STEP = Link(0, 0.0, slice(None), slice(None))
+
+
+class Seam(NamedTuple):
+    """The links between two blocks of steps, each perhaps cut down to the steps that they use."""
+
+    links: Sequence[Link]
+    tail: range | None = None
+    head: range | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """`values` runs over (variable, group, step, pooled, *space); each group gets a variogram.
+
+    A grid tile has the index of its `corner`. A point tile has a `tree`, and the flat positions
+    of its `sites` and (step, pooled) `columns` in the whole input.
+    """
+
+    values: Array
+    corner: tuple[int, ...] = ()
+    tree: Tree = None  # type: ignore[assignment]
+    sites: Array = None  # type: ignore[assignment]
+    columns: Array = None  # type: ignore[assignment]
+
+    def with_values(self, values: Array) -> Self:
+        return replace(self, values=values)
+
+    def at(self, steps: Array | slice) -> Array:
+        """The first variable at these steps, over (group, column, *space)."""
+        return merge_steps(self.values[0][:, steps])
+
+    def __sizeof__(self) -> int:
+        return self.values.nbytes + sum(array.nbytes for array in self.tree or ())
+
+
+def merge_steps(values: Array) -> Array:
+    groups, steps, pooled, *space = values.shape
+    return values.reshape(groups, steps * pooled, *space)
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """One task: share `part` of `parts` of the pairs between two tiles.
+
+    If the tiles cover the `same` places, a pair within one step counts once, not twice.
+    """
+
+    tail: Tile
+    head: Tile
+    same: bool
+    links: Sequence[Link]
+    part: int = 0
+    parts: int = 1
+
+    def empty_sums(self, classes: PairClasses) -> Array:
+        return np.zeros((4, self.tail.values.shape[1], classes.size))
+
+
+def add_link(sums: Array, classes: PairClasses, link: Link, found: Array) -> None:
+    """Add the (count, distance, term) that were found for one link, over (group, class)."""
+    first = link.time_class * classes.per_time_class
+    window = slice(first, first + found.shape[-1])
+    sums[:DURATION, :, window] += found
+    sums[DURATION, :, window] += link.duration * found[COUNT]
+
+
+class Batch(NamedTuple):
+    """Points on their way into a tile."""
+
+    points: Array
+    sites: Array
+    values: Array
+
+    def take(self, rows: Array) -> "Batch":
+        return Batch(self.points[rows], self.sites[rows], self.values[..., rows])
+
+
+def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
+    """Stack variables, and merge the axes that `roles` counts into group, step and pooled."""
+    values = np.stack(blocks, dtype=np.float64) if len(blocks) > 1 else blocks[0][None]
+    values = np.asarray(values, dtype=np.float64)
+    if np.isinf(values).any():
+        raise ValueError("The variable has infinite values. Mark them as missing with NaN.")
+    borders = np.cumsum([1, *roles])
+    merged = [int(np.prod(values.shape[a:b])) for a, b in itertools.pairwise(borders)]
+    return values.reshape(len(values), *merged, *values.shape[borders[-1] :])
+
+
+def locate(frame: Frame, values: Array, sites: Array, coordinates: Sequence[Array]) -> Batch:
+    """Flatten a block to points. A coordinate beyond the frame's is time."""
+    space, count = values.shape[4:], len(frame.names)
+    columns = [*frame.cartesian(coordinates[:count]), *coordinates[count:]]
+    points = np.stack([np.broadcast_to(c, space).ravel() for c in columns], axis=-1)
+    batch = Batch(points, sites, values.reshape(*values.shape[:4], -1))
+    placed = ~np.isnan(points).any(axis=1)
+    return batch if placed.all() else batch.take(np.flatnonzero(placed))
+
+
+def join(*batches: Batch) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    points, sites, values = zip(*batches, strict=True)
+    return Batch(np.concatenate(points), np.concatenate(sites), np.concatenate(values, axis=-1))
+
+
+def draw(size: int, seed: int, *batches: Batch) -> Batch:
+    """The `size` points that the seed ranks first, whichever batches they come in."""
+    batch = join(*batches)
+    if len(batch.sites) <= size:
+        return batch
+    chosen = np.argpartition(hashing.mix(seed, batch.sites), size)[:size]
+    return batch.take(chosen[np.argsort(batch.sites[chosen])])
+
+
+def point_tile(columns: Array, *batches: Batch) -> Tile:
+    batch = join(*batches)
+    tree = build_tree(batch.points)
+    values = _reordered(batch.values, tree.order)
+    return Tile(values, tree=tree, sites=batch.sites[tree.order], columns=columns)
+
+
+def _reordered(values: Array, order: Array) -> Array:
+    """In strips: given a transposed array whole, `take` would first copy all of it."""
+    rows = values.reshape(math.prod(values.shape[:-1]), len(order))
+    result = np.empty(rows.shape)
+    for first in range(0, len(rows), _STRIP):
+        strip = slice(first, first + _STRIP)
+        rows[strip].take(order, axis=1, out=result[strip], mode="clip")  # "raise" would buffer
+    return result.reshape(values.shape)
+
+
+def point_rims(classes: PairClasses, boxes: Array, tile: Tile) -> list[Tile]:
+    """For each box, the points within reach of it and a few beside them."""
+    tree, batch = tile.tree, Batch(tile.tree.points, tile.sites, tile.values)
+    nodes = tree.level(_RIM_NODE)
+    near = (classes.within_reach(box, tree.boxes[nodes]) for box in boxes)
+    rows = (np.flatnonzero(each.repeat(tree.stop[nodes] - tree.start[nodes])) for each in near)
+    return [point_tile(tile.columns, batch.take(each)) for each in rows]
+
+
+def cut_steps(steps: range, tile: Tile) -> Tile:
+    columns = None if tile.columns is None else tile.columns[steps]
+    return replace(tile, values=tile.values.take(steps, axis=2), columns=columns)
+
+
+def grid_rims(windows: Array, tile: Tile) -> list[Tile]:
+    """Copies of the cells within each window, which is (axis, start or stop) in the whole grid."""
+    corner, rims = np.array(tile.corner), []
+    for own in np.maximum(windows - corner[:, None], 0):
+        cells = (slice(None),) * 4 + tuple(itertools.starmap(slice, own))
+        rims.append(Tile(tile.values[cells].copy(), tuple((corner + own[:, 0]).tolist())))
+    return rims

@@ -1,0 +1,245 @@
+"""Choosing the engine and the tiles for a variogram."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry import sphere
+from xvario.geometry.lattice import find_lattice
+from xvario.inputs.coordinates import Locations
+from xvario.runtime.chunks import (
+    Chunks,
+    fit_chunks,
+    follow_chunks,
+    in_blocks,
+    is_lazy,
+    regular_chunks,
+)
+from xvario.runtime.types import Array
+from xvario.variogram.engines import tree
+from xvario.variogram.engines.grid import PlanarGrid, SphericalGrid
+from xvario.variogram.engines.pairs import pair_sums
+from xvario.variogram.engines.series import series_sums
+from xvario.variogram.engines.tasks import Engine
+from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.graph import tiling
+from xvario.variogram.graph.shuffle import ShuffledTiling
+from xvario.variogram.graph.tiling import SampledTiling, Tiling
+from xvario.variogram.lags.classes import PairClasses
+
+# Up to this many locations the mean distance is exact; the tree only approximates it.
+EXACT_DISTANCES = 5000
+VALUES_PER_TILE = 4_000_000
+PADDED_CELLS_PER_TILE = 3_000_000
+
+_LONG_CHUNK = 1000
+_FEWEST_JOINED = 3
+_NARROWEST = 3  # halos in a tile that was shrunk to fit the input
+_MANY_COLUMNS = 16
+_MOST_TREE_BINS = 64
+_STATE_BYTES = 64e6
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The dimensions that are not space: one variogram for each group, summed over the rest."""
+
+    groups: tuple[Hashable, ...]
+    steps: tuple[Hashable, ...]
+    pooled: tuple[Hashable, ...]
+
+    @property
+    def outer(self) -> tuple[Hashable, ...]:
+        return self.groups + self.steps + self.pooled
+
+    @property
+    def roles(self) -> tuple[int, int, int]:
+        return len(self.groups), len(self.steps), len(self.pooled)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`cost` is roughly the nanoseconds for one pair and column, or 0 if work cannot be shared."""
+
+    name: str
+    engine: Engine
+    tiling: Tiling
+    cost: float
+
+
+@dataclass(frozen=True)
+class Subsample:
+    size: int
+    seed: int
+
+
+def plan_sums(
+    values: xr.Variable,
+    locations: Locations,
+    dims: Dimensions,
+    classes: PairClasses,
+    statistic: Statistic,
+    point_tiling: Tiling,
+) -> Plan:
+    plain = classes.metric is None and classes.durations is None
+    may_use_grid = (
+        plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling)
+    )
+    outer = point_tiling.outer_chunks
+    if may_use_grid and (plan := _grid_plan(values, locations, dims, classes, outer)):
+        return plan
+    count = point_tiling.sizes.sum()
+    room = VALUES_PER_TILE / point_tiling.sizes.max()
+    pooled = min(math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled), room)
+    columns = min(math.prod(values.sizes[dim] for dim in dims.outer), room)
+    fits_tree = (
+        plain
+        and not classes.cell
+        and classes.frame.ndim <= 3
+        and classes.shape[2] <= _MOST_TREE_BINS
+        and not (classes.frame.geographic and classes.limits[-1] > tree.LONGEST_ARC)
+    )
+    if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
+        return Plan("tree", tree.tree_sums, point_tiling, 0.5)
+    if pooled >= _MANY_COLUMNS and classes.durations is None:
+        return Plan("series", series_sums, point_tiling, 0.05 + 10 / columns)
+    return Plan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
+
+
+def tile_points(
+    values: xr.Variable,
+    locations: Locations,
+    dims: Dimensions,
+    classes: PairClasses,
+    statistic: Statistic,
+    own_time: xr.Variable | None,
+    sample: Subsample | None,
+) -> Tiling:
+    shape = tuple(locations.sizes.values())
+    rectilinear = locations.is_rectilinear and len(shape) > 1 and own_time is None
+    shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
+    chunks = _aligned(values, locations.dims, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
+    sites = min(locations.count, tiling.POINTS_PER_TILE)
+    pooled = math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled)
+    state = classes.size * statistic.bytes_per_class(
+        pooled * float(locations.count) ** 2 / classes.size
+    )
+    columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / (32 * classes.per_time_class))
+    outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
+    common = (locations, dims.roles, outer, chunks, None, own_time)
+    if sample is not None and sample.size < locations.count:
+        usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
+        # In its final chunks, so that the second reading waits for the rechunking too.
+        usable = in_blocks(usable, chunks) if is_lazy(usable) else usable
+        return SampledTiling(*common, sample.size, sample.seed, usable)
+    return ShuffledTiling(*common, is_lazy(values)) if shuffled else Tiling(*common)
+
+
+def _outer_chunks(
+    values: xr.Variable,
+    dims: Dimensions,
+    columns: float,
+    groups: float,
+    fixed: Chunks | None = None,
+) -> Chunks:
+    """Pooled dimensions fill a tile first; `fixed` gives the chunks of the groups."""
+    summed = dims.steps + dims.pooled
+    width = math.prod(map(max, fixed)) if fixed else 1
+    inner = _aligned(values, summed, columns / width)
+    room = min(columns / math.prod(map(max, inner)), groups)
+    return (_group_chunks(values, dims, room) if fixed is None else fixed) + inner
+
+
+def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Chunks:
+    """Chunks within the budget that follow the borders of the input's own.
+
+    Joining chunks moves them between workers, which does not pay for a few long ones.
+    """
+    shape = [values.sizes[dim] for dim in dims]
+    chunks = [*fit_chunks(shape, shape, budget)]
+    for axis, dim in enumerate(dims):
+        if is_lazy(values) and len(chunks[axis]) > 1:
+            own, side = values.chunksizes[dim], chunks[axis][0]
+            is_long = max(own) >= max(_LONG_CHUNK, side / _FEWEST_JOINED)
+            chunks[axis] = follow_chunks(own, min(side, max(own)) if is_long else side)
+    return tuple(chunks)
+
+
+def _group_chunks(values: xr.Variable, dims: Dimensions, budget: float) -> Chunks:
+    """These are the result's too, so they must be regular."""
+    aligned = _aligned(values, dims.groups, budget)
+    return tuple(regular_chunks(sum(along), max(along)) for along in aligned)
+
+
+def _grid_plan(
+    values: xr.Variable, locations: Locations, dims: Dimensions, classes: PairClasses, outer: Chunks
+) -> Plan | None:
+    frame = locations.frame
+    if not locations.is_rectilinear or is_lazy(*locations.coordinates):
+        return None
+    if frame.pole and (classes.directions or classes.cell):  # north differs along a row
+        return None
+    axes = [axis.values for axis in locations.coordinates]
+    ordered = replace(
+        locations, dims=tuple(axis.dims[0] for axis in reversed(locations.coordinates))
+    )
+    shape = tuple(ordered.sizes.values())
+    engine: Engine
+    if frame.geographic:
+        lattice = find_lattice(axes[0], period=360.0)
+        if lattice is None or np.isnan(axes[1]).any():
+            return None
+        engine = SphericalGrid(axes[1].astype(np.float64), lattice.step)
+        rows = fit_chunks(shape[:1], shape[:1], PADDED_CELLS_PER_TILE / (4 * shape[1]))
+        chunks, padded = (*rows, shape[1:]), 2.0 * max(rows[0]) * shape[1]
+        reach = [_rows_within(classes.limits[-1], engine.latitudes), shape[1]]
+    else:
+        lattices = [find_lattice(axis) for axis in reversed(axes)]
+        steps = tuple(lattice.step for lattice in lattices if lattice)
+        if len(steps) < len(axes):
+            return None
+        engine = PlanarGrid(steps)
+        reach = [classes.reach / abs(step) for step in steps]
+        chunks, padded = _grid_chunks(values, ordered.dims, reach)
+    columns = PADDED_CELLS_PER_TILE / padded
+    groups = outer[: len(dims.groups)]
+    if math.prod(map(max, groups)) > max(columns, 1):
+        groups = _group_chunks(values, dims, columns)
+    outer = _outer_chunks(values, dims, columns, np.inf, groups)
+    cost = 30 / shape[1] if frame.geographic else 0.0
+    halo = tuple(
+        int(min(cells * 1.001, side)) + 1 for cells, side in zip(reach, shape, strict=True)
+    )
+    return Plan("grid", engine, Tiling(ordered, dims.roles, outer, chunks, halo), cost)
+
+
+def _rows_within(lag: float, latitudes: Array) -> float:
+    """A bound on the rows between the ends of a pair; there is none unless they are in order."""
+    steps = np.radians(np.diff(latitudes)) * sphere.RADIUS
+    in_order = len(steps) and ((steps > 0).all() or (steps < 0).all())
+    return float(lag / np.abs(steps).min()) if in_order else np.inf
+
+
+def _grid_chunks(
+    values: xr.Variable, dims: Sequence[Hashable], reach: list[float]
+) -> tuple[Chunks, float]:
+    """Large tiles whose transforms stay within the budget, and the size of those."""
+
+    def padded(chunks: Chunks) -> int:
+        sides = zip(map(max, chunks), reach, strict=True)
+        return math.prod(side + min(side - 1, int(halo)) for side, halo in sides)
+
+    shape, budget = [values.sizes[dim] for dim in dims], float(PADDED_CELLS_PER_TILE)
+    while padded(largest := fit_chunks(shape, shape, budget)) > PADDED_CELLS_PER_TILE:
+        budget *= 0.9
+    # Tiles that straddle the input's chunks keep whole rows of those waiting in memory.
+    aligned = _aligned(values, dims, budget)
+    is_wide = all(
+        own == best or max(own) >= _NARROWEST * halo
+        for own, best, halo in zip(aligned, largest, reach, strict=True)
+    )
+    chunks = aligned if is_wide else largest
+    return chunks, padded(chunks)

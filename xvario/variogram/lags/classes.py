@@ -1,0 +1,248 @@
+"""Which class a pair of points belongs to. Every engine obeys this one rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xvario.geometry import sphere
+from xvario.geometry.metric import Metric
+from xvario.geometry.space import Frame, box_gaps
+from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.types import Array
+from xvario.variogram.lags.directions import Direction, unit_vector
+
+# The columns of `Rule.cones`.
+EAST, NORTH, UP, SINE_SQUARED, BAND_SQUARED = range(5)
+
+_LOOKUP_SIZE = 1024
+
+
+class Rule(NamedTuple):
+    """`PairClasses` as kernels read it. Lengths are chords; rounding slack is built in."""
+
+    ndim: int
+    radius: float  # of the sphere, or 0
+    zero: float  # squared distances up to this are 0
+    limits: Array  # bin k holds squared distances in (limits[k], limits[k + 1]]
+    lookup: Array  # the first bin that each slice of the distances can fall in
+    cones: Array
+    cell: float  # the side of a map's cells, or 0
+    half_cells: int
+    durations: Array  # (time class, lower or upper), for points that carry their own time
+
+
+class PairList(NamedTuple):
+    tail: Array
+    head: Array
+    kind: Array  # the flat class
+    distance: Array
+    sign: Array  # -1 if the head is earlier, west or behind along the direction; 0 if level
+
+
+@dataclass(frozen=True, eq=False)
+class PairClasses:
+    """Classes over (time lag, direction, bin); or, with `half_cells`, the cells of a map.
+
+    `limits` are the bin edges, shifted so that distances within rounding error of one fall on
+    its closed side. With `durations`, the last column of the points is time.
+    """
+
+    frame: Frame
+    limits: Array
+    tolerance: float
+    slack: float = 0.0
+    directions: Sequence[Direction] = ()
+    time_classes: int = 1
+    durations: Array | None = None
+    time_scale: float = 1.0
+    cell: float = 0.0
+    half_cells: int = 0
+    metric: Metric | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        if self.cell:  # a pair lies in two opposite cells, and is stored in the first
+            return self.time_classes, 1, (2 * self.half_cells + 1) ** 2 // 2 + 1
+        return self.time_classes, max(len(self.directions), 1), len(self.limits) - 1
+
+    @property
+    def per_time_class(self) -> int:
+        return self.shape[1] * self.shape[2]
+
+    @property
+    def size(self) -> int:
+        return self.time_classes * self.per_time_class
+
+    @cached_property
+    def reach(self) -> float:
+        """The longest chord of any pair."""
+        return np.inf if self.metric else float(np.sqrt(self.rule.limits[-1]))
+
+    @cached_property
+    def rule(self) -> Rule:
+        chords = np.where(self.limits < 0, -1.0, self.frame.to_chord(self.limits))
+        if self.frame.geographic:
+            chords[self.limits >= np.pi * sphere.RADIUS] *= 1 + 1e-12
+        starts = np.linspace(0, chords[-1], _LOOKUP_SIZE + 1)
+        lookup = np.clip(np.searchsorted(chords, starts) - 2, 0, None)
+        cones = [
+            [
+                *unit_vector(each.azimuth, each.dip),
+                np.sin(np.radians(each.tolerance)) ** 2 * (1 + 4 * self.slack + 1e-9) + 1e-14,
+                (self.frame.to_chord(each.bandwidth) * (1 + self.slack + 1e-9)) ** 2
+                if each.bandwidth
+                else np.inf,
+            ]
+            for each in self.directions
+        ]
+        return Rule(
+            self.frame.ndim,
+            sphere.RADIUS if self.frame.geographic else 0.0,
+            self.tolerance**2,
+            chords * np.abs(chords),
+            lookup,
+            np.array(cones, dtype=np.float64).reshape(-1, 5),
+            self.cell * (1 + self.slack + 1e-9),
+            self.half_cells,
+            np.empty((0, 2)) if self.durations is None else self.durations * self.time_scale,
+        )
+
+    def within_reach(self, first: Array, second: Array) -> Array:
+        """Whether boxes could hold a pair."""
+        with np.errstate(invalid="ignore"):
+            gaps = box_gaps(first, second)
+        apart = np.linalg.norm(gaps[..., : self.frame.ndim], axis=-1)
+        near = (apart <= self.reach * (1 + 1e-9)) & np.isfinite(apart)
+        return (
+            near if self.durations is None else near & (gaps[..., -1] <= self.rule.durations.max())
+        )
+
+    def classify(self, tails: Array, heads: Array, triangular: bool = False) -> PairList:
+        """The pairs in any class; if `triangular`, only those whose head is the later row."""
+        capacity = len(tails) * len(heads) * self.shape[1]
+        pairs = PairList(*(np.empty(capacity, t) for t in ("i4", "i4", "i4", "f8", "i1")))
+        given = np.empty((0, 0))
+        if self.metric:
+            given = self.metric.between(*(p[:, : self.frame.ndim] for p in (tails, heads))) ** 2
+        count = _classify(self.rule, tails, heads.T, given, triangular, np.empty(len(heads)), pairs)
+        return PairList(*(column[:count] for column in pairs))
+
+
+@kernel
+def _classify(
+    rule: Rule,
+    tails: Array,
+    heads: Array,
+    given: Array,
+    triangular: bool,
+    row: Array,
+    pairs: PairList,
+) -> int:
+    limits, bins, count = rule.limits, len(rule.limits) - 1, 0
+    per_length = _LOOKUP_SIZE / np.sqrt(limits[bins])
+    needs_offset = len(rule.cones) > 0 or rule.cell > 0
+    if rule.cell > 0:
+        bins = (2 * rule.half_cells + 1) ** 2 // 2 + 1
+    for i in range(len(tails)):
+        _squared_distances(rule, tails, heads, given, i, row)
+        for j in range(i + 1 if triangular else 0, len(row)):
+            squared = row[j]
+            if not limits[0] < squared <= limits[-1]:
+                continue
+            time_class, later = 0, 0
+            if len(rule.durations):
+                elapsed = heads[-1, j] - tails[i, -1]
+                time_class = _time_class(rule.durations, abs(elapsed))
+                if time_class < 0:
+                    continue
+                later = _sign(elapsed, 0.0) if rule.durations[time_class, 0] >= 0 else 0
+            chord = np.sqrt(squared) if squared > rule.zero else 0.0
+            distance = chord
+            if rule.radius > 0:
+                distance = 2 * rule.radius * np.arcsin(min(chord / (2 * rule.radius), 1.0))
+            east, north, up = _offset(rule, tails, heads, i, j, chord, needs_offset)
+            if rule.cell > 0:
+                stretch = distance / chord if chord > 0 else 1.0
+                lag = _map_cell(rule, east * stretch, north * stretch)
+                if lag < 0:
+                    continue
+            else:
+                lag = rule.lookup[int(chord * per_length)]
+                while squared > limits[lag + 1]:
+                    lag += 1
+            lead = east if east * east > rule.zero else north if north * north > rule.zero else up
+            for cone in range(max(len(rule.cones), 1)):
+                if len(rule.cones):
+                    axis = rule.cones[cone]
+                    lead = east * axis[EAST] + north * axis[NORTH] + up * axis[UP]
+                    aside = east * east + north * north + up * up - lead * lead - rule.zero
+                    if aside > min(axis[SINE_SQUARED] * squared, axis[BAND_SQUARED]):
+                        continue
+                pairs.tail[count], pairs.head[count], pairs.distance[count] = i, j, distance
+                pairs.kind[count] = (time_class * max(len(rule.cones), 1) + cone) * bins + lag
+                pairs.sign[count] = later or _sign(lead, rule.zero)
+                count += 1
+    return count
+
+
+@helper
+def _squared_distances(
+    rule: Rule, tails: Array, heads: Array, given: Array, i: int, row: Array
+) -> None:
+    if given.size:
+        for j in range(len(row)):
+            row[j] = given[i, j]
+        return
+    for j in range(len(row)):
+        row[j] = 0.0
+    for axis in range(rule.ndim):
+        here, there = tails[i, axis], heads[axis]
+        for j in range(len(row)):
+            row[j] += (there[j] - here) ** 2
+
+
+@helper
+def _sign(value: float, squared_tolerance: float) -> int:
+    return 0 if value * value <= squared_tolerance else 1 if value > 0 else -1
+
+
+@helper
+def _time_class(durations: Array, elapsed: float) -> int:
+    for index in range(len(durations)):
+        if durations[index, 0] < elapsed <= durations[index, 1]:
+            return index
+    return -1
+
+
+@helper
+def _offset(
+    rule: Rule, tails: Array, heads: Array, i: int, j: int, chord: float, to_scale: bool
+) -> tuple[float, float, float]:
+    """East, north and up; on the sphere, as seen at the midpoint."""
+    if rule.radius == 0:
+        north = heads[1, j] - tails[i, 1] if rule.ndim > 1 else 0.0
+        up = heads[2, j] - tails[i, 2] if rule.ndim > 2 else 0.0
+        return heads[0, j] - tails[i, 0], north, up
+    east = (tails[i, 0] * heads[1, j] - tails[i, 1] * heads[0, j]) / rule.radius
+    north = heads[2, j] - tails[i, 2]
+    if not to_scale:
+        return east, north, 0.0
+    north *= np.sqrt(max(1 - (chord / (2 * rule.radius)) ** 2, 0.0))
+    length = np.sqrt(east * east + north * north)
+    if length <= 1e-9 * chord:  # the midpoint is a pole, where every way is north or south
+        onward = (heads[0, j], heads[1, j], heads[2, j]) > (tails[i, 0], tails[i, 1], tails[i, 2])
+        return 0.0, chord if onward else -chord, 0.0
+    return east * chord / length, north * chord / length, 0.0
+
+
+@helper
+def _map_cell(rule: Rule, east: float, north: float) -> int:
+    column, line = int(np.rint(east / rule.cell)), int(np.rint(north / rule.cell))
+    half, side = rule.half_cells, 2 * rule.half_cells + 1
+    if max(abs(column), abs(line)) > half:
+        return -1
+    cell = (line + half) * side + column + half
+    return min(cell, side * side - 1 - cell)

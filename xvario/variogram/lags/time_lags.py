@@ -1,0 +1,148 @@
+"""From ``time_lags=`` to classes of elapsed time, and to the steps that each class links."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.times import LONG_NAMES, SECONDS, Clock, is_duration
+from xvario.runtime.errors import is_integer, whole_number
+from xvario.runtime.types import Array
+from xvario.variogram.engines.tiles import Link, Seam
+from xvario.variogram.lags.bins import Bins, checked_edges
+
+# Stamps with more than this many empty steps between neighbours, on average, are irregular.
+_SPARSEST = 20
+
+
+@dataclass(frozen=True, eq=False)
+class TimeLags:
+    """Class k holds the elapsed times in (lower[k], upper[k]], or that one if they are equal."""
+
+    clock: Clock
+    lower: Array
+    upper: Array
+    tolerance: float
+    closed: str = "right"
+
+    @classmethod
+    def parse(cls, time_lags: Any, time: xr.Variable) -> Self:
+        given: Any = time_lags.bins if isinstance(time_lags, Bins) else time_lags
+        entries = list(given) if np.ndim(given) else [given]
+        clock = Clock.of(time, calendar_steps=not any(map(is_duration, entries)))
+        times, tolerance = _times_and_tolerance(clock, time)
+        step = _common_step(times, tolerance)
+        if not np.ndim(given):
+            if step is None:
+                raise ValueError(
+                    f"time_lags={time_lags!r} needs evenly spaced stamps, gaps allowed, and these "
+                    "are not. Give bin edges, as in time_lags=xv.Bins(['0h', '6h', '12h'])."
+                )
+            steps = given if is_integer(given) else int(clock.duration(given) / step + 1e-9)
+            lags = np.arange(whole_number("time_lags", steps, 0) + 1) * step
+            return cls(clock, lags, lags, tolerance)
+        in_steps = (
+            step and clock.stamps.dtype.kind not in "iuf" and not any(map(is_duration, entries))
+        )
+        lags = np.array([clock.duration(entry) for entry in entries]) * (step if in_steps else 1)
+        checked_edges(lags if len(lags) != 1 else [*lags, lags[0] + 1])
+        if step is not None and not isinstance(time_lags, Bins):
+            return cls(clock, lags, lags, tolerance)
+        closed = time_lags.closed if isinstance(time_lags, Bins) else "right"
+        return cls(clock, np.append(0.0, lags[:-1]), np.append(0.0, lags[1:]), tolerance, closed)
+
+    @classmethod
+    def simultaneous(cls, time: xr.Variable) -> Self:
+        clock = Clock.of(time)
+        return cls(clock, np.zeros(1), np.zeros(1), _times_and_tolerance(clock, time)[1])
+
+    @property
+    def limits(self) -> Array:
+        """Half-open intervals, over (class, lower or upper), that allow for rounding."""
+        shift = self.tolerance if self.closed == "right" else -self.tolerance
+        binned = np.column_stack(
+            [np.maximum(self.lower + shift, self.tolerance), self.upper + shift]
+        )
+        exact = np.column_stack([self.lower - self.tolerance, self.upper + self.tolerance])
+        return np.where((self.lower == self.upper)[:, None], exact, binned)
+
+    def seams(self, times: Array, chunks: tuple[int, ...]) -> dict[tuple[int, int], Seam]:
+        """For each pair of chunks of the sorted `times`, the steps that pair."""
+        starts = np.cumsum([0, *chunks])
+        found = defaultdict(list)
+        for time_class, (lower, upper) in enumerate(self.limits):
+            first, last = (np.searchsorted(times, times + edge, "right") for edge in (lower, upper))
+            sizes = last - first
+            tail = np.repeat(np.arange(len(times)), sizes)
+            head = np.repeat(first - sizes.cumsum() + sizes, sizes) + np.arange(len(tail))
+            elapsed = times[head] - times[tail]
+            keys = [np.searchsorted(starts, steps, "right") - 1 for steps in (tail, head)]
+            if self.lower[time_class] == self.upper[time_class]:
+                elapsed[:] = self.lower[time_class]
+            order = np.lexsort([elapsed, *keys])
+            changes = np.any([np.diff(key[order]) != 0 for key in (elapsed, *keys)], axis=0)
+            for run in np.split(order, np.flatnonzero(changes) + 1) if len(order) else ():
+                a, b = int(keys[0][run[0]]), int(keys[1][run[0]])
+                steps = tail[run] - starts[a], head[run] - starts[b]
+                found[a, b].append(Link(time_class, float(elapsed[run[0]]), *steps))
+        return {
+            (a, b): _seam(found[a, b], *((None, None) if a == b else (chunks[a], chunks[b])))
+            for a, b in sorted(found)
+        }
+
+    def labels(self) -> dict[str, xr.Variable]:
+        unit = self.clock.unit
+        centres = (self.lower + self.upper) / 2
+        values = {"time_lag": centres, "time_lag_lower": self.lower, "time_lag_upper": self.upper}
+        attrs = {"long_name": "time lag"}
+        if self.clock.stamps.dtype.kind not in "iuf" and unit in SECONDS:
+            nanoseconds = {
+                name: np.rint(lags * SECONDS[unit] * 1e9) for name, lags in values.items()
+            }
+            values = {name: lags.astype("timedelta64[ns]") for name, lags in nanoseconds.items()}
+        elif unit and unit not in LONG_NAMES:  # xarray would read "hours" back as a timedelta
+            attrs["units"] = unit
+        return {name: xr.Variable("time_lag", lags, attrs) for name, lags in values.items()}
+
+
+def _times_and_tolerance(clock: Clock, time: xr.Variable) -> tuple[Array, float]:
+    times = clock.read(clock.stamps)
+    size = np.abs(clock.stamps).max() if clock.stamps.dtype.kind == "f" else times[-1]
+    precision = np.finfo(time.dtype if time.dtype.kind == "f" else np.float64).eps
+    gap = np.diff(times).min(initial=np.inf)
+    return times, float(min(max(8 * precision * size, 1e-12 * min(gap, 1)), gap / 4))
+
+
+def _common_step(times: Array, tolerance: float) -> float | None:
+    """The step that all stamps are whole multiples of, if they fill that lattice well enough."""
+    if len(times) < 2:
+        return 1.0
+    gaps = np.diff(times)
+    for divisor in range(1, 5):
+        counts = np.rint(gaps / gaps.min() * divisor)
+        step = times[-1] / counts.sum()
+        if np.abs(gaps - counts * step).max() <= tolerance and np.median(counts) <= _SPARSEST:
+            return float(step)
+    return None
+
+
+def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Seam:
+    """A chunk whose size is given is cut down, unless the links span all of it."""
+    time_classes, durations, tails, heads = zip(*links, strict=True)
+    (tail, tails), (head, heads) = _narrowed(tails, tail_size), _narrowed(heads, head_size)
+    return Seam([*map(Link, time_classes, durations, tails, heads)], tail, head)
+
+
+def _narrowed(runs: Sequence[Array], size: int | None) -> tuple[range | None, tuple[Any, ...]]:
+    used = range(min(run.min() for run in runs), max(run.max() for run in runs) + 1)
+    if size is None or len(used) == size:
+        return None, tuple(map(_as_slice, runs))
+    return used, tuple(_as_slice(run - used.start) for run in runs)
+
+
+def _as_slice(steps: Array) -> Array | slice:
+    """Consecutive steps are taken without a copy."""
+    return slice(int(steps[0]), int(steps[-1]) + 1) if (np.diff(steps) == 1).all() else steps

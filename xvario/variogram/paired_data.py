@@ -1,0 +1,154 @@
+"""From the arguments of a call to data with their pair classes, ready for any estimator."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from xvario.geometry.metric import MetricLike
+from xvario.inputs import metadata, regression
+from xvario.inputs.coordinates import Names
+from xvario.inputs.drift import Drift, DriftLike
+from xvario.inputs.field import Data, Field, read_field
+from xvario.runtime.errors import listing
+from xvario.runtime.types import Numeric
+from xvario.transforms.apply import TransformLike, transform_settings, transformed
+from xvario.transforms.normalizers import Transform
+from xvario.variogram import result
+from xvario.variogram.estimators import means
+from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.graph.plan import Subsample
+from xvario.variogram.lags.bins import Bins, BinsLike, as_bins, place_edges
+from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.directions import DirectionLike, as_directions
+from xvario.variogram.setup import layout
+from xvario.variogram.setup.distances import Distances
+from xvario.variogram.setup.layout import Layout, Pool
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Data with their pair classes, ready for any estimator."""
+
+    layout: Layout
+    fields: list[Field]
+    is_list: bool
+    classes: PairClasses
+    axes: result.Axes
+    sample: Subsample | None
+    transforms: dict[str, Transform | None]
+    drift: Drift
+    settings: dict[str, Any]
+
+    def _residuals(self, values: xr.Variable, columns: Sequence[xr.Variable]) -> xr.Variable:
+        over = self.layout.dims.steps + self.layout.field.locations.dims
+        if self.layout.own_time is None or self.axes.time_lags is not None:
+            return regression.residuals(values, columns, over)
+        return regression.residuals_by_label(values, columns, over, self.layout.own_time)
+
+    def normalized(self, field: Field) -> Field:
+        return transformed(field, self.transforms.get(field.name))[0]
+
+    def refined(self, field: Field) -> Field:
+        """From the observed values to those that are paired."""
+        field = self.normalized(field)
+        if not self.drift:
+            return field
+        columns = self.drift.columns(
+            field.coordinates(), lambda name: field.companion("drift", name)
+        )
+        return field.with_values(self._residuals(field.values, columns))
+
+    def measure(self, statistic: Statistic) -> xr.Dataset:
+        if len(self.fields) > 1 and statistic not in (means.MATHERON, means.COVARIANCE):
+            raise ValueError(
+                "Cross-variograms need estimator='matheron' or 'covariance', not "
+                f"{statistic.name!r}."
+            )
+        fields = [self.refined(field) for field in self.fields]
+        values = [field.values for field in fields]
+        if statistic is means.COVARIANCE:
+            values = [self._residuals(each, []) for each in values]
+        found: dict[tuple[int, int], dict[str, Numeric]] = {}
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+            pair = [values[a]] if a == b else [values[a], values[b]]
+            rule = means.CROSS_MATHERON if a != b and statistic is means.MATHERON else statistic
+            found[a, b], engine = self.layout.run(pair, self.classes, rule, self.sample)
+        settings = {**self.settings, **statistic.settings(), "engine": engine}
+        return result.assemble(
+            found, fields, self.is_list, self.layout, self.axes, statistic, settings
+        )
+
+    def replicated(self, values: xr.Variable) -> "Study":
+        """The same study of other observed values, whose new dimensions are kept."""
+        field, old = self.fields[0].with_values(values), self.layout.dims
+        added = tuple(dim for dim in values.dims if dim not in (*old.outer, *field.locations.dims))
+        moved = replace(old, groups=added + old.groups)
+        return replace(self, fields=[field], layout=replace(self.layout, dims=moved))
+
+
+def prepare(
+    data: Data,
+    var: str | Sequence[str] | None,
+    *,
+    bins: BinsLike = 15,
+    max_lag: float | str | None = None,
+    pool: Pool = None,
+    direction: DirectionLike = None,
+    time_lags: Any = None,
+    drift: DriftLike = None,
+    transform: TransformLike = None,
+    sample: float | None = None,
+    seed: int | None = 0,
+    coords: Names = None,
+    metric: MetricLike = None,
+) -> Study:
+    rule: Bins = as_bins(bins)
+    directions, several = as_directions(direction)
+    is_list = isinstance(var, list | tuple)
+    fields = _read_all(data, list(var) if is_list else [var], coords, metric)  # type: ignore[arg-type]
+    normalized = [transformed(field, transform) for field in fields]
+    where = layout.lay_out(normalized[0][0], pool, time_lags)
+    locations = where.field.locations
+    distances = Distances(locations, metric)
+    layout.check_enough_points(fields[0], distances, 2 if time_lags is None else 1)
+    edges = place_edges(rule, max_lag, distances, where.field)
+    classes = layout.lag_classes(where, distances, edges, rule, directions, time_lags is not None)
+    if time_lags is None:
+        layout.check_pairs_exist(distances, classes, edges[-1])
+    subsample = layout.parse_sample(sample, seed, locations.count)
+    terms = Drift.parse(drift, locations)
+    settings = {
+        **metadata.frame_settings(locations.frame),
+        **transform_settings(fields[0], normalized[0][1], transform),
+        "max_lag": edges[-1],
+        "binning": rule.name,
+        "grid_spacing": layout.grid_spacing(locations) if directions else None,
+        "closed": rule.closed,
+        "binning_sample": distances.sampled,
+        "metric": distances.metric and distances.metric.name,
+        "pool": pool,
+        "drift": terms.description,
+        "sample": subsample and subsample.size,
+        "seed": subsample and subsample.seed,
+    }
+    axes = result.lag_axes(
+        classes, edges, several, where.time_lags if time_lags is not None else None
+    )
+    transforms = {field.name: fitted for field, fitted in normalized}
+    fields = [replace(field, locations=locations) for field in fields]
+    return Study(where, fields, is_list, classes, axes, subsample, transforms, terms, settings)
+
+
+def _read_all(data: Data, names: list[Any], coords: Names, metric: MetricLike) -> list[Field]:
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"var={names} must list different variables.")
+    fields = [read_field(data, name, coords=coords, metric=metric) for name in names]
+    if any(set(field.values.dims) != set(fields[0].values.dims) for field in fields):
+        raise ValueError(
+            f"Cross-variograms need {listing(names)} along the same dimensions, with NaN where one "
+            "was not observed."
+        )
+    return fields

@@ -1,0 +1,1 @@
+"""From a call's labelled arguments to dimensions, bin edges and classes of pairs."""

@@ -1,0 +1,201 @@
+"""What all variograms of one call share: clean coordinates, dimensions, and pair classes."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry import sphere
+from xvario.geometry.lattice import find_lattice, remove_jitter
+from xvario.geometry.space import ROUNDING, Frame
+from xvario.inputs.coordinates import Locations
+from xvario.inputs.field import LOADED_LOCATIONS, Field
+from xvario.inputs.times import check_distinct
+from xvario.runtime.chunks import is_lazy
+from xvario.runtime.errors import is_integer, is_number, listing, whole_number
+from xvario.runtime.hashing import resolve_seed
+from xvario.runtime.types import Array, Numeric
+from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.graph.passes import Problem, run_passes
+from xvario.variogram.graph.plan import Dimensions, Subsample, plan_sums, tile_points
+from xvario.variogram.lags.bins import Bins
+from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.directions import Direction
+from xvario.variogram.lags.time_lags import TimeLags
+from xvario.variogram.setup.distances import EXACT_LOCATIONS, Distances
+
+Pool: TypeAlias = Hashable | Sequence[Hashable] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a field's dimensions and times are used. `order` sorts the steps, if they need it."""
+
+    field: Field
+    dims: Dimensions
+    slack: float
+    time_lags: TimeLags | None = None
+    own_time: xr.Variable | None = None
+    times: Array | None = None
+    order: Array | None = None
+
+    def run(
+        self,
+        values: Sequence[xr.Variable],
+        classes: PairClasses,
+        statistic: Statistic,
+        sample: Subsample | None,
+    ) -> tuple[dict[str, Numeric], str]:
+        """The results over (*groups, class), and the name of the engine."""
+        locations, dims = self.field.locations, self.dims
+        if self.order is not None:
+            values = [each[{dims.steps[0]: self.order}] for each in values]
+        own_time = None if self.own_time is None else self.own_time * classes.time_scale
+        guide = values[0] if len(values) == 1 or sample is None else values[0] + values[1]
+        points = tile_points(guide, locations, dims, classes, statistic, own_time, sample)
+        plan = plan_sums(guide, locations, dims, classes, statistic, points)
+        problem = Problem(values, dims, classes, statistic, self.time_lags, self.times)
+        return run_passes(
+            problem, plan, points, is_lazy(*values, *locations.coordinates)
+        ), plan.name
+
+
+def lay_out(field: Field, pool: Pool, time_lags: Any) -> Layout:
+    field, slack = _with_clean_coordinates(field)
+    pooled = list(
+        dict.fromkeys(pool if isinstance(pool, list | tuple) else [pool] * (pool is not None))
+    )
+    strangers = [name for name in pooled if name not in field.kept]
+    name = field.time if strangers or time_lags is not None else None
+    time = field.dataset.variables[name] if name else None
+    is_own = time is not None and set(time.dims) <= set(field.locations.dims)
+    if unknown := [each for each in strangers if not (is_own and each == name)]:
+        raise ValueError(
+            f"pool={unknown[0]!r} is not a dimension beside those of space. {field.name!r} has "
+            f"{listing(field.kept)}; space is {listing(field.locations.dims)}."
+        )
+    if time_lags is not None and (time is None or (time.ndim != 1 and not is_own)):
+        raise ValueError(
+            f"time_lags needs time labels, but {field.name!r} has no one-dimensional time "
+            "coordinate. Assign one, named 'time'."
+        )
+    steps = time.dims if time is not None and not is_own else ()
+    summed = tuple(dim for dim in pooled if dim in field.kept and dim not in steps)
+    dims = Dimensions(tuple(dim for dim in field.kept if dim not in steps + summed), steps, summed)
+    if time is None:
+        return Layout(field, dims, slack)
+    lags = TimeLags.simultaneous(time) if time_lags is None else TimeLags.parse(time_lags, time)
+    times = lags.clock.read(time.values)
+    if is_own:
+        return Layout(field, dims, slack, lags, own_time=xr.Variable(time.dims, times))
+    check_distinct(str(name), time.values)
+    order = np.argsort(times)[: np.isfinite(times).sum()]
+    in_order = np.array_equal(order, np.arange(len(times)))
+    return Layout(field, dims, slack, lags, times=times[order], order=None if in_order else order)
+
+
+def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
+    locations = field.locations
+    if locations.count > LOADED_LOCATIONS and not locations.is_rectilinear:
+        return field, 0.0
+    axes, slack = [], 0.0
+    for index, axis in enumerate(locations.loaded().coordinates):
+        period = 360.0 if locations.frame.geographic and index == 0 else None
+        values, jitter = remove_jitter(axis.data, period)
+        axes.append(axis.copy(data=values))
+        slack = max(slack, jitter)
+    return replace(field, locations=replace(locations, coordinates=tuple(axes))), slack
+
+
+def grid_spacing(locations: Locations) -> list[float] | None:
+    """Of a regular planar grid, whose short lags point in only a few directions."""
+    if not locations.is_rectilinear or locations.frame.geographic:
+        return None
+    steps = [
+        abs(each.step) for axis in locations.coordinates if (each := find_lattice(axis.values))
+    ]
+    return steps if len(steps) == len(locations.coordinates) else None
+
+
+def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subsample | None:
+    if sample is None:
+        return None
+    if is_number(sample) and not is_integer(sample) and 0 < sample <= 1:
+        sample = max(round(sample * locations), 2)
+    return Subsample(whole_number("sample", sample, 2), resolve_seed(seed))
+
+
+def check_enough_points(field: Field, distances: Distances, needed: int) -> None:
+    count = len(distances.points) if field.locations.count <= EXACT_LOCATIONS else needed
+    if not field.is_lazy and not field.kept:
+        count = min(count, int(np.count_nonzero(~np.isnan(field.values.data))))
+    if count < needed:
+        raise ValueError(
+            f"A variogram needs at least two points with coordinates and values, but "
+            f"{field.name!r} has {count}."
+        )
+
+
+def lag_classes(
+    layout: Layout,
+    distances: Distances,
+    edges: Array,
+    bins: Bins,
+    directions: Sequence[Direction],
+    zero_class: bool,
+) -> PairClasses:
+    """With `zero_class`, a class of distance 0 and one for any gap before the first bin lead."""
+    frame = layout.field.locations.frame
+    _check_directions(frame, directions, distances)
+    tolerance = rounding_tolerance(distances)
+    margins = tolerance + edges * (layout.slack + ROUNDING)
+    limits = edges + margins if bins.closed == "right" else edges - margins
+    if bins.follows_data:
+        limits[-1] = edges[-1] + margins[-1]
+    if edges[0] == 0:
+        limits[0] = tolerance if zero_class else -1.0
+    if zero_class:
+        limits = np.r_[-1.0, [tolerance] * int(edges[0] > 0), limits]
+    lags, durations, time_scale = layout.time_lags, None, 1.0
+    if lags is not None and layout.own_time is not None:
+        durations = lags.limits
+        gap = np.diff(lags.clock.read(lags.clock.stamps)).min(initial=np.inf)
+        longest = max(lags.upper.max(), gap / 4 if gap < np.inf else 1.0)
+        time_scale = 2.0 ** np.round(np.log2(frame.to_chord(edges[-1]) / longest))
+    return PairClasses(
+        frame,
+        limits,
+        tolerance,
+        layout.slack,
+        directions,
+        len(lags.lower) if lags else 1,
+        durations,
+        time_scale,
+        metric=distances.metric,
+    )
+
+
+def rounding_tolerance(distances: Distances) -> float:
+    if distances.locations.frame.geographic:
+        return ROUNDING * 2 * np.pi * sphere.RADIUS
+    return ROUNDING * (0.0 if distances.metric else float(np.abs(distances.ranges).max()))
+
+
+def _check_directions(frame: Frame, directions: Sequence[Direction], distances: Distances) -> None:
+    if directions and (distances.metric or frame.ndim not in (2, 3)):
+        raise ValueError(
+            "direction needs two or three coordinates and the default metric; "
+            f"the data are {frame.describe()}."
+        )
+    if any(each.dip for each in directions) and len(frame.names) != 3:
+        raise ValueError(f"dip needs three coordinates, but the data are {frame.describe()}.")
+
+
+def check_pairs_exist(distances: Distances, classes: PairClasses, max_lag: float) -> None:
+    if smallest := distances.smallest_if_beyond(classes.limits[-1] * (1 + 1e-12)):
+        raise ValueError(
+            f"There are no pairs within max_lag={max_lag:g}: the smallest distance is "
+            f"{smallest:g}. Give a larger max_lag, in the units of the distances."
+        )
