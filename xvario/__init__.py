@@ -45,6 +45,7 @@ from xvario.models.spatial import Monotone, Nugget, Power
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.errors import XvarioWarning
+from xvario.runtime.signatures import hide_annotations as _hide_annotations
 from xvario.simulation.conditional import simulate
 from xvario.simulation.unconditional import incompressible_field, random_field
 from xvario.transforms import fields as field_transforms
@@ -150,6 +151,9 @@ __all__ = [
     "variogram_map",
     "write",
 ]
+
+
+_hide_annotations(*(globals()[name] for name in __all__))
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
@@ -15,6 +15,8 @@ from xvario.kriging.krige import krige
 from xvario.kriging.validation import cross_validate, summary
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
+from xvario.runtime.signatures import hide_annotations
+from xvario.runtime.types import Numeric
 from xvario.simulation.conditional import simulate
 from xvario.uncertainty.bounds import bounds
 from xvario.uncertainty.candidates import sample_models, score_models, select_models
@@ -29,9 +31,11 @@ Result = TypeVar("Result")
 
 
 def _forward(
-    function: Callable[Concatenate[Any, Arguments], Result],
+    function: Callable[Concatenate[Numeric, Arguments], Result],
 ) -> Callable[Concatenate["VarioAccessor", Arguments], Result]:
     """A method with the function's signature and docstring, less its first argument."""
+
+    hide_annotations(function)
 
     @functools.wraps(function)
     def method(

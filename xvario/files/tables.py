@@ -20,8 +20,9 @@ from xvario.files.columns import Schema, infer_schema, is_content
 from xvario.files.header import Header, find_header, gslib_header
 from xvario.files.structure import structure, warn_of_suspects
 from xvario.files.text import Row, TextFile
+from xvario.runtime.chunks import BlockIndex
 from xvario.runtime.errors import choose, listing, require, whole_number
-from xvario.runtime.graph import Graph, unpack
+from xvario.runtime.graph import Graph, Reference, unpack
 from xvario.runtime.types import Array
 
 Infer = Callable[[Header, Sequence[Row], str | None], Schema]
@@ -157,7 +158,8 @@ def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.D
     file = replace(file, path=file.path.resolve())
     stamp = file.path.stat()
     graph = Graph("table", tokenize(file, header, schema, chunks, stamp.st_mtime_ns, stamp.st_size))
-    parts, sizes, warned, first = {}, list[int](), set[str](), 1
+    parts: dict[BlockIndex, Reference] = {}
+    sizes, warned, first = list[int](), set[str](), 1
     with file.open() as stream:
         while True:
             position = stream.tell()
@@ -241,7 +243,7 @@ def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> x
         "table",
         tokenize(source.files, missing, [Path(each).stat().st_mtime_ns for each in source.files]),
     )
-    parts = {
+    parts: dict[BlockIndex, Reference] = {
         (index,): graph.add(_read_row_group, group, missing) for index, group in enumerate(groups)
     }
     packed = graph.finish(parts, (tuple(group.count_rows() for group in groups),))

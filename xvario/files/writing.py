@@ -14,8 +14,9 @@ from dask.base import tokenize
 
 from xvario.runtime.chunks import block_indices, block_slices, is_lazy, regular_chunks
 from xvario.runtime.errors import listing
-from xvario.runtime.execution import compute, ensure_fits
+from xvario.runtime.execution import compute
 from xvario.runtime.graph import Graph, token
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 
 SUFFIXES = (".zarr", ".nc", ".csv")

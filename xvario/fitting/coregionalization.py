@@ -10,7 +10,7 @@ import xarray as xr
 
 from xvario.fitting import diagnosis, least_squares, solver
 from xvario.fitting.search import Bounds, Fixed, Search, box, plan_search
-from xvario.fitting.table import Table, tabulate
+from xvario.fitting.table import FlatVariogram, tabulate
 from xvario.fitting.templates import ModelLike, templates
 from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
 from xvario.models.coregionalization import Coregionalization
@@ -36,7 +36,7 @@ def fit_coregionalization(
     names = [str(name) for name in empirical["variable"].values]
     fits = [
         _fit(plan_search(template, table.scales, fixed, bounds), table, names, weights)
-        for template in templates(model, table.frame, None, has_time=False)
+        for template in templates(model, table.space, None, has_time=False)
     ]
     return min(fits, key=lambda each: each[0])[1]
 
@@ -47,9 +47,9 @@ def _terms(model: SpatialModel, with_nugget: bool) -> list[SpatialModel]:
 
 
 def _fit(
-    search: Search, table: Table, names: list[str], weights: WeightsLike
+    search: Search, table: FlatVariogram, names: list[str], weights: WeightsLike
 ) -> tuple[float, Coregionalization]:
-    if any(value for name, value in search.fixed.items() if name.endswith(("psill", "nugget"))):
+    if any(search.fixed.get(name) for name in search.model._variances()):
         raise ValueError("A coregionalization's sills are matrices: only nugget=0 can be fixed.")
     size, given = len(names), bin_weights(weights, table)
     direct = np.arange(size) * (size + 1)

@@ -1,14 +1,16 @@
 """Saying so when a fit should not be trusted."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from xvario.fitting.search import Scales, Search, owner
-from xvario.fitting.table import Table
+from xvario.fitting.search import Scales, Search
+from xvario.fitting.table import FlatVariogram
+from xvario.models.base import Model
 from xvario.models.family import CovarianceModel
+from xvario.models.parameter import Domain, Role, Unit
 from xvario.models.records import FitStatus
+from xvario.models.spatial import Nested
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array
 
@@ -23,7 +25,7 @@ NO_STRUCTURE = (
 )
 
 
-def goodness(table: Table, curve: Array, weights: Array) -> dict[str, Array]:
+def goodness(table: FlatVariogram, curve: Array, weights: Array) -> dict[str, Array]:
     used = table.pairs > 0
     errors = (table.values - curve) * used
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -37,7 +39,7 @@ def goodness(table: Table, curve: Array, weights: Array) -> dict[str, Array]:
         }
 
 
-def lacks_structure(table: Table, curve: Array) -> Array:
+def lacks_structure(table: FlatVariogram, curve: Array) -> Array:
     """Whether the curve's shape is within sampling error of a level line, or nearly level."""
     pairs, values = table.pairs, table.values
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -58,10 +60,12 @@ def lacks_structure(table: Table, curve: Array) -> Array:
 def parameter_findings(search: Search, values: Mapping[str, Array], scales: Scales) -> Findings:
     model, findings = search.build(values), []
     for each in search.free:
-        part, value = owner(model, each.name), values[each.name]
-        prefix = each.name.removesuffix(each.leaf)
-        if each.leaf in ("scale", "range") and isinstance(part, CovarianceModel):
-            shortest, longest = scales.duration if prefix.startswith("time.") else scales.distance
+        parameter, value = each.parameter, values[each.name]
+        part, prefix = model._part(parameter.path), "".join(f"{step}." for step in parameter.path)
+        if parameter.unit is Unit.LAG and isinstance(part, CovarianceModel):
+            shortest, longest = (
+                scales.duration if parameter.domain is Domain.TIME else scales.distance
+            )
             reach = np.broadcast_to(part.range, value.shape)
             idle = np.broadcast_to(part.psill <= 1e-6 * model.sill, value.shape) & model.is_bounded
             unresolved = f"The bins do not resolve {prefix}range: it is"
@@ -73,24 +77,21 @@ def parameter_findings(search: Search, values: Mapping[str, Array], scales: Scal
                 ),
                 (
                     FitStatus.RANGE_UNRESOLVED,
-                    (reach > 2 * longest) & ~idle & (prefix != "joint."),
+                    (reach > 2 * longest) & ~idle & (parameter.domain is not Domain.JOINT),
                     f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does "
                     "not level off, so range and sill mean little; consider a drift or the "
                     "'power' model.",
                 ),
             ]
-            if prefix[-2:-1].isdigit():
+            if isinstance(model._part(parameter.path[:-1]), Nested):
                 message = (
                     f"{prefix}psill is on its bound of 0: the data do not need this structure."
                 )
                 findings.append((FitStatus.ON_BOUND, idle, message))
-        limits = (
-            [each.given]
-            if each.variance or each.leaf.endswith(("psill", "nugget"))
-            else [each.given, (each.low, each.high)]
-        )
-        edges = [edge for pair in limits for edge in pair if np.isfinite(edge) and edge != 0]
-        edges = [edge for edge in edges if not (each.leaf == "ratio" and edge == 1)]
+        is_sill = each.variance or parameter.unit is Unit.VARIANCE
+        limits = each.given if is_sill else (*each.given, each.low, each.high)
+        natural = (0, 1) if each.role is Role.RATIO else (0,)
+        edges = [edge for edge in limits if np.isfinite(edge) and edge not in natural]
         on_bound = np.isclose(value[:, None], edges, rtol=1e-6, atol=0).any(axis=1)
         findings.append((FitStatus.ON_BOUND, on_bound, f"{each.name} ended on its bound."))
     return findings
@@ -110,7 +111,7 @@ def conclude(findings: Findings, steps: int) -> tuple[Array, tuple[str, ...]]:
     return status, tuple(messages)
 
 
-def announce(model: Any) -> Any:
-    if model.diagnostics.warnings:
+def announce(model: Model) -> Model:
+    if model.diagnostics and model.diagnostics.warnings:
         warn(" ".join(model.diagnostics.warnings))
     return model

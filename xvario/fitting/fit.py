@@ -1,7 +1,7 @@
 """Fitting a model to an empirical variogram."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -12,11 +12,14 @@ from xvario.fitting.coregionalization import fit_coregionalization
 from xvario.fitting.least_squares import Solution
 from xvario.fitting.orientation import orientations
 from xvario.fitting.search import Bounds, Fixed, Search, plan_search
-from xvario.fitting.table import Table, as_empirical, tabulate
+from xvario.fitting.table import FlatVariogram, as_empirical, tabulate
 from xvario.fitting.templates import MONOTONE, ModelLike, Template, templates
 from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
 from xvario.inputs import times
-from xvario.models.base import Model
+from xvario.inputs.metadata import recorded_space
+from xvario.models.base import FittedModel, Model
+from xvario.models.family import CovarianceModel
+from xvario.models.parameter import Domain, Role
 from xvario.models.records import Diagnostics, FitStatus
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.spatial import Monotone, Nested
@@ -34,8 +37,11 @@ def fit(
     bounds: Bounds = None,
     anisotropy: bool | None = None,
     time_unit: str | None = None,
-) -> Any:
+) -> FittedModel:
     """Fit a model by weighted least squares at the bins' mean distances. A lazy input is computed.
+
+    It minimises Σ w (γ̂ - γ(h))² over the bins. The default weights favour the short lags, which
+    decide the kriging weights. Sills are in the variogram's units, and ranges in those of its lags.
 
     No starting values are needed. Dimensions beside the lags are kept: the model's parameters
     are then DataArrays. Doubts about the fit are warned of, and kept in ``model.diagnostics``.
@@ -67,6 +73,10 @@ def fit(
     -------
     Model
 
+    References
+    ----------
+    Pebesma (2004), Multivariable geostatistics in S: the gstat package, Computers & Geosciences 30.
+
     Examples
     --------
     >>> import xvario as xv
@@ -88,8 +98,7 @@ def fit(
         warn("Without pair counts all bins count alike. Fit the whole result of estimate().")
     if "other_variable" in empirical.dims:
         return diagnosis.announce(fit_coregionalization(empirical, model, weights, fixed, bounds))
-    on_sphere = empirical.attrs.get("geometry") == "geographic"
-    apart = anisotropy is False or (anisotropy is None and on_sphere)
+    apart = anisotropy is False or (anisotropy is None and recorded_space(empirical).radius > 0)
     table = tabulate(empirical, keep=("azimuth",) if apart else ())
     if not table.pairs.any():
         raise ValueError("The variogram has no pairs to fit. Estimate it with a larger max_lag.")
@@ -99,7 +108,7 @@ def fit(
             bin_weights("pairs" if weight_rule(weights, table) == "gstat" else weights, table),
         )
     unit = times.time_unit(time_unit) or empirical.attrs.get("time_unit")
-    choices = templates(model, table.frame, unit, table.has_time)
+    choices = templates(model, table.space, unit, table.has_time)
     fits = [
         _fit_template(oriented, held, _in_unit(table, template), weights, fixed, bounds)
         for template in _accepting(choices, fixed, bounds)
@@ -115,14 +124,14 @@ def _accepting(choices: list[Template], fixed: Fixed, bounds: Bounds) -> list[Te
     named = {*([fixed] if isinstance(fixed, str) else fixed or ()), *(bounds or ())}
 
     def known(template: Template) -> set[str]:
-        return named & {name.rpartition(".")[2] for name in template.model.parameters}
+        return named & {each.name for each in template.model._records()}
 
     return [
         each for each in choices if all(known(each) >= known(other) for other in choices)
     ] or choices
 
 
-def _in_unit(table: Table, template: Template) -> Table:
+def _in_unit(table: FlatVariogram, template: Template) -> FlatVariogram:
     if not isinstance(template.model, SpaceTimeModel):
         return table
     own = table.empirical.attrs.get("time_unit")
@@ -131,7 +140,7 @@ def _in_unit(table: Table, template: Template) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
-    table: Table
+    table: FlatVariogram
     search: Search
     solution: Solution
     rule: str
@@ -143,13 +152,13 @@ class _Fit:
 
 def _fit_template(
     template: Template,
-    held: tuple[str, ...],
-    table: Table,
+    held: Collection[Role],
+    table: FlatVariogram,
     weights: WeightsLike,
     fixed: Fixed,
     bounds: Bounds,
 ) -> _Fit:
-    if table.has_time and template.model.time_unit is None:  # type: ignore[attr-defined]
+    if isinstance(template.model, SpaceTimeModel) and template.model.time_unit is None:
         template = replace(
             template, model=template.model._copy(time_unit=table.empirical.attrs.get("time_unit"))
         )
@@ -165,7 +174,7 @@ def _fit_template(
     return _Fit(table, search, solution, rule)
 
 
-def _guess_from_marginals(search: Search, table: Table) -> dict[str, Array]:
+def _guess_from_marginals(search: Search, table: FlatVariogram) -> dict[str, Array]:
     if not table.has_time or "azimuth" in table.classes:
         return {}
     try:
@@ -174,13 +183,18 @@ def _guess_from_marginals(search: Search, table: Table) -> dict[str, Array]:
         return {}
     ranges = []
     for margin in (space, time):
-        choice = templates("exponential", margin.frame, None, has_time=False)[0]
+        choice = templates("exponential", margin.space, None, has_time=False)[0]
         values = _fit_template(choice, (), margin, "pairs", None, None).solution.values
         ranges.append(3 * values["scale"])
     ranges[1] *= table.scales.duration[1] / time.scales.distance[1]
-    guess = {"velocity": ranges[0] / ranges[1], "scale": ranges[0] / 3, "time_scale": ranges[1] / 3}
-    for name, part in search.model._parts().items():
-        guess[f"{name}.scale"] = ranges[name == "time"] / part._range_factor()  # type: ignore[attr-defined]
+    guess = {}
+    for each in search.free:
+        part = search.model._part(each.parameter.path)
+        if each.role is Role.VELOCITY:
+            guess[each.name] = ranges[0] / ranges[1]
+        elif each.role is Role.SCALE:
+            factor = part._range_factor() if isinstance(part, CovarianceModel) else 3
+            guess[each.name] = ranges[each.parameter.domain is Domain.TIME] / factor
     return guess
 
 
@@ -209,10 +223,9 @@ def _conclude(result: _Fit) -> Model:
     )
     for each in search.free:
         values[each.name][empty] = np.nan
-        if each.leaf == "azimuth" and "dip" not in {other.leaf for other in search.free}:
-            values[each.name] = (
-                values[each.name] % 180 if each.given[0] == -np.inf else values[each.name]
-            )
+        is_level = all(other.role is not Role.TILT for other in search.free)
+        if each.role is Role.AZIMUTH and is_level and each.given[0] == -np.inf:
+            values[each.name] %= 180
     model = search.build({name: table.labelled(value) for name, value in values.items()})._rebuilt()
     if isinstance(model, Nested) and not (search.start or search.fixed or table.kept):
         model = _short_ranges_first(model)
@@ -235,7 +248,7 @@ def _short_ranges_first(model: Nested) -> Nested:
     )
 
 
-def _monotone(table: Table, weights: Array) -> Model:
+def _monotone(table: FlatVariogram, weights: Array) -> Model:
     if table.kept or table.classes != ("lag",):
         raise ValueError("A monotone curve is fitted to one variogram over lag. Select one first.")
     used = weights[0] > 0
@@ -246,7 +259,7 @@ def _monotone(table: Table, weights: Array) -> Model:
     measures = {
         name: value.item() for name, value in diagnosis.goodness(table, curve, weights).items()
     }
-    model = Monotone(table.frame.to_chord(table.lag[0, used]), curve[0, used])
+    model = Monotone(table.space.to_chord(table.lag[0, used]), curve[0, used])
     return model._copy(
         diagnostics=Diagnostics("isotonic", True, 0, **measures), provenance=table.provenance
     )

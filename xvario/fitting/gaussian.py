@@ -1,19 +1,28 @@
-"""The Gaussian likelihood of observations under a model, exact or by Vecchia's approximation."""
+"""The Gaussian likelihood of observations under a model, exact or by Vecchia's approximation.
 
-from dataclasses import dataclass, replace
+For n values z with the covariance C and the drift F (Lark 2000),
+
+    -2 log L = n log 2π + log |C| + (z - Fβ)ᵀ C⁻¹ (z - Fβ),
+
+at the generalised least-squares β. REML adds log |FᵀC⁻¹F|, and counts one value fewer for each
+column of F. Both need only a way to whiten columns. The exact one is Cholesky's factor. Vecchia's
+kriges each value from its nearest predecessors, and divides the error by its deviation.
+"""
+
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import scipy
 
-from xvario.geometry.separation import Space
-from xvario.kriging.covariances import build_system
-from xvario.kriging.neighbors.search import Index, Reach
-from xvario.kriging.solvers.dense import conditioned_drift
-from xvario.kriging.solvers.factor import covariance_matrix
-from xvario.kriging.solvers.local import krige_locally
-from xvario.kriging.solvers.system import Estimates, Observations, Status, Targets
+from xvario.geometry.separation import Ruler
+from xvario.geometry.support import Support
+from xvario.kriging.neighbors.search import SearchRule
+from xvario.kriging.solvers.basis import conditioned_drift
+from xvario.kriging.solvers.local import LocalSolver
+from xvario.kriging.solvers.system import Estimates, Observations, TargetPlaces
 from xvario.models.base import Model
+from xvario.models.covariance import Covariance
 from xvario.runtime import hashing
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
@@ -22,40 +31,37 @@ from xvario.runtime.types import Array
 _NEGLIGIBLE_VELOCITY = 2.0**-200
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicates:
     """Replicates with the same sites. The rows of `data.values` are theirs, then the drift's."""
 
-    space: Space
+    ruler: Ruler
     data: Observations
     replicates: int
-    reach: Reach | None
+    solver: LocalSolver | None
 
     @classmethod
-    def of(cls, space: Space, observed: Observations, neighbors: int | None) -> Self:
+    def of(cls, ruler: Ruler, observed: Observations, neighbors: int | None) -> Self:
         """With `neighbors`, each site is conditioned on that many of those before it."""
         drift = conditioned_drift(observed.drift, observed.drift)[0][0]
         drift = drift[drift.any(axis=1)]
         values = observed.values - (observed.values @ drift.T / drift.shape[1]) @ drift
         count = len(observed.points)
-        order = (
-            hashing.mix(np.arange(count)).argsort().argsort()
-        )  # a random order approximates well
-        points = np.column_stack([observed.points, order])
+        order = hashing.mix(np.arange(count)).argsort().argsort()  # a random one approximates well
         data = Observations(
-            points, np.vstack([values, drift]), np.empty((1, 0, count)), observed.errors
-        )
-        if neighbors is None:
-            return cls(space, data, len(values), None)
-        reach = Reach(space, neighbors, min_count=0, velocity=_NEGLIGIBLE_VELOCITY)
-        return cls(space, replace(data, cache=Index.of(reach, data)), len(values), reach)
+            points=np.column_stack([observed.points, order]), values=np.vstack([values, drift]),
+            drift=np.empty((1, 0, count)), errors=observed.errors,
+        )  # fmt: skip
+        rule = SearchRule(ruler=ruler, count=neighbors, min_count=0, velocity=_NEGLIGIBLE_VELOCITY)
+        solver = None if neighbors is None else LocalSolver(rule=rule).indexed(data)
+        return cls(ruler=ruler, data=data, replicates=len(values), solver=solver)
 
     def _whitened(self, model: Model) -> tuple[Array, float]:
         """The rows, decorrelated and standardised, and the covariance's log determinant."""
-        system, data = build_system(model, self.space), self.data
+        covariance, data = Covariance.of(model, self.ruler), self.data
         count = len(data.points)
-        if self.reach is None:
-            matrix = covariance_matrix(system, data.points)
+        if self.solver is None:
+            matrix = covariance.lower_triangle(data.points)
             matrix[np.diag_indices(count)] += data.errors[0]
             lower = np.linalg.cholesky(matrix)
             whitened = scipy.linalg.solve_triangular(
@@ -63,13 +69,12 @@ class Sample:
             )
             return whitened.T, 2 * float(np.log(lower.diagonal()).sum())
         earlier = np.column_stack([np.full(count, -1.0), data.points[:, -1] - 0.5])
-        targets = Targets(
-            data.points, data.points[None], np.full(count, model.sill), data.drift, windows=earlier
-        )
-        out = Estimates.empty(
-            len(data.values), count, ("prediction", "variance", "status"), Status.NO_MODEL
-        )
-        krige_locally(system, self.reach, data, targets, out)
+        targets = TargetPlaces(
+            points=data.points, support=Support.of_points(data.points),
+            prior=np.full(count, model.sill), drift=data.drift, windows=earlier,
+        )  # fmt: skip
+        out = Estimates.empty(len(data.values), count, ("prediction", "variance", "status"))
+        self.solver.solve(covariance, data, targets, out)
         variance = out.variance[0] + data.errors[0]
         if out.status.any() or not (variance > 0).all():
             raise np.linalg.LinAlgError

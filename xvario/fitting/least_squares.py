@@ -1,5 +1,7 @@
 """Weighted least squares for one template, over all steps at once.
 
+    minimise Σₖ wₖ (γ̂ₖ - γ(hₖ; θ))²   over the classes k, at their mean distances h.
+
 Sills enter linearly and are solved for exactly (variable projection); only ranges, shapes and
 angles are searched, from the best of many evenly spread starts.
 """
@@ -13,7 +15,7 @@ import numpy as np
 from xvario.fitting import solver
 from xvario.fitting.search import Search, box
 from xvario.fitting.sectors import sectors
-from xvario.fitting.table import Table
+from xvario.fitting.table import FlatVariogram
 from xvario.runtime.types import Array
 
 _VALUES_AT_ONCE = 2_000_000
@@ -32,7 +34,7 @@ class Solution(NamedTuple):
 @dataclass(eq=False)
 class _Objective:
     search: Search
-    table: Table
+    table: FlatVariogram
     weights: Array
 
     def __post_init__(self) -> None:
@@ -85,7 +87,7 @@ class _Objective:
 
 def solve(
     search: Search,
-    table: Table,
+    table: FlatVariogram,
     weights: Array,
     *,
     cressie: bool,

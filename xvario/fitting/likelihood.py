@@ -1,32 +1,36 @@
 """Fitting a model to the observations themselves."""
 
+import functools
 import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
-import xarray as xr
 
 from xvario.fitting import diagnosis
-from xvario.fitting.gaussian import Sample
+from xvario.fitting.gaussian import Replicates
 from xvario.fitting.maximisation import Maximum, maximise
 from xvario.fitting.orientation import turned
 from xvario.fitting.search import Bounds, Fixed, Scales, Search, plan_search
+from xvario.fitting.table import over_steps
 from xvario.fitting.templates import ModelLike, Template, templates
-from xvario.geometry.separation import Space
+from xvario.geometry.separation import Ruler
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import Drift, DriftLike
-from xvario.inputs.field import Data, Field, expand, read_field
+from xvario.inputs.field import Companion, Data, Field, expand, read_field
 from xvario.kriging.graph import gathering
+from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.setup import planning
 from xvario.kriging.solvers.system import Observations, group_rows
 from xvario.models.anisotropy import Anisotropy
-from xvario.models.base import Model
+from xvario.models.base import FittedModel, Model
+from xvario.models.parameter import Role
 from xvario.models.records import Diagnostics, FitStatus, Provenance
 from xvario.models.spatial import Nugget
-from xvario.runtime.errors import choose, listing, whole_number
-from xvario.runtime.execution import ensure_fits
+from xvario.runtime.errors import as_list, choose, listing, whole_number
+from xvario.runtime.memory import ensure_fits
+from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
 from xvario.variogram.setup.layout import Pool
 
@@ -44,16 +48,18 @@ def fit_likelihood(
     method: str = "reml",
     neighbors: int | str | None = "auto",
     drift: DriftLike = None,
-    error_variance: Any = None,
+    error_variance: Companion | None = None,
     transform: TransformLike = None,
     pool: Pool = None,
     anisotropy: bool = False,
     fixed: Fixed = None,
     bounds: Bounds = None,
     coords: Names = None,
-) -> Any:
-    """Fit a spatial model by maximum likelihood (Lark 2000). This loads the values.
+) -> FittedModel:
+    """Fit a spatial model to the observations themselves, by likelihood. This loads the values.
 
+    It minimises log det C + rᵀC⁻¹r, for the covariance C and the residuals r from the drift. That
+    needs no bins, and gets more out of a small sample than `fit`, if the values are near normal.
     ``model.diagnostics`` holds the log-likelihood, the AIC and the standard errors.
 
     Parameters
@@ -75,15 +81,27 @@ def fit_likelihood(
     Returns
     -------
     Model
+        Sills are in the data's units squared, and ranges in the unit of distance.
+
+    References
+    ----------
+    Lark (2000), European Journal of Soil Science 51, 717-728.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> model = xv.datasets.soil_samples().vario.fit_likelihood("zinc", transform="log")
+    >>> sorted(model.diagnostics.standard_errors)
+    ['nugget', 'psill', 'range', 'scale']
     """
     restricted = choose("method", method, ("reml", "ml")) == "reml"
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
-    pooled = list(pool) if isinstance(pool, list | tuple) else [pool] * (pool is not None)
+    pooled = as_list(pool)
     if not set(pooled) <= set(field.kept):
         raise ValueError(f"pool={pool!r} must be among the dimensions {listing(field.kept)}.")
     kept = [dim for dim in field.kept if dim not in pooled]
-    space, observed = _observations(field, [*kept, *pooled], drift, error_variance)
-    count, frame = len(observed.points), field.locations.frame
+    ruler, observed = _observations(field, [*kept, *pooled], drift, error_variance)
+    count, space = len(observed.points), field.locations.space
     neighbors = _automatic(count) if neighbors == "auto" else neighbors
     near = None if neighbors is None else whole_number("neighbors", neighbors)
     if near is None:
@@ -97,13 +115,13 @@ def fit_likelihood(
     steps = np.arange(len(observed.values)).reshape(
         math.prod(field.values.sizes[dim] for dim in kept), -1
     )
-    groups = [_samples(space, observed.at_steps(rows), near) for rows in steps]
+    groups = [_samples(ruler, observed.at_steps(rows), near) for rows in steps]
     if not any(groups):
         raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
-    scales = _scales(observed, frame.ndim)
+    scales = _scales(observed, space.ndim)
     searches = [
         _plan(each, field, scales, anisotropy, fixed, bounds)
-        for each in templates(model, frame, None, False)
+        for each in templates(model, space, None, False)
     ]
     maxima = [
         [maximise(search, g, restricted, _variance(g)) if g else None for g in groups]
@@ -122,7 +140,7 @@ def fit_likelihood(
     result = _conclude(searches[best], maxima[best], noise, has_values, scales, field, kept, name)
     return diagnosis.announce(
         result._copy(
-            provenance=Provenance(frame.kind, frame.units, str(fitted) if fitted else None)
+            provenance=Provenance(space.kind, space.units, str(fitted) if fitted else None)
         )
     )
 
@@ -131,36 +149,38 @@ def _automatic(count: int) -> int | None:
     return None if count <= EXACT_UP_TO else VECCHIA_NEIGHBORS
 
 
-def replicate_samples(field: Field, drift: DriftLike) -> list[Sample]:
+def replicate_samples(field: Field, drift: DriftLike) -> list[Replicates]:
     """All steps of a field, as independent replicates."""
-    space, observed = _observations(field, list(field.kept), drift, None)
-    return _samples(space, observed, _automatic(len(observed.points)))
+    ruler, observed = _observations(field, list(field.kept), drift, None)
+    return _samples(ruler, observed, _automatic(len(observed.points)))
 
 
 def _observations(
-    field: Field, steps: list[Any], drift: DriftLike, error_variance: Any
-) -> tuple[Space, Observations]:
-    dims, embedding = field.locations.dims, planning.embedding_of([field], None, Nugget(), None)
-    columns = Drift.parse(drift, field.locations).columns(
-        field.coordinates(), lambda name: field.companion("drift", name)
+    field: Field, steps: Sequence[Hashable], drift: DriftLike, error_variance: Companion | None
+) -> tuple[Ruler, Observations]:
+    locations, shape = field.locations, tuple(field.values.sizes[dim] for dim in steps)
+    embedding = planning.embedding_of(locations, None, Nugget(), None)
+    places = SiteColumns(
+        coordinates=[*locations.coordinates], usable=field.values.notnull().any(steps)
     )
-    errors = field.companion("error_variance", 0.0 if error_variance is None else error_variance)
-    table = [
-        np.asarray(expand(each, (*steps, "_time", *dims)))
-        for each in (field.values, errors, xr.Variable((), 0), *columns)
-    ]
-    shapes = tuple(field.values.sizes[dim] for dim in steps), tuple(field.locations.sizes.values())
-    coordinates = [np.asarray(expand(axis, dims)) for axis in field.locations.coordinates]
-    usable = field.values.notnull().any(steps).transpose(*dims).values
-    piece = gathering.read_piece(
-        embedding, shapes, np.arange(field.locations.count), coordinates, usable, table
+    columns = ObservedColumns(
+        values=field.values,
+        errors=field.companion("error_variance", 0.0 if error_variance is None else error_variance),
+        drift=Drift.parse(drift, locations).columns(field),
     )
-    return embedding.space, gathering.assemble(
-        embedding.space, True, False, math.prod(shapes[0]), None, [piece]
-    )[0]
+    excerpt = gathering.read_excerpt(
+        embedding,
+        shape,
+        np.arange(locations.count).reshape(tuple(locations.sizes.values())),
+        places.map(lambda each: np.asarray(expand(each, locations.dims))),
+        columns.map(lambda each: np.asarray(expand(each, (*steps, "_time", *locations.dims)))),
+    )
+    return embedding.ruler, gathering.assemble(
+        embedding.ruler, [excerpt], math.prod(shape), None, intercept=True
+    )
 
 
-def _samples(space: Space, observed: Observations, neighbors: int | None) -> list[Sample]:
+def _samples(ruler: Ruler, observed: Observations, neighbors: int | None) -> list[Replicates]:
     valid, samples = ~np.isnan(observed.values), []
     is_alike = len(observed.drift) == len(observed.errors) == 1
     for steps in group_rows(valid) if is_alike else np.arange(len(valid))[:, None]:
@@ -169,11 +189,11 @@ def _samples(space: Space, observed: Observations, neighbors: int | None) -> lis
             len(present.points) > present.drift.shape[1] + 1
             and np.ptp(present.values, axis=1).any()
         ):
-            samples.append(Sample.of(space, present, neighbors))
+            samples.append(Replicates.of(ruler, present, neighbors))
     return samples
 
 
-def _variance(samples: list[Sample]) -> float:
+def _variance(samples: list[Replicates]) -> float:
     return float(
         np.mean(
             np.concatenate([each.data.values[: each.replicates].ravel() for each in samples]) ** 2
@@ -181,7 +201,7 @@ def _variance(samples: list[Sample]) -> float:
     )
 
 
-def _as_noise(samples: list[Sample], restricted: bool) -> float:
+def _as_noise(samples: list[Replicates], restricted: bool) -> float:
     variance = (
         _variance(samples) - np.mean([each.data.errors.mean() for each in samples])
         if samples
@@ -204,29 +224,25 @@ def _plan(
     template.model._require_sill("A likelihood")
     if anisotropy and not template.model._anisotropies():
         template = replace(template, model=turned(template.model, Anisotropy()), is_start=False)
-        template.model._check_frame(field.locations.frame)
-    return plan_search(
-        template, scales, fixed, bounds, ("dip", "roll", *["vertical_ratio"] * (scales.ndim < 3))
-    )
+        template.model._check_space(field.locations.space)
+    held = [Role.TILT, *[Role.VERTICAL_RATIO] * (scales.ndim < 3)]
+    return plan_search(template, scales, fixed, bounds, held)
 
 
 def _conclude(
     search: Search,
     maxima: list[Maximum | None],
     noise: list[float],
-    has_values: Any,
+    has_values: Array,
     scales: Scales,
     field: Field,
-    kept: list[Any],
+    kept: Sequence[Hashable],
     method: str,
 ) -> Model:
-    def column(read: Any, absent: Any = np.nan) -> Any:
+    def column(read: Callable[..., float], absent: float = np.nan) -> Array:
         return np.array([absent if each is None else read(each) for each in maxima])
 
-    def labelled(values: Any) -> Any:
-        labels = {dim: field.dataset[dim].values for dim in kept if dim in field.dataset.indexes}
-        shape = [field.values.sizes[dim] for dim in kept]
-        return xr.DataArray(values.reshape(shape), labels, kept) if kept else values.item()
+    labelled = functools.partial(over_steps, like=field.dataset, kept=kept)
 
     values = {each.name: column(lambda m, name=each.name: m.values[name]) for each in search.free}
     heights, converged = column(lambda m: m.log_likelihood), column(lambda m: m.converged, False)
@@ -245,7 +261,7 @@ def _conclude(
     status, messages = diagnosis.conclude(findings, len(maxima))
     for each in search.free:
         values[each.name][constant] = 0.0 if each.variance else np.nanmedian(values[each.name])
-        values[each.name] %= 180 if each.leaf == "azimuth" else np.inf
+        values[each.name] %= 180 if each.role is Role.AZIMUTH else np.inf
     names = next(each for each in maxima if each).errors
     diagnostics = Diagnostics(
         method,

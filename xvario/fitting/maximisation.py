@@ -11,9 +11,10 @@ import scipy
 from dask.task_spec import Task
 
 from xvario.fitting import solver
-from xvario.fitting.gaussian import Sample
-from xvario.fitting.search import Free, Search, box, owner
+from xvario.fitting.gaussian import Replicates
+from xvario.fitting.search import Free, Search, box
 from xvario.models.base import Model
+from xvario.models.parameter import Role
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
@@ -34,7 +35,7 @@ class Maximum(NamedTuple):
 class _Surface:
     search: Search
     free: list[Free]
-    samples: Sequence[Sample]
+    samples: Sequence[Replicates]
     restricted: bool
     variance: float
 
@@ -69,7 +70,7 @@ def _searched(each: Free, variance: float) -> Free:
     """Sills are searched too: by their logarithm, except a nugget, which may be 0."""
     if not each.linear:
         return each
-    is_nugget = each.leaf == "nugget"
+    is_nugget = each.role is Role.NUGGET
     low, high = (
         max(each.given[0] / variance, 0.0 if is_nugget else 1e-6),
         min(each.given[1] / variance, 1e5),
@@ -87,7 +88,7 @@ def _searched(each: Free, variance: float) -> Free:
 
 @task_settings()  # once, or each evaluation would make them anew
 def maximise(
-    search: Search, samples: Sequence[Sample], restricted: bool, variance: float
+    search: Search, samples: Sequence[Replicates], restricted: bool, variance: float
 ) -> Maximum:
     free = [_searched(each, variance) for each in search.free]
     surface, size = _Surface(search, free, samples, restricted, variance), len(free)
@@ -158,8 +159,8 @@ def _standard_errors(surface: _Surface, x: Array, inside: Array) -> dict[str, fl
 
     def reported(x: Array) -> dict[str, float]:
         model, values = surface.model(x), surface.values(x)
-        scales = [name for name in values if name.endswith("scale")]
-        return values | {n.removesuffix("scale") + "range": owner(model, n).range for n in scales}  # type: ignore[attr-defined]
+        ranges = filter(None, (each.parameter.stand_in for each in surface.free))
+        return values | {each.key: model._value(each) for each in ranges}
 
     names = list(reported(x))
     if (

@@ -1,22 +1,24 @@
 """Which parts of an anisotropy the directions of a variogram can tell."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from xvario.fitting.table import Table
+from xvario.fitting.table import FlatVariogram
 from xvario.fitting.templates import Template
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
+from xvario.models.parameter import Domain, Role
 from xvario.models.spatial import Structure
 
-_ALL = ("ratio", "azimuth", "dip", "roll", "vertical_ratio")
+_ALL = (Role.RATIO, Role.AZIMUTH, Role.TILT, Role.VERTICAL_RATIO)
 _ANGLES_IN_3D = 6  # an ellipsoid has six unknowns
 
 
 def orientations(
-    template: Template, table: Table, wanted: bool | None
-) -> list[tuple[Template, tuple[str, ...]]]:
+    template: Template, table: FlatVariogram, wanted: bool | None
+) -> list[tuple[Template, Collection[Role]]]:
     """Templates to try, each with the parameters to hold."""
     data = table.empirical
     is_map = "lag_x" in table.classes
@@ -33,17 +35,18 @@ def orientations(
         )
     if not directional or wanted is False:
         return [(template, _ALL)]
-    held: tuple[str, ...] = (
-        ("dip", "roll") if len(dips) < _ANGLES_IN_3D or len(np.unique(dips)) < 3 else ()
-    )
-    held += () if dips.any() else ("vertical_ratio",)
-    held += () if is_map or len(level) > 2 else ("azimuth",)  # two directions cannot tell an angle
-    held += () if is_map or len(level) > 1 else ("ratio",)
+    can_tell = {
+        Role.TILT: len(dips) >= _ANGLES_IN_3D and len(np.unique(dips)) >= 3,
+        Role.VERTICAL_RATIO: dips.any(),
+        Role.AZIMUTH: is_map or len(level) > 2,
+        Role.RATIO: is_map or len(level) > 1,
+    }
+    held = [role for role, told in can_tell.items() if not told]
     if template.model._anisotropies():
         return [(template, held)]
-    angles = level if "azimuth" in held and len(level) else [0.0]
+    angles = level if Role.AZIMUTH in held and len(level) else [0.0]
     models = [turned(template.model, Anisotropy(1.0, float(angle))) for angle in angles]
-    models[0]._check_frame(table.frame)
+    models[0]._check_space(table.space)
     return [(replace(template, model=model), held) for model in models]
 
 
@@ -52,5 +55,8 @@ def turned(model: Model, anisotropy: Anisotropy) -> Model:
         return model._copy(anisotropy=anisotropy)
     parts = model._parts().items()
     return model._with_parts(
-        {k: part if k == "time" else turned(part, anisotropy) for k, part in parts}
+        {
+            k: part if model._domain_of(k) is Domain.TIME else turned(part, anisotropy)
+            for k, part in parts
+        }
     )

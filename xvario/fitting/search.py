@@ -1,8 +1,13 @@
-"""The free parameters of a model, with bounds and starts in the data's own scale."""
+"""The free parameters of a model, with bounds and starts in the data's own scale.
 
-from collections.abc import Mapping, Sequence
+Each is searched in a coordinate of order one: lengths by their logarithm in units of the longest
+lag, and variances in units of the sill. So a fit does not depend on the data's units.
+"""
+
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,9 +15,9 @@ from xvario.fitting.templates import Template
 from xvario.models.base import Model
 from xvario.models.families import Cubic, Gaussian, Matern
 from xvario.models.family import CovarianceModel
+from xvario.models.parameter import Domain, Parameter, Role
 from xvario.models.spacetime import ProductSum, Separable
-from xvario.models.spatial import Power
-from xvario.runtime.errors import is_number, listing
+from xvario.runtime.errors import as_list, is_number, listing
 from xvario.runtime.types import Array, Numeric
 
 Fixed: TypeAlias = Mapping[str, float] | Sequence[str] | str | None
@@ -23,7 +28,7 @@ Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]] | None
 _LONGEST_RANGE = 100.0
 _LONGEST_SMOOTH_RANGE = 10.0
 
-_ANGLES = ("azimuth", "dip", "roll")
+_LENGTHS, _ANGLES = (Role.SCALE, Role.RANGE), (Role.AZIMUTH, Role.TILT)
 _DEGREES_PER_UNIT = 45.0
 
 
@@ -36,14 +41,14 @@ class Scales:
     duration: tuple[float, float] = (1.0, 1.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Free:
     """A parameter to find. With `variance` 1 or -1, its values are in that power of the sill.
 
     `starts` is where a search begins. A `linear` parameter is solved for, not searched.
     """
 
-    name: str
+    parameter: Parameter
     low: float
     high: float
     starts: tuple[float, float] = (0.0, 1.0)
@@ -54,8 +59,12 @@ class Free:
     given: tuple[float, float] = (-np.inf, np.inf)  # the user's bounds, in absolute terms
 
     @property
-    def leaf(self) -> str:
-        return self.name.rpartition(".")[2]
+    def name(self) -> str:
+        return self.parameter.key
+
+    @property
+    def role(self) -> Role:
+        return self.parameter.role
 
     def encode(self, value: Numeric) -> Numeric:
         with np.errstate(divide="ignore"):
@@ -79,118 +88,123 @@ class Search:
         return self.model._with({**self.fixed, **values})
 
 
-def owner(model: Model, name: str) -> Model:
-    for step in name.split(".")[:-1]:
-        model = model._parts()[step]
-    return model
-
-
 def plan_search(
-    template: Template, scales: Scales, fixed: Fixed, bounds: Bounds, held: Sequence[str] = ()
+    template: Template, scales: Scales, fixed: Fixed, bounds: Bounds, held: Collection[Role] = ()
 ) -> Search:
-    """`held` names further parameters, by their last part, that the data cannot tell."""
+    """`held` are the roles of further parameters, which the data cannot tell."""
     model = template.model
-    if isinstance(fixed, str):
-        fixed = [fixed]
     if fixed is not None and not isinstance(fixed, Mapping):
         if not template.is_start:
             raise ValueError(
                 "fixed needs values, as in {'nugget': 0}, or a model to take them from."
             )
-        names = _expand(model, dict.fromkeys(fixed), "fixed")
-        fixed = {name: _value_of(model, name) for name in names}
-    constants, limits = _expand(model, fixed or {}, "fixed"), _expand(model, bounds or {}, "bounds")
+        fixed = {
+            p.key: model._value(p) for key in as_list(fixed) for p in _named(model, key, "fixed")
+        }
+    constants = {p.key: v for key, v in (fixed or {}).items() for p in _named(model, key, "fixed")}
+    limits = {p.key: v for key, v in (bounds or {}).items() for p in _named(model, key, "bounds")}
     model._with(constants)._rebuilt()  # checks the values
     free = []
-    for name in model.parameters:
-        by_range = name.removesuffix("scale") + "range"
-        name = by_range if by_range in constants or by_range in limits else name
-        is_held = name.rpartition(".")[2] in (*held, *template.held) and name not in limits
-        if (
-            name in constants
-            or is_held
-            or not (parameter := _describe(model._with(constants), name, scales))
-        ):
-            continue
-        free.append(_bounded(parameter, limits[name]) if name in limits else parameter)
+    for each in model._records():
+        if each.stand_in and each.stand_in.key in (*constants, *limits):
+            each = each.stand_in
+        is_held = each.role in (*held, *template.held) and each.key not in limits
+        found = (
+            None
+            if each.key in constants or is_held
+            else _free(model._with(constants), each, scales)
+        )
+        if found:
+            free.append(_bounded(found, limits[each.key]) if each.key in limits else found)
     if isinstance(model, Separable):  # only the product of the two sills can be known
         free = _without_time_sill(free)
-    start = {each.name: _value_of(model, each.name) for each in free} if template.is_start else {}
+    start = {each.name: model._value(each.parameter) for each in free} if template.is_start else {}
     return Search(model, constants, free, start)
 
 
 def _without_time_sill(free: list[Free]) -> list[Free]:
-    sills = [each for each in free if each.name.startswith("time.") and each.leaf == "psill"]
-    can_absorb = any(each.linear and each.leaf == "psill" for each in free)
-    return [each for each in free if not (sills and can_absorb and each is sills[0])]
+    sills = [each for each in free if each.role is Role.PARTIAL_SILL]
+    in_time = [each for each in sills if each.parameter.domain is Domain.TIME]
+    can_absorb = any(each.linear for each in sills)
+    return [each for each in free if not (in_time and can_absorb and each is in_time[0])]
 
 
-def _value_of(model: Model, name: str) -> float:
-    return owner(model, name).range if name.endswith("range") else model.parameters[name]  # type: ignore[attr-defined]
+def _named(model: Model, key: str, argument: str) -> list[Parameter]:
+    """Those that a user means: a bare name stands for that parameter in every structure."""
+    known = [*model._records(), *(each.stand_in for each in model._records() if each.stand_in)]
+    found = [p for p in known if p.key == key] or [p for p in known if p.key.endswith(f".{key}")]
+    if not found:
+        hint = " The sill is psill + nugget: name those." if key == "sill" else ""
+        raise ValueError(
+            f"{argument} names {key!r}, but the model has {listing(p.key for p in known)}.{hint}"
+        )
+    return found
 
 
-def _expand(model: Model, entries: Mapping[str, Any], argument: str) -> dict[str, Any]:
-    """A bare name stands for that parameter in every structure."""
-    names = list(model.parameters)
-    names += [
-        name.removesuffix("scale") + "range"
-        for name in names
-        if name.endswith("scale") and isinstance(owner(model, name), CovarianceModel)
-    ]
-    expanded: dict[str, Any] = {}
-    for key, value in entries.items():
-        matches = [name for name in names if name == key or name.endswith(f".{key}")]
-        if not matches:
-            hint = " The sill is psill + nugget: name those." if key == "sill" else ""
-            raise ValueError(f"{argument} names {key!r}, but the model has {listing(names)}.{hint}")
-        expanded |= dict.fromkeys([key] if key in matches else matches, value)
-    return expanded
-
-
-def _describe(model: Model, name: str, scales: Scales) -> Free | None:
-    part, leaf = owner(model, name), name.rpartition(".")[2]
-    in_time = name.startswith(("time.", "time_"))
+def _free(model: Model, parameter: Parameter, scales: Scales) -> Free | None:
+    """Where to look for a parameter; None for a shape that is not searched."""
+    part, role, in_time = (
+        model._part(parameter.path),
+        parameter.role,
+        parameter.domain is Domain.TIME,
+    )
     shortest, longest = scales.duration if in_time else scales.distance
-    if leaf in ("psill", "nugget", "slope"):
-        if in_time and isinstance(model, Separable | ProductSum):
-            power = int(isinstance(model, ProductSum))
-            return Free(name, 1e-9, 1e3, (1e-3 if leaf == "nugget" else 0.02, 1.0), variance=power)
-        return Free(name, 0.0, np.inf, logarithmic=False, variance=1, linear=True)
-    if leaf in ("scale", "range", "time_scale"):
-        unit = (
-            1 / part._range_factor()
-            if leaf == "scale" and isinstance(part, CovarianceModel)
-            else 1.0
-        )
-        room = 30.0 if getattr(part, "shapes", None) else 1.0  # the shape changes the range too
-        starts = (shortest * unit, 3 * longest * unit)
-        factor = (
-            _LONGEST_SMOOTH_RANGE if isinstance(part, Gaussian | Matern | Cubic) else _LONGEST_RANGE
-        )
-        return Free(
-            name, shortest * unit / (4 * room), factor * longest * unit, starts, unit=longest
-        )
-    if leaf == "velocity":
-        typical = longest / scales.duration[1]
-        return Free(name, typical / 1e4, typical * 1e4, (typical / 10, typical * 10), unit=typical)
-    if leaf == "k":
-        return Free(name, 1e-9, 1e9, (1.0, 1e3), variance=-1)
-    if leaf in _ANGLES:
-        return Free(name, -np.inf, np.inf, (0.0, 180.0), logarithmic=False, unit=_DEGREES_PER_UNIT)
-    if leaf in ("ratio", "vertical_ratio"):
-        return Free(name, 1e-3, 1.0 if leaf == "ratio" else 100.0, (0.1, 0.9))
-    if leaf == "interaction":
-        return Free(name, 0.0, min(1.0, 2 / scales.ndim), (0.0, min(1.0, 2 / scales.ndim)), False)
-    if isinstance(part, CovarianceModel):
-        if (search := part.shapes[leaf].search) is None:
-            return None
-        ndim = 1 if in_time else scales.ndim + name.startswith("joint.")
-        low = max(search[0], part._least_shape(ndim).get(leaf, -np.inf))
-        return Free(name, low, search[1], (low, search[1]), logarithmic=low > 0)
-    return Free(name, 0.05, 1.95 if isinstance(part, Power) else 2.0, (0.3, 1.9))
+    free = functools.partial(Free, parameter=parameter)
+    match role:
+        case Role.PARTIAL_SILL | Role.NUGGET if in_time and isinstance(
+            model, Separable | ProductSum
+        ):
+            starts = (1e-3 if role is Role.NUGGET else 0.02, 1.0)
+            return free(
+                low=1e-9, high=1e3, starts=starts, variance=int(isinstance(model, ProductSum))
+            )
+        case Role.PARTIAL_SILL | Role.NUGGET:
+            return free(low=0.0, high=np.inf, logarithmic=False, variance=1, linear=True)
+        case Role.SCALE | Role.RANGE:
+            unit = (
+                1 / part._range_factor()
+                if role is Role.SCALE and isinstance(part, CovarianceModel)
+                else 1.0
+            )
+            room = 30.0 if getattr(part, "shapes", None) else 1.0  # the shape changes the range too
+            most = (
+                _LONGEST_SMOOTH_RANGE
+                if isinstance(part, Gaussian | Matern | Cubic)
+                else _LONGEST_RANGE
+            )
+            low, starts = shortest * unit / (4 * room), (shortest * unit, 3 * longest * unit)
+            return free(low=low, high=most * longest * unit, starts=starts, unit=longest)
+        case Role.VELOCITY:
+            usual = longest / scales.duration[1]
+            return free(
+                low=usual / 1e4, high=usual * 1e4, starts=(usual / 10, usual * 10), unit=usual
+            )
+        case Role.COUPLING:
+            return free(low=1e-9, high=1e9, starts=(1.0, 1e3), variance=-1)
+        case Role.AZIMUTH | Role.TILT:
+            return free(
+                low=-np.inf,
+                high=np.inf,
+                starts=(0.0, 180.0),
+                logarithmic=False,
+                unit=_DEGREES_PER_UNIT,
+            )
+        case Role.RATIO | Role.VERTICAL_RATIO:
+            return free(low=1e-3, high=1.0 if role is Role.RATIO else 100.0, starts=(0.1, 0.9))
+        case Role.INTERACTION:
+            most = min(1.0, 2 / scales.ndim)
+            return free(low=0.0, high=most, starts=(0.0, most), logarithmic=False)
+    if parameter.search is None:
+        return None
+    low, high = parameter.search
+    if not isinstance(part, CovarianceModel):
+        return free(low=low, high=high, starts=(0.3, 1.9))
+    ndim = 1 if in_time else scales.ndim + (parameter.domain is Domain.JOINT)
+    low = max(low, part._least_shape(ndim).get(parameter.name, -np.inf))
+    return free(low=low, high=high, starts=(low, high), logarithmic=low > 0)
 
 
-def _bounded(parameter: Free, limits: Any) -> Free:
+def _bounded(parameter: Free, limits: tuple[float | None, float | None]) -> Free:
     valid = isinstance(limits, tuple | list) and len(limits) == 2
     if not valid or not all(each is None or is_number(each) for each in limits):
         raise ValueError(
@@ -204,7 +218,7 @@ def _bounded(parameter: Free, limits: Any) -> Free:
         raise ValueError(f"The bounds {limits!r} of {parameter.name!r} leave it no valid value.")
     if parameter.variance:
         return replace(parameter, given=(low, high))
-    if parameter.leaf not in ("scale", "range", "time_scale", "velocity", *_ANGLES):
+    if parameter.role not in (*_LENGTHS, Role.VELOCITY, *_ANGLES):
         low, high = max(low, parameter.low), min(high, parameter.high)  # beyond, it is not valid
         if low > high:
             raise ValueError(

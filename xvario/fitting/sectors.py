@@ -7,7 +7,7 @@ the anisotropy, so the model is averaged over these.
 import numpy as np
 import xarray as xr
 
-from xvario.fitting.table import Table
+from xvario.fitting.table import FlatVariogram
 from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
 from xvario.variogram.lags.directions import unit_vector
@@ -16,9 +16,9 @@ _NODES = 12
 _LATTICE_OFFSETS = 4000  # beyond about this many, a grid's offsets fill a sector evenly
 
 
-def sectors(table: Table) -> list[Array]:
+def sectors(table: FlatVariogram) -> list[Array]:
     """The components of equally weighted unit vectors, over (class, node)."""
-    data, ndim = table.empirical, min(table.frame.ndim, 3)
+    data, ndim = table.empirical, min(table.space.ndim, 3)
 
     def column(name: str, default: float) -> Array:
         return table.flat(data[name] if name in data.coords else xr.DataArray(default))[0][:, None]

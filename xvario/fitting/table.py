@@ -1,29 +1,29 @@
 """An empirical variogram as the flat arrays that a fit reads."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.fitting.search import Scales
 from xvario.geometry.separation import Lags
-from xvario.geometry.space import Frame
-from xvario.inputs.metadata import check_format
+from xvario.geometry.space import Space
+from xvario.inputs.metadata import check_format, recorded_space
+from xvario.models.parameter import Quantity
 from xvario.models.records import Provenance
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
 from xvario.variogram.marginals import time_lag_numbers
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlatVariogram:
     """Arrays over (step, class). Classes that cannot be used have no pairs."""
 
     empirical: xr.Dataset
     kept: tuple[Hashable, ...]
     classes: tuple[Hashable, ...]
-    frame: Frame
+    space: Space
     values: Array
     pairs: Array
     lag: Array
@@ -46,25 +46,18 @@ class Table:
             used = lags[(self.pairs > 0) & (lags > 0)]
             return (float(used.min()), float(used.max())) if used.size else (1.0, 1.0)
 
-        return Scales(span(self.frame.to_chord(self.lag)), self.frame.ndim, span(self.duration))
+        return Scales(span(self.space.to_chord(self.lag)), self.space.ndim, span(self.duration))
 
     def flat(self, array: xr.DataArray) -> Array:
         return _flat(array, self.empirical, self.kept, self.classes)
 
-    def labelled(self, values: Array) -> Any:
+    def labelled(self, values: Array) -> Quantity:
         """One value for each step, as a number or a DataArray."""
-        if not self.kept:
-            return values[0].item()
-        labels = {
-            dim: self.empirical[dim].values for dim in self.kept if dim in self.empirical.indexes
-        }
-        return xr.DataArray(
-            values.reshape([self.empirical.sizes[d] for d in self.kept]), labels, self.kept
-        )
+        return over_steps(values, self.empirical, self.kept)
 
     def separation(self, rows: Array, vectors: list[Array] | None) -> Lags:
         """Over (row, 1, class, node), to broadcast against parameters."""
-        length = self.frame.to_chord(self.lag[rows])[:, None, :, None]
+        length = self.space.to_chord(self.lag[rows])[:, None, :, None]
         components = vectors and [length * vector for vector in vectors]
         return Lags(length, components, self.duration[rows][:, None, :, None])
 
@@ -77,14 +70,14 @@ def _flat(
     return values.reshape(-1, int(np.prod([sizes[dim] for dim in classes])))
 
 
-def frame_of(empirical: xr.Dataset) -> Frame:
-    if empirical.attrs.get("geometry") == "geographic":
-        return Frame(("lon", "lat"), geographic=True, units="km")
-    ndim = int(empirical.attrs.get("spatial_dimensions", 2 if "azimuth" in empirical.coords else 1))
-    return Frame(("x", "y", "z")[:ndim] if ndim <= 3 else ("x",) * ndim)
+def over_steps(values: Array, like: xr.Dataset, kept: Sequence[Hashable]) -> Quantity:
+    if not kept:
+        return values[0].item()
+    labels = {dim: like[dim].values for dim in kept if dim in like.indexes}
+    return xr.DataArray(values.reshape([like.sizes[dim] for dim in kept]), labels, kept)
 
 
-def as_empirical(empirical: Any) -> xr.Dataset:
+def as_empirical(empirical: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(empirical, xr.DataArray):
         empirical = empirical.to_dataset(name="semivariance")
     has_lags = isinstance(empirical, xr.Dataset) and {"lag", "lag_x"}.intersection(empirical.dims)
@@ -97,14 +90,14 @@ def as_empirical(empirical: Any) -> xr.Dataset:
     return empirical.compute()
 
 
-def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> Table:
+def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> FlatVariogram:
     """`keep` names dimensions that would otherwise be classes of one variogram."""
     dims = empirical["semivariance"].dims
     known = ("time_lag", "azimuth", "lag_y", "lag_x", "lag")
     classes = tuple(dim for dim in known if dim in dims and dim not in keep)
     kept = tuple(dim for dim in dims if dim not in classes)
 
-    def flat(array: Any) -> Array:
+    def flat(array: Numeric) -> Array:
         return _flat(xr.DataArray(array) if np.isscalar(array) else array, empirical, kept, classes)
 
     values, pairs = flat(empirical["semivariance"]), flat(empirical.get("pairs", 1.0))
@@ -115,5 +108,10 @@ def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> Table:
     elif "time_lag" in empirical.coords:
         duration = flat(empirical["time_lag"].copy(data=time_lag_numbers(empirical)))
     usable = np.isfinite(values) & (pairs > 0) & (lag + duration > 0)  # every model is 0 at 0
-    arrays = (np.where(usable, array, 0.0) for array in (values, pairs, lag, duration))
-    return Table(empirical, kept, classes, frame_of(empirical), *arrays)
+    values, pairs, lag, duration = (
+        np.where(usable, each, 0.0) for each in (values, pairs, lag, duration)
+    )
+    return FlatVariogram(
+        empirical=empirical, kept=kept, classes=classes, space=recorded_space(empirical),
+        values=values, pairs=pairs, lag=lag, duration=duration,
+    )  # fmt: skip

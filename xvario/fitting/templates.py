@@ -1,26 +1,27 @@
 """From a model's name to a model whose parameters are still to be found."""
 
-import inspect
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Space
 from xvario.models import spacetime
 from xvario.models.base import Model
 from xvario.models.families import Exponential, Matern, Spherical
 from xvario.models.family import CovarianceModel
+from xvario.models.parameter import Role
 from xvario.models.spatial import Nugget, Power, SpatialModel
 from xvario.models.value import Value
-from xvario.runtime.errors import listing, plain
+from xvario.runtime.errors import as_list, listing, plain
+from xvario.runtime.types import Foreign
 
-Choice: TypeAlias = str | Model | type[Model]
-ModelLike: TypeAlias = Choice | Sequence[Choice] | None
+Candidate: TypeAlias = str | Model | type[Model]
+ModelLike: TypeAlias = Candidate | Sequence[Candidate] | None
 
 MONOTONE = ("monotone", "harmonize", "isotonic")
 
-_SPACE_TIME: dict[str, Any] = {
+_SPACE_TIME: dict[str, type[spacetime.SpaceTimeModel]] = {
     "sum": spacetime.SpaceTimeSum,
     "separable": spacetime.Separable,
     "product": spacetime.Separable,
@@ -37,7 +38,7 @@ class Template:
 
     model: Model
     is_start: bool = False
-    held: tuple[str, ...] = field(default=())
+    held: tuple[Role, ...] = ()
 
 
 def families() -> dict[str, type[CovarianceModel]]:
@@ -49,15 +50,14 @@ def families() -> dict[str, type[CovarianceModel]]:
 
 
 def templates(
-    choice: ModelLike, frame: Frame, time_unit: str | None, has_time: bool
+    choice: ModelLike, space: Space, time_unit: str | None, has_time: bool
 ) -> list[Template]:
     if choice is None and not has_time:
         # From rough to smooth. The Gaussian is left out: it often fits best and kriges worst.
         defaults = [Spherical(scale=1), Exponential(scale=1), Matern(scale=1, smoothness=1.5)]
-        held = [Template(each, held=tuple(each.shapes)) for each in defaults]
-        return [each for each in held if _is_valid(each.model, frame)]
-    choices: Any = ["product-sum", "sum-metric"] if choice is None else choice
-    choices = list(choices) if isinstance(choices, list | tuple) else [choices]
+        held = [Template(each, held=(Role.SHAPE,)) for each in defaults]
+        return [each for each in held if _is_valid(each.model, space)]
+    choices: list[Candidate] = as_list(["product-sum", "sum-metric"] if choice is None else choice)
     if not choices:
         raise ValueError("model is an empty list. Name at least one.")
     found = []
@@ -65,9 +65,9 @@ def templates(
         if isinstance(each, Model):
             found.append(Template(each, is_start=True))
         elif has_time:
-            found += map(Template, _space_time(each, frame, time_unit))
+            found += map(Template, _space_time(each, space, time_unit))
         else:
-            found.append(Template(_spatial(each, frame)))
+            found.append(Template(_spatial(each, space)))
     for template in found:
         if isinstance(template.model, spacetime.SpaceTimeModel) != has_time:
             raise ValueError(
@@ -76,37 +76,39 @@ def templates(
             )
         if template.model.sizes:
             raise ValueError("A model to start from must have plain numbers as parameters.")
-        template.model._check_frame(frame)
+        template.model._check_space(space)
     return found
 
 
-def _is_valid(model: Model, frame: Frame) -> bool:
+def _is_valid(model: Model, space: Space) -> bool:
     try:
-        model._check_frame(frame)
+        model._check_space(space)
     except ValueError:
         return False
     return True
 
 
-def _spatial(choice: Any, frame: Frame) -> SpatialModel:
-    known: dict[str, Any] = {**families(), "power": Power, "nugget": Nugget}
-    names = (
-        [choice.__name__] if inspect.isclass(choice) else str(choice).replace("é", "e").split("+")
+def _kind(choice: str | type[Model], known: Mapping[str, type[Model]]) -> Foreign:
+    """The class that a choice is or names, or None."""
+    return (
+        choice
+        if isinstance(choice, type)
+        else {plain(k): v for k, v in known.items()}.get(plain(str(choice)))
     )
+
+
+def _spatial(choice: str | type[Model], space: Space) -> SpatialModel:
+    known: dict[str, type[Model]] = {**families(), "power": Power, "nugget": Nugget}
     total: SpatialModel = Nugget(0.0)
-    for name in names:
-        family: Any = (
-            choice
-            if inspect.isclass(choice)
-            else {plain(k): v for k, v in known.items()}.get(plain(name))
-        )
+    for term in [choice] if isinstance(choice, type) else str(choice).replace("é", "e").split("+"):
+        family, name = _kind(term, known), getattr(term, "__name__", term)
         if family is None or not issubclass(family, SpatialModel):
             raise ValueError(
                 f"model={name!r} is unknown. Choose from {listing([*known, MONOTONE[0]])}, or join "
                 f"several with '+'. A variogram with time lags takes {listing(_SPACE_TIME)}."
             )
         if issubclass(family, CovarianceModel):
-            least = family._least_shape(frame.ndim)
+            least = family._least_shape(space.ndim)
             shape = {
                 key: max(value, family.shapes[key].default) if family.shapes[key].search else value
                 for key, value in least.items()
@@ -117,13 +119,9 @@ def _spatial(choice: Any, frame: Frame) -> SpatialModel:
     return total
 
 
-def _space_time(choice: Any, frame: Frame, time_unit: str | None) -> list[Model]:
+def _space_time(choice: str | type[Model], space: Space, time_unit: str | None) -> list[Model]:
     """Every valid way to fill the parts with spherical and exponential models."""
-    kind: Any = (
-        choice
-        if inspect.isclass(choice)
-        else {plain(k): v for k, v in _SPACE_TIME.items()}.get(plain(str(choice)))
-    )
+    kind = _kind(choice, _SPACE_TIME)
     if kind not in _SPACE_TIME.values():
         raise ValueError(
             f"model={choice!r} is not a space-time model. Choose from {listing(_SPACE_TIME)}, or "
@@ -131,9 +129,9 @@ def _space_time(choice: Any, frame: Frame, time_unit: str | None) -> list[Model]
         )
     if kind is spacetime.Gneiting:
         return [kind(scale=1, time_scale=1, interaction=0, time_unit=time_unit)]
-    numbers = dict.fromkeys(kind._number_names, 1.0)
+    numbers = {each.name: 1.0 for each in kind._numbers}
     fillings = itertools.product(
         [Exponential(scale=1), Spherical(scale=1)], repeat=len(kind._part_names)
     )
     models = [kind(*parts, **numbers, time_unit=time_unit) for parts in fillings]
-    return [model for model in models if _is_valid(model, frame)]
+    return [model for model in models if _is_valid(model, space)]

@@ -1,31 +1,32 @@
 """How much each bin counts in a fit."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xvario.fitting.table import Table
+from xvario.fitting.table import FlatVariogram
 from xvario.inputs.field import align
 from xvario.runtime.errors import choose
 from xvario.runtime.types import Array
 
-WeightsLike: TypeAlias = Any
+WeightsLike: TypeAlias = str | ArrayLike | None
 
 RULES = ("auto", "equal", "pairs", "gstat", "cressie", "linear", "sqrt", "square", "exp", "entropy")
 _ALIASES = {"sq": "square", "count": "pairs", "npairs": "pairs", "none": "equal", "ols": "equal"}
 _ENTROPY_CLASSES = 15
 
 
-def weight_rule(weights: WeightsLike, table: Table) -> str:
+def weight_rule(weights: WeightsLike, table: FlatVariogram) -> str:
     if not isinstance(weights, str):
         return "equal" if weights is None else "array"
     rule = choose("weights", _ALIASES.get(weights, weights), RULES)
     return rule if rule != "auto" else "equal" if table.has_time else "gstat"
 
 
-def bin_weights(weights: WeightsLike, table: Table) -> Array:
+def bin_weights(weights: WeightsLike, table: FlatVariogram) -> Array:
     """Over (step, class). Cressie's are those for a first round, before there is a model."""
     rule, usable = weight_rule(weights, table), table.pairs > 0
     scales = table.scales
@@ -55,7 +56,7 @@ def bin_weights(weights: WeightsLike, table: Table) -> Array:
     return found
 
 
-def _given(weights: Any, table: Table) -> Array:
+def _given(weights: WeightsLike, table: FlatVariogram) -> Array:
     template = table.empirical["semivariance"]
     if not isinstance(weights, xr.DataArray):
         array = np.asarray(weights, dtype=np.float64)
@@ -67,7 +68,7 @@ def _given(weights: Any, table: Table) -> Array:
     return table.flat(align(weights, table.empirical, "weights"))
 
 
-def _entropy(table: Table) -> Array:
+def _entropy(table: FlatVariogram) -> Array:
     """The variogram's own ``entropy``, or else that of normal increments with its semivariance."""
     if "entropy" in table.empirical:
         return table.flat(table.empirical["entropy"])

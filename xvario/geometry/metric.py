@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -19,14 +19,14 @@ def is_builtin(metric: MetricLike) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Metric:
+class DistanceMetric:
     """A name from `scipy.spatial.distance`, or a function of two coordinate vectors."""
 
-    rule: Any
+    rule: MetricLike
     options: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def calibrated(cls, rule: MetricLike, points: Array) -> "Metric | None":
+    def calibrated(cls, rule: MetricLike, points: Array) -> "DistanceMetric | None":
         """Fix what SciPy would otherwise estimate anew from each block of points."""
         if is_builtin(rule):
             return None

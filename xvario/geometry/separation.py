@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from xvario.geometry.metric import Metric
+from xvario.geometry.metric import DistanceMetric
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array, Numeric
 
@@ -43,8 +43,8 @@ class Lags:
 
 
 @dataclass(frozen=True)
-class Space:
-    """The layout of rows of points: `ndim` coordinates, then perhaps time, then a variable.
+class Ruler:
+    """How rows of points are measured: `ndim` coordinates, then perhaps time, then a variable.
 
     Separations below the tolerances are rounding error, and count as zero.
     """
@@ -52,14 +52,14 @@ class Space:
     ndim: int
     tolerance: float = 0.0
     time_tolerance: float = 0.0
-    metric: Metric | None = None
+    metric: DistanceMetric | None = None
 
 
 @dataclass(frozen=True)
 class Pairs:
     """Each row of `first` with each row of `second`, or only the pairs that `index` lists."""
 
-    space: Space
+    ruler: Ruler
     first: Array
     second: Array
     index: tuple[Array, Array] | None = None
@@ -71,16 +71,16 @@ class Pairs:
         return first[self.index[0]], second[self.index[1]]
 
     def duration(self) -> Array:
-        column = slice(self.space.ndim, self.space.ndim + 1)
-        return self._norm(self.first[:, column], self.second[:, column], self.space.time_tolerance)
+        column = slice(self.ruler.ndim, self.ruler.ndim + 1)
+        return self._norm(self.first[:, column], self.second[:, column], self.ruler.time_tolerance)
 
     def distance(self, anisotropy: Stretch | None = None) -> Array:
-        first, second = self.first[:, : self.space.ndim], self.second[:, : self.space.ndim]
+        first, second = self.first[:, : self.ruler.ndim], self.second[:, : self.ruler.ndim]
         if anisotropy is not None:
             first, second = (np.column_stack(anisotropy.stretch([*p.T])) for p in (first, second))
-        if self.space.metric is None:
-            return self._norm(first, second, self.space.tolerance)
-        distances = self.space.metric.between(first, second)
+        if self.ruler.metric is None:
+            return self._norm(first, second, self.ruler.tolerance)
+        distances = self.ruler.metric.between(first, second)
         return distances if self.index is None else distances[self.index]
 
     def _norm(self, first: Array, second: Array, tolerance: float) -> Array:
@@ -95,6 +95,7 @@ class Pairs:
 
 @kernel
 def _all_distances(first: Array, second: Array, tolerance: float, result: Array) -> None:
+    """Writes `result` (i, j) for `first` (i, axis) and `second` (axis, j)."""
     for i in range(len(first)):
         row = result[i]
         for j in range(len(row)):
@@ -112,6 +113,7 @@ def _all_distances(first: Array, second: Array, tolerance: float, result: Array)
 def _listed_distances(
     first: Array, second: Array, rows: Array, columns: Array, tolerance: float, result: Array
 ) -> None:
+    """Writes `result` (pair,) for `first[rows]` and `second[columns]`, both (point, axis)."""
     last = first.shape[1] - 1
     for pair in range(len(result)):
         i, j = rows[pair], columns[pair]

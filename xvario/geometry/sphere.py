@@ -1,10 +1,15 @@
 """The sphere as points in three dimensions, where distance is the chord."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from xvario.runtime.types import Array, Numeric
 
 RADIUS = 6371.0  # km
+
+# Of a CF rotated grid: its north pole's longitude and latitude, and the true pole's grid longitude.
+Pole: TypeAlias = tuple[float, float, float]
 
 
 def to_cartesian(longitude: Array, latitude: Array) -> list[Array]:
@@ -22,12 +27,8 @@ def arc(chord: Numeric) -> Numeric:
     return 2 * RADIUS * np.arcsin(np.minimum(chord / (2 * RADIUS), 1.0))
 
 
-def unrotate(points: list[Array], pole: tuple[float, float, float]) -> list[Array]:
-    """Turn Cartesian coordinates of a CF rotated-pole grid into true ones.
-
-    `pole` is the longitude and latitude of the grid's north pole, and the grid longitude of the
-    true one.
-    """
+def unrotate(points: list[Array], pole: Pole) -> list[Array]:
+    """Turn Cartesian coordinates of a CF rotated-pole grid into true ones."""
     east, north, spin = np.radians(pole)
     x, y, z = points
     x, y = x * np.cos(spin) + y * np.sin(spin), y * np.cos(spin) - x * np.sin(spin)
@@ -38,8 +39,8 @@ def unrotate(points: list[Array], pole: tuple[float, float, float]) -> list[Arra
 def change_pole(
     longitude: Array,
     latitude: Array,
-    source: tuple[float, float, float] | None,
-    destination: tuple[float, float, float] | None,
+    source: Pole | None,
+    destination: Pole | None,
 ) -> tuple[Array, Array]:
     """Angles on one rotated-pole grid as angles on another. None is the true pole."""
     points = to_cartesian(longitude, latitude)

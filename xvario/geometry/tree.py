@@ -44,6 +44,7 @@ def build_tree(points: Array, leaf_size: int = WIDTH) -> Tree:
 
 @kernel
 def _split_nodes(tree: Tree) -> None:
+    """Sorts `points` (point, axis) and `order` in place, and writes every node's run and box."""
     points, order, start, stop, boxes = tree
     for node in range(len(start)):
         first, last = start[node], stop[node]

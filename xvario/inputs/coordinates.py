@@ -9,8 +9,9 @@ from typing import Self, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xvario.geometry.lattice import Lattice, find_lattice
 from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
 from xvario.inputs.crs import GridMapping, find_grid_mapping
 from xvario.runtime.errors import listing
@@ -43,7 +44,7 @@ _REMEDY = "Name them with coords=('x', 'y'), east first."
 class Locations:
     """Where values lie. The coordinates broadcast against each other over `dims`."""
 
-    frame: Frame
+    space: Space
     coordinates: tuple[xr.Variable, ...]
     dims: tuple[Hashable, ...]
     mapping: GridMapping | None = None
@@ -64,6 +65,12 @@ class Locations:
         return len(self.dims) == len(self.coordinates) and all(
             axis.ndim == 1 for axis in self.coordinates
         )
+
+    def lattices(self) -> list[Lattice] | None:
+        """That of each coordinate, if this is an evenly spaced grid."""
+        axes = zip(self.coordinates, self.space.periods, strict=True)
+        found = [find_lattice(axis.values, period) for axis, period in axes if self.is_rectilinear]
+        return [each for each in found if each] if found and all(found) else None
 
     def loaded(self) -> Self:
         return replace(self, coordinates=tuple(axis.compute() for axis in self.coordinates))
@@ -114,17 +121,20 @@ def find_locations(
         _check_given(dataset, name, names)
     axes = tuple(dataset.variables[each].to_base_variable() for each in names)
     roles = [role(each, axis, mapping) for each, axis in zip(names, axes, strict=True)]
-    if roles[:2] == ["x", "y"] and mapping and mapping.is_geographic:
+    if roles[:2] == ["x", "y"] and mapping and mapping.kind == Sphere.kind:
         angles_too = any(role(*item) == "lon" for item in dataset.variables.items())
         roles[:2] = roles[:2] if angles_too or _is_projected(axes[0]) else ["lon", "lat"]
     geographic = _is_geographic(names, roles, metric)
     rotated = geographic and roles[0] == "rlon"
-    unit = "km" if geographic else _planar_units(names, axes, roles, mapping)
-    frame = Frame(names, geographic, unit, mapping.pole if rotated and mapping else None)
+    space: Space
+    if geographic:
+        space = Sphere(names, pole=mapping.pole if rotated and mapping else None)
+    else:
+        space = Plane(names, _planar_units(names, axes, roles, mapping))
     spanned = dict.fromkeys(dim for axis in reversed(axes) for dim in axis.dims)
     owners = [dataset.variables[name]] if name else dataset.data_vars.values()
     order = next((owner.dims for owner in owners if set(spanned) <= set(owner.dims)), spanned)
-    return Locations(frame, axes, tuple(dim for dim in order if dim in spanned), mapping, rotated)
+    return Locations(space, axes, tuple(dim for dim in order if dim in spanned), mapping, rotated)
 
 
 def _usable(dataset: xr.Dataset, name: str | None) -> dict[str, xr.Variable]:

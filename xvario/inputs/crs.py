@@ -1,16 +1,16 @@
 """Coordinate reference systems. pyproj is needed only when two of them differ."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xvario.geometry.space import Plane, Sphere
+from xvario.geometry.sphere import Pole
 from xvario.inputs import units
 from xvario.runtime.errors import require
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs, Foreign
 
 _DEFINITIONS = ("crs_wkt", "spatial_ref", "epsg_code", "proj4", "proj4_params", "proj4text")
 LONGITUDE_LATITUDE = {"epsg_code": "EPSG:4326"}
@@ -21,21 +21,22 @@ class GridMapping:
     """A CF grid mapping variable."""
 
     name: str
-    attrs: Mapping[str, Any]
+    attrs: Attrs
 
     @property
     def definition(self) -> str:
         return next((str(self.attrs[key]) for key in _DEFINITIONS if key in self.attrs), "")
 
     @property
-    def is_geographic(self) -> bool:
-        if "grid_mapping_name" in self.attrs:
-            return self.attrs["grid_mapping_name"] == "latitude_longitude"
+    def kind(self) -> str:
+        """That of the `Space` whose coordinates it describes."""
         pattern = r"GEOG(CS|CRS)\[|(EPSG:)?(4326|4258|4269)$|.*\+proj=longlat"
-        return re.match(pattern, self.definition, re.IGNORECASE) is not None
+        if name := self.attrs.get("grid_mapping_name"):
+            return Sphere.kind if name == "latitude_longitude" else Plane.kind
+        return Sphere.kind if re.match(pattern, self.definition, re.IGNORECASE) else Plane.kind
 
     @property
-    def pole(self) -> tuple[float, float, float] | None:
+    def pole(self) -> Pole | None:
         if "grid_north_pole_latitude" not in self.attrs:
             return None
         return (
@@ -73,7 +74,7 @@ def find_grid_mapping(dataset: xr.Dataset, name: str | None = None) -> GridMappi
     return None
 
 
-def _parse(attrs: Mapping[str, Any]) -> Any:
+def _parse(attrs: Attrs) -> Foreign:
     try:
         pyproj = require("pyproj", "crs")
     except ImportError as error:
@@ -87,7 +88,7 @@ def _parse(attrs: Mapping[str, Any]) -> Any:
         raise ValueError(f"The grid mapping {dict(attrs)} is not a valid CRS: {error}") from error
 
 
-def _native_per_unit(crs: Any, unit: str | None) -> float:
+def _native_per_unit(crs: Foreign, unit: str | None) -> float:
     if crs.is_geographic or unit not in units.METRES:
         return 1.0
     return float(units.METRES[unit] / crs.axis_info[0].unit_conversion_factor)
@@ -97,9 +98,9 @@ def _native_per_unit(crs: Any, unit: str | None) -> float:
 class Reprojection:
     """From one CRS to another, each with the units that its coordinates are written in."""
 
-    source: Mapping[str, Any]
+    source: Attrs
     source_units: str | None
-    destination: Mapping[str, Any]
+    destination: Attrs
     destination_units: str | None
 
     def __call__(self, east: Array, north: Array) -> tuple[Array, Array]:

@@ -1,22 +1,27 @@
-"""Drift terms: polynomials and functions of the coordinates, and other variables."""
+"""Drift terms f(s): polynomials and functions of the coordinates, and other variables.
 
+They are the columns of a mean m(s) = Σ βₖ fₖ(s) whose coefficients are unknown.
+"""
+
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xvario.geometry import sphere
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Ranges, Space
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
-from xvario.inputs.field import elementwise
-from xvario.runtime.types import Array
+from xvario.inputs.field import Field, elementwise
+from xvario.runtime.errors import as_list
+from xvario.runtime.types import Array, Numeric
 
-Term: TypeAlias = str | Callable[..., Any]
-DriftLike: TypeAlias = Term | Sequence[Term] | None
+OfCoordinates: TypeAlias = Callable[..., Numeric]
+DriftTerm: TypeAlias = str | OfCoordinates
+DriftLike: TypeAlias = DriftTerm | Sequence[DriftTerm] | None
 
 _DEGREES = {"linear": 1, "quadratic": 2}
 
@@ -25,33 +30,29 @@ _DEGREES = {"linear": 1, "quadratic": 2}
 class _Monomial:
     """A product of coordinates, centred and scaled so that large offsets cost no accuracy."""
 
-    frame: Frame
+    space: Space
     ranges: tuple[tuple[float, float], ...]
     factors: tuple[int, ...]
 
     def __call__(self, *coordinates: Array) -> Array:
-        axes = list(coordinates)
-        if _circles_globe(self.frame, self.ranges):
-            axes = [axis / sphere.RADIUS for axis in self.frame.cartesian(axes)]
+        if _circles_globe(self.space, self.ranges):
+            axes = [axis / self.space.radius for axis in self.space.cartesian(coordinates)]
         else:
-            if self.frame.geographic:
-                axes[0] = sphere.wrap_near(axes[0], sum(self.ranges[0]) / 2)
-            for index, (low, high) in enumerate(self.ranges):
-                axes[index] = (axes[index] - (low + high) / 2) / (high - low or 1.0)
-        product = axes[self.factors[0]]
-        return product * axes[self.factors[1]] if len(self.factors) > 1 else product
+            spelt = zip(self.space.unwrapped(coordinates, self.ranges), self.ranges, strict=True)
+            axes = [(axis - (low + high) / 2) / (high - low or 1.0) for axis, (low, high) in spelt]
+        return functools.reduce(np.multiply, [axes[index] for index in self.factors])
 
 
-def _circles_globe(frame: Frame, ranges: Sequence[tuple[float, float]]) -> bool:
+def _circles_globe(space: Space, ranges: Ranges) -> bool:
     """Then longitude has nowhere to jump, and polynomials use Cartesian coordinates."""
-    return frame.geographic and ranges[0][1] - ranges[0][0] > 270
+    return ranges[0][1] - ranges[0][0] > 0.75 * (space.periods[0] or np.inf)
 
 
 @dataclass(frozen=True)
 class Drift:
     """`functions` take the coordinates, east first; `names` are variables."""
 
-    functions: tuple[Callable[..., Any], ...] = ()
+    functions: tuple[OfCoordinates, ...] = ()
     names: tuple[str, ...] = ()
     description: str | None = None
 
@@ -59,20 +60,20 @@ class Drift:
     def parse(cls, drift: DriftLike, locations: Locations, argument: str = "drift") -> Self:
         if drift is None:
             return cls()
-        terms = list(drift) if isinstance(drift, list | tuple) else [drift]
+        terms = as_list(drift)
         if not all(isinstance(term, str) or callable(term) for term in terms):
             raise ValueError(
                 f"{argument} must be 'linear', 'quadratic', a variable's name, a function of the "
                 "coordinates, or a list of these. Assign an array to the data and give its name."
             )
-        frame = locations.frame
+        space = locations.space
         words = [term for term in terms if isinstance(term, str)]
         degree = max((_DEGREES.get(word, 0) for word in words), default=0)
-        chosen = [frame.names.index(word) for word in words if word in frame.names]
+        chosen = [space.names.index(word) for word in words if word in space.names]
         functions = [term for term in terms if callable(term)]
         if degree or chosen:
             ranges = tuple(coordinate_ranges(locations))
-            whole_globe = _circles_globe(frame, ranges)
+            whole_globe = _circles_globe(space, ranges)
             axes = range(3 if whole_globe else len(ranges))
             products = [
                 factors
@@ -83,19 +84,22 @@ class Drift:
                 functions += [_Coordinate(index) for index in chosen]
             else:
                 products += [(index,) for index in chosen]
-            functions += [_Monomial(frame, ranges, factors) for factors in dict.fromkeys(products)]
-        names = tuple(word for word in words if word not in (*_DEGREES, *frame.names))
+            functions += [_Monomial(space, ranges, factors) for factors in dict.fromkeys(products)]
+        names = tuple(word for word in words if word not in (*_DEGREES, *space.names))
         labels = [str(getattr(term, "__name__", term)) for term in terms]
         return cls(tuple(functions), names, ", ".join(labels))
 
     def __bool__(self) -> bool:
         return bool(self.functions or self.names)
 
-    def columns(
-        self, coordinates: Sequence[xr.Variable], lookup: Callable[[str], xr.Variable]
-    ) -> list[xr.Variable]:
-        evaluated = [at_coordinates(function, coordinates) for function in self.functions]
-        return [*evaluated, *map(lookup, self.names)]
+    @property
+    def terms(self) -> tuple[DriftTerm, ...]:
+        return (*self.functions, *self.names)
+
+    def columns(self, field: Field) -> list[xr.Variable]:
+        """Each term at the observations."""
+        evaluated = [at_coordinates(function, field.coordinates()) for function in self.functions]
+        return [*evaluated, *(field.companion("drift", name) for name in self.names)]
 
 
 @dataclass(frozen=True)
@@ -106,11 +110,11 @@ class _Coordinate:
         return coordinates[self.index]
 
 
-def at_coordinates(function: Callable[..., Any], coordinates: Sequence[xr.Variable]) -> xr.Variable:
+def at_coordinates(function: OfCoordinates, coordinates: Sequence[xr.Variable]) -> xr.Variable:
     return elementwise(_evaluate, *coordinates, term=function)
 
 
-def _evaluate(*coordinates: Array, term: Callable[..., Any]) -> Array:
+def _evaluate(*coordinates: Array, term: OfCoordinates) -> Array:
     axes = np.broadcast_arrays(*(np.asarray(axis, dtype=np.float64) for axis in coordinates))
     copies = map(np.array, axes)  # a user's function may change its arguments
     return np.broadcast_to(np.asarray(term(*copies), dtype=np.float64), axes[0].shape)

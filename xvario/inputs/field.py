@@ -1,9 +1,9 @@
 """One variable, with its dimensions sorted into space and the rest."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,17 @@ from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locat
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.times import find_time
 from xvario.runtime.chunks import in_blocks, is_lazy
-from xvario.runtime.errors import listing
+from xvario.runtime.errors import as_list, listing
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.graph import broadcast_beside
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, Attrs, ChunkSizes, Numeric
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
+
+# Values beside a variable: a number, the name of another variable, or an array.
+Companion: TypeAlias = float | str | xr.DataArray | xr.Variable | Array | Sequence[float]
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # Lazy coordinates of up to this many locations are loaded; more are streamed.
 LOADED_LOCATIONS = 2_000_000
@@ -27,14 +32,16 @@ LOADED_LOCATIONS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """`values` are those that are worked on: those of `name`, or a transform of them."""
+
     dataset: xr.Dataset
     name: str
     values: xr.Variable
     locations: Locations
 
     @property
-    def attrs(self) -> dict[Hashable, Any]:
-        return dict(self.dataset.variables[self.name].attrs)
+    def attrs(self) -> Attrs:
+        return {str(key): each for key, each in self.dataset.variables[self.name].attrs.items()}
 
     @property
     def kept(self) -> tuple[Hashable, ...]:
@@ -70,10 +77,15 @@ class Field:
             key: self.dataset.variables[key]
             for key, coordinate in self.dataset.coords.items()
             if set(coordinate.dims) <= set(dims)
-            and key not in (*self.locations.frame.names, mapping and mapping.name, self.name)
+            and key not in (*self.locations.space.names, mapping and mapping.name, self.name)
         }
 
-    def companion(self, argument: str, value: Any) -> xr.Variable:
+    def has(self, name: str) -> bool:
+        """Whether the data have this variable, along no other dimensions than the values."""
+        other = self.dataset.variables.get(name)
+        return other is not None and set(other.dims) <= set(self.values.dims)
+
+    def companion(self, argument: str, value: Companion) -> xr.Variable:
         """A number, variable name, DataArray or bare array, as a variable beside this one."""
         if isinstance(value, np.ndarray | list | tuple):
             shapes = {self.values.shape: self.values.dims}
@@ -114,7 +126,7 @@ def read_field(
     if not locations.dims:
         raise ValueError(f"The coordinates of {name!r} are scalars, so there is only one location.")
     if locations.count <= LOADED_LOCATIONS and is_lazy(*locations.coordinates):
-        axes = dict(zip(locations.frame.names, locations.coordinates, strict=True))
+        axes = dict(zip(locations.space.names, locations.coordinates, strict=True))
         loaded = load_coordinates(xr.Dataset(axes)).variables
         dataset = dataset.assign({key: loaded[key] for key in axes})
         locations = replace(
@@ -128,13 +140,13 @@ def _with_fixed_stations(field: Field) -> Field:
     locations, axes = field.locations, field.locations.coordinates
     if "time" not in locations.dims or len(locations.dims) < 2 or is_lazy(*axes):
         return field
-    if "time" in locations.frame.names or not all("time" in axis.dims for axis in axes):
+    if "time" in locations.space.names or not all("time" in axis.dims for axis in axes):
         return field
     if any((axis.max("time") > axis.min("time")).any() for axis in axes):
         return field
     values = field.values.where(sum(axes[1:], start=axes[0]).notnull())
     fixed = tuple(axis.max("time", keep_attrs=True) for axis in axes)
-    dataset = field.dataset.assign(dict(zip(locations.frame.names, fixed, strict=True)))
+    dataset = field.dataset.assign(dict(zip(locations.space.names, fixed, strict=True)))
     dataset[field.name] = values.dims, values.data, field.attrs
     dims = tuple(dim for dim in locations.dims if dim != "time")
     return Field(dataset, field.name, values, replace(locations, coordinates=fixed, dims=dims))
@@ -160,7 +172,7 @@ def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) 
 
 def candidate_variables(dataset: xr.Dataset, coords: Names = None) -> list[str]:
     """The data variables that could be observations."""
-    taken = bounds_names(dataset) | set([coords] if isinstance(coords, str) else coords or ())
+    taken = bounds_names(dataset) | set(as_list(coords))
     numeric = {
         str(key): variable.variable
         for key, variable in dataset.data_vars.items()
@@ -196,7 +208,7 @@ def check_finite(values: Array, what: str) -> None:
         )
 
 
-def resolve(argument: str, value: Any, dataset: xr.Dataset, place: str) -> xr.Variable:
+def resolve(argument: str, value: Companion, dataset: xr.Dataset, place: str) -> xr.Variable:
     """A number, the name of a variable, or a DataArray that is aligned with `dataset` by label."""
     if isinstance(value, str):
         if value not in dataset.variables:
@@ -232,7 +244,7 @@ def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
     return array
 
 
-def at_scalar_label(source: Any, dim: Hashable, dataset: xr.Dataset) -> Any:
+def at_scalar_label(source: Labelled, dim: Hashable, dataset: xr.Dataset) -> Labelled:
     """The step of `source` that `dataset` is a slice at, if it has that step."""
     if dim not in source.indexes or dim not in dataset.coords or dataset[dim].ndim:
         return source
@@ -240,7 +252,7 @@ def at_scalar_label(source: Any, dim: Hashable, dataset: xr.Dataset) -> Any:
     return source.isel({dim: matches[0]}, drop=True) if len(matches) == 1 else source
 
 
-def select_labels(source: Any, dim: Hashable, labels: pd.Index, what: str) -> Any:
+def select_labels(source: Labelled, dim: Hashable, labels: pd.Index, what: str) -> Labelled:
     index = source.indexes[dim]
     if index.equals(labels):
         return source
@@ -266,12 +278,14 @@ def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Numeric:
     return data[(*(slice(None) if dim in variable.dims else None for dim in dims), ...)]
 
 
-def chunked(variable: xr.Variable, chunks: Mapping[Hashable, tuple[int, ...]]) -> xr.Variable:
+def chunked(variable: xr.Variable, chunks: ChunkSizes) -> xr.Variable:
     """The variable in these chunks, so that arithmetic on it stays lazy."""
     return variable.to_base_variable().chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
 
 
-def elementwise(function: Any, /, *variables: Any, **options: Any) -> Any:
+def elementwise(
+    function: Callable[..., Array], /, *variables: Numeric, **options: object
+) -> Numeric:
     """Apply a NumPy function to broadcast variables, lazily if any is lazy."""
     return xr.apply_ufunc(
         functools.partial(function, **options),

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from xvario.geometry.space import Ranges
 from xvario.inputs.coordinates import Locations, Names, find_locations, role
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.metadata import inherited
 from xvario.runtime.errors import positive_number, warn, whole_number
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs, Numeric
+
+Region: TypeAlias = Data | Mapping[str, Sequence[float]] | Sequence[Sequence[float] | float]
+ChunksLike: TypeAlias = str | int | Sequence[int] | Mapping[str, int] | None
 
 _DEFAULT_NODES = 100
 _LAZY_ABOVE = 2**20
@@ -24,13 +29,13 @@ _ANGLE_UNITS = {"lon": "degrees_east", "lat": "degrees_north"}
 
 
 def grid(
-    like: Data | Mapping[str, Sequence[float]] | Sequence[Sequence[float]],
+    like: Region,
     resolution: float | Sequence[float] | Mapping[str, float] | None = None,
     shape: int | Sequence[int] | Mapping[str, int] | None = None,
-    chunks: Any = "auto",
+    chunks: ChunksLike = "auto",
     *,
     coords: Names = None,
-    time: Any = None,
+    time: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Build a regular target for kriging or simulation, without allocating its cells.
 
@@ -67,46 +72,46 @@ def grid(
     if resolution is not None and shape is not None:
         raise ValueError("Give resolution or shape, not both.")
     locations, ranges = _region(like, coords)
-    frame = locations.frame
+    space = locations.space
     if shape is not None:
         sizes = shape[::-1] if isinstance(shape, Sequence) else shape
-        counts = [whole_number("shape", n) for n in _for_each("shape", sizes, frame.names)]
+        counts = [whole_number("shape", n) for n in _for_each("shape", sizes, space.names)]
         ends = [high for _, high in ranges]
     else:
         if resolution is None:
             resolution = max(high - low for low, high in ranges) / (_DEFAULT_NODES - 1) or 1.0
-        given = _for_each("resolution", resolution, frame.names)
+        given = _for_each("resolution", resolution, space.names)
         steps = [positive_number("resolution", step) for step in given]
-        counts, ends = _cover(ranges, steps, frame.geographic)
+        counts, ends = _cover(ranges, steps, space.upper_limits)
     if max(counts) > _MOST_NODES or math.prod(counts) > _MOST_CELLS:
         if shape is None and coords is None and (angles := _angles_beside(like, locations)):
             warn(
-                f"resolution={resolution} is too fine for {frame.describe()}, so it is taken as "
+                f"resolution={resolution} is too fine for {space.describe()}, so it is taken as "
                 f"degrees. Pass coords={angles} to say so."
             )
             return grid(like, resolution, None, chunks, coords=angles, time=time)
         raise ValueError(
             f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is "
-            f"in the units of the coordinates, which are {frame.describe()}. Coarsen it, or choose "
+            f"in the units of the coordinates, which are {space.describe()}. Coarsen it, or choose "
             "others with coords=('lon', 'lat')."
         )
-    labels: dict[str, Any] = {}
-    for index, (name, axis) in enumerate(zip(frame.names, locations.coordinates, strict=True)):
+    labels: Attrs = {}
+    for index, (name, axis) in enumerate(zip(space.names, locations.coordinates, strict=True)):
         attrs = inherited(axis.attrs)
-        if frame.geographic and (angle := role(name, axis)) in _ANGLE_UNITS:
+        if (angle := role(name, axis)) in _ANGLE_UNITS:
             attrs.setdefault("units", _ANGLE_UNITS[angle])
         labels[name] = (name, np.linspace(ranges[index][0], ends[index], counts[index]), attrs)
     if time is not None:
         labels["time"] = ("time", _stamps(time))
-    mask = xr.Variable(frame.names[::-1], _all_true(frame.names[::-1], counts[::-1], chunks))
+    mask = xr.Variable(space.names[::-1], _all_true(space.names[::-1], counts[::-1], chunks))
     mapping = locations.mapping
-    if mapping and (locations.rotated or mapping.is_geographic == frame.geographic):
+    if mapping and (locations.rotated or mapping.kind == space.kind):
         labels[mapping.name] = mapping.variable()
         mask.attrs["grid_mapping"] = mapping.name
     return xr.Dataset({"mask": mask}, labels)
 
 
-def _region(like: Any, coords: Names) -> tuple[Locations, list[tuple[float, float]]]:
+def _region(like: Region, coords: Names) -> tuple[Locations, list[tuple[float, float]]]:
     if (hasattr(like, "ndim") and not isinstance(like, np.ndarray)) or isinstance(like, xr.Dataset):
         dataset = as_dataset(like, "like")
         if "z" in dataset.data_vars and len(dataset.data_vars) <= 3:
@@ -121,35 +126,35 @@ def _region(like: Any, coords: Names) -> tuple[Locations, list[tuple[float, floa
     bounds = xr.Dataset(coords={name: np.asarray(pair, float) for name, pair in like.items()})
     order = {"lon": 0, "rlon": 0, "x": 0, "lat": 1, "rlat": 1, "y": 1}
     names = sorted(like, key=lambda name: order.get(role(name, bounds.variables[name]) or "", 2))
-    locations = find_locations(bounds, coords=coords or names)
+    locations = find_locations(bounds, coords=coords or [*map(str, names)])
     ranges = []
     for index, axis in enumerate(locations.coordinates):
         low, high = axis.values if axis.size == 2 else (np.nan, np.nan)
-        if locations.frame.geographic and index == 0 and high < low:
-            high += 360  # across the dateline
+        if high < low:
+            high += locations.space.periods[index] or 0  # across the dateline
         if not -np.inf < low <= high < np.inf:
             raise ValueError(
                 f"The bounds {axis.values} of {axis.dims[0]!r} must be (lower, upper)."
             )
         ranges.append((float(low), float(high)))
-    locations.frame.check(list(np.array(ranges)))
+    locations.space.check(list(np.array(ranges)))
     return locations, ranges
 
 
-def _angles_beside(like: Any, projected: Locations) -> tuple[str, ...] | None:
-    if projected.frame.geographic or not isinstance(like, xr.Dataset | xr.DataArray):
+def _angles_beside(like: Region, projected: Locations) -> tuple[str, ...] | None:
+    if not isinstance(like, xr.Dataset | xr.DataArray):
         return None
-    frame = find_locations(as_dataset(like, "like"), kind="geographic").frame
-    return frame.names if frame.geographic else None
+    space = find_locations(as_dataset(like, "like"), kind="geographic").space
+    return space.names if space.kind != projected.space.kind else None
 
 
 def _without_scalar_height(dataset: xr.Dataset, locations: Locations) -> Locations:
     if len(locations.coordinates) == 3 and locations.coordinates[2].ndim == 0:
-        return find_locations(dataset, coords=locations.frame.names[:2])
+        return find_locations(dataset, coords=locations.space.names[:2])
     return locations
 
 
-def _for_each(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
+def _for_each(argument: str, value: Numeric, names: tuple[str, ...]) -> list[float]:
     if isinstance(value, Mapping):
         values = [value[name] for name in names if name in value]
     else:
@@ -160,30 +165,28 @@ def _for_each(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
 
 
 def _cover(
-    ranges: list[tuple[float, float]], steps: list[float], geographic: bool
+    ranges: Ranges, steps: list[float], limits: Sequence[float]
 ) -> tuple[list[int], list[float]]:
     counts, ends = [], []
-    for index, ((low, high), step) in enumerate(zip(ranges, steps, strict=True)):
+    for (low, high), step, limit in zip(ranges, steps, limits, strict=True):
         intervals = math.ceil((high - low) / step - 1e-9)
-        if geographic and index == 1 and low + intervals * step > 90 + 1e-9:
+        if low + intervals * step > limit + 1e-9:
             intervals -= 1
         counts.append(intervals + 1)
         ends.append(low + intervals * step)
     return counts, ends
 
 
-def _stamps(time: Any) -> Array:
+def _stamps(time: ArrayLike) -> Array:
     stamps = np.atleast_1d(np.asarray(time))
     return stamps.astype("datetime64[ns]") if stamps.dtype.kind == "U" else stamps
 
 
-def _all_true(dims: tuple[str, ...], shape: list[int], chunks: Any) -> Any:
+def _all_true(dims: tuple[str, ...], shape: list[int], chunks: ChunksLike) -> Array | da.Array:
     cells = math.prod(shape)
     if chunks is None or (chunks == "auto" and cells <= _LAZY_ABOVE):
         return np.ones(shape, bool) if cells <= 64 * _LAZY_ABOVE else np.broadcast_to(True, shape)
-    if (
-        chunks == "auto"
-    ):  # small blocks leave room for many time steps, but there must not be too many
+    if chunks == "auto":  # small, to leave room for many time steps, but not too many
         block = np.clip(cells / 1024, 2**16, 2**22)
         chunks = da.core.normalize_chunks("auto", tuple(shape), limit=int(block), dtype=bool)
     elif isinstance(chunks, Mapping):

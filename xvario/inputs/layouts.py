@@ -1,7 +1,6 @@
 """Bringing the many ways to store observations to plain dimensions and coordinates."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from xvario.inputs.coordinates import role
 from xvario.inputs.times import find_time
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import require
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -19,7 +18,7 @@ _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsig
 _TABLE_CELLS = 20_000_000
 
 
-def as_dataset(data: Any, argument: str = "data") -> xr.Dataset:
+def as_dataset(data: object, argument: str = "data") -> xr.Dataset:
     """A Dataset with decoded values, plain coordinates and station series as tables."""
     if isinstance(data, pd.DataFrame):
         data = _from_frame(data)
@@ -31,15 +30,16 @@ def as_dataset(data: Any, argument: str = "data") -> xr.Dataset:
             f"{argument} must be an xarray Dataset or DataArray, or a DataFrame, "
             f"not {type(data).__name__}."
         )
+    dataset = data
     for step in (_decode, _drop_single_band, _unstack_indexes, _split_points, _unpack_series):
-        data = step(data)
-    return _drop_empty_chunks(data)
+        dataset = step(dataset)
+    return _drop_empty_chunks(dataset)
 
 
-def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
-    columns = {str(name): xr.Variable("point", np.asarray(frame[name])) for name in frame}
-    if hasattr(frame, "active_geometry_name") and frame.active_geometry_name:
-        columns[frame.active_geometry_name].attrs["crs"] = frame.crs
+def _from_frame(table: pd.DataFrame) -> xr.Dataset:
+    columns = {str(name): xr.Variable("point", np.asarray(table[name])) for name in table}
+    if hasattr(table, "active_geometry_name") and table.active_geometry_name:
+        columns[table.active_geometry_name].attrs["crs"] = table.crs
     return xr.Dataset(columns)
 
 
@@ -174,5 +174,5 @@ def tabulate(
     return dataset.drop_dims([sample]).assign_coords({time: axis}).assign(tables)
 
 
-def _mapping_only(variable: xr.Variable) -> dict[str, Any]:
+def _mapping_only(variable: xr.Variable) -> Attrs:
     return {key: value for key, value in variable.encoding.items() if key == "grid_mapping"}

@@ -2,12 +2,12 @@
 
 import copy
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.runtime.errors import choose
+from xvario.runtime.types import Foreign
 
 _DIMENSIONS = {"points": "point", "centroids": "cell"}
 
@@ -16,7 +16,7 @@ def is_mesh(candidate: object) -> bool:
     return all(hasattr(candidate, name) for name in ("points", "cells", "point_data"))
 
 
-def mesh_target(mesh: Any, at: str = "points") -> xr.Dataset:
+def mesh_target(mesh: Foreign, at: str = "points") -> xr.Dataset:
     """Make a target of a meshio mesh.
 
     Parameters
@@ -30,6 +30,13 @@ def mesh_target(mesh: Any, at: str = "points") -> xr.Dataset:
     -------
     xarray.Dataset
         Over ``point`` or ``cell``, with the mesh's scalar data, which can serve as drift or mask.
+
+    Examples
+    --------
+    >>> import meshio, xvario as xv
+    >>> mesh = meshio.Mesh([[0, 0], [3, 0], [0, 3]], [("triangle", [[0, 1, 2]])])
+    >>> xv.mesh_target(mesh, at="centroids").x.values
+    array([1.])
     """
     dim = _DIMENSIONS[choose("at", at, _DIMENSIONS)]
     points = np.asarray(mesh.points, dtype=np.float64)
@@ -45,11 +52,30 @@ def mesh_target(mesh: Any, at: str = "points") -> xr.Dataset:
     )
 
 
-def to_mesh(result: xr.Dataset | xr.DataArray, mesh: Any) -> Any:
+def to_mesh(result: xr.Dataset | xr.DataArray, mesh: Foreign) -> Foreign:
     """Attach a result on `mesh_target` to a copy of the mesh, ready for ``mesh.write("out.vtu")``.
 
     Each index of a further dimension becomes an array of its own, named like ``field_member3``;
     the components of a vector field stay together.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataArray
+        Over ``point`` or ``cell``. It is computed.
+    mesh : meshio.Mesh
+        The mesh that the target was made of.
+
+    Returns
+    -------
+    meshio.Mesh
+
+    Examples
+    --------
+    >>> import meshio, xvario as xv
+    >>> mesh = meshio.Mesh([[0, 0], [3, 0], [0, 3]], [("triangle", [[0, 1, 2]])])
+    >>> field = xv.random_field(xv.Exponential(range=5), mesh, seed=1)
+    >>> list(xv.to_mesh(field, mesh).point_data)
+    ['value']
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
+from xvario.runtime.types import Attrs
 from xvario.version import __version__
 
 # The layout of stored results. Raise it, and keep reading the older ones, when that changes.
@@ -22,12 +23,12 @@ _STALE = {
 }  # fmt: skip
 
 
-def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def storable(attrs: Mapping[Any, object]) -> Attrs:
     """Strings, finite numbers and flat lists of numbers. None is left out."""
     return {str(key): _plain(value) for key, value in attrs.items() if value is not None}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -38,7 +39,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, float) and np.isfinite(value) else str(value)
 
 
-def settings(**recorded: Any) -> dict[str, Any]:
+def settings(**recorded: object) -> Attrs:
     return storable({"xvario_version": __version__, "xvario_format": RESULT_FORMAT, **recorded})
 
 
@@ -50,20 +51,28 @@ def check_format(result: xr.Dataset | xr.DataArray) -> None:
         )
 
 
-def frame_settings(frame: Frame) -> dict[str, Any]:
+def space_settings(space: Space) -> Attrs:
     return {
-        "spatial_coordinates": frame.names,
-        "geometry": frame.kind,
-        "spatial_dimensions": frame.ndim,
-        "distance_units": frame.units,
+        "spatial_coordinates": space.names,
+        "geometry": space.kind,
+        "spatial_dimensions": space.ndim,
+        "distance_units": space.units,
     }
 
 
-def inherited(attrs: Mapping[Hashable, Any]) -> dict[str, Any]:
+def recorded_space(result: xr.Dataset) -> Space:
+    """The space of a variogram, as far as its attributes tell."""
+    if result.attrs.get("geometry") == Sphere.kind:
+        return Sphere()
+    ndim = int(result.attrs.get("spatial_dimensions", 2 if "azimuth" in result.coords else 1))
+    return Plane(("x", "y", "z")[:ndim] if ndim <= 3 else ("x",) * ndim)
+
+
+def inherited(attrs: Mapping[Any, object]) -> Attrs:
     return storable({key: value for key, value in attrs.items() if key not in _STALE})
 
 
-def variance_attrs(long_name: str, unit: str | None) -> dict[str, Any]:
+def variance_attrs(long_name: str, unit: str | None) -> Attrs:
     return storable({"long_name": long_name, "units": unit and units.squared(str(unit))})
 
 

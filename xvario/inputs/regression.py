@@ -1,4 +1,9 @@
-"""Ordinary least squares over any dimensions, block by block."""
+"""Ordinary least squares over any dimensions, block by block.
+
+The R of a QR factorisation of [1, columns, values] holds all that least squares needs, and the R
+of two blocks is that of their two stacked. So blocks reduce in a tree, and the normal equations,
+which would square the condition number, are never formed.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -10,8 +15,8 @@ import xarray as xr
 from xvario.inputs.field import check_finite, expand
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import block_indices, fit_chunks, follow_chunks, is_lazy
-from xvario.runtime.execution import ensure_fits
 from xvario.runtime.graph import Graph, token, unpack
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 
 _BLOCK_SIZE = 4_000_000

@@ -49,18 +49,16 @@ def _bilinear(
     places: list[Array], grid: Locations
 ) -> tuple[list[tuple[list[Array], Array]], Array]:
     choices, inside = {}, np.ones(places[0].shape, bool)
-    for number, (place, axis) in enumerate(zip(places, grid.coordinates, strict=True)):
+    for place, axis, period in zip(places, grid.coordinates, grid.space.periods, strict=True):
         nodes = axis.values.astype(np.float64)
-        if grid.frame.geographic and number == 0:
+        if period:
             centre = sum(sphere.longitude_range(nodes)) / 2
             nodes, place = sphere.wrap_near(nodes, centre), sphere.wrap_near(place, centre)
         order = np.argsort(nodes)
         nodes = nodes[order]
-        if grid.frame.geographic and number == 0 and _closes_circle(nodes):
-            order, nodes = (
-                np.r_[order[-1], order, order[0]],
-                np.r_[nodes[-1] - 360, nodes, nodes[0] + 360],
-            )
+        if period and _closes_circle(nodes):
+            order = np.r_[order[-1], order, order[0]]
+            nodes = np.r_[nodes[-1] - period, nodes, nodes[0] + period]
         margins = np.diff(nodes)[[0, -1]] / 2 * (1 + 1e-9) if len(nodes) > 1 else (0.0, 0.0)
         inside &= (place >= nodes[0] - margins[0]) & (place <= nodes[-1] + margins[1])
         position = np.nan_to_num(np.interp(place, nodes, np.arange(len(nodes))))
@@ -76,22 +74,21 @@ def _bilinear(
 
 
 def _closes_circle(longitudes: Array) -> bool:
-    seam = longitudes[0] + 360 - longitudes[-1]
-    return len(longitudes) > 1 and 0 < seam <= np.diff(longitudes).max() * (1 + 1e-6)
+    gap = longitudes[0] + 360 - longitudes[-1]
+    return len(longitudes) > 1 and 0 < gap <= np.diff(longitudes).max() * (1 + 1e-6)
 
 
 def _nearest(
     places: list[Array], locations: Locations, target: Target
 ) -> tuple[list[tuple[list[Array], Array]], Array]:
     sizes, shape = target.locations.sizes, places[0].shape
-    cells = locations.frame.embed(
+    cells = locations.space.embed(
         [axis.set_dims(sizes).values for axis in target.coordinates(None)]
     )
     known = np.flatnonzero(~np.isnan(cells).any(axis=1))
     tree = scipy.spatial.KDTree(cells[known])
-    distance, found = tree.query(np.nan_to_num(locations.frame.embed(places)))
+    distance, found = tree.query(np.nan_to_num(locations.space.embed(places)))
     spacing = tree.query(cells[known[found]], 2 * len(sizes) + 1)[0][:, -1]
     index = np.unravel_index(known[found].reshape(shape), tuple(sizes.values()))
-    return [(list(index), np.ones(shape))], (distance <= spacing).reshape(shape) & ~np.isnan(
-        sum(places)
-    )
+    inside = (distance <= spacing).reshape(shape) & ~np.isnan(sum(places))
+    return [(list(index), np.ones(shape))], inside

@@ -13,12 +13,12 @@ from xvario.runtime.rereading import reread
 # Data waits in memory for one block of a summary if it takes no more bytes than this.
 HELD_BYTES = 64e6
 
-Labelled = TypeVar("Labelled", xr.Variable, xr.DataArray)
+Summarised = TypeVar("Summarised", xr.Variable, xr.DataArray)
 
 
 def second_pass(
-    data: Sequence[Labelled], summaries: Sequence[Labelled]
-) -> tuple[list[Labelled], list[Labelled]]:
+    data: Sequence[Summarised], summaries: Sequence[Summarised]
+) -> tuple[list[Summarised], list[Summarised]]:
     """The data, read again once the summaries are known, and those in the shape of `data[0]`.
 
     Each block of a summary waits for that of the data. Dask's local schedulers would otherwise

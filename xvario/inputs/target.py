@@ -3,24 +3,26 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xvario.geometry import sphere
 from xvario.geometry.metric import MetricLike
+from xvario.geometry.space import Sphere
 from xvario.inputs.coordinates import Locations, Names, find_locations
 from xvario.inputs.crs import LONGITUDE_LATITUDE, Reprojection
-from xvario.inputs.field import chunked
+from xvario.inputs.field import Data, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
 from xvario.inputs.metadata import clean_labels
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs, ChunkSizes
 
 Conversion = Callable[[Array, Array], tuple[Array, Array]]
-ChunkSizes = Mapping[Hashable, tuple[int, ...]]
+TargetLike: TypeAlias = Data | Mapping[str, ArrayLike]  # or a meshio mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ class Target:
     def labels(self, dims: tuple[Hashable, ...], chunks: ChunkSizes) -> dict[Hashable, xr.Variable]:
         """The coordinates for a result over `dims`, chunked like it if they are lazy."""
         variables = self.dataset.variables
-        names = dict.fromkeys([*self.dataset.coords, *self.locations.frame.names])
+        names = dict.fromkeys([*self.dataset.coords, *self.locations.space.names])
         labels = {n: variables[n] for n in names if set(variables[n].dims) <= set(dims)}
         labels = {n: chunked(v, chunks) if is_lazy(v) else v for n, v in labels.items()}
         if mapping := self.locations.mapping:
@@ -79,7 +81,7 @@ class Target:
         return {"grid_mapping": mapping.name} if mapping else {}
 
 
-def target_dataset(target: Any) -> xr.Dataset:
+def target_dataset(target: TargetLike) -> xr.Dataset:
     if is_mesh(target):
         return mesh_target(target)
     if isinstance(target, Mapping) and not isinstance(target, xr.Dataset):
@@ -100,29 +102,29 @@ def read_target(
     """Find a target's coordinates, and how they map to those of the data, `like`."""
     names = [coords] if isinstance(coords, str) else coords
     if like is not None:
-        kind = like.frame.kind if metric is None else None
+        kind = like.space.kind if metric is None else None
         names = names if names and set(names) <= set(dataset.variables) else None
     locations = find_locations(dataset, coords=names, metric=metric, kind=kind)
     axes = locations.coordinates
     if len(axes) == 3 and axes[2].ndim == 0 and (like is None or len(like.coordinates) == 2):
-        locations = find_locations(dataset, coords=locations.frame.names[:2], metric=metric)
+        locations = find_locations(dataset, coords=locations.space.names[:2], metric=metric)
     if not is_lazy(*locations.coordinates):
         locations = locations.loaded()
-        locations.frame.check([axis.data for axis in locations.coordinates])
+        locations.space.check([axis.data for axis in locations.coordinates])
     target = Target(dataset, locations)
     return target if like is None else replace(target, reprojection=_bridge(like, locations))
 
 
 def _bridge(data: Locations, target: Locations) -> Conversion | None:
     """How to bring the target's coordinates into the data's system, if they are not in it."""
-    ours, theirs = data.frame, target.frame
+    ours, theirs = data.space, target.space
     problem = (
         f"The data are {ours.describe()} but the target is {theirs.describe()}: "
         "they are in different coordinate systems or units."
     )
     if len(ours.names) != len(theirs.names):
         raise ValueError(f"{problem} Give both the same coordinates, or name them with coords=.")
-    if ours.geographic and theirs.geographic:
+    if isinstance(ours, Sphere) and isinstance(theirs, Sphere):
         if data.rotated != target.rotated and not (ours.pole or theirs.pole):
             raise ValueError(
                 f"{problem} The rotated grid needs a grid mapping that gives its pole."
@@ -133,7 +135,7 @@ def _bridge(data: Locations, target: Locations) -> Conversion | None:
             return None
         return partial(sphere.change_pole, source=theirs.pole, destination=ours.pole)
     source, destination = _reference_system(target), _reference_system(data)
-    if ours.geographic == theirs.geographic and (
+    if ours.kind == theirs.kind and (
         not (data.mapping and target.mapping) or data.mapping.same_as(target.mapping)
     ):
         if ours.units and theirs.units and ours.units != theirs.units:
@@ -149,7 +151,7 @@ def _bridge(data: Locations, target: Locations) -> Conversion | None:
     return reprojection
 
 
-def _reference_system(locations: Locations) -> Mapping[str, Any] | None:
-    if locations.frame.geographic and not locations.rotated:
+def _reference_system(locations: Locations) -> Attrs | None:
+    if isinstance(locations.space, Sphere) and not locations.rotated:
         return LONGITUDE_LATITUDE
     return locations.mapping.attrs if locations.mapping else None

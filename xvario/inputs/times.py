@@ -1,15 +1,19 @@
 """Time stamps of any kind as plain numbers."""
 
 import datetime
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
+
+Duration: TypeAlias = float | str | np.timedelta64 | datetime.timedelta
 
 SECONDS = {
     "W": 604800,
@@ -56,7 +60,7 @@ def unit_ratio(source: str | None, destination: str | None) -> float:
     )
 
 
-def is_calendar(values: Any) -> bool:
+def is_calendar(values: Array | xr.Variable) -> bool:
     if values.dtype.kind == "O" and values.size:
         return hasattr(np.asarray(values[(0,) * values.ndim]).item(), "year")
     return bool(values.dtype.kind == "M")
@@ -65,7 +69,7 @@ def is_calendar(values: Any) -> bool:
 def find_time(dataset: xr.Dataset, name: str | None = None) -> str | None:
     """The time coordinate of the variable `name`, or of a target."""
 
-    def rank(key: Any) -> tuple[bool, bool, bool]:
+    def rank(key: Hashable) -> tuple[bool, bool, bool]:
         variable = dataset.variables[key]
         declared = (
             variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
@@ -85,11 +89,18 @@ def find_time(dataset: xr.Dataset, name: str | None = None) -> str | None:
     return str(best[0]) if best else None
 
 
+def target_time(dataset: xr.Dataset) -> xr.Variable:
+    name = find_time(dataset)
+    if name is None:
+        raise ValueError("A space-time model needs a target with times: xv.grid(..., time=...).")
+    return dataset.variables[name]
+
+
 def is_duration(value: object) -> bool:
     return isinstance(value, str | np.timedelta64 | datetime.timedelta)
 
 
-def _seconds(stamps: Array, origin: Any) -> Array:
+def _seconds(stamps: Array, origin: Numeric) -> Array:
     try:
         elapsed = stamps - origin
     except TypeError as error:
@@ -169,7 +180,7 @@ class Clock:
             )
         return type(self)(unit, self.stamps, self.numeric_unit)
 
-    def read(self, stamps: Any) -> Array:
+    def read(self, stamps: ArrayLike) -> Array:
         """Missing stamps are read as NaN."""
         stamps = np.asarray(stamps)
         known = ~pd.isna(stamps)
@@ -177,6 +188,9 @@ class Clock:
         if known.any():
             numbers[known] = self._read(stamps[known])
         return numbers
+
+    def labelled(self, stamps: xr.Variable) -> xr.Variable:
+        return xr.Variable(stamps.dims, self.read(stamps.values))
 
     def _read(self, stamps: Array) -> Array:
         if (stamps.dtype.kind in "iuf") != (self.stamps.dtype.kind in "iuf"):
@@ -200,10 +214,10 @@ class Clock:
         position = month + np.where(np.abs(late) <= anchor.scatter + 1e-9, 0.0, late / length)
         return position[1:] - position[0]
 
-    def duration(self, value: Any) -> float:
+    def duration(self, value: Duration) -> float:
         """A duration, or a number that is already in this clock's unit."""
         if not is_duration(value):
-            return float(value)
+            return float(cast(float, value))
         if self.unit is None:
             raise ValueError(
                 f"The duration {value!r} cannot be compared with times that are plain numbers. "

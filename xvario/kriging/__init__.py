@@ -1,1 +1,4 @@
-"""One kriging system, with a global and a local solver."""
+"""Kriging: `krige` → `setup` → `prediction` → `graph` → `solvers`, and back through `results`.
+
+The equations are in `solvers.system`.
+"""

@@ -2,18 +2,25 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import xarray as xr
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Data
-from xvario.kriging import outputs
+from xvario.inputs.field import Companion, Data
+from xvario.inputs.target import TargetLike
+from xvario.kriging import results
 from xvario.kriging.prediction import predict
-from xvario.kriging.setup.options import Block, Neighborhood
-from xvario.kriging.setup.problem import Options, Problem
+from xvario.kriging.setup.destination import Destination, onto_target
+from xvario.kriging.setup.options import (
+    BlockLike,
+    KrigingOptions,
+    MeanTerm,
+    Neighborhood,
+    PerVariable,
+)
+from xvario.kriging.setup.problem import pose
 from xvario.models.base import Model
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike
@@ -25,14 +32,14 @@ def krige(
     var: str | Sequence[str] | None = None,
     *,
     model: Model | Sequence[Model],
-    target: Any,
+    target: TargetLike,
     neighbors: int | Neighborhood | None = None,
-    mean: Any = None,
+    mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
     trend: DriftLike = None,
-    error_variance: Any = None,
-    block: float | Sequence[float] | str | Block | None = None,
-    transform: TransformLike = None,
+    error_variance: PerVariable[Companion] = None,
+    block: BlockLike = None,
+    transform: PerVariable[TransformLike] = None,
     quantiles: float | Sequence[float] | None = None,
     variance: bool = True,
     only_mean: bool = False,
@@ -40,6 +47,11 @@ def krige(
     metric: MetricLike = None,
 ) -> xr.Dataset:
     """Krige onto a target, for each index of the dimensions that are not space.
+
+    Each prediction is the weighted sum λᵀz of the observations that is unbiased and has the least
+    error variance under the model. The weights solve C λ + F μ = c and Fᵀλ = f, where C and c are
+    covariances among the observations and to the target, and F and f the terms of the mean. The
+    default is ordinary kriging, with an unknown constant mean.
 
     The result is lazy if the data or the target is chunked. Only a transform that has to be
     fitted reads values at the call.
@@ -86,7 +98,12 @@ def krige(
     -------
     xarray.Dataset
         ``{name}``, ``{name}_variance`` and ``{name}_status``, whose CF flags say why any value is
-        NaN. A log transform adds the unbiased ``{name}_mean``.
+        NaN. The variance is in the data's units squared, or in the space of any transform. A log
+        transform adds the unbiased ``{name}_mean``.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
 
     Examples
     --------
@@ -95,56 +112,40 @@ def krige(
     >>> line.vario.krige(model=xv.Power(), target={"x": [0.5, 1]}).value.values
     array([1.5, 2. ])
     """
-    if target is None:
-        raise TypeError(
-            "target is None. Build one with xv.grid, or pass the data to fill their gaps."
-        )
-    options = Options(
-        neighbors, mean, drift, trend, error_variance, block, transform, coords, metric, only_mean
-    )
-    levels = outputs.check_quantiles(quantiles)
-    if isinstance(model, Sequence) and not isinstance(model, str):
-        problems = [Problem.read(data, var, each, target, options) for each in model]
-        return outputs.along_models([_krige(each, var, variance, levels) for each in problems])
-    return _krige(Problem.read(data, var, model, target, options), var, variance, levels)
+    options = KrigingOptions(
+        neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
+        block=block, transform=transform, coords=coords, metric=metric, only_mean=only_mean,
+    )  # fmt: skip
+    levels = results.check_quantiles(quantiles)
+
+    def run(model: Model) -> xr.Dataset:
+        problem, places = pose(data, var, model, target, options)
+        return _krige(onto_target(problem, places, block), variance, levels)
+
+    return results.for_each_model(run, model)
 
 
-def predicted(problem: Problem, var: Any) -> range:
-    """The positions of the fields that were asked for."""
-    return range(
-        len(problem.fields) if var is None else 1 if isinstance(var, str) else len(set(var))
-    )
-
-
-def _krige(problem: Problem, var: Any, variance: bool, levels: Array | None) -> xr.Dataset:
-    fields, transforms = problem.fields, problem.transforms
-    if levels is not None and any(isinstance(each, Indicator) for each in transforms):
+def _krige(destination: Destination, variance: bool, levels: Array | None) -> xr.Dataset:
+    problem, variables = destination.problem, destination.problem.variables
+    if levels is not None and any(isinstance(each.transform, Indicator) for each in variables):
         raise ValueError("Kriged indicators are probabilities already, and have no quantiles.")
-    wanted = ["prediction", "status"]
-    wanted += ["variance"] * (variance or levels is not None)
-    is_lognormal = any(isinstance(each, Log) for each in transforms) and problem.model.is_bounded
-    wanted += ["lagrange"] * (variance and is_lognormal and not problem.options.only_mean)
-    wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
-    single = predicted(problem, var)
-    pairs = list(itertools.combinations(single, 2)) * variance
-    found = predict(
-        problem, [field.values for field in fields], tuple(wanted), [*zip(single), *pairs]
+    is_lognormal = (
+        any(isinstance(each.transform, Log) for each in variables) and problem.model.is_bounded
     )
-    described: dict[str, tuple[xr.Variable, dict[str, Any]]] = {}
-    for index in single:
-        described |= outputs.describe(
-            fields[index], transforms[index], found[index], variance, levels
+    wanted = ["variance"] * (variance or levels is not None)
+    wanted += ["lagrange"] * (variance and is_lognormal and not problem.only_mean)
+    wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
+    asked = range(problem.predicted)
+    pairs = list(itertools.combinations(asked, 2)) * variance
+    found = predict(
+        destination, [each.field.values for each in variables], wanted, [*zip(asked), *pairs]
+    )
+    outputs: results.Described = {}
+    for index in asked:
+        outputs |= results.describe(variables[index], found[index], variance, levels)
+    for (a, b), both in zip(pairs, found[len(asked) :], strict=True):
+        outputs |= results.describe_covariance(
+            [variables[a], variables[b]], [found[a], found[b], both]
         )
-    for (a, b), both in zip(pairs, found[len(single) :], strict=True):
-        # The variance of the standardised sum holds twice the covariance.
-        first, second = problem.spreads[[a, b]]
-        twice = (
-            both["variance"] - found[a]["variance"] / first**2 - found[b]["variance"] / second**2
-        )
-        attrs = outputs.covariance_attrs(fields[a], fields[b], any(transforms))
-        described[f"{fields[a].name}_{fields[b].name}_covariance"] = (
-            twice * (first * second / 2),
-            attrs,
-        )
-    outputs.warn_if_regularized([found[index]["status"] for index in single])
-    return outputs.to_dataset(problem, described, {} if levels is None else {"quantile": levels})
+    results.warn_if_regularized([found[index].status for index in asked])
+    return results.to_dataset(destination, outputs, {} if levels is None else {"quantile": levels})

@@ -1,152 +1,167 @@
-"""Running a kriging problem: its arrays become a job for the graph."""
+"""Solving a kriging problem at a destination: take the mean off, run the graph, and add it back."""
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xvario.kriging.graph import job as graph
+from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
+from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
+from xvario.kriging.graph.job import KrigingJob, run
 from xvario.kriging.graph.sources import Source
-from xvario.kriging.graph.tasks import Recipe
-from xvario.kriging.setup import planning
-from xvario.kriging.setup.problem import Problem
+from xvario.kriging.setup.destination import Destination
+from xvario.kriging.setup.observed import ObservedVariable, Timeline
+from xvario.kriging.setup.problem import KrigingProblem
 from xvario.kriging.solvers.system import Status
+from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
-from xvario.runtime.errors import listing
-from xvario.runtime.execution import ensure_fits
-from xvario.runtime.types import Array
+from xvario.runtime.memory import ensure_fits
+from xvario.transforms.normalizers import Transform
+from xvario.transforms.predictive import PredictiveDistribution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kriged:
+    """Labelled `Estimates`, in the space of any transform."""
+
+    prediction: xr.Variable
+    status: xr.Variable
+    variance: xr.Variable | None = None
+    lagrange: xr.Variable | None = None
+    neighbors: xr.Variable | None = None
+
+    def distribution(self, transform: Transform | None) -> PredictiveDistribution:
+        assert self.variance is not None
+        return PredictiveDistribution(
+            centre=self.prediction, variance=self.variance, transform=transform
+        )
 
 
 def predict(
-    problem: Problem,
+    destination: Destination,
     values: Sequence[xr.Variable],
-    wanted: tuple[str, ...],
-    combinations: Sequence[Sequence[int]],
-) -> list[dict[str, xr.Variable]]:
-    """Krige one array for each field. A combination is one field, or two for a covariance."""
-    spreads, loadings = _loadings(problem, combinations)
-    parts = [problem.detrended(index, each) for index, each in enumerate(values)]
-    sources = [_source(problem, index, part[0], spreads[index]) for index, part in enumerate(parts)]
-    kept = {
-        d: n for d, n in values[0].sizes.items() if d not in problem.fields[0].values.dims
-    } | problem.kept
-    reach, crop_radius, window = planning.choose_reach(
-        problem.neighborhood,
-        sources,
-        problem.model,
-        problem.embedding,
-        problem.clock,
-        problem.notes,
-    )
-    recipe = Recipe(
-        problem.model._with(dict.fromkeys(problem.parameters, np.nan))._copy(diagnostics=None),
-        problem.embedding,
-        reach,
-        wanted,
-        intercept=problem.options.mean is None,
-        min_count=problem.neighborhood.min_count,
-        only_mean=problem.options.only_mean,
-        leave_out=problem.labels is not None,
-        block=problem.offsets,
-        window=window,
-        loadings=loadings,
-    )
-    if not problem.lazy:
-        size = 8.0 * len(wanted) * math.prod([*kept.values(), *problem.places.values()])
-        remedy = "Chunk the data or the target, as in xv.grid(..., chunks=512), for a lazy result."
-        ensure_fits(size, "The result", remedy, copies=2, in_task=False)
-    job = graph.Job(
-        recipe,
-        sources,
-        problem.parameters,
-        _inputs(problem),
-        tuple(kept),
-        tuple(problem.places),
-        problem.chunks,
-        crop_radius,
-        problem.lazy,
-    )
-    rows = [
-        each[0] if len(each) == 1 else len(values) + number
-        for number, each in enumerate(combinations)
-    ]
-    results = graph.run(job, [replace(recipe, combination=row) for row in rows])
-    for result, (index, *others) in zip(results, combinations, strict=True):
-        if others:
-            continue
-        for name, power in (("prediction", 1), ("variance", 2), ("lagrange", 2)):
-            if name in result and spreads[index] != 1:
-                result[name] = result[name] * spreads[index] ** power
-        if isinstance(offset := parts[index][1](), xr.Variable):
-            _add_offset(result, offset)
+    wanted: Sequence[str],
+    sums: Sequence[Sequence[int]],
+) -> list[Kriged]:
+    """Krige one array of `values` for each variable; they may have further dimensions.
+
+    Each of `sums` lists the variables to predict: one, or two whose sum, each over its spread, is
+    wanted for its variance. `wanted` names the estimates beside prediction and status.
+    """
+    problem, sources, slopes = destination.problem, [], []
+    for variable, observed in zip(problem.variables, values, strict=True):
+        at_data = functools.partial(destination.at_data, variable.field)
+        over = (*problem.series, *variable.field.locations.dims)
+        residuals, fitted = variable.mean.take_off(observed, at_data, over)
+        drift = [at_data("drift", term) for term in variable.mean.drift.terms]
+        sources.append(_source(variable, residuals, drift, problem.timeline))
+        slopes.append(fitted)
+    model, combinations = _combine(problem, sums)
+    job = _job(destination, problem.variables[sums[0][0]], sources, model, wanted)
+    results = [Kriged(**found) for found in run(job, combinations)]
+    for number, (index, *others) in enumerate(sums):
+        if not others:
+            variable = problem.variables[index]
+            at_targets = functools.partial(destination.at_targets, variable.field)
+            offset = variable.mean.taken_off(slopes[index], at_targets)
+            results[number] = _restored(results[number], variable.spread, offset)
     return results
 
 
-def _source(problem: Problem, index: int, values: xr.Variable, spread: float) -> Source:
-    field = problem.fields[index]
-    drift = problem.columns(field, "drift", problem.drift)
-    source = Source(
-        field.locations,
-        values if spread == 1 else values / spread,
-        problem.errors(index) / spread**2,
-        drift,
-    )
-    if problem.data_time is not None and problem.series_dims:
-        source = replace(source, time_dim=problem.series_dims[0], times=problem.data_time.values)
-    elif problem.data_time is not None:
-        source = replace(source, own_time=problem.data_time)
-    if not field.is_lazy:
-        source = replace(source, usable=field.values.notnull().any(field.kept))
-    return replace(source, labels=problem.labels[index]) if problem.labels else source
-
-
-def _loadings(
-    problem: Problem, combinations: Sequence[Sequence[int]]
-) -> tuple[Array, Array | None]:
-    if not isinstance(problem.model, Coregionalization):
-        return problem.spreads, None
-    own = (
-        np.eye(len(problem.fields))[[problem.model.index(field.name) for field in problem.fields]]
-        / problem.spreads[:, None]
-    )
-    return problem.spreads, np.vstack(
-        [own, *(own[list(each)].sum(axis=0) for each in combinations)]
+def _source(
+    variable: ObservedVariable,
+    values: xr.Variable,
+    drift: list[xr.Variable],
+    timeline: Timeline | None,
+) -> Source:
+    locations, spread = variable.field.locations, variable.spread
+    own_time = [timeline.times] if timeline and not timeline.series else []
+    return Source(
+        locations=locations,
+        places=SiteColumns(coordinates=[*locations.coordinates, *own_time], usable=variable.usable),
+        columns=ObservedColumns(
+            values=values if spread == 1 else values / spread,
+            errors=variable.errors / spread**2,
+            drift=drift,
+            folds=variable.folds,
+        ),
+        times=timeline.times if timeline and timeline.series else None,
     )
 
 
-def _inputs(problem: Problem) -> dict[str, xr.Variable]:
-    inputs = {f"coordinate{index}": axis for index, axis in enumerate(problem.coordinates)}
-    if problem.target_time is not None:
-        inputs["time"] = problem.target_time
-    inputs |= {
-        f"drift{i}": each for i, each in enumerate(problem.columns(None, "drift", problem.drift))
-    }
-    if problem.labels is not None:
-        field = problem.fields[problem.held_out]
-        positions = np.arange(field.locations.count).reshape(tuple(field.locations.sizes.values()))
-        steps = np.arange(problem.places[problem.series_dims[0]]) if problem.series_dims else 0
-        inputs["site"], inputs["step"] = (
-            xr.Variable(field.locations.dims, positions),
-            xr.Variable(problem.series_dims, steps),
+def _combine(
+    problem: KrigingProblem, sums: Sequence[Sequence[int]]
+) -> tuple[Model, Sequence[Combination | None]]:
+    """In cokriging: a model of the standardised variables and sums, and what to predict."""
+    model, count = problem.parameters.blank(problem.model), len(problem.variables)
+    if not isinstance(model, Coregionalization):
+        return model, [None] * len(sums)
+    shares = np.array([np.eye(count)[list(each)].sum(axis=0) for each in sums])
+    own = np.array([np.eye(count)[model.index(v.field.name)] / v.spread for v in problem.variables])
+    return model._combined(np.vstack([own, shares @ own])), [
+        Combination(variable=each[0] if len(each) == 1 else count + row, shares=tuple(shares[row]))
+        for row, each in enumerate(sums)
+    ]
+
+
+def _job(
+    destination: Destination,
+    variable: ObservedVariable,
+    sources: Sequence[Source],
+    model: Model,
+    wanted: Sequence[str],
+) -> KrigingJob:
+    problem, plan, mean = destination.problem, destination.problem.plan, variable.mean
+    known = {*problem.variables[0].field.values.dims, *problem.kept}
+    steps = [*(dim for dim in sources[0].columns.values.dims if dim not in known), *problem.kept]
+    kept, places = (
+        {d: destination.chunks[d] for d in dims} for dims in (steps, destination.places)
+    )
+    if not destination.lazy:
+        size = 8.0 * (2 + len(wanted)) * math.prod(map(sum, (kept | places).values()))
+        remedy = "Chunk the data or the target, as in xv.grid(..., chunks=512), for a lazy result."
+        ensure_fits(size, "The result", remedy, copies=2, in_task=False)
+    formulation = Formulation(
+        model=model,
+        embedding=problem.embedding,
+        solver=plan.solver,
+        wanted=("prediction", "status", *wanted),
+        has_intercept=mean.has_intercept,
+        only_mean=problem.only_mean,
+        stencil=destination.stencil,
+        window=plan.window,
+    )
+    targets = TargetColumns(
+        coordinates=destination.coordinates,
+        drift=[destination.at_targets(variable.field, "drift", term) for term in mean.drift.terms],
+        time=destination.time,
+        mask=destination.mask,
+        folds=destination.folds,
+    )
+    return KrigingJob(
+        formulation=formulation, sources=sources, parameters=problem.parameters.values,
+        targets=targets, kept=kept, places=places, crop_radius=plan.crop_radius,
+        lazy=destination.lazy,
+    )  # fmt: skip
+
+
+def _restored(found: Kriged, spread: float, offset: xr.Variable | None) -> Kriged:
+    """With the variable's own spread and mean. Where that is unknown there is no value."""
+    if spread != 1:
+        powers = {"prediction": 1, "variance": 2, "lagrange": 2}
+        given = {name: each for name in powers if (each := getattr(found, name)) is not None}
+        found = replace(
+            found, **{name: each * spread ** powers[name] for name, each in given.items()}
         )
-        inputs["label"], inputs["mask"] = problem.labels[problem.held_out], field.values.notnull()
-    elif (mask := problem.target.mask) is not None:
-        if foreign := set(mask.dims) - {*problem.kept, *problem.places}:
-            raise ValueError(
-                f"The target's mask runs along {listing(foreign)}, but the result does not."
-            )
-        inputs["mask"] = mask
-    return inputs
-
-
-def _add_offset(result: dict[str, xr.Variable], offset: xr.Variable) -> None:
-    dims = result["prediction"].dims
-    unknown = offset.isnull() & result["prediction"].notnull()
-    result["status"] = (
-        result["status"].where(~unknown, np.uint8(Status.MISSING_TARGET_INPUT)).transpose(*dims)
+    if offset is None:
+        return found
+    dims, known = found.prediction.dims, offset.notnull() | found.prediction.isnull()
+    return replace(
+        found,
+        prediction=(found.prediction + offset).transpose(*dims),
+        status=found.status.where(known, np.uint8(Status.MISSING_TARGET_INPUT)).transpose(*dims),
+        variance=None if found.variance is None else found.variance.where(known).transpose(*dims),
     )
-    result["prediction"] = (result["prediction"] + offset).transpose(*dims)
-    if "variance" in result:
-        result["variance"] = result["variance"].where(~unknown).transpose(*dims)

@@ -1,17 +1,44 @@
-"""Ranges that depend on direction."""
+"""Ranges that depend on direction.
+
+Geometric anisotropy is isotropy in other coordinates: the lag of an offset d is |S R d|, where R
+turns d onto the axes of the ellipse, and S divides each component by its axis's ratio.
+"""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from xvario.geometry.space import Frame
-from xvario.models.value import Parameter, Value, checked, finite, is_zero, positive
-from xvario.runtime.types import Array, Numeric
+from xvario.geometry.space import Space
+from xvario.models.parameter import Parameter, Quantity, Role, Unit, is_zero
+from xvario.models.value import Value
+from xvario.runtime.types import Array, Attrs, Numeric
+
+_AZIMUTH = Parameter(
+    name="azimuth", role=Role.AZIMUTH, unit=Unit.DEGREES, low=-np.inf, requirement="finite"
+)
+_PARAMETERS = (
+    Parameter(
+        name="ratio",
+        role=Role.RATIO,
+        high=1,
+        also=(1,),
+        requirement="above 0 and at most 1: the minor range over the major one, along azimuth",
+    ),
+    _AZIMUTH,
+    replace(_AZIMUTH, name="dip", role=Role.TILT),
+    replace(_AZIMUTH, name="roll", role=Role.TILT),
+    Parameter(name="vertical_ratio", role=Role.VERTICAL_RATIO),
+)
 
 
 class Anisotropy(Value):
     """Geometric or zonal anisotropy of one structure, whose range is that along the major axis.
+
+    An offset with the components a along the major axis and b across it has the lag
+    √(a² + (b / ratio)²). A zonal structure has the lag abs(a).
 
     Parameters
     ----------
@@ -28,39 +55,45 @@ class Anisotropy(Value):
         If true, the structure varies along the major axis alone.
     matrix
         Instead of all that: the lag is the length of ``matrix @ offset``, in any dimension.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    The correlation falls as far over 50 northwards as over 100 eastwards:
+
+    >>> import xvario as xv
+    >>> model = xv.Spherical(range=200, anisotropy=xv.Anisotropy(0.5, azimuth=90))
+    >>> model.correlation([100, 50], azimuth=[90, 0]).round(4)
+    array([0.3125, 0.3125])
     """
 
-    ratio: Parameter
-    azimuth: Parameter
-    dip: Parameter
-    roll: Parameter
-    vertical_ratio: Parameter
+    ratio: Quantity
+    azimuth: Quantity
+    dip: Quantity
+    roll: Quantity
+    vertical_ratio: Quantity
     zonal: bool
     matrix: tuple[tuple[float, ...], ...] | None
 
     def __init__(
         self,
-        ratio: Parameter | Sequence[float] = 1.0,
-        azimuth: Parameter = 0.0,
-        dip: Parameter = 0.0,
-        roll: Parameter = 0.0,
+        ratio: Quantity | Sequence[float] = 1.0,
+        azimuth: Quantity = 0.0,
+        dip: Quantity = 0.0,
+        roll: Quantity = 0.0,
         *,
-        vertical_ratio: Parameter = 1.0,
+        vertical_ratio: Quantity = 1.0,
         zonal: bool = False,
-        matrix: Any = None,
+        matrix: ArrayLike | None = None,
     ) -> None:
         if isinstance(ratio, tuple | list):
             ratio, vertical_ratio = ratio
-        meaning = "above 0 and at most 1: the minor range over the major one, along azimuth"
-        self._set(
-            ratio=checked("ratio", ratio, lambda number: (number > 0) & (number <= 1), meaning),
-            azimuth=finite("azimuth", azimuth),
-            dip=finite("dip", dip),
-            roll=finite("roll", roll),
-            vertical_ratio=positive("vertical_ratio", vertical_ratio),
-            zonal=bool(zonal),
-            matrix=None,
-        )
+        angles = {"azimuth": azimuth, "dip": dip, "roll": roll}
+        self._set_checked(_PARAMETERS, {"ratio": ratio, "vertical_ratio": vertical_ratio, **angles})
+        self._set(zonal=bool(zonal), matrix=None)
         if matrix is not None:
             rows = np.asarray(matrix, dtype=np.float64)
             if rows.ndim != 2 or not np.isfinite(rows).all() or not rows.any():
@@ -69,7 +102,7 @@ class Anisotropy(Value):
                 raise ValueError("Give an anisotropy a matrix or angles, not both.")
             self._set(matrix=tuple(map(tuple, rows.tolist())))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         if self.matrix is not None:
             return {"matrix": self.matrix}
         given = {"ratio": self.ratio, "azimuth": self.azimuth}
@@ -82,34 +115,29 @@ class Anisotropy(Value):
         return not (is_zero(self.dip) and is_zero(self.roll) and is_zero(self.vertical_ratio - 1))
 
     @property
-    def parameters(self) -> dict[str, Parameter]:
-        if self.matrix is not None:
-            return {}
-        return {
-            name: getattr(self, name)
-            for name in ("ratio", "azimuth", "dip", "roll", "vertical_ratio")
-        }
+    def _declared(self) -> Sequence[Parameter]:
+        return _PARAMETERS if self.matrix is None else ()
 
-    def rank(self, frame: Frame) -> int:
+    @property
+    def parameters(self) -> dict[str, Quantity]:
+        return {each.name: getattr(self, each.name) for each in self._declared}
+
+    def rank(self, space: Space) -> int:
         """The number of dimensions that the structure varies in, if it suits these coordinates."""
-        if frame.geographic:
+        if space.radius:
             raise ValueError(
                 "An anisotropic model is not valid on the sphere. Project the coordinates, or use "
                 "an isotropic model."
             )
         wanted = (len(self.matrix[0]),) if self.matrix else (3,) if self.needs_height else (2, 3)
-        if frame.ndim not in wanted:
+        if space.ndim not in wanted:
             raise ValueError(
                 f"{self!r} is for {' or '.join(map(str, wanted))} dimensions, but the coordinates "
-                f"are {frame.describe()}."
+                f"are {space.describe()}."
             )
-        return (
-            int(np.linalg.matrix_rank(self.matrix))
-            if self.matrix
-            else 1
-            if self.zonal
-            else frame.ndim
-        )
+        if self.matrix:
+            return int(np.linalg.matrix_rank(self.matrix))
+        return 1 if self.zonal else space.ndim
 
     def stretch(self, components: list[Numeric]) -> list[Numeric]:
         """Offsets (east, north, up) along the axes, each divided by its axis's ratio."""
@@ -141,12 +169,11 @@ class Anisotropy(Value):
             return cls(ratios[0], azimuth % 180), float(ranges[0])
         dip = np.degrees(np.arcsin(np.clip(major[2], -1, 1)))
         _, across, up = cls(1.0, azimuth, dip).as_matrix(3) @ axes[1]
-        return cls(tuple(ratios), azimuth, dip, np.degrees(np.arctan2(-up, across))), float(
-            ranges[0]
-        )
+        roll = np.degrees(np.arctan2(-up, across))
+        return cls(tuple(ratios), azimuth, dip, roll), float(ranges[0])
 
 
-def _turn(right: Numeric, ahead: Numeric, angle: Parameter) -> tuple[Numeric, Numeric]:
+def _turn(right: Numeric, ahead: Numeric, angle: Quantity) -> tuple[Numeric, Numeric]:
     """Coordinates along axes that are turned from `ahead` towards `right`."""
     sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
     return right * cosine - ahead * sine, right * sine + ahead * cosine

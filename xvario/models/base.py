@@ -1,24 +1,35 @@
-"""What every model can do, derived from its semivariance."""
+"""What every model can do, derived from its semivariance or its covariance: γ(h) = C(0) - C(h).
+
+A model is a tree. It has parameters of its own (`_declared`), and `_parts` that are models too.
+Methods with a leading underscore are for the rest of the package, and not for users.
+"""
 
 import html
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xvario.geometry.separation import Lags, Separation
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Space
 from xvario.models import storage
 from xvario.models.anisotropy import Anisotropy
+from xvario.models.parameter import Domain, Parameter, Quantity, Role, Unit
 from xvario.models.records import Diagnostics, Provenance
-from xvario.models.value import Parameter, Value, show
+from xvario.models.value import Value, show
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Numeric
+from xvario.runtime.types import Array, Numeric
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Model(Value):
-    """A variogram model: frozen, hashable and comparable.
+    """The base of all variogram models. Models are frozen, hashable and comparable.
+
+    A parameter is a number, or a DataArray that gives each step its own model. Build a model from a
+    family such as `Exponential`, or get one from `fit`.
 
     Attributes
     ----------
@@ -26,13 +37,20 @@ class Model(Value):
         How well it fits, if it was fitted.
     provenance
         The kind of coordinates and the units that it was fitted in, which kriging checks.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> model = xv.Spherical(range=30, psill=2) + xv.Nugget(0.5)
+    >>> model.sill, model.replace(range=60)
+    (2.5, Spherical(range=60, psill=2, nugget=0.5))
     """
 
     diagnostics: Diagnostics | None = None
     provenance: Provenance | None = None
 
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         """The variance of the field, nugget included; infinite if the model is unbounded."""
         raise NotImplementedError
 
@@ -46,10 +64,16 @@ class Model(Value):
     def _covariance(self, separation: Separation) -> Numeric:
         return self.sill - self._semivariance(separation)
 
-    def _check_frame(self, frame: Frame) -> None:
+    def _generalised_covariance(self, separation: Separation) -> Numeric:
+        """Without a sill, -γ. The nugget is added, so that it changes only the value at 0."""
+        if self.is_bounded:
+            return self._covariance(separation)
+        return sum(self._spatial_nuggets().values()) - self._semivariance(separation)
+
+    def _check_space(self, space: Space) -> None:
         """Refuse coordinates in which the model is not positive definite."""
         for part in self._parts().values():
-            part._check_frame(frame)
+            part._check_space(space)
 
     def _parts(self) -> dict[str, "Model"]:
         return {}
@@ -60,23 +84,54 @@ class Model(Value):
     def _anisotropies(self) -> list[Anisotropy]:
         return [each for part in self._parts().values() for each in part._anisotropies()]
 
-    def _own(self) -> dict[str, Parameter]:
-        return {}
+    def _part(self, path: Sequence[str]) -> "Model":
+        return self._parts()[path[0]]._part(path[1:]) if path else self
 
-    def _with_own(self, values: Mapping[str, Parameter]) -> Self:
+    def _domain_of(self, part: str) -> Domain | None:
+        return None
+
+    @property
+    def _declared(self) -> Sequence[Parameter]:
+        """The parameters that are this model's own, and not those of a part."""
+        return ()
+
+    def _own(self) -> dict[str, Quantity]:
+        return {each.name: getattr(self, each.name) for each in self._declared}
+
+    def _records(self) -> list[Parameter]:
+        """What each of `parameters` is."""
+        inner = [
+            each.within(name, self._domain_of(name))
+            for name, part in self._parts().items()
+            for each in part._records()
+        ]
+        return [*inner, *self._declared]
+
+    def _value(self, parameter: Parameter) -> Quantity:
+        owner = self._part(parameter.path)
+        own = owner._own()
+        return own[parameter.name] if parameter.name in own else getattr(owner, parameter.name)
+
+    def _variances(self) -> dict[str, Quantity]:
+        return {p.key: self._value(p) for p in self._records() if p.unit is Unit.VARIANCE}
+
+    def _spatial_nuggets(self) -> dict[str, Quantity]:
+        nuggets = (p for p in self._records() if p.role is Role.NUGGET)
+        return {p.key: self._value(p) for p in nuggets if p.domain is not Domain.TIME}
+
+    def _without_nugget(self) -> Self:
+        """What is left in a mean over space, however small the block."""
+        return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
+
+    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
         return self._copy(**values)
 
     @property
-    def parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Quantity]:
         """Every parameter, under names such as ``"psill"``, ``"1.scale"`` or ``"time.nugget"``."""
-        inner = {
-            f"{prefix}.{name}": value
-            for prefix, part in self._parts().items()
-            for name, value in part.parameters.items()
-        }
-        return inner | self._own()
+        return {each.key: self._value(each) for each in self._records()}
 
-    def _with(self, values: Mapping[str, Parameter]) -> Self:
+    def _with(self, values: Mapping[str, Quantity]) -> Self:
         """A copy with other parameters, unchecked, so that they may be broadcast arrays."""
         parts = {}
         for prefix, part in self._parts().items():
@@ -87,9 +142,9 @@ class Model(Value):
         own = {name: value for name, value in values.items() if "." not in name}
         return (self._with_parts(parts) if parts else self)._with_own(own)
 
-    def replace(self, **changes: Parameter) -> Self:
+    def replace(self, **changes: Quantity) -> Self:
         """A copy with other `parameters`; ``range`` may stand in for ``scale``."""
-        names = [*self.parameters, *(name.replace("scale", "range") for name in self.parameters)]
+        names = [*self.parameters, *(p.stand_in.key for p in self._records() if p.stand_in)]
         if unknown := set(changes) - set(names):
             raise ValueError(
                 f"The model has no {listing(unknown)}, but {listing(self.parameters)}."
@@ -102,7 +157,7 @@ class Model(Value):
     def _labelled(self) -> dict[str, xr.DataArray]:
         return {k: v for k, v in self.parameters.items() if isinstance(v, xr.DataArray)}
 
-    def _map_labelled(self, change: Callable[[xr.DataArray], Parameter]) -> Self:
+    def _map_labelled(self, change: Callable[[xr.DataArray], Quantity]) -> Self:
         changed = {name: change(value) for name, value in self._labelled().items()}
         return self._with(changed)._rebuilt()._copy(provenance=self.provenance)
 
@@ -111,15 +166,15 @@ class Model(Value):
         """The dimensions that the parameters run along."""
         return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
 
-    def sel(self, **labels: Any) -> Self:
+    def sel(self, **labels: object) -> Self:
         """The model of some steps, by label."""
         return self._select("sel", labels)
 
-    def isel(self, **positions: Any) -> Self:
+    def isel(self, **positions: object) -> Self:
         """The model of some steps, by position."""
         return self._select("isel", positions)
 
-    def _select(self, how: str, choice: dict[str, Any]) -> Self:
+    def _select(self, how: str, choice: dict[str, object]) -> Self:
         if unknown := set(choice) - set(self.sizes):
             raise ValueError(f"The model runs along {listing(self.sizes)}, not {listing(unknown)}.")
         return self._map_labelled(
@@ -129,7 +184,12 @@ class Model(Value):
         )
 
     def _curve(
-        self, method: str, h: Any, azimuth: Any = None, dip: Any = 0.0, time: Any = 0.0
+        self,
+        method: str,
+        h: Numeric,
+        azimuth: Numeric = None,
+        dip: Numeric = 0.0,
+        time: Numeric = 0.0,
     ) -> Numeric:
         """Evaluate at numbers, arrays or DataArrays, against any labelled parameters."""
         labelled = self._labelled()
@@ -145,7 +205,9 @@ class Model(Value):
                 for each, dim in zip(lags, ("lag", "time_lag"), strict=True)
             ]
 
-        def evaluate(h: Any, time: Any, azimuth: Any, dip: Any, *values: Any) -> Numeric:
+        def evaluate(
+            h: Array, time: Array, azimuth: Array | None, dip: Array, *values: Array
+        ) -> Numeric:
             length, components = np.abs(np.asarray(h, dtype=np.float64)), None
             if azimuth is not None:
                 turn, tilt = np.radians(azimuth), np.radians(dip)
@@ -168,7 +230,9 @@ class Model(Value):
         """Versioned text that `model_from_json` reads back exactly."""
         return storage.dumps(self, self.provenance, self.diagnostics)
 
-    def plot(self, max_lag: float | None = None, *, kind: str = "variogram", ax: Any = None) -> Any:
+    def plot(
+        self, max_lag: float | None = None, *, kind: str = "variogram", ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw the ``"variogram"``, ``"covariance"``, ``"correlation"`` or ``"spectrum"``."""
         from xvario.plotting.model import plot_model
 
@@ -191,7 +255,11 @@ class Model(Value):
         return f"<div><code>{html.escape(repr(self))}</code><table>{body}</table></div>"
 
 
-def rebuild(value: Any) -> Any:
+# Which subclass a fit returns depends on its data, so no static type can give its attributes.
+FittedModel: TypeAlias = Any
+
+
+def rebuild(value: Quantity) -> Quantity:
     """Pass a value through its constructors, which check it."""
     if isinstance(value, Value):
         return type(value)(**{name: rebuild(each) for name, each in value._arguments().items()})
@@ -200,6 +268,16 @@ def rebuild(value: Any) -> Any:
 
 def model_from_json(text: str | bytes) -> Model:
     """Read what ``model.to_json()`` wrote. The text is data: nothing in it is executed.
+
+    Parameters
+    ----------
+    text : str or bytes
+        JSON of this or any earlier release. A family of your own must be defined first.
+
+    Returns
+    -------
+    Model
+        With the diagnostics and provenance of its fit.
 
     Examples
     --------

@@ -1,17 +1,26 @@
-"""Several variables that share their spatial structures."""
+"""Several variables that share their spatial structures.
+
+Each variable is a sum of independent fields with the correlations ρₖ, so that
+
+    Cᵢⱼ(h) = Σₖ Bₖ[i, j] ρₖ(h),
+
+which is valid whenever each Bₖ is positive semi-definite (Wackernagel 2003).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xvario.geometry.space import Frame
+from xvario.geometry.separation import Pairs, Separation
+from xvario.geometry.space import Space
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs, Numeric
 
 
 class Coregionalization(Model):
@@ -23,7 +32,11 @@ class Coregionalization(Model):
         The names of the variables, in the order of the matrices' rows.
     terms
         Each correlation ρ, as a model whose sill is ignored, with its positive semi-definite
-        matrix B of partial sills.
+        matrix B of partial sills, each in the product of its two variables' units.
+
+    References
+    ----------
+    Wackernagel (2003), Multivariate Geostatistics, 3rd edition.
 
     Examples
     --------
@@ -39,7 +52,7 @@ class Coregionalization(Model):
     def __init__(
         self,
         variables: Sequence[str],
-        terms: Mapping[SpatialModel, Any] | Iterable[tuple[SpatialModel, Any]],
+        terms: Mapping[SpatialModel, ArrayLike] | Iterable[tuple[SpatialModel, ArrayLike]],
     ) -> None:
         names = tuple(map(str, variables))
         pairs = list(terms.items() if isinstance(terms, Mapping) else terms)
@@ -49,7 +62,7 @@ class Coregionalization(Model):
             variables=names, terms=tuple((_unit(rho), _sills(b, len(names))) for rho, b in pairs)
         )
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         return {"variables": self.variables, "terms": self.terms}
 
     def _matrix(self, values: Array) -> xr.DataArray:
@@ -60,14 +73,14 @@ class Coregionalization(Model):
     def sill(self) -> xr.DataArray:
         return self._matrix(np.sum([sills for _, sills in self.terms], axis=0))
 
-    def variogram(self, h: Any) -> xr.DataArray:
+    def variogram(self, h: Numeric) -> xr.DataArray:
         """All direct and cross semivariances, over ``variable`` and ``other_variable``."""
         if not isinstance(h, xr.DataArray) and np.ndim(h):
             h = xr.DataArray(np.asarray(h), {"lag": np.asarray(h)})
         parts = [self._matrix(np.array(sills)) * rho.variogram(h) for rho, sills in self.terms]
         return sum(parts[1:], start=parts[0])
 
-    def covariance(self, h: Any) -> xr.DataArray:
+    def covariance(self, h: Numeric) -> xr.DataArray:
         return self.sill - self.variogram(h)
 
     def direct(self, variable: str) -> SpatialModel:
@@ -81,21 +94,35 @@ class Coregionalization(Model):
             raise ValueError(f"The model is of {listing(self.variables)}, not of {variable!r}.")
         return self.variables.index(variable)
 
+    def _combined(self, loadings: Array) -> Self:
+        """The model of other variables, each a row of `loadings` times these. It is unchecked."""
+        terms = ((rho, (loadings @ sills @ loadings.T).tolist()) for rho, sills in self.terms)
+        return self._copy(terms=tuple(terms))
+
+    def _covariance(self, separation: Separation) -> Numeric:
+        """The last column of the points says which variable each is of."""
+        assert isinstance(separation, Pairs)
+        i, j = (variables.astype(np.intp) for variables in separation.ends(-1))
+        return sum(np.array(sills)[i, j] * rho._covariance(separation) for rho, sills in self.terms)
+
+    def _without_nugget(self) -> Self:
+        return self._copy(terms=tuple((rho._without_nugget(), sills) for rho, sills in self.terms))
+
     def _anisotropies(self) -> list[Anisotropy]:
         return [each for rho, _ in self.terms for each in rho._anisotropies()]
 
-    def _check_frame(self, frame: Frame) -> None:
+    def _check_space(self, space: Space) -> None:
         for rho, _ in self.terms:
-            rho._check_frame(frame)
+            rho._check_space(space)
 
 
-def _unit(rho: Any) -> SpatialModel:
+def _unit(rho: object) -> SpatialModel:
     if not isinstance(rho, SpatialModel) or rho.sizes or not 0 < rho.sill < np.inf:
         raise ValueError(f"{rho!r} must be a model with a sill and plain numbers as parameters.")
     return rho if abs(rho.sill - 1) < 1e-12 else rho._scaled(1 / rho.sill)
 
 
-def _sills(matrix: Any, size: int) -> tuple[tuple[float, ...], ...]:
+def _sills(matrix: ArrayLike, size: int) -> tuple[tuple[float, ...], ...]:
     sills = np.asarray(matrix, dtype=np.float64)
     if sills.shape != (size, size) or not np.allclose(sills, sills.T, rtol=1e-9, atol=0):
         raise ValueError(

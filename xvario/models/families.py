@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from xvario.models.family import CovarianceModel, Shape
-from xvario.models.value import Parameter
+from xvario.models.parameter import Quantity
 from xvario.runtime.types import Array, Numeric
 
 Shapes = dict[str, Shape]
@@ -23,7 +23,26 @@ def _matern_wavenumber(tail: Array, ndim: int, smoothness: float) -> Array:
 
 
 class Exponential(CovarianceModel):
-    """exp(-u), in any dimension. The range is 3 scales."""
+    """ρ(u) = exp(-u), in any dimension. The range is 3 scales.
+
+    It rises linearly from the origin, so its fields are continuous but rough. It is a robust
+    first choice. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Exponential(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.223, 0.05 ])
+    """
 
     _is_cheap = True
     _known_range_factor = 3.0
@@ -40,7 +59,26 @@ class Exponential(CovarianceModel):
 
 
 class Gaussian(CovarianceModel):
-    """exp(-u²), in any dimension. Without a nugget it makes kriging ill-conditioned."""
+    """ρ(u) = exp(-u²), in any dimension. The range is √3 scales.
+
+    Its fields are infinitely smooth. Without a nugget it makes kriging ill-conditioned; `Matern`
+    is the safer smooth model. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Gaussian(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.472, 0.05 ])
+    """
 
     _is_cheap = True
     _known_range_factor = 3**0.5
@@ -57,7 +95,28 @@ class Gaussian(CovarianceModel):
 
 
 class Stable(CovarianceModel):
-    """exp(-u^alpha), with 0 < alpha <= 2, in any dimension."""
+    """ρ(u) = exp(-u^alpha), in any dimension.
+
+    It runs from very rough fields through the exponential model to the Gaussian. Here u = h /
+    scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    alpha : float or xarray.DataArray
+        Above 0 and at most 2.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Stable(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.346, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"alpha": Shape(1.5, 0, 2, (0.2, 2.0))}
 
@@ -67,7 +126,27 @@ class Stable(CovarianceModel):
 
 
 class Matern(CovarianceModel):
-    """2^(1-ν) / Γ(ν) u^ν K_ν(u), with ν the `smoothness`, in any dimension."""
+    """ρ(u) = 2^(1-ν) / Γ(ν) u^ν K_ν(u), in any dimension.
+
+    Its fields have as many derivatives as there are whole numbers below ν. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    smoothness : float or xarray.DataArray
+        ν, above 0 and at most 50. 0.5 gives the exponential model.
+
+    References
+    ----------
+    Matérn (1960), Spatial Variation, Statens skogsforskningsinstitut, report 49:5.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Matern(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.314, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"smoothness": Shape(1.5, 0, 50, (0.1, 30.0))}
 
@@ -91,7 +170,27 @@ class Matern(CovarianceModel):
 
 
 class Rational(CovarianceModel):
-    """(1 + u² / alpha)^-alpha, in any dimension."""
+    """ρ(u) = (1 + u² / alpha)^-alpha, in any dimension.
+
+    It is a mixture of Gaussian models: smooth, with a long tail. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    alpha : float or xarray.DataArray
+        Above 0.04 and at most 1000. The smaller, the longer the tail.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Rational(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.173, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"alpha": Shape(1.0, 0.04, 1000, (0.25, 50.0))}
 
@@ -111,7 +210,25 @@ class _Polynomial(CovarianceModel):
 
 
 class Linear(_Polynomial):
-    """1 - u up to the range, in one dimension only. For an unbounded line use `Power`."""
+    """ρ(u) = 1 - u up to the range, in one dimension only.
+
+    It suits transects and time. For an unbounded line use `Power`. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Webster and Oliver (2007), Geostatistics for Environmental Scientists, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Linear(range=100).correlation([0, 50, 100]).round(3)
+    array([1. , 0.5, 0. ])
+    """
 
     max_dimension = 1
 
@@ -121,7 +238,25 @@ class Linear(_Polynomial):
 
 
 class Circular(CovarianceModel):
-    """(2 / π) (arccos u - u √(1 - u²)) up to the range, in up to two dimensions."""
+    """ρ(u) = (2 / π) (arccos u - u √(1 - u²)) up to the range, in up to two dimensions.
+
+    It is the overlap of two discs, and is not valid on the sphere. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Webster and Oliver (2007), Geostatistics for Environmental Scientists, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Circular(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.391, 0.   ])
+    """
 
     compact = True
     max_dimension = 2
@@ -132,7 +267,26 @@ class Circular(CovarianceModel):
 
 
 class Spherical(_Polynomial):
-    """1 - 1.5 u + 0.5 u³ up to the range, in up to three dimensions."""
+    """ρ(u) = 1 - 1.5 u + 0.5 u³ up to the range, in up to three dimensions.
+
+    It is the overlap of two balls: rough fields, with no correlation at all beyond the range.
+    Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Webster and Oliver (2007), Geostatistics for Environmental Scientists, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Spherical(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.312, 0.   ])
+    """
 
     max_dimension = 3
 
@@ -142,7 +296,25 @@ class Spherical(_Polynomial):
 
 
 class Cubic(_Polynomial):
-    """1 - 7 u² + 8.75 u³ - 3.5 u⁵ + 0.75 u⁷ up to the range, in up to three dimensions."""
+    """ρ(u) = 1 - 7 u² + 8.75 u³ - 3.5 u⁵ + 0.75 u⁷ up to the range, in up to three dimensions.
+
+    Its fields are smooth, with no correlation beyond the range. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Cubic(range=100).correlation([0, 50, 100]).round(3)
+    array([1.  , 0.24, 0.  ])
+    """
 
     max_dimension = 3
 
@@ -153,7 +325,28 @@ class Cubic(_Polynomial):
 
 
 class SuperSpherical(CovarianceModel):
-    """The overlap of two balls in 2 nu + 1 dimensions, and valid up to that many."""
+    """ρ(u) = 1 - I(u²; 1/2, nu + 1) up to the range, with I the incomplete beta function.
+
+    It is the overlap of two balls in 2 nu + 1 dimensions, and valid up to that many. Here u = h /
+    scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    nu : float or xarray.DataArray
+        From 0 to 50. 1 gives the spherical model.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.SuperSpherical(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.312, 0.   ])
+    """
 
     compact = True
     shapes: ClassVar[Shapes] = {"nu": Shape(1.0, -1e-12, 50, (0.01, 20.0))}
@@ -163,7 +356,7 @@ class SuperSpherical(CovarianceModel):
         return 1 - scipy.special.betainc(0.5, nu + 1, u * u)
 
     @property
-    def max_dimension(self) -> Parameter:
+    def max_dimension(self) -> Quantity:
         return 2 * self.nu + 1
 
     @classmethod
@@ -172,7 +365,28 @@ class SuperSpherical(CovarianceModel):
 
 
 class HyperSpherical(CovarianceModel):
-    """The overlap of two balls in `dim` dimensions: linear, circular, spherical, and so on."""
+    """The overlap of two balls in `dim` dimensions: linear, circular, spherical, and so on.
+
+    It is `SuperSpherical` with nu = (dim - 1) / 2, for data with more than three coordinates.
+    Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    dim : float or xarray.DataArray
+        From 1 to 100. A fit takes that of the data.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.HyperSpherical(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.312, 0.   ])
+    """
 
     compact = True
     shapes: ClassVar[Shapes] = {"dim": Shape(3.0, 1 - 1e-12, 100)}
@@ -182,7 +396,7 @@ class HyperSpherical(CovarianceModel):
         return SuperSpherical.rho(u, (dim - 1) / 2)
 
     @property
-    def max_dimension(self) -> Parameter:
+    def max_dimension(self) -> Quantity:
         return self.dim
 
     @classmethod
@@ -191,7 +405,28 @@ class HyperSpherical(CovarianceModel):
 
 
 class JBessel(CovarianceModel):
-    """Γ(nu + 1) (2 / u)^nu J_nu(u), a hole effect, in up to 2 nu + 2 dimensions."""
+    """ρ(u) = Γ(nu + 1) (2 / u)^nu J_nu(u), in up to 2 nu + 2 dimensions.
+
+    The correlation swings below 0, a hole effect, as for patterns that repeat. Here u = h /
+    scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    nu : float or xarray.DataArray
+        Above -0.5 and at most 50. The larger, the weaker the swings.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.JBessel(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.644, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"nu": Shape(1.0, -0.5, 50, (0.01, 20.0))}
 
@@ -200,7 +435,7 @@ class JBessel(CovarianceModel):
         return scipy.special.hyp0f1(nu + 1, -(u * u) / 4)
 
     @property
-    def max_dimension(self) -> Parameter:
+    def max_dimension(self) -> Quantity:
         return 2 * self.nu + 2
 
     @classmethod
@@ -224,7 +459,28 @@ class JBessel(CovarianceModel):
 
 
 class TPLSimple(CovarianceModel):
-    """(1 - u)^nu up to the range, in up to 2 nu - 1 dimensions."""
+    """ρ(u) = (1 - u)^nu up to the range, in up to 2 nu - 1 dimensions.
+
+    It is a truncated power function: rough, with no correlation beyond the range. Here u = h /
+    scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    nu : float or xarray.DataArray
+        From 1 to 50.
+
+    References
+    ----------
+    Wendland (1995), Advances in Computational Mathematics 4, 389-396.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.TPLSimple(range=100).correlation([0, 50, 100]).round(3)
+    array([1.  , 0.25, 0.  ])
+    """
 
     compact = True
     shapes: ClassVar[Shapes] = {"nu": Shape(2.0, 1 - 1e-12, 50, (1.0, 20.0))}
@@ -234,7 +490,7 @@ class TPLSimple(CovarianceModel):
         return (1 - u) ** nu
 
     @property
-    def max_dimension(self) -> Parameter:
+    def max_dimension(self) -> Quantity:
         return 2 * self.nu - 1
 
     @classmethod
@@ -262,8 +518,30 @@ _CUTOFF = Shape(0.0, 0, 1 - 1e-6)
 class TPLStable(CovarianceModel):
     """A truncated power law: stable models of all scales from `cutoff` times `scale` to `scale`.
 
-    Without a cutoff it is (2H / alpha) E_(1 + 2H / alpha)(u^alpha), with H the `hurst` exponent.
-    It is valid in any dimension.
+    Without a cutoff, ρ(u) = (2H / alpha) E_(1 + 2H / alpha)(u^alpha), with E the exponential
+    integral. It suits media that are heterogeneous at many scales, and is valid in any dimension.
+    Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    hurst : float or xarray.DataArray
+        H, above 0 and at most 1. The variance grows with the scale as its power 2H.
+    alpha : float or xarray.DataArray
+        The exponent of the stable models, above 0.1 and at most 2.
+    cutoff : float or xarray.DataArray
+        The smallest scale over the largest, from 0 to below 1.
+
+    References
+    ----------
+    Di Federico and Neuman (1997), Water Resources Research 33, 1075-1085.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.TPLStable(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.234, 0.05 ])
     """
 
     shapes: ClassVar[Shapes] = {
@@ -283,7 +561,27 @@ class TPLStable(CovarianceModel):
 
 
 class TPLGaussian(CovarianceModel):
-    """`TPLStable` with alpha = 2. With hurst = nu / 2 it is GSTools' ``Integral``."""
+    """`TPLStable` with alpha = 2: Gaussian models of all scales up to `scale`.
+
+    With hurst = nu / 2 it is GSTools' ``Integral``. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    hurst, cutoff : float or xarray.DataArray
+        As for `TPLStable`, but `hurst` may reach 10.
+
+    References
+    ----------
+    Di Federico and Neuman (1997), Water Resources Research 33, 1075-1085.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.TPLGaussian(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.284, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"hurst": Shape(0.5, 0, 10, (0.05, 1.0)), "cutoff": _CUTOFF}
 
@@ -293,7 +591,27 @@ class TPLGaussian(CovarianceModel):
 
 
 class TPLExponential(CovarianceModel):
-    """`TPLStable` with alpha = 1."""
+    """`TPLStable` with alpha = 1: exponential models of all scales up to `scale`.
+
+    Its fields are rougher than those of the exponential model. Here u = h / scale.
+
+    Parameters
+    ----------
+    range, scale, psill, nugget, anisotropy
+        As for `CovarianceModel`.
+    hurst, cutoff : float or xarray.DataArray
+        As for `TPLStable`.
+
+    References
+    ----------
+    Di Federico and Neuman (1997), Water Resources Research 33, 1075-1085.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.TPLExponential(range=100).correlation([0, 50, 100]).round(3)
+    array([1.   , 0.147, 0.05 ])
+    """
 
     shapes: ClassVar[Shapes] = {"hurst": Shape(0.25, 0, 1, (0.05, 1.0)), "cutoff": _CUTOFF}
 

@@ -1,36 +1,76 @@
-"""A family of models, from one correlation function."""
+"""A family of models, from one correlation function ρ of u = h / scale.
+
+    C(h) = psill ρ(h / scale) + nugget [h = 0]
+
+Everything else derives from ρ: the range by a search, a table for fast kriging (`table`), and the
+spectrum for simulation (`spectrum`). A family overrides these only where it has a closed form.
+"""
 
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from xvario.geometry.separation import Separation
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Space
 from xvario.models import spectrum
 from xvario.models.anisotropy import Anisotropy
+from xvario.models.parameter import NUGGET, PSILL, RANGE, SCALE, Parameter, Quantity, Role, is_zero
 from xvario.models.spatial import Structure
 from xvario.models.table import tabulated
-from xvario.models.value import Parameter, checked, is_zero, non_negative, positive
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.signatures import hide_annotations
+from xvario.runtime.types import Array, Attrs, Numeric
 
 _TABLE_ABOVE = 10_000  # values; for fewer, building a table does not pay
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A shape parameter, valid in (low, high]. Fits search `search`, or keep it if that is None."""
+    """Declares a dimensionless parameter of a family of your own, in its ``shapes``.
+
+    Parameters
+    ----------
+    default : float
+        The value if none is given.
+    low, high : float
+        Valid values are above `low` and at most `high`.
+    search : tuple of float, optional
+        The interval in which a fit looks for it. Without one, fits leave it as it is.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> class Cauchy(xv.CovarianceModel):
+    ...     shapes = {"beta": xv.Shape(1.0, 0, 20, search=(0.1, 10))}
+    ...
+    ...     @staticmethod
+    ...     def rho(u, beta):
+    ...         return (1 + u**2) ** -beta
+    >>> float(Cauchy(scale=10, beta=2).correlation(10))
+    0.25
+    """
 
     default: float
     low: float
     high: float
     search: tuple[float, float] | None = None
+
+    def _named(self, name: str) -> Parameter:
+        return Parameter(
+            name=name,
+            role=Role.SHAPE,
+            low=self.low,
+            high=self.high,
+            also=(self.high, self.default),
+            requirement=f"above {self.low:g} and at most {self.high:g}",
+            search=self.search,
+        )
 
 
 class CovarianceModel(Structure):
@@ -39,13 +79,18 @@ class CovarianceModel(Structure):
     Parameters
     ----------
     range, scale
-        Exactly one. `range` is where the correlation reaches 0, or else first falls to exp(-3).
+        Exactly one, in the unit of distance (km on the sphere). `scale` is the length in the
+        formula; `range` is where the correlation reaches 0, or else first falls to exp(-3).
     psill, nugget
-        The partial sill and the nugget. Their sum is `sill`.
+        The partial sill and the nugget, in the data's units squared. Their sum is `sill`.
     anisotropy
         An `Anisotropy`; the range is then that along its major axis.
     **shape
         The family's own parameters, as `shapes` declares them.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
 
     Examples
     --------
@@ -66,20 +111,24 @@ class CovarianceModel(Structure):
     shapes: ClassVar[Mapping[str, Shape]] = {}
     compact: ClassVar[bool] = False
     """If true, the correlation is 0 from u = 1 on, and `rho` is only called up to there."""
-    max_dimension: Any = np.inf
+    max_dimension: Quantity = np.inf
     """The highest dimension in which the model is positive definite. The sphere needs 3."""
 
-    scale: Parameter
-    _range: Parameter = None  # as given, so that it reads back exactly
+    scale: Quantity
+    _range: Quantity = None  # as given, so that it reads back exactly
+    _shape_parameters: ClassVar[tuple[Parameter, ...]] = ()
     _is_cheap: ClassVar[bool] = False
     _known_range_factor: ClassVar[float | None] = None
 
     if TYPE_CHECKING:
 
-        def __getattr__(self, shape: str) -> Parameter: ...
+        def __getattr__(self, shape: str) -> Quantity: ...
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        cls._shape_parameters = tuple(shape._named(name) for name, shape in cls.shapes.items())
+        cls._numbers = (replace(SCALE, stand_in=RANGE), PSILL, NUGGET, *cls._shape_parameters)
+        hide_annotations(CovarianceModel.__init__)
         common = list(inspect.signature(CovarianceModel.__init__).parameters.values())[1:-1]
         own = [common[0].replace(name=name, default=s.default) for name, s in cls.shapes.items()]
         cls.__signature__ = inspect.Signature([*common, *own])  # type: ignore[attr-defined]
@@ -87,27 +136,26 @@ class CovarianceModel(Structure):
     def __init__(
         self,
         *,
-        range: Parameter = None,
-        scale: Parameter = None,
-        psill: Parameter = 1.0,
-        nugget: Parameter = 0.0,
+        range: Quantity = None,
+        scale: Quantity = None,
+        psill: Quantity = 1.0,
+        nugget: Quantity = 0.0,
         anisotropy: Anisotropy | None = None,
-        **shape: Parameter,
+        **shape: Quantity,
     ) -> None:
         self._check_arguments(range, scale, shape)
-        for name, rule in self.shapes.items():
-            self._set(**{name: _checked_shape(name, shape.get(name, rule.default), rule)})
-        self._set(psill=non_negative("psill", psill))
+        defaults = {name: each.default for name, each in self.shapes.items()}
+        self._set_checked([*self._shape_parameters, PSILL], {**defaults, **shape, "psill": psill})
         self._set_common(nugget, anisotropy)
         if not type(self).__module__.startswith("xvario.") and not self._shape_is_labelled:
             self._check_rho()
         if scale is None:
-            self._set(_range=positive("range", range))
+            self._set(_range=RANGE.checked(range))
         self._set(
-            scale=self._range / self._range_factor() if scale is None else positive("scale", scale)
+            scale=self._range / self._range_factor() if scale is None else SCALE.checked(scale)
         )
 
-    def _check_arguments(self, range: Parameter, scale: Parameter, shape: dict[str, Any]) -> None:
+    def _check_arguments(self, range: Quantity, scale: Quantity, shape: Attrs) -> None:
         name = type(self).__name__
         if not hasattr(self, "rho"):
             raise TypeError(f"{name} defines no correlation function rho.")
@@ -139,23 +187,20 @@ class CovarianceModel(Structure):
             )
 
     @property
-    def _shape(self) -> dict[str, Parameter]:
+    def _shape(self) -> dict[str, Quantity]:
         return {name: getattr(self, name) for name in self.shapes}
 
     @property
     def _shape_is_labelled(self) -> bool:
         return any(isinstance(value, xr.DataArray) for value in self._shape.values())
 
-    def _numbers(self) -> dict[str, Parameter]:
-        return {"scale": self.scale, "psill": self.psill, "nugget": self.nugget, **self._shape}
-
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> Attrs:
         arguments = self._arguments()
         if self.compact:
             del arguments["scale"]
         return {"range": self.range, **arguments}
 
-    def _with_own(self, values: Mapping[str, Parameter]) -> Self:
+    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
         changed = super()._with_own({name: v for name, v in values.items() if name != "range"})
         if "range" in values:
             changed._set(scale=values["range"] / changed._range_factor(), _range=values["range"])
@@ -164,16 +209,16 @@ class CovarianceModel(Structure):
         return changed
 
     @property
-    def range(self) -> Parameter:
+    def range(self) -> Quantity:
         """Where the correlation reaches 0, or else first falls to exp(-3)."""
         return self.scale * self._range_factor() if self._range is None else self._range
 
-    def _range_factor(self) -> Parameter:
+    def _range_factor(self) -> Quantity:
         known = 1.0 if self.compact else self._known_range_factor
         return known or self._for_each_shape(_first_fall)
 
-    def _for_each_shape(self, function: Callable[..., Array]) -> Parameter:
-        def apply(*values: Array) -> Parameter:
+    def _for_each_shape(self, function: Callable[..., Array]) -> Quantity:
+        def apply(*values: Array) -> Quantity:
             result = function(type(self), **dict(zip(self.shapes, values, strict=True)))
             return result if np.ndim(result) else float(result)
 
@@ -197,18 +242,15 @@ class CovarianceModel(Structure):
 
     def _semivariance(self, separation: Separation) -> Numeric:
         rising = self.psill * (1 - self._rho(separation.distance(self.anisotropy) / self.scale))
-        return (
-            rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
-        )
+        return self._plus_nugget(rising, separation)
 
-    def _check_frame(self, frame: Frame) -> None:
+    def _check_space(self, space: Space) -> None:
         highest = np.nanmin(np.append(self.max_dimension, np.inf))
-        if self._rank(frame) > highest + 1e-9:
-            where = "the sphere, which lies in three," if frame.geographic else "these coordinates"
+        if self._rank(space) > highest + 1e-9:
             raise ValueError(
-                f"{self!r} is valid in at most {int(highest)} dimension(s), but {where} "
-                f"need(s) {self._rank(frame)}: {frame.describe()}. Use a model such as Exponential "
-                "or Matern, which is valid in all."
+                f"{self!r} is valid in at most {int(highest)} dimension(s), but coordinates that "
+                f"are {space.describe()} need {self._rank(space)}; the sphere lies in three. Use a "
+                "model such as Exponential or Matern, which is valid in all."
             )
 
     @classmethod
@@ -221,9 +263,9 @@ class CovarianceModel(Structure):
         support = 1.0 if self.compact else lags[np.abs(self._rho(lags)) > 1e-15].max(initial=1.0)
         return spectrum.density(self._rho, support, k, ndim)
 
-    def _density(self, k: Numeric, frame: Frame) -> Numeric:
-        self._copy(anisotropy=None)._check_frame(frame)
-        return self.psill * self.scale**frame.ndim * self._unit_density(k * self.scale, frame.ndim)
+    def _density(self, k: Numeric, space: Space) -> Numeric:
+        self._copy(anisotropy=None)._check_space(space)
+        return self.psill * self.scale**space.ndim * self._unit_density(k * self.scale, space.ndim)
 
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
         """For unit scale: the wavenumber beyond which lies the share `tail` of the variance."""
@@ -237,19 +279,12 @@ class CovarianceModel(Structure):
         pieces = [(0, 1)] if cls.compact else [(0, 1), (1, np.inf)]
         return sum(scipy.integrate.quad(integrand, *piece, limit=200)[0] for piece in pieces)
 
-    def _integral(self) -> Parameter:
+    def _integral(self) -> Quantity:
         each = np.vectorize(type(self)._unit_integral, otypes=[float])
         unit = self._for_each_shape(
             lambda cls, **shape: each(**shape) if shape else cls._unit_integral()
         )
         return self.scale * unit
-
-
-def _checked_shape(name: str, value: Parameter, rule: Shape) -> Parameter:
-    def valid(number: Any) -> Any:
-        return ((number > rule.low) & (number <= rule.high)) | (number == rule.default)
-
-    return checked(name, value, valid, f"above {rule.low:g} and at most {rule.high:g}")
 
 
 def _extended(family: type[CovarianceModel]) -> Callable[..., Array]:
@@ -273,9 +308,8 @@ def _first_fall(family: type[CovarianceModel], **shape: Array) -> Array:
     for steps in (400, *[8] * 16):
         width /= steps
         with np.errstate(all="ignore"):
-            fallen = family.rho(np.exp(low + width * np.arange(1, steps + 1)), **columns) <= np.exp(
-                -3
-            )
+            lags = np.exp(low + width * np.arange(1, steps + 1))
+            fallen = family.rho(lags, **columns) <= np.exp(-3)
         if steps > 8:
             never = ~fallen.any(axis=-1)
         fallen[..., -1] = True

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Any
 
-from xvario.models.value import Parameter, show
+from xvario.models.parameter import Quantity
+from xvario.models.value import show
+from xvario.runtime.types import Attrs
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,18 @@ class Diagnostics:
     """
 
     method: str
-    converged: Parameter
-    status: Parameter
-    rmse: Parameter = None
-    mae: Parameter = None
-    r2: Parameter = None
-    weighted_error: Parameter = None
-    log_likelihood: Parameter = None
-    aic: Parameter = None
-    standard_errors: dict[str, Parameter] | None = None
+    converged: Quantity
+    status: Quantity
+    rmse: Quantity = None
+    mae: Quantity = None
+    r2: Quantity = None
+    weighted_error: Quantity = None
+    log_likelihood: Quantity = None
+    aic: Quantity = None
+    standard_errors: dict[str, Quantity] | None = None
     warnings: tuple[str, ...] = ()
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> Attrs:
         entries = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in entries.items() if value is not None}
 

@@ -1,17 +1,39 @@
-"""Models of a distance and a time lag."""
+"""Models of a distance h and a time lag t (Gräler, Pebesma and Heuvelink 2016).
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+All but Gneiting's are sums and products of spatial models, each of which sees one separation:
+``space`` sees h, ``time`` sees t, and ``joint`` sees √(h² + (velocity t)²).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from xvario.geometry.separation import Lags, Separation, Stretch
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Plane, Space
 from xvario.inputs import times
 from xvario.models.base import Model
+from xvario.models.parameter import NUGGET, PSILL, SCALE, Domain, Parameter, Quantity, Role, Unit
 from xvario.models.spatial import SpatialModel
-from xvario.models.value import Parameter, checked, non_negative, positive
-from xvario.runtime.types import Numeric
+from xvario.runtime.types import Attrs, Numeric
+
+_VELOCITY = Parameter(name="velocity", role=Role.VELOCITY, unit=Unit.SPEED)
+_K = Parameter(
+    name="k", role=Role.COUPLING, unit=Unit.PER_VARIANCE, also=(0,), requirement="zero or positive"
+)
+_ALPHA = Parameter(
+    name="alpha",
+    role=Role.EXPONENT,
+    high=2,
+    also=(2,),
+    requirement="above 0 and at most 2",
+    search=(0.05, 2.0),
+)
+_SILL = Parameter(name="sill", role=Role.PARTIAL_SILL, unit=Unit.VARIANCE)
+_INTERACTION = Parameter(
+    name="interaction", role=Role.INTERACTION, high=1, also=(0, 1), requirement="from 0 to 1"
+)
 
 
 @dataclass(frozen=True)
@@ -19,7 +41,7 @@ class _Joint:
     """Separations in which time counts as one more axis."""
 
     separation: Separation
-    velocity: Parameter
+    velocity: Quantity
 
     def distance(self, anisotropy: Stretch | None = None) -> Numeric:
         travelled = self.velocity * self.separation.duration()
@@ -35,19 +57,20 @@ class SpaceTimeModel(Model):
     space: SpatialModel
     time: SpatialModel
     joint: SpatialModel
-    velocity: Parameter
+    velocity: Quantity
     time_unit: str | None
 
     _part_names: ClassVar[tuple[str, ...]] = ()
-    _number_names: ClassVar[tuple[str, ...]] = ()
+    _numbers: ClassVar[tuple[Parameter, ...]] = ()
 
-    def _build(self, time_unit: str | None, **arguments: Any) -> None:
+    def _build(self, time_unit: str | None, **arguments: Quantity) -> None:
         for name in self._part_names:
             if not isinstance(arguments[name], SpatialModel):
                 raise ValueError(
                     f"{name}={arguments[name]!r} must be a model such as xv.Spherical."
                 )
         self._set(time_unit=times.time_unit(time_unit), **arguments)
+        self._set_checked(self._numbers, arguments)
         fitted = (part.provenance for name, part in self._parts().items() if name != "time")
         self._set(provenance=next(filter(None, fitted), None))
         own_unit = self.time.provenance if "time" in self._part_names else None
@@ -62,10 +85,14 @@ class SpaceTimeModel(Model):
     def _parts(self) -> dict[str, Model]:
         return {name: getattr(self, name) for name in self._part_names}
 
-    def _own(self) -> dict[str, Parameter]:
-        return {name: getattr(self, name) for name in self._number_names}
+    @property
+    def _declared(self) -> Sequence[Parameter]:
+        return self._numbers
 
-    def _arguments(self) -> dict[str, Any]:
+    def _domain_of(self, part: str) -> Domain:
+        return {"space": Domain.SPACE, "time": Domain.TIME, "joint": Domain.JOINT}[part]
+
+    def _arguments(self) -> Attrs:
         return {**self._parts(), **self._own(), "time_unit": self.time_unit}
 
     def _views(self, separation: Separation) -> list[tuple[Model, Separation]]:
@@ -77,22 +104,22 @@ class SpaceTimeModel(Model):
             views["joint"] = _Joint(separation, self.velocity)
         return [(part, views[name]) for name, part in self._parts().items()]
 
-    def _check_frame(self, frame: Frame) -> None:
+    def _check_space(self, space: Space) -> None:
         for name, part in self._parts().items():
-            part._check_frame(Frame(("time",)) if name == "time" else frame)
+            part._check_space(Plane(("time",)) if name == "time" else space)
         for structure in self.joint.structures if "joint" in self._part_names else ():
-            axes = ("space",) * structure._rank(frame)
-            structure._copy(anisotropy=None)._check_frame(Frame((*axes, "time")))
+            axes = ("space",) * structure._rank(space)
+            structure._copy(anisotropy=None)._check_space(Plane((*axes, "time")))
 
-    def _equivalent_velocity(self) -> Parameter:
+    def _equivalent_velocity(self) -> Quantity:
         """The distance that decorrelates as much as one unit of time, to rank neighbours by."""
-        if "velocity" in self._number_names:
+        if _VELOCITY in self._numbers:
             return self.velocity
         ranges = [getattr(part, "range", np.inf) for part in (self.space, self.time)]
         with np.errstate(invalid="ignore"):
             return np.divide(ranges[0], ranges[1])
 
-    def _elapsed(self, t: Any) -> Any:
+    def _elapsed(self, t: Numeric) -> Numeric:
         if getattr(t, "dtype", np.dtype(float)).kind == "m":
             seconds = t / np.timedelta64(1, "s")
         elif times.is_duration(t):
@@ -103,11 +130,15 @@ class SpaceTimeModel(Model):
             raise ValueError("The model has no time_unit, so time lags must be plain numbers.")
         return seconds * times.unit_ratio("s", self.time_unit)
 
-    def variogram(self, h: Any, t: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
+    def variogram(
+        self, h: Numeric, t: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0
+    ) -> Numeric:
         """The semivariance at distance `h` and time lag `t`, a duration or in `time_unit`."""
         return self._curve("_semivariance", h, azimuth, dip, self._elapsed(t))
 
-    def covariance(self, h: Any, t: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
+    def covariance(
+        self, h: Numeric, t: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0
+    ) -> Numeric:
         """The sill less the semivariance."""
         self._require_sill("A covariance")
         return self._curve("_covariance", h, azimuth, dip, self._elapsed(t))
@@ -115,7 +146,7 @@ class SpaceTimeModel(Model):
 
 class _Additive(SpaceTimeModel):
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         return sum(part.sill for part in self._parts().values())
 
     def _semivariance(self, separation: Separation) -> Numeric:
@@ -126,7 +157,29 @@ class _Additive(SpaceTimeModel):
 
 
 class SpaceTimeSum(_Additive):
-    """γ = γs(h) + γt(t). It has no interaction, so on a full table its kriging is singular."""
+    """γ(h, t) = γs(h) + γt(t): a fixed map, plus a series that is the same everywhere.
+
+    It has no interaction, so on a full table of stations and times its kriging is singular.
+
+    Parameters
+    ----------
+    space, time : Model
+        Spatial models of the distance, and of the time lag.
+    time_unit : str, optional
+        The unit of time lags, such as ``"D"``, ``"h"`` or ``"months"``. None is for plain numbers.
+
+    References
+    ----------
+    Mälicke (2022), SciKit-GStat 1.0, Geosci. Model Dev. 15, 2505-2532.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> space, time = xv.Spherical(range=50), xv.Spherical(range=3, psill=2)
+    >>> model = xv.SpaceTimeSum(space, time, time_unit="D")
+    >>> float(model.variogram(50, "3D"))
+    3.0
+    """
 
     _part_names = ("space", "time")
 
@@ -137,41 +190,80 @@ class SpaceTimeSum(_Additive):
 
 
 class Metric(_Additive):
-    """γ = γj(√(h² + (velocity t)²)), with `velocity` in distance per `time_unit`."""
+    """γ(h, t) = γj(√(h² + (velocity t)²)): time is one more axis of space.
+
+    Parameters
+    ----------
+    joint : Model
+        A spatial model of that joint distance.
+    velocity : float or xarray.DataArray
+        The distance that decorrelates as much as one `time_unit`.
+    time_unit : str, optional
+        As for `SpaceTimeSum`.
+
+    References
+    ----------
+    Gräler, Pebesma and Heuvelink (2016), The R Journal 8, 204-218.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> model = xv.Metric(xv.Spherical(range=100), velocity=25, time_unit="D")
+    >>> float(model.variogram(50, 0)), float(model.variogram(0, "48h"))
+    (0.6875, 0.6875)
+    """
 
     _part_names = ("joint",)
-    _number_names = ("velocity",)
+    _numbers = (_VELOCITY,)
 
     def __init__(
-        self, joint: SpatialModel, velocity: Parameter, *, time_unit: str | None = None
+        self, joint: SpatialModel, velocity: Quantity, *, time_unit: str | None = None
     ) -> None:
-        self._build(time_unit, joint=joint, velocity=positive("velocity", velocity))
+        self._build(time_unit, joint=joint, velocity=velocity)
 
 
 class SumMetric(_Additive):
-    """γ = γs(h) + γt(t) + γj(√(h² + (velocity t)²))."""
+    """γ(h, t) = γs(h) + γt(t) + γj(√(h² + (velocity t)²)), the most flexible of the sums.
+
+    Parameters
+    ----------
+    space, time, time_unit
+        As for `SpaceTimeSum`.
+    joint, velocity
+        As for `Metric`.
+
+    References
+    ----------
+    Gräler, Pebesma and Heuvelink (2016), The R Journal 8, 204-218.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> space, time = xv.Spherical(range=50), xv.Spherical(range=3)
+    >>> model = xv.SumMetric(space, time, xv.Spherical(range=50), velocity=10, time_unit="D")
+    >>> float(model.variogram(50, 0)), model.sill
+    (2.0, 3.0)
+    """
 
     _part_names = ("space", "time", "joint")
-    _number_names = ("velocity",)
+    _numbers = (_VELOCITY,)
 
     def __init__(
         self,
         space: SpatialModel,
         time: SpatialModel,
         joint: SpatialModel,
-        velocity: Parameter,
+        velocity: Quantity,
         *,
         time_unit: str | None = None,
     ) -> None:
-        self._build(
-            time_unit, space=space, time=time, joint=joint, velocity=positive("velocity", velocity)
-        )
+        self._build(time_unit, space=space, time=time, joint=joint, velocity=velocity)
 
 
 class _Multiplicative(SpaceTimeModel):
     _part_names = ("space", "time")
 
-    def _build(self, time_unit: str | None, **arguments: Any) -> None:
+    def _build(self, time_unit: str | None, **arguments: Quantity) -> None:
         super()._build(time_unit, **arguments)
         self._require_sill(type(self).__name__)
 
@@ -179,7 +271,7 @@ class _Multiplicative(SpaceTimeModel):
         raise NotImplementedError
 
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         return self._join(self.space.sill, self.time.sill)
 
     def _covariance(self, separation: Separation) -> Numeric:
@@ -187,90 +279,144 @@ class _Multiplicative(SpaceTimeModel):
 
 
 class Separable(_Multiplicative):
-    """C = Cs(h) Ct(t). If `sill` is given, the spatial part is scaled to make that the sill."""
+    """C(h, t) = Cs(h) Ct(t): the spatial pattern fades at the same rate at every scale.
+
+    Parameters
+    ----------
+    space, time, time_unit
+        As for `SpaceTimeSum`. Both models need a sill.
+    sill : float or xarray.DataArray, optional
+        In the data's units squared. The spatial part is scaled to make this the sill.
+
+    References
+    ----------
+    Gräler, Pebesma and Heuvelink (2016), The R Journal 8, 204-218.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> model = xv.Separable(xv.Spherical(range=100), xv.Linear(range=4), sill=8, time_unit="D")
+    >>> float(model.covariance(50, 2))
+    1.25
+    """
 
     def __init__(
         self,
         space: SpatialModel,
         time: SpatialModel,
-        sill: Parameter = None,
+        sill: Quantity = None,
         *,
         time_unit: str | None = None,
     ) -> None:
         self._build(time_unit, space=space, time=time)
         if sill is not None:
-            self._set(space=space._scaled(positive("sill", sill) / self.sill))
+            self._set(space=space._scaled(_SILL.checked(sill) / self.sill))
 
     def _join(self, space: Numeric, time: Numeric) -> Numeric:
         return space * time
 
 
 class ProductSum(_Multiplicative):
-    """C = Cs(h) + Ct(t) + k Cs(h) Ct(t), with k >= 0."""
+    """C(h, t) = Cs(h) + Ct(t) + k Cs(h) Ct(t): a fixed map, a common series, and their interplay.
 
-    k: Parameter
-    _number_names = ("k",)
+    Parameters
+    ----------
+    space, time, time_unit
+        As for `SpaceTimeSum`. Both models need a sill.
+    k : float or xarray.DataArray
+        The weight of the product, not negative, in one over the data's units squared.
+
+    References
+    ----------
+    De Cesare, Myers and Posa (2002), Computers & Geosciences 28, 205-212.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> space, time = xv.Spherical(range=100, psill=2), xv.Spherical(range=4, psill=3)
+    >>> xv.ProductSum(space, time, k=0.5, time_unit="D").sill
+    8.0
+    """
+
+    k: Quantity
+    _numbers = (_K,)
 
     def __init__(
-        self, space: SpatialModel, time: SpatialModel, k: Parameter, *, time_unit: str | None = None
+        self, space: SpatialModel, time: SpatialModel, k: Quantity, *, time_unit: str | None = None
     ) -> None:
-        self._build(time_unit, space=space, time=time, k=non_negative("k", k))
+        self._build(time_unit, space=space, time=time, k=k)
 
     def _join(self, space: Numeric, time: Numeric) -> Numeric:
         return space + time + self.k * space * time
 
 
-def _is_exponent(value: Numeric) -> Numeric:
-    return (value > 0) & (value <= 2)
-
-
 class Gneiting(SpaceTimeModel):
-    """C = psill / ψ exp(-(h / (scale ψ^(interaction / 2)))^alpha), plus a nugget at the origin.
+    """A model in which large patterns outlast small ones.
 
-    Here ψ = 1 + (t / time_scale)^time_alpha, and both exponents lie in (0, 2] (Gneiting 2002).
-    `interaction` runs from 0, where the model is separable, to 1; in d > 2 dimensions, the sphere's
-    three among them, to 2 / d.
+    C(h, t) = psill / ψ exp(-(h / (scale ψ^(interaction / 2)))^alpha), plus a nugget at the origin,
+    where ψ = 1 + (t / time_scale)^time_alpha.
+
+    Parameters
+    ----------
+    scale, time_scale : float or xarray.DataArray
+        In the unit of distance, and in `time_unit`.
+    psill, nugget : float or xarray.DataArray
+        In the data's units squared.
+    alpha, time_alpha : float or xarray.DataArray
+        The smoothness in space and in time, above 0 and at most 2.
+    interaction : float or xarray.DataArray
+        From 0, where the model is separable, to 1; in d > 2 dimensions, the sphere's three among
+        them, to 2 / d.
+    time_unit : str, optional
+        As for `SpaceTimeSum`.
+
+    References
+    ----------
+    Gneiting (2002), Nonseparable, stationary covariance functions for space-time data, JASA 97.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> float(xv.Gneiting(scale=100, time_scale=2, time_unit="D").covariance(0, "6D"))
+    0.25
     """
 
-    scale: Parameter
-    time_scale: Parameter
-    psill: Parameter
-    nugget: Parameter
-    alpha: Parameter
-    time_alpha: Parameter
-    interaction: Parameter
-    _number_names = ("scale", "time_scale", "psill", "nugget", "alpha", "time_alpha", "interaction")
+    scale: Quantity
+    time_scale: Quantity
+    psill: Quantity
+    nugget: Quantity
+    alpha: Quantity
+    time_alpha: Quantity
+    interaction: Quantity
+    _numbers = (
+        SCALE,
+        replace(SCALE, name="time_scale", domain=Domain.TIME),
+        PSILL,
+        NUGGET,
+        _ALPHA,
+        replace(_ALPHA, name="time_alpha", domain=Domain.TIME),
+        _INTERACTION,
+    )
 
     def __init__(
         self,
         *,
-        scale: Parameter,
-        time_scale: Parameter,
-        psill: Parameter = 1.0,
-        nugget: Parameter = 0.0,
-        alpha: Parameter = 1.0,
-        time_alpha: Parameter = 1.0,
-        interaction: Parameter = 0.5,
+        scale: Quantity,
+        time_scale: Quantity,
+        psill: Quantity = 1.0,
+        nugget: Quantity = 0.0,
+        alpha: Quantity = 1.0,
+        time_alpha: Quantity = 1.0,
+        interaction: Quantity = 0.5,
         time_unit: str | None = None,
     ) -> None:
-        exponents = {
-            name: checked(name, value, _is_exponent, "above 0 and at most 2")
-            for name, value in (("alpha", alpha), ("time_alpha", time_alpha))
-        }
+        shape = {"alpha": alpha, "time_alpha": time_alpha, "interaction": interaction}
         self._build(
-            time_unit,
-            scale=positive("scale", scale),
-            time_scale=positive("time_scale", time_scale),
-            psill=non_negative("psill", psill),
-            nugget=non_negative("nugget", nugget),
-            interaction=checked(
-                "interaction", interaction, lambda b: (b >= 0) & (b <= 1), "from 0 to 1"
-            ),
-            **exponents,
+            time_unit, scale=scale, time_scale=time_scale, psill=psill, nugget=nugget, **shape
         )
 
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         return self.psill + self.nugget
 
     def _covariance(self, separation: Separation) -> Numeric:
@@ -279,12 +425,12 @@ class Gneiting(SpaceTimeModel):
         decay = np.exp(-((distance / (self.scale * psi ** (self.interaction / 2))) ** self.alpha))
         return self.psill * (decay / psi) + self.nugget * ((distance == 0) & (elapsed == 0))
 
-    def _check_frame(self, frame: Frame) -> None:
-        if np.any(self.interaction * frame.ndim > 2 + 1e-9):
+    def _check_space(self, space: Space) -> None:
+        if np.any(self.interaction * space.ndim > 2 + 1e-9):
             raise ValueError(
-                f"In {frame.ndim} dimensions Gneiting is valid for interaction <= "
-                f"{2 / frame.ndim:.3g}, and the coordinates are {frame.describe()}."
+                f"In {space.ndim} dimensions Gneiting is valid for interaction <= "
+                f"{2 / space.ndim:.3g}, and the coordinates are {space.describe()}."
             )
 
-    def _equivalent_velocity(self) -> Parameter:
+    def _equivalent_velocity(self) -> Quantity:
         return self.scale / (self.time_scale * np.expm1(1) ** (1 / self.time_alpha))

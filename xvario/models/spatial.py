@@ -1,23 +1,31 @@
 """Models of one distance: a nugget, single structures, and their sums."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xvario.geometry.separation import Separation
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Plane, Space
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
-from xvario.models.value import Parameter, checked, is_zero, non_negative
+from xvario.models.parameter import NUGGET, PSILL, Parameter, Quantity, Role, is_zero
 from xvario.runtime.errors import whole_number
-from xvario.runtime.types import Numeric
+from xvario.runtime.types import Attrs, Numeric
+
+_SLOPE = replace(PSILL, name="slope", requirement="zero or positive")
+_EXPONENT = Parameter(
+    name="exponent", role=Role.EXPONENT, high=2, requirement="between 0 and 2", search=(0.05, 1.95)
+)
 
 
 class SpatialModel(Model):
     """A `nugget` and any number of `structures`. Models add with ``+``."""
 
-    nugget: Parameter
+    nugget: Quantity
 
     @property
     def structures(self) -> tuple["Structure", ...]:
@@ -25,26 +33,26 @@ class SpatialModel(Model):
         raise NotImplementedError
 
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         return sum((structure.psill for structure in self.structures), start=self.nugget)
 
-    def variogram(self, h: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
+    def variogram(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
         """The semivariance at distance `h`: along the major axis, unless a direction is given.
 
         On the sphere `h` is the chord, which is within 0.1% of the arc up to 1000 km.
         """
         return self._curve("_semivariance", h, azimuth, dip)
 
-    def covariance(self, h: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
+    def covariance(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
         """The sill less the semivariance."""
         self._require_sill("A covariance")
         return self._curve("_covariance", h, azimuth, dip)
 
-    def correlation(self, h: Any, *, azimuth: Any = None, dip: Any = 0.0) -> Numeric:
+    def correlation(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
         """The covariance over the sill."""
         return self.covariance(h, azimuth=azimuth, dip=dip) / self.sill
 
-    def spectral_density(self, k: Any, dim: int = 2) -> Numeric:
+    def spectral_density(self, k: ArrayLike, dim: int = 2) -> Numeric:
         """The density at angular wavenumber `k`, which integrates to the partial sill in `dim`-D.
 
         Anisotropy is left out: this is the spectrum in the coordinates that make it vanish.
@@ -52,12 +60,12 @@ class SpatialModel(Model):
         self._require_sill("A spectral density")
         if self.sizes:
             raise ValueError("Select one step with sel or isel to get its spectral density.")
-        frame = Frame(("x",) * whole_number("dim", dim))
+        space = Plane(("x",) * whole_number("dim", dim))
         k = np.abs(np.asarray(k, dtype=np.float64))
-        return sum((each._density(k, frame) for each in self.structures), start=0 * k)[()]
+        return sum((each._density(k, space) for each in self.structures), start=0 * k)[()]
 
     @property
-    def integral_scale(self) -> Parameter:
+    def integral_scale(self) -> Quantity:
         """The integral of the correlation along the major axis, the nugget aside."""
         self._require_sill("An integral scale")
         total = sum(each.psill * each._integral() for each in self.structures)
@@ -75,27 +83,49 @@ class SpatialModel(Model):
     def __radd__(self, other: object) -> "SpatialModel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
-    def _scaled(self, factor: Parameter) -> Self:
-        variances = ("psill", "nugget", "slope")
-        return self._with(
-            {k: v * factor for k, v in self.parameters.items() if k.endswith(variances)}
+    def _scaled(self, factor: Quantity) -> Self:
+        return self._with({key: value * factor for key, value in self._variances().items()})
+
+    @property
+    def _declared(self) -> Sequence[Parameter]:
+        return (NUGGET,)
+
+    def _plus_nugget(self, rising: Numeric, separation: Separation) -> Numeric:
+        return (
+            rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
         )
 
-    def _nugget_covariance(self, separation: Separation) -> Numeric:
-        return self.nugget * (separation.distance() == 0)
 
-
-def combine(structures: Sequence["Structure"], nugget: Parameter) -> SpatialModel:
+def combine(structures: Sequence["Structure"], nugget: Quantity) -> SpatialModel:
     if len(structures) > 1:
         return Nested(structures, nugget)
     return structures[0]._copy(nugget=nugget, diagnostics=None) if structures else Nugget(nugget)
 
 
 class Nugget(SpatialModel):
-    """Variation without spatial correlation. It is part of the field, so γ(0) is still 0."""
+    """Variation without spatial correlation: γ(h) = nugget for h > 0, and γ(0) = 0.
 
-    def __init__(self, nugget: Parameter = 1.0) -> None:
-        self._set(nugget=non_negative("nugget", nugget))
+    It is part of the field, so kriging returns a datum at its own location. To filter measurement
+    error out instead, give `krige` an ``error_variance``.
+
+    Parameters
+    ----------
+    nugget : float or xarray.DataArray
+        A variance, in the data's units squared.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Nugget(0.3).variogram([0, 1e-6, 100])
+    array([0. , 0.3, 0.3])
+    """
+
+    def __init__(self, nugget: Quantity = 1.0) -> None:
+        self._set(nugget=NUGGET.checked(nugget))
 
     @property
     def structures(self) -> tuple["Structure", ...]:
@@ -105,47 +135,48 @@ class Nugget(SpatialModel):
     def psill(self) -> float:
         return 0.0
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         return {"nugget": self.nugget}
 
-    _own = _arguments
-
     def _covariance(self, separation: Separation) -> Numeric:
-        return self._nugget_covariance(separation)
+        return self.nugget * (separation.distance() == 0)
 
 
 class Structure(SpatialModel):
     """One function of the distance, perhaps anisotropic, plus a nugget."""
 
     anisotropy: Anisotropy | None
-    psill: Parameter
+    psill: Quantity
+    _numbers: ClassVar[tuple[Parameter, ...]]  # all parameters but the anisotropy's
 
-    def _set_common(self, nugget: Parameter, anisotropy: Anisotropy | None) -> None:
+    def _set_common(self, nugget: Quantity, anisotropy: Anisotropy | None) -> None:
         if not isinstance(anisotropy, Anisotropy | None):
             raise ValueError(
                 f"anisotropy={anisotropy!r} must be like xv.Anisotropy(0.5, azimuth=30)."
             )
-        self._set(nugget=non_negative("nugget", nugget), anisotropy=anisotropy)
+        self._set(nugget=NUGGET.checked(nugget), anisotropy=anisotropy)
 
     @property
     def structures(self) -> tuple["Structure", ...]:
         return (self._copy(nugget=0.0, provenance=None, diagnostics=None),)
 
     @property
-    def sill(self) -> Parameter:
+    def sill(self) -> Quantity:
         return self.psill + self.nugget
 
-    def _numbers(self) -> dict[str, Parameter]:
-        raise NotImplementedError
+    @property
+    def _declared(self) -> Sequence[Parameter]:
+        return (*self._numbers, *(self.anisotropy._declared if self.anisotropy else ()))
 
-    def _arguments(self) -> dict[str, Any]:
-        geometry = {"anisotropy": self.anisotropy} if self.anisotropy else {}
-        return self._numbers() | geometry
+    def _arguments(self) -> Attrs:
+        numbers = {each.name: getattr(self, each.name) for each in self._numbers}
+        return numbers | ({"anisotropy": self.anisotropy} if self.anisotropy else {})
 
-    def _own(self) -> dict[str, Parameter]:
-        return self._numbers() | (self.anisotropy.parameters if self.anisotropy else {})
+    def _own(self) -> dict[str, Quantity]:
+        numbers = {each.name: getattr(self, each.name) for each in self._numbers}
+        return numbers | (self.anisotropy.parameters if self.anisotropy else {})
 
-    def _with_own(self, values: Mapping[str, Parameter]) -> Self:
+    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
         if self.anisotropy is None:
             return self._copy(**values)
         angles = {name: values[name] for name in self.anisotropy.parameters if name in values}
@@ -155,50 +186,68 @@ class Structure(SpatialModel):
     def _anisotropies(self) -> list[Anisotropy]:
         return [self.anisotropy] if self.anisotropy else []
 
-    def _rank(self, frame: Frame) -> int:
-        return self.anisotropy.rank(frame) if self.anisotropy else frame.ndim
+    def _rank(self, space: Space) -> int:
+        return self.anisotropy.rank(space) if self.anisotropy else space.ndim
 
-    def _check_frame(self, frame: Frame) -> None:
-        self._rank(frame)
+    def _check_space(self, space: Space) -> None:
+        self._rank(space)
 
-    def _density(self, k: Numeric, frame: Frame) -> Numeric:
+    def _density(self, k: Numeric, space: Space) -> Numeric:
         raise NotImplementedError
 
-    def _integral(self) -> Parameter:
+    def _integral(self) -> Quantity:
         raise NotImplementedError
 
 
 class Power(Structure):
-    """γ = nugget + slope h^exponent, with 0 < exponent < 2. Unbounded, in any dimension."""
+    """γ(h) = nugget + slope h^exponent. It has no sill, and is valid in any dimension.
 
-    slope: Parameter
-    exponent: Parameter
+    Use it where the variogram keeps rising over the whole region. It kriges with an unknown mean,
+    but has no covariance, so it cannot simulate.
+
+    Parameters
+    ----------
+    slope : float or xarray.DataArray
+        The rise at a distance of 1, in the data's units squared.
+    exponent : float or xarray.DataArray
+        Between 0 and 2, both excluded. 1 gives a straight line.
+    nugget, anisotropy
+        As for `CovarianceModel`.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Power(slope=2, exponent=0.5).variogram([1, 4, 9])
+    array([2., 4., 6.])
+    """
+
+    slope: Quantity
+    exponent: Quantity
     psill = np.inf
+    _numbers = (_SLOPE, _EXPONENT, NUGGET)
 
     def __init__(
         self,
         *,
-        slope: Parameter = 1.0,
-        exponent: Parameter = 1.0,
-        nugget: Parameter = 0.0,
+        slope: Quantity = 1.0,
+        exponent: Quantity = 1.0,
+        nugget: Quantity = 0.0,
         anisotropy: Anisotropy | None = None,
     ) -> None:
-        exponent = checked("exponent", exponent, lambda e: (e > 0) & (e < 2), "between 0 and 2")
-        self._set(slope=non_negative("slope", slope), exponent=exponent)
+        self._set(exponent=_EXPONENT.checked(exponent), slope=_SLOPE.checked(slope))
         self._set_common(nugget, anisotropy)
 
     @property
     def is_bounded(self) -> bool:
         return False
 
-    def _numbers(self) -> dict[str, Parameter]:
-        return {"slope": self.slope, "exponent": self.exponent, "nugget": self.nugget}
-
     def _semivariance(self, separation: Separation) -> Numeric:
         rising = self.slope * separation.distance(self.anisotropy) ** self.exponent
-        return (
-            rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
-        )
+        return self._plus_nugget(rising, separation)
 
 
 class Nested(SpatialModel):
@@ -206,10 +255,10 @@ class Nested(SpatialModel):
 
     _structures: tuple[Structure, ...]
 
-    def __init__(self, structures: Sequence[Structure], nugget: Parameter = 0.0) -> None:
+    def __init__(self, structures: Sequence[Structure], nugget: Quantity = 0.0) -> None:
         if not structures or not all(isinstance(each, Structure) for each in structures):
             raise ValueError("A nested model is a sum of structures such as xv.Spherical(range=1).")
-        nugget = sum((each.nugget for each in structures), start=non_negative("nugget", nugget))
+        nugget = sum((each.nugget for each in structures), start=NUGGET.checked(nugget))
         self._set(_structures=tuple(each.structures[0] for each in structures), nugget=nugget)
 
     @property
@@ -217,19 +266,16 @@ class Nested(SpatialModel):
         return self._structures
 
     @property
-    def psill(self) -> Parameter:
+    def psill(self) -> Quantity:
         return sum(structure.psill for structure in self.structures)
 
     @property
-    def range(self) -> Parameter:
+    def range(self) -> Quantity:
         """The longest range of any structure."""
         ranges = [getattr(structure, "range", np.inf) for structure in self.structures]
-        longest = ranges[0]
-        for each in ranges[1:]:
-            longest = np.maximum(longest, each)
-        return longest
+        return functools.reduce(np.maximum, ranges)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         return {"structures": self.structures, "nugget": self.nugget}
 
     def __repr__(self) -> str:
@@ -242,16 +288,13 @@ class Nested(SpatialModel):
     def _with_parts(self, parts: Mapping[str, Model]) -> Self:
         return self._copy(_structures=tuple(parts.values()))
 
-    def _own(self) -> dict[str, Parameter]:
-        return {"nugget": self.nugget}
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        return {k: v for k, v in super().parameters.items() if not k.endswith(".nugget")}
+    def _records(self) -> list[Parameter]:
+        """The sum holds the one nugget."""
+        return [each for each in super()._records() if not (each.path and each.role is Role.NUGGET)]
 
     def _semivariance(self, separation: Separation) -> Numeric:
         total = sum(structure._semivariance(separation) for structure in self.structures)
-        return total if is_zero(self.nugget) else total + self.nugget * (separation.distance() > 0)
+        return self._plus_nugget(total, separation)
 
     def _covariance(self, separation: Separation) -> Numeric:
         total = self.structures[0]._copy(nugget=self.nugget)._covariance(separation)
@@ -259,7 +302,25 @@ class Nested(SpatialModel):
 
 
 class Monotone(Model):
-    """A rising curve through an empirical variogram. It describes, but cannot krige or simulate."""
+    """A rising curve through an empirical variogram, as ``fit("monotone")`` returns it.
+
+    It describes, but is not positive definite, so it cannot krige or simulate.
+
+    Parameters
+    ----------
+    lags, values : sequence of float
+        Distances, and the semivariances there. Neither may fall.
+
+    References
+    ----------
+    Mälicke (2022), SciKit-GStat 1.0, Geosci. Model Dev. 15, 2505-2532.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.Monotone([10, 20], [1, 3]).variogram([15, 50])
+    array([2., 3.])
+    """
 
     lags: tuple[float, ...]
     values: tuple[float, ...]
@@ -270,7 +331,7 @@ class Monotone(Model):
             raise ValueError("A monotone curve needs finite lags and values that never fall.")
         self._set(lags=tuple(points[0].tolist()), values=tuple(points[1].tolist()))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         return {"lags": self.lags, "values": self.values}
 
     @property
@@ -282,7 +343,7 @@ class Monotone(Model):
         """Where the curve first reaches 95% of its last value."""
         return self.lags[int(np.searchsorted(self.values, 0.95 * self.sill))]
 
-    def variogram(self, h: Any) -> Numeric:
+    def variogram(self, h: Numeric) -> Numeric:
         """Linear between the points, and level beyond them."""
         return self._curve("_semivariance", h)
 
@@ -290,7 +351,7 @@ class Monotone(Model):
         distance = separation.distance()
         return np.interp(distance, self.lags, self.values) * (distance > 0)
 
-    def _check_frame(self, frame: Frame) -> None:
+    def _check_space(self, space: Space) -> None:
         raise ValueError(
             "A monotone curve is not positive definite, so it cannot krige or simulate. "
             "Fit a model such as 'spherical' or 'matern'."

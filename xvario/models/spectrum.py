@@ -1,4 +1,11 @@
-"""Spectra of any correlation function, by Hankel transforms with a smooth taper."""
+"""Spectra of any correlation function, by Hankel transforms with a smooth taper.
+
+In d dimensions an isotropic correlation has the spectral density (Müller et al. 2022)
+
+    S(k) = (2π)^(-d/2) k^(1 - d/2) ∫ ρ(r) r^(d/2) J_(d/2 - 1)(k r) dr.
+
+The integrand oscillates and may fall slowly, so it is tapered after many periods.
+"""
 
 import functools
 from collections.abc import Callable

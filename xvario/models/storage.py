@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value
+from xvario.runtime.types import Attrs, Foreign
 
 FORMAT = 1
 
@@ -26,7 +28,7 @@ def dumps(model: Value, provenance: Provenance | None, diagnostics: Diagnostics 
     return json.dumps(document, allow_nan=False)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> Foreign:
     if isinstance(value, Value):
         return {"type": type(value).__name__, **_encode(value._arguments())}
     if isinstance(value, xr.DataArray):
@@ -44,7 +46,7 @@ def _encode(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _encode_labels(labels: np.ndarray) -> dict[str, Any]:
+def _encode_labels(labels: np.ndarray) -> Attrs:
     if labels.dtype.kind in "mM":
         return {"dtype": labels.dtype.name, "values": labels.astype(np.int64).tolist()}
     if len(labels) and hasattr(labels[0], "calendar"):
@@ -55,7 +57,7 @@ def _encode_labels(labels: np.ndarray) -> dict[str, Any]:
     return {"dtype": "object", "values": [str(each) for each in labels]}
 
 
-def loads(text: str | bytes) -> tuple[Any, Provenance | None, Diagnostics | None]:
+def loads(text: str | bytes) -> tuple[object, Provenance | None, Diagnostics | None]:
     if not isinstance(text, str | bytes):
         raise TypeError(f"A model is read from JSON text, not from {type(text).__name__}.")
     if len(text) > _MOST_CHARACTERS:
@@ -109,7 +111,7 @@ def _decode(node: Any, depth: int = 0) -> Any:
     return Value.registry[node["type"]](**entries)
 
 
-def _decode_array(node: dict[str, Any]) -> xr.DataArray:
+def _decode_array(node: Attrs) -> xr.DataArray:
     kinds = set(map(type, node["values"]))
     if not kinds <= {bool, int, float, type(None)}:
         raise TypeError("an array must hold numbers")
@@ -120,7 +122,7 @@ def _decode_array(node: dict[str, Any]) -> xr.DataArray:
     return xr.DataArray(values.reshape(node["shape"]), labels, node["dims"])
 
 
-def _decode_labels(node: dict[str, Any]) -> Any:
+def _decode_labels(node: Attrs) -> ArrayLike:
     if node["dtype"] == "cftime":
         kind = type(xr.date_range("2000", periods=1, calendar=node["calendar"], use_cftime=True)[0])
         return [kind(*stamp) for stamp in node["values"]]

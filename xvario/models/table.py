@@ -44,6 +44,10 @@ def _coefficients(rho: Callable[..., Array], shape: tuple[tuple[str, float], ...
 
 @kernel
 def _look_up(coefficients: Array, patterns: Array, result: Array) -> bool:
+    """Writes `result` (value,) for floats given as bit `patterns`; NaN where the table has none.
+
+    `coefficients` is (piece, term), highest power first. Returns whether any value is NaN.
+    """
     any_missed = False
     for index in range(len(patterns)):
         piece = (patterns[index] >> _SHIFT) - _FIRST

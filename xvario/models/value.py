@@ -1,15 +1,14 @@
 """Frozen values whose parameters are numbers or labelled arrays."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import FrozenInstanceError
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from xvario.runtime.errors import is_number
-
-Parameter: TypeAlias = Any  # a float or a DataArray; inside the package also a bare array
+from xvario.models.parameter import Parameter, Quantity
+from xvario.runtime.types import Attrs
 
 
 class Value:
@@ -22,19 +21,22 @@ class Value:
         if known is None or not known.__module__.startswith("xvario."):
             Value.registry[cls.__name__] = cls
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _set_checked(self, parameters: Iterable[Parameter], values: Mapping[str, Quantity]) -> None:
+        self._set(**{each.name: each.checked(values[each.name]) for each in parameters})
+
+    def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(f"{type(self).__name__} is frozen. Use replace({name}=...).")
 
     def __delattr__(self, name: str) -> None:
         raise FrozenInstanceError(f"{type(self).__name__} is frozen.")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Attrs:
         raise NotImplementedError
 
-    def _copy(self, **attributes: Any) -> Self:
+    def _copy(self, **attributes: object) -> Self:
         """A copy that skips all checks."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, **attributes)
@@ -50,11 +52,11 @@ class Value:
         arguments = ", ".join(f"{name}={show(value)}" for name, value in self._shown().items())
         return f"{type(self).__name__}({arguments})"
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> Attrs:
         return self._arguments()
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     if isinstance(value, xr.DataArray):
         return f"<{', '.join(f'{dim}: {size}' for dim, size in value.sizes.items())}>"
     if isinstance(value, tuple):
@@ -62,7 +64,7 @@ def show(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: object) -> Hashable:
     if isinstance(value, Value):
         return type(value).__name__, _key(value._arguments())
     if isinstance(value, Mapping):
@@ -76,38 +78,3 @@ def _key(value: Any) -> Hashable:
         numbers = np.where(np.isnan(value.values), np.nan, value.values + 0.0)
         return value.dims, value.shape, labels, numbers.tobytes()
     return value
-
-
-def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str) -> Parameter:
-    """A float, or a read-only DataArray in which NaN marks a step that has no model."""
-    if isinstance(value, xr.DataArray | np.ndarray) and value.ndim == 0:
-        value = value.item() if not hasattr(value, "values") else value.values.item()
-    if isinstance(value, xr.DataArray):
-        numbers = np.array(value.values, dtype=np.float64)
-        numbers.flags.writeable = False
-        wrong = numbers[~np.isnan(numbers) & ~(np.isfinite(numbers) & valid(numbers))]
-        if not wrong.size:
-            return xr.DataArray(numbers, dict(value.indexes), value.dims)
-        value = wrong[0].item()
-    elif is_number(value) and np.isfinite(float(value)) and valid(value):
-        return float(value)
-    raise ValueError(f"{name}={value!r} must be {requirement} (a number, or a DataArray of them).")
-
-
-def positive(name: str, value: Any) -> Parameter:
-    return checked(name, value, lambda number: number > 0, "positive")
-
-
-def non_negative(name: str, value: Any) -> Parameter:
-    requirement = "zero or positive"
-    if name in ("psill", "nugget"):
-        requirement += ": it is a variance, and the sill is psill + nugget"
-    return checked(name, value, lambda number: number >= 0, requirement)
-
-
-def finite(name: str, value: Any) -> Parameter:
-    return checked(name, value, np.isfinite, "finite")
-
-
-def is_zero(value: Parameter) -> bool:
-    return isinstance(value, float) and value == 0

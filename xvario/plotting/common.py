@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xvario.geometry import sphere
+from xvario.inputs.metadata import recorded_space
 from xvario.inputs.times import LONG_NAMES
 from xvario.runtime.types import Array
 
@@ -42,7 +42,7 @@ def label(array: xr.DataArray, name: str | None = None) -> str:
 
 def model_lags(empirical: xr.Dataset, lags: Any) -> Any:
     """What a model is evaluated at: on the sphere, the chord."""
-    return sphere.chord(lags) if empirical.attrs.get("geometry") == "geographic" else lags
+    return recorded_space(empirical).to_chord(lags)
 
 
 def colour_bar(mappable: Any, ax: Any, title: str) -> None:

@@ -14,11 +14,12 @@ from xvario.plotting.common import colour_bar, label, new_axes, panels, text
 from xvario.runtime.errors import choose, require
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
-from xvario.variogram.lags.bins import BinsLike, as_bins, place_edges
+from xvario.variogram.lags.bins import BinsLike, as_bins
 from xvario.variogram.lags.classes import PairClasses, PairList
 from xvario.variogram.lags.directions import DirectionLike, as_directions
 from xvario.variogram.setup import layout
 from xvario.variogram.setup.distances import Distances
+from xvario.variogram.setup.edges import place_edges
 
 _LOCATIONS = {"cloud": 1000, "scattergram": 1000, "trend": 5000, "pairs": 300, "graph": 150}
 _STEPS = 8
@@ -37,10 +38,10 @@ class _Sample:
 
     @property
     def lag_label(self) -> str:
-        return label(xr.DataArray(0, name="lag", attrs={"units": self.classes.frame.units}))
+        return label(xr.DataArray(0, name="lag", attrs={"units": self.classes.space.units}))
 
     def axis_label(self, index: int) -> str:
-        name = self.classes.frame.names[index]
+        name = self.classes.space.names[index]
         return label(self.field.dataset[name], name)
 
 
@@ -79,7 +80,7 @@ def plot_data(
     positions, coordinates = sample_coordinates(field.locations, _LOCATIONS[kind])
     values = values_at(field, positions, _STEPS)
     observed = ~np.isnan(values).all(axis=0)
-    points = classes.frame.embed(coordinates)[observed]
+    points = classes.space.embed(coordinates)[observed]
     name = (
         text(f"{type(fitted).__name__}({field.name})")
         if fitted

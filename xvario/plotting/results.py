@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xvario.geometry import sphere
 from xvario.inputs.coordinates import find_locations
+from xvario.inputs.extent import coordinate_ranges
 from xvario.plotting.common import colour_bar, label, panels, refuse_extra, text
 
 _MOST_PIXELS = 1200
@@ -24,7 +24,7 @@ def draw_field(ax: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **
     most = _MOST_PIXELS if len(locations.dims) > 1 else _MOST_MARKERS
     thinning = {dim: slice(None, None, -(-size // most)) for dim, size in locations.sizes.items()}
     field = field.isel(thinning).compute()
-    axes = [dataset[name].isel(thinning, missing_dims="ignore") for name in locations.frame.names]
+    axes = [dataset[name].isel(thinning, missing_dims="ignore") for name in locations.space.names]
     axes = [axis for axis in axes if axis.ndim]
     if len(axes) == 1:
         ax.plot(axes[0], field)
@@ -33,19 +33,18 @@ def draw_field(ax: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **
     if len(locations.dims) > 2:
         refuse_extra(field, locations.dims[-2:])
     x, y = (axis.broadcast_like(field).transpose(*field.dims).values for axis in axes[:2])
-    if locations.frame.geographic:
-        x = sphere.wrap_near(x, sum(sphere.longitude_range(x)) / 2)
+    ranges = coordinate_ranges(locations)
+    (x,) = locations.space.unwrapped([x], ranges)
     if field.ndim == 2 and locations.is_rectilinear:
         drawn = ax.pcolormesh(x, y, field, shading="nearest", rasterized=True, **style)
     else:
         drawn = ax.scatter(
             x, y, c=field, s=np.clip(3e4 / field.size, 2, 40), marker="s", lw=0, **style
         )
-    aspect = 1 / max(np.cos(np.radians(np.nanmean(y))), 0.2) if locations.frame.geographic else 1
     ax.set(
         xlabel=label(axes[0], str(axes[0].name)),
         ylabel=label(axes[1], str(axes[1].name)),
-        aspect=aspect,
+        aspect=locations.space.aspect(ranges),
     )
     ax.locator_params(nbins=4)
     colour_bar(drawn, ax, title)

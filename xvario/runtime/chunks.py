@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 from xvario.runtime.types import Array, Numeric
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
-Index: TypeAlias = tuple[int, ...]
+BlockIndex: TypeAlias = tuple[int, ...]
 
 
-def is_lazy(*arrays: Any) -> bool:
+def is_lazy(*arrays: object) -> bool:
     """Whether any of these arrays, or xarray wrappers of arrays, is chunked."""
     return any(getattr(array, "chunks", None) is not None for array in arrays)
 
@@ -29,7 +29,7 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
     return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in borders]
 
 
-def block_indices(chunks: Chunks) -> list[Index]:
+def block_indices(chunks: Chunks) -> list[BlockIndex]:
     return list(itertools.product(*(range(len(along)) for along in chunks)))
 
 

@@ -9,35 +9,37 @@ import importlib
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from xvario.runtime.types import Foreign
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _creation = threading.RLock()
 
 
 class _Deferred:
-    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+    def __init__(self, function: Callable[..., object], **options: bool) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._options = options
-        self._dispatcher: Any = None
+        self._dispatcher: Foreign = None
 
     @property
-    def dispatcher(self) -> Any:
+    def dispatcher(self) -> Foreign:
         with _creation:
             if self._dispatcher is None:
                 self._dispatcher = self._create()
         return self._dispatcher
 
-    def _create(self) -> Any:
+    def _create(self) -> Foreign:
         import numba
 
         importlib.import_module("xvario.runtime.lanes_lowering")
-        options: Any = {**_OPTIONS, **self._options}
+        options: Foreign = {**_OPTIONS, **self._options}
         if os.environ.get("XVARIO_CACHE") == "0":
             options["cache"] = False
         try:
@@ -46,20 +48,20 @@ class _Deferred:
             return numba.njit(**options | {"cache": False})(self._function)
 
     @property
-    def _numba_type_(self) -> Any:
+    def _numba_type_(self) -> object:
         """Lets one compiled function call another."""
         return self.dispatcher._numba_type_
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         return self.dispatcher(*map(_canonical, arguments))
 
 
-def _canonical(argument: Any) -> Any:
+def _canonical(argument: object) -> object:
     """Give every kernel one signature: it compiles once, and processes agree on its cache file."""
     if isinstance(argument, np.ndarray) and not argument.flags.carray:
         return argument.copy()
     if isinstance(argument, tuple) and hasattr(argument, "_fields"):
-        return type(argument)(*map(_canonical, argument))
+        return cast(Foreign, argument)._make(map(_canonical, argument))
     return argument
 
 

@@ -6,13 +6,25 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
+from xvario.runtime.types import Foreign
+
 
 class XvarioWarning(UserWarning):
-    """The result is usable, but deserves a second look."""
+    """The result is usable, but deserves a second look. The message gives cause and remedy.
+
+    Examples
+    --------
+    To stop at any such doubt, as an unattended job may want to:
+
+    >>> import warnings, xvario as xv
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xv.XvarioWarning)
+    ...     empirical = xv.datasets.soil_samples().vario.estimate("zinc")
+    """
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -48,6 +60,13 @@ def plain(name: str) -> str:
     return name.lower().translate(str.maketrans("", "", "-_ "))
 
 
+def as_list(given: object) -> list[Foreign]:
+    """An argument that takes one item, several or None, as a list."""
+    if isinstance(given, list | tuple):
+        return list(given)
+    return [] if given is None else [given]
+
+
 def choose(argument: str, value: object, options: Iterable[str]) -> str:
     """The option that `value` spells."""
     known = {plain(option): option for option in options}
@@ -56,21 +75,21 @@ def choose(argument: str, value: object, options: Iterable[str]) -> str:
     return known[plain(value)]
 
 
-def is_integer(value: object) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and is_number(value)
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
-def whole_number(argument: str, value: Any, minimum: int = 1) -> int:
+def whole_number(argument: str, value: object, minimum: int = 1) -> int:
     if not is_integer(value) or value < minimum:
         raise ValueError(f"{argument}={value!r} must be a whole number, at least {minimum}.")
     return int(value)
 
 
-def positive_number(argument: str, value: Any) -> float:
+def positive_number(argument: str, value: object) -> float:
     if not is_number(value) or not 0 < value < np.inf:
         raise ValueError(f"{argument}={value!r} must be a positive, finite number.")
     return float(value)

@@ -1,50 +1,20 @@
-"""Running a graph at once: the memory it may take, and progress while it runs."""
+"""Running a graph at once, with progress while it runs."""
 
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar, cast
 
 import dask
 import xarray as xr
 from dask.callbacks import Callback
-from dask.utils import parse_bytes
+from dask.typing import Key
 
-from xvario.runtime.errors import TooLargeError
+from xvario.runtime.memory import active_client
+from xvario.runtime.types import Attrs, Foreign
 
-
-def active_client() -> Any:
-    """The `distributed` client that dask would use, if there is one."""
-    if "distributed" not in sys.modules:
-        return None
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if hasattr(client, "scheduler_info") else None
-
-
-def memory_limit(*, in_task: bool) -> int:
-    """The bytes that one task, or else this process, may hold."""
-    import psutil
-
-    if configured := dask.config.get("xvario.memory-limit", None):
-        return parse_bytes(configured)
-    limits = [psutil.virtual_memory().total]
-    if in_task and (client := active_client()):
-        workers = client.scheduler_info()["workers"].values()
-        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits
-    return int(min(limits))
-
-
-def ensure_fits(size: float, what: str, remedy: str, *, copies: int, in_task: bool) -> None:
-    """Refuse a job that needs `copies` of an array of `size` bytes, if they cannot be held."""
-    if size * copies < 1e6:
-        return
-    limit = memory_limit(in_task=in_task)
-    if size * copies > limit:
-        raise TooLargeError(
-            f"{what} takes {size / 1e9:.3g} GB, and {copies} times that while it is computed, "
-            f"but there are {limit / 1e9:.3g} GB of memory. {remedy}"
-        )
+Lazy = TypeVar("Lazy")
 
 
 class Progress(Callback):
@@ -65,7 +35,7 @@ class Progress(Callback):
             print(line, end="\n" * (fraction == 1), file=sys.stderr, flush=True)
             self._next_drawing, self._drawn = now + 0.2, fraction < 1
 
-    def _posttask(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+    def _posttask(self, key: Key, result: object, graph: object, state: Attrs, _: int) -> None:
         done = len(state["finished"])
         self.draw(done / (done + sum(len(state[s]) for s in ("ready", "waiting", "running"))))
 
@@ -85,12 +55,12 @@ def progress_bar(label: str) -> Progress:
     return Progress(label, delay=0 if shown else float("inf"))
 
 
-def load_coordinates(dataset: Any) -> Any:
+def load_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Small arrays that a call needs now. They are no job for whatever scheduler is configured."""
     return dataset.compute(**({} if active_client() else {"scheduler": "threads"}))
 
 
-def _compute_on(client: Any, bar: Progress, collections: Any, optimize: bool) -> Any:
+def _compute_on(client: Foreign, bar: Progress, collections: Lazy, optimize: bool) -> Lazy:
     from distributed import as_completed, futures_of
 
     (held,) = dask.persist(collections, optimize_graph=optimize)
@@ -100,14 +70,14 @@ def _compute_on(client: Any, bar: Progress, collections: Any, optimize: bool) ->
     return dask.compute(held, optimize_graph=False)[0]
 
 
-def compute(label: str, collections: Any, *, optimize: bool = True) -> Any:
+def compute(label: str, collections: Lazy, *, optimize: bool = True) -> Lazy:
     """Compute a dask collection, or a container of them, on the current scheduler."""
     if isinstance(collections, xr.Dataset):  # given one whole, dask loses variables that others use
         loaded = collections.copy()
         lazy = {name: each.data for name, each in loaded.variables.items() if each.chunks}
         for name, values in compute(label, lazy, optimize=optimize).items():
             loaded.variables[name].data = values
-        return loaded.load()
+        return cast(Lazy, loaded.load())
     if client := active_client():
         return _compute_on(client, progress_bar(label), collections, optimize)
     callbacks = [*Callback.active, progress_bar(label)._callback]

@@ -4,34 +4,46 @@ import inspect
 import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import dask.array as da
+import dask.blockwise
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.typing import Key
+from numpy.typing import DTypeLike
 
 from xvario.runtime.chunks import (
+    BlockIndex,
     Chunks,
-    Index,
     block_slices,
     broadcast_chunks,
     in_blocks,
     is_lazy,
 )
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, Attrs, Foreign, Numeric
 
 Reference: TypeAlias = TaskRef
 
 FAN = 8  # branches at each node of a tree of tasks
 
-# A cluster keeps tasks with this mark in a queue, and hands them out as workers become free,
-# after whatever uses the results so far. The mark is private to dask, so it is looked for.
-QUEUED = dict.fromkeys({"_data_producer"} & inspect.signature(Task).parameters.keys(), True)
+
+def _queue_mark(builder: Callable[..., object]) -> Attrs:
+    """Arguments that make a cluster hand tasks out only as their results are used.
+
+    The mark is private to dask, and changes only the order of tasks. Where dask lacks it the
+    results are the same, but more of them may wait in memory.
+    """
+    return dict.fromkeys({"_data_producer"} & inspect.signature(builder).parameters.keys(), True)
 
 
-def token(lazy: bool, *inputs: Any) -> str:
+QUEUED = _queue_mark(Task)
+_QUEUED_BLOCKS = _queue_mark(dask.blockwise.blockwise)
+
+
+def token(lazy: bool, *inputs: object) -> str:
     """A name for a graph. One that is computed at once need not pay for hashing its data."""
     return tokenize(*inputs) if lazy else uuid.uuid4().hex
 
@@ -41,13 +53,15 @@ class Graph:
 
     def __init__(self, label: str, token: str) -> None:
         self._name = f"{label}-{token}"
-        self._tasks: dict[Any, Any] = {}
-        self._sources: list[Any] = []
+        self._tasks: dict[Key, Foreign] = {}
+        self._sources: list[Foreign] = []
 
     def _key(self, label: str) -> tuple[str, int]:
         return (f"{label.strip('_')}-{self._name}", len(self._tasks))
 
-    def add(self, function: Callable[..., Any], *arguments: Any, queued: bool = False) -> Reference:
+    def add(
+        self, function: Callable[..., object], *arguments: object, queued: bool = False
+    ) -> Reference:
         """Call a module-level function on plain values and references to other results.
 
         A `queued` task goes to the next free worker, not to the one that holds its inputs.
@@ -56,22 +70,24 @@ class Graph:
         self._tasks[key] = Task(key, function, *arguments, **(QUEUED if queued else {}))
         return TaskRef(key)
 
-    def constant(self, value: Any) -> Reference:
+    def constant(self, value: object) -> Reference:
         """Store a value once, however many tasks use it."""
         key = self._key("constant")
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def blocks(self, array: Numeric, chunks: Chunks | None = None) -> Callable[[Index], Reference]:
+    def blocks(
+        self, array: Numeric, chunks: Chunks | None = None
+    ) -> Callable[[BlockIndex], Reference]:
         """Look up the blocks of a NumPy or dask array. Axes of length one are broadcast."""
         own = array.chunks if chunks is None else broadcast_chunks(array.shape, chunks)
         slices = block_slices(own)
         if is_lazy(array):
             array = in_blocks(array, own)
             self._sources.append(array)
-        stored: dict[Index, Reference] = {}
+        stored: dict[BlockIndex, Reference] = {}
 
-        def block(index: Index) -> Reference:
+        def block(index: BlockIndex) -> Reference:
             index = tuple(int(i) if len(c) > 1 else 0 for i, c in zip(index, own, strict=True))
             if is_lazy(array):
                 return TaskRef((array.name, *index))
@@ -81,14 +97,18 @@ class Graph:
 
         return block
 
-    def reduce(self, merge: Callable[..., Any], parts: Sequence[Reference], *leading: Any) -> Any:
+    def reduce(
+        self, merge: Callable[..., object], parts: Sequence[Reference], *leading: object
+    ) -> Reference:
         """Call ``merge(*leading, *parts)`` in a tree."""
         while len(parts) > 1:
             starts = range(0, len(parts), FAN)
             parts = [self.add(merge, *leading, *parts[s : s + FAN]) for s in starts]
         return parts[0]
 
-    def finish(self, results: Mapping[Any, Reference], chunks: Chunks | None = None) -> da.Array:
+    def finish(
+        self, results: Mapping[BlockIndex, Reference], chunks: Chunks | None = None
+    ) -> da.Array:
         """The results as blocks, which claim the sizes in `chunks`, or else size one."""
         if chunks is None:
             chunks = tuple((1,) * (last + 1) for last in max(results))
@@ -113,10 +133,10 @@ def _broadcast_block(block: Array, *others: Array) -> Array:
 
 def map_blocks(
     name: str,
-    function: Callable[..., Any],
+    function: Callable[..., object],
     arrays: Sequence[Numeric],
     chunks: Chunks,
-    dtype: Any,
+    dtype: DTypeLike,
     lazy: bool,
 ) -> da.Array:
     """Call a function on each block of arrays that broadcast. The graph's size is constant.
@@ -124,7 +144,7 @@ def map_blocks(
     An array of objects is taken as it is, with one in each block; None is passed through.
     """
     axes = tuple(range(len(chunks)))
-    operands: list[Any] = []
+    operands: list[Numeric] = []
     for array in arrays:
         if array is not None and array.dtype != object:
             array = in_blocks(array, chunks, lazy)
@@ -138,11 +158,11 @@ def map_blocks(
         adjust_chunks=dict(enumerate(chunks)),
         align_arrays=False,
         meta=np.empty((0,) * len(axes), dtype),
-        **QUEUED,  # or all blocks may be made for one output, and held for the others
+        **_QUEUED_BLOCKS,  # or all blocks may be made for one output, and held for the others
     )
 
 
-def unpack(packed: da.Array, name: str, dtype: Any) -> da.Array:
+def unpack(packed: da.Array, name: str, dtype: DTypeLike) -> da.Array:
     """One array out of blocks that each hold a dictionary of arrays."""
     axes = tuple(range(packed.ndim))
     meta = np.empty((0,) * packed.ndim, dtype)

@@ -1,11 +1,12 @@
 """Eight float64 values in one vector register, for hot loops that must vectorise.
 
+A lane is one of the eight places in the register; an operation acts on all of them at once.
 The bodies here define the meaning, and run when compilation is switched off;
 `lanes_lowering` maps each to an LLVM vector instruction. Lanes also take
 ``+ - * /``, ``abs`` and comparisons, with each other and with numbers, and masks take ``&``.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,28 +14,28 @@ from xvario.runtime.types import Array
 
 WIDTH = 8
 
-Lanes: TypeAlias = Any
-Index: TypeAlias = tuple[int, ...]
+Lanes: TypeAlias = Array
+Position: TypeAlias = tuple[int, ...]
 
 
 def splat(value: float) -> Lanes:
     return np.full(WIDTH, float(value))
 
 
-def load(array: Array, index: Index) -> Lanes:
+def load(array: Array, index: Position) -> Lanes:
     """The element at `index` and the seven after it."""
     return array[index[:-1]][index[-1] : index[-1] + WIDTH].copy()
 
 
-def store(array: Array, index: Index, value: Lanes) -> None:
+def store(array: Array, index: Position, value: Lanes) -> None:
     array[index[:-1]][index[-1] : index[-1] + WIDTH] = value
 
 
-def where(mask: Lanes, chosen: Lanes, otherwise: Lanes) -> Lanes:
+def where(mask: Lanes, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
     return np.where(mask, chosen, otherwise)
 
 
-def fma(first: Lanes, second: Lanes, addend: Lanes) -> Lanes:
+def fma(first: Lanes, second: Lanes | float, addend: Lanes | float) -> Lanes:
     return first * second + addend
 
 

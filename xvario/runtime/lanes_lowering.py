@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
 from xvario.runtime import lanes
@@ -30,7 +31,9 @@ register_model(MaskType)(lambda manager, kind: models.PrimitiveModel(manager, ki
 register_jitable(lanes.padded)
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type
+) -> ir.Value:
     if not isinstance(kind, types.Number):
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -38,11 +41,15 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.WIDTH)(None))
 
 
-def _declare(function: Any, result: Any, signatures: list[tuple[type, ...]]) -> None:
-    def accept(*kinds: Any) -> Any:
+def _declare(
+    function: Callable[..., object], result: types.Type, signatures: list[tuple[type, ...]]
+) -> None:
+    def accept(*kinds: types.Type) -> types.Type | None:
         return result if any(all(map(isinstance, kinds, each)) for each in signatures) else None
 
-    typers: dict[int, Any] = {  # numba reads the number of arguments from the signature
+    typers: dict[
+        int, Callable[..., object]
+    ] = {  # numba reads the number of arguments from the signature
         1: lambda a: accept(a),
         2: lambda a, b: accept(a, b),
         3: lambda a, b, c: accept(a, b, c),
@@ -51,11 +58,16 @@ def _declare(function: Any, result: Any, signatures: list[tuple[type, ...]]) -> 
 
 
 def _define(
-    function: Any, result: Any, signatures: list[tuple[type, ...]], emit: Callable[..., Any]
+    function: Callable[..., object],
+    result: types.Type,
+    signatures: list[tuple[type, ...]],
+    emit: Callable[..., ir.Value],
 ) -> None:
     """Register an operation on vectors; numbers among its arguments are broadcast."""
 
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         typed = zip(arguments, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *each) for each in typed))
 
@@ -64,8 +76,8 @@ def _define(
         lower_builtin(function, *signature)(lower)
 
 
-def _intrinsic(name: str, vector: Any = DOUBLES) -> Callable[..., Any]:
-    def emit(builder: Any, *arguments: Any) -> Any:
+def _intrinsic(name: str, vector: ir.VectorType = DOUBLES) -> Callable[..., ir.Value]:
+    def emit(builder: ir.IRBuilder, *arguments: ir.Value) -> ir.Value:
         kind = ir.FunctionType(vector, [vector] * len(arguments))
         full_name = f"llvm.{name}.v{lanes.WIDTH}{vector.element.intrinsic_name}"
         return builder.call(
@@ -75,38 +87,49 @@ def _intrinsic(name: str, vector: Any = DOUBLES) -> Callable[..., Any]:
     return emit
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
+def _comparison(symbol: str) -> Callable[..., ir.Value]:
     return lambda builder, first, second: builder.fcmp_ordered(symbol, first, second)
 
 
-def _rough_sqrt(builder: Any, value: Any) -> Any:
+def _rough_sqrt(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     root = _intrinsic("sqrt", SINGLES)(builder, builder.fptrunc(value, SINGLES))
     return builder.fpext(root, DOUBLES)
 
 
-def _any_lane(builder: Any, mask: Any) -> Any:
+def _any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
     packed = ir.IntType(lanes.WIDTH)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, packed), packed(0))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+) -> ir.Value:
     array_type, index_type = signature.args[:2]
     if array_type.dtype != types.float64 or array_type.layout != "C":
         raise TypeError(f"Lanes need a contiguous float64 array, not {array_type}.")
     array = context.make_array(array_type)(context, builder, arguments[0])
     typed = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in typed]
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    if context.enable_boundscheck:  # of the last lane; the first is checked below
+        last = [*index[:-1], builder.add(index[-1], index[-1].type(lanes.WIDTH - 1))]
+        cgutils.get_item_pointer(context, builder, array_type, array, last, boundscheck=True)
+    pointer = cgutils.get_item_pointer(
+        context, builder, array_type, array, index, boundscheck=context.enable_boundscheck
+    )
     return builder.bitcast(pointer, DOUBLES.as_pointer())
 
 
 @lower_builtin(lanes.load, types.Array, types.BaseTuple)
-def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _load(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+) -> ir.Value:
     return builder.load(_address(context, builder, signature, arguments), align=8, typ=DOUBLES)
 
 
 @lower_builtin(lanes.store, types.Array, types.BaseTuple, LanesType)
-def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _store(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+) -> ir.Value:
     builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
     return context.get_dummy_value()
 

@@ -5,22 +5,23 @@ Dask's `bind` does not serve: it leaves slices and rechunked blocks tied to thei
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import cast
 
 import dask
 import dask.array as da
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.typing import Key
 
 from xvario.runtime.chunks import block_indices, is_lazy
 from xvario.runtime.graph import FAN, QUEUED, Graph
-from xvario.runtime.types import Numeric
+from xvario.runtime.types import Foreign, Numeric
 
 _FUSING = "optimization.fuse.active"
 
 
-def reread(arrays: Sequence[Numeric], after: Sequence[Any]) -> list[Numeric]:
+def reread(arrays: Sequence[Numeric], after: Sequence[Numeric]) -> list[Numeric]:
     """The arrays, read anew once the lazy ones among `after` are computed."""
     after = [*filter(is_lazy, after)]
     chosen = {array.name: array for array in arrays if after and _is_read_in_blocks(array)}
@@ -44,11 +45,11 @@ def reread(arrays: Sequence[Numeric], after: Sequence[Any]) -> list[Numeric]:
     for position, key in enumerate(readers):
         gate = TaskRef((gates.name, position // FAN))
         tasks[key] = Task(key, _last, gate, tasks[key], **QUEUED)
-    shared = HighLevelGraph.from_collections(name, tasks, [gates])
+    shared = HighLevelGraph.from_collections(name, tasks, [cast(Foreign, gates)])
 
     def again(array: da.Array) -> da.Array:
         own = f"reread-{tokenize(array.name, suffix)}"
-        keys: dict[Any, Any] = {
+        keys: dict[Key, Key] = {
             (own, *index): (array.name, *index) for index in block_indices(array.chunks)
         }
         layer = {new: Alias(new, renamed.get(old, old)) for new, old in keys.items()}
@@ -65,20 +66,20 @@ def _is_read_in_blocks(array: Numeric) -> bool:
     return not (distributed and distributed.futures_of(array))  # or else it is persisted
 
 
-def _nodes(arrays: list[da.Array]) -> dict[Any, Any]:
+def _nodes(arrays: list[da.Array]) -> dict[Key, Foreign]:
     """Optimising gives all tasks one form, unless fusing is switched off."""
     with dask.config.set({_FUSING: None} if dask.config.get(_FUSING, None) is False else {}):
         return {key: node for each in dask.optimize(*arrays) for key, node in each.dask.items()}
 
 
-def _in_order_of_use(nodes: dict[Any, Any], arrays: list[da.Array]) -> Iterable[Any]:
+def _in_order_of_use(nodes: dict[Key, Foreign], arrays: list[da.Array]) -> Iterable[Key]:
     """All keys, as they are met when the arrays are read side by side from start to end."""
     blocks = [
         (position / array.npartitions, (array.name, *index))
         for array in arrays
         for position, index in enumerate(block_indices(array.chunks))
     ]
-    met: dict[Any, None] = {}
+    met: dict[Key, None] = {}
     pending = [key for _, key in sorted(blocks, reverse=True)]
     while pending:
         if (key := pending.pop()) not in met:
@@ -87,7 +88,7 @@ def _in_order_of_use(nodes: dict[Any, Any], arrays: list[da.Array]) -> Iterable[
     return met
 
 
-def _gates(after: Sequence[da.Array], readers: int, token: str) -> Any:
+def _gates(after: Sequence[da.Array], readers: int, token: str) -> da.Array:
     """One for each few readers, and all open once `after` is computed.
 
     They branch as a tree, which keeps neighbours together. Behind a single gate dask starts the
@@ -105,5 +106,5 @@ def _gates(after: Sequence[da.Array], readers: int, token: str) -> Any:
     return graph.finish({(position,): gate for position, gate in enumerate(gates)})
 
 
-def _last(*values: Any) -> Any:
+def _last(*values: object) -> object:
     return values[-1]

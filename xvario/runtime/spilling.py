@@ -1,4 +1,4 @@
-"""Results that wait on disk, for steps that must hold all the data before the next can begin.
+"""Spilling results to disk, for steps that must hold all the data before the next can begin.
 
 Dask's local schedulers never spill, and a worker spills only once it is nearly full.
 """
@@ -10,15 +10,14 @@ import tempfile
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import dask
 
 
-class Parked:
+class Spilled:
     """A value in a temporary file, which lasts as long as this object. A pickle holds the value."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         folder = _folder()
         try:
             with tempfile.NamedTemporaryFile(prefix="xvario-", dir=folder, delete=False) as file:
@@ -33,12 +32,12 @@ class Parked:
             )
             raise
 
-    def fetch(self) -> Any:
+    def fetch(self) -> object:
         with self._path.open("rb") as file:
             return pickle.load(file)
 
-    def __reduce__(self) -> tuple[type, tuple[Any]]:
-        return Parked, (self.fetch(),)
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return Spilled, (self.fetch(),)
 
     def __sizeof__(self) -> int:
         """That of the value: workers go by it in deciding how much to send at once."""
@@ -54,20 +53,20 @@ def _folder() -> str:
 
 
 class Fetching:
-    """A task's function that takes parked arguments too."""
+    """A task's function that takes spilled arguments too."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self._function, self.__name__ = function, function.__name__
 
-    def __call__(self, *arguments: Any) -> Any:
-        parked = {each for each in arguments if isinstance(each, Parked)}
-        fetched = {id(each): each.fetch() for each in parked}
+    def __call__(self, *arguments: object) -> object:
+        spilled = {each for each in arguments if isinstance(each, Spilled)}
+        fetched = {id(each): each.fetch() for each in spilled}
         return self._function(*(fetched.get(id(each), each) for each in arguments))
 
 
-class Parking(Fetching):
-    """It also parks its result, or each in a list."""
+class Spilling(Fetching):
+    """It also spills its result, or each in a list."""
 
-    def __call__(self, *arguments: Any) -> Parked | list[Parked]:
+    def __call__(self, *arguments: object) -> Spilled | list[Spilled]:
         result = super().__call__(*arguments)
-        return [*map(Parked, result)] if isinstance(result, list) else Parked(result)
+        return [*map(Spilled, result)] if isinstance(result, list) else Spilled(result)

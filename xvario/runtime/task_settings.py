@@ -9,20 +9,20 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 from xvario.runtime import allocator
+from xvario.runtime.types import Foreign
 
 
 @functools.cache
-def _controller() -> Any:
+def _controller() -> Foreign:
     import threadpoolctl
 
     importlib.import_module("scipy.linalg")  # brings a BLAS of its own
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def _in_passing_thread(action: Callable[[], Any]) -> Any:
+def _in_passing_thread(action: Callable[[], object]) -> object:
     """threadpoolctl lets nobody lift a limit while the thread that set it is alive."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(action).result()
@@ -34,7 +34,7 @@ class _ProcessSettings:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit: Any = None
+        self._limit: Foreign = None
         self._reuses_memory = False
 
     def __enter__(self) -> None:

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from xvario.runtime.types import Array
 
 
 @functools.cache
-def _dtrmm() -> Any:
+def _dtrmm() -> Callable[..., None]:
     from numba.extending import get_cython_function_address
 
     address = get_cython_function_address("scipy.linalg.cython_blas", "dtrmm")

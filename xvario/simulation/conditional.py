@@ -1,31 +1,45 @@
-"""Conditional simulation: a random field, plus the kriged difference between the data and it."""
+"""Conditional simulation: a random field, plus the kriged difference between the data and it.
 
-from collections.abc import Hashable, Sequence
+    Z*(s) = Y(s) + Σᵢ λᵢ(s) (zᵢ - Y(sᵢ))
+
+Y is a free field of the model, and λ are the kriging weights. Z* honours the data, its mean is the
+kriged map, and it errs about that as the true field does (Chilès and Delfiner 2012).
+"""
+
+import functools
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Data, chunked, elementwise
-from xvario.kriging import outputs
-from xvario.kriging.covariances import without_nugget
-from xvario.kriging.krige import predicted
+from xvario.inputs.field import Companion, Data, chunked, elementwise
+from xvario.inputs.target import TargetLike
+from xvario.kriging import results
 from xvario.kriging.prediction import predict
-from xvario.kriging.setup.options import Block, Neighborhood
-from xvario.kriging.setup.problem import Options, Problem
+from xvario.kriging.setup.destination import Destination, onto_target
+from xvario.kriging.setup.options import (
+    BlockLike,
+    KrigingOptions,
+    MeanTerm,
+    Neighborhood,
+    PerVariable,
+)
+from xvario.kriging.setup.problem import pose
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing
-from xvario.runtime.chunks import fit_chunks
+from xvario.runtime.chunks import fit_chunks, is_lazy
 from xvario.runtime.errors import whole_number
-from xvario.simulation.generator import Generator
+from xvario.runtime.types import Array
+from xvario.simulation.generator import FieldGenerator
 from xvario.simulation.graph import Ensemble
 from xvario.simulation.unconditional import MODES
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.normalizers import Indicator
+from xvario.transforms.predictive import in_data_units
 
 _SITES_PER_BLOCK = 250_000
 
@@ -35,20 +49,24 @@ def simulate(
     var: str | Sequence[str] | None = None,
     *,
     model: Model | Sequence[Model],
-    target: Any,
+    target: TargetLike,
     members: int = 1,
     seed: int | None = None,
     neighbors: int | Neighborhood | None = None,
-    mean: Any = None,
+    mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
     trend: DriftLike = None,
-    error_variance: Any = None,
-    block: float | Sequence[float] | str | Block | None = None,
-    transform: TransformLike = None,
+    error_variance: PerVariable[Companion] = None,
+    block: BlockLike = None,
+    transform: PerVariable[TransformLike] = None,
     modes: int = MODES,
     coords: Names = None,
 ) -> xr.Dataset:
     """Draw fields that honour the data, and have the true conditional covariance.
+
+    A kriged map is smoother than the truth. Members are as rough as it, so use them for whatever
+    is not linear in the field, such as the area above a threshold. Each is a free field Y plus the
+    kriged difference z - Y, in the data's units.
 
     The kriging weights are found once for all members. With a spatial model the steps of other
     dimensions are independent. The result is lazy if the data or the target is chunked.
@@ -71,6 +89,10 @@ def simulate(
     xarray.Dataset
         ``{name}`` over ``member`` and the target, and ``{name}_status``.
 
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
     Examples
     --------
     >>> import xarray as xr, xvario as xv
@@ -80,113 +102,97 @@ def simulate(
     >>> ensemble.value.sel(x=0).values.round(6)
     array([1., 1., 1.])
     """
-    if target is None:
-        raise TypeError(
-            "target is None. Build one with xv.grid, or pass the data to fill their gaps."
-        )
-    options = Options(neighbors, mean, drift, trend, error_variance, block, transform, coords)
-    members, modes, seed = (
-        whole_number("members", members),
-        whole_number("modes", modes),
-        hashing.resolve_seed(seed),
+    options = KrigingOptions(
+        neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
+        block=block, transform=transform, coords=coords,
+    )  # fmt: skip
+    members, modes = whole_number("members", members), whole_number("modes", modes)
+    resolved = hashing.resolve_seed(seed)
+
+    def run(model: Model) -> xr.Dataset:
+        problem, places = pose(data, var, model, target, options)
+        model._require_sill("Simulation")
+        destination, space = onto_target(problem, places, block, members), problem.embedding.space
+        ensemble = Ensemble(
+            generator=FieldGenerator(model=model, space=space, seed=resolved, modes=modes),
+            members=members, steps=problem.kept, parameters=problem.parameters,
+            lazy=destination.lazy,
+        )  # fmt: skip
+        return _simulate(destination, ensemble)
+
+    return results.for_each_model(run, model)
+
+
+def _simulate(destination: Destination, ensemble: Ensemble) -> xr.Dataset:
+    problem, generator, variables = (
+        destination.problem,
+        ensemble.generator,
+        destination.problem.variables,
     )
-
-    def condition(model: Model) -> xr.Dataset:
-        problem = replace(Problem.read(data, var, model, target, options), members=members)
-        return _simulate(problem, var, seed, modes)
-
-    if isinstance(model, Sequence) and not isinstance(model, str):
-        return outputs.along_models([condition(each) for each in model])
-    return condition(model)
-
-
-def _simulate(problem: Problem, var: Any, seed: int, modes: int) -> xr.Dataset:
-    model, fields = problem.model, problem.fields
-    model._require_sill("Simulation")
-    if any(isinstance(each, Indicator) for each in problem.transforms):
+    if any(isinstance(each.transform, Indicator) for each in variables):
         raise ValueError(
             "Indicators cannot be simulated. Simulate the variable, and apply the threshold."
         )
-    if "member" in (*problem.kept, *problem.places, *fields[0].values.dims):
+    if "member" in (*problem.kept, *destination.places, *variables[0].field.values.dims):
         raise ValueError("The data or the target already has a dimension 'member'. Rename it.")
-    generator = Generator(model, fields[0].locations.frame, seed, modes)
-    ensemble = Ensemble(generator, problem.members, problem.kept, problem.parameters, problem.lazy)
     differences = [
-        field.values - _as_observed(problem, ensemble, index) for index, field in enumerate(fields)
+        each.field.values - _as_observed(destination, ensemble, index)
+        for index, each in enumerate(variables)
     ]
-    wanted = predicted(problem, var)
-    kriged = predict(problem, differences, ("prediction", "status"), [*zip(wanted)])
-    if problem.offsets is not None:
-        ensemble = replace(ensemble, generator=replace(generator, model=without_nugget(model)))
-    described = {}
-    for index, found in zip(wanted, kriged, strict=True):
-        field, transform = fields[index], problem.transforms[index]
-        free = problem.over_blocks(
-            lambda axes, index=index: ensemble.draw(
-                axes,
-                problem.target_time,
-                _component(problem, index),
-                tuple(problem.places),
-                problem.chunks,
-            )  # type: ignore[misc]
+    kriged = predict(destination, differences, [], [*zip(range(problem.predicted))])
+    if destination.stencil is not None:
+        ensemble = replace(
+            ensemble, generator=replace(generator, model=problem.model._without_nugget())
         )
-        described[field.name] = (
-            outputs.in_data_units(free + found["prediction"], transform),
-            outputs.value_attrs(field, transform),
-        )
-        described[f"{field.name}_status"] = (
-            found["status"][{"member": 0}],
-            outputs.status_attrs(field.name),
-        )
-    outputs.warn_if_regularized([found["status"][{"member": 0}] for found in kriged])
-    return outputs.to_dataset(
-        problem, described, {"member": ensemble.member}, seed=seed, modes=modes
+    outputs: results.Described = {}
+    statuses = [found.status[{"member": 0}] for found in kriged]
+    for variable, found, status in zip(variables, kriged, statuses, strict=False):
+        field, transform = variable.field, variable.transform
+        draw = functools.partial(
+            ensemble.draw, time=destination.time, component=_component(problem.model, field.name),
+            places=tuple(destination.places), chunks=destination.chunks,
+        )  # fmt: skip
+        members = in_data_units(destination.average(draw) + found.prediction, transform)
+        outputs[field.name] = members, results.value_attrs(field, transform)
+        outputs[f"{field.name}_status"] = status, results.status_attrs(field.name)
+    results.warn_if_regularized(statuses)
+    labels = {"member": ensemble.member}
+    return results.to_dataset(
+        destination, outputs, labels, seed=generator.seed, modes=generator.modes
     )
 
 
-def _component(problem: Problem, index: int) -> xr.Variable:
-    model = problem.model
-    return xr.Variable(
-        (), model.index(problem.fields[index].name) if isinstance(model, Coregionalization) else 0
-    )
+def _component(model: Model, name: str) -> xr.Variable:
+    return xr.Variable((), model.index(name) if isinstance(model, Coregionalization) else 0)
 
 
-def _as_observed(problem: Problem, ensemble: Ensemble, index: int) -> xr.Variable:
+def _as_observed(destination: Destination, ensemble: Ensemble, index: int) -> xr.Variable:
     """The free field at the observations, with measurement errors of its own."""
-    field = problem.fields[index]
-    sizes: dict[Hashable, int] = {
-        dim: field.values.sizes[dim] for dim in (*problem.series_dims, *field.locations.dims)
-    }
+    problem = destination.problem
+    field, errors = problem.variables[index].field, problem.variables[index].errors
+    sizes = {**problem.series, **field.locations.sizes}
     own = [max(field.values.chunksizes.get(dim, [size])) for dim, size in sizes.items()]
-    chunks = problem.chunks | dict(
-        zip(
-            sizes,
-            fit_chunks(
-                list(sizes.values()),
-                own,
-                min(_SITES_PER_BLOCK, 4e6 / max(problem.chunks["member"])),
-            ),
-            strict=True,
-        )
+    budget = min(_SITES_PER_BLOCK, 4e6 / max(destination.chunks["member"]))
+    chunks = {
+        **destination.chunks,
+        **dict(zip(sizes, fit_chunks([*sizes.values()], own, budget), strict=True)),
+    }
+    time, component = (
+        problem.timeline.times if problem.timeline else None,
+        _component(problem.model, field.name),
     )
-    free = ensemble.draw(
-        field.locations.coordinates,
-        problem.data_time,
-        _component(problem, index),
-        tuple(sizes),
-        chunks,
-    )
-    if problem.options.error_variance is None:
+    free = ensemble.draw(field.locations.coordinates, time, component, tuple(sizes), chunks)
+    if not is_lazy(errors) and not errors.any():
         return free
     keys = [
         ensemble.member,
         ensemble.step,
-        *(xr.Variable(dim, np.arange(size)) for dim, size in sizes.items()),
+        *(xr.Variable(d, np.arange(n)) for d, n in sizes.items()),
     ]
-    keys = [chunked(key, chunks) if problem.lazy and key.ndim else key for key in keys]
+    keys = [chunked(key, chunks) if ensemble.lazy and key.ndim else key for key in keys]
     noise = elementwise(_measurement_noise, *keys, seed=ensemble.generator.seed, variable=index)
-    return free + noise * problem.errors(index).fillna(0.0) ** 0.5
+    return free + noise * errors.fillna(0.0) ** 0.5
 
 
-def _measurement_noise(*keys: Any, seed: int, variable: int) -> Any:
+def _measurement_noise(*keys: Array, seed: int, variable: int) -> Array:
     return hashing.normal(seed, 2**40 + variable, *keys)

@@ -1,13 +1,15 @@
 """One block of a random field: a pure function of the seed, the member and the position."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Space
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
+from xvario.models.parameter import Domain, Role
 from xvario.runtime import hashing
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
@@ -19,15 +21,15 @@ from xvario.simulation.synthesis import sum_waves
 _RESOLUTION = 2.0**-26
 
 
-@dataclass(frozen=True, eq=False)
-class Generator:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FieldGenerator:
     """`model` holds NaN for the parameters in `varying`. A missing period is infinite.
 
     A component is a variable of a coregionalization, or an axis of an `incompressible` field.
     """
 
     model: Model
-    frame: Frame
+    space: Space
     seed: int
     modes: int
     varying: tuple[str, ...] = ()
@@ -35,7 +37,7 @@ class Generator:
     incompressible: bool = False
 
 
-def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
+def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
     """`blocks` are member, step, component, the varying parameters, time and the coordinates.
 
     The first `kept` axes are those of realisations, and the rest are those of positions.
@@ -43,7 +45,7 @@ def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
     count = 3 + len(generator.varying)
     result = np.zeros(np.broadcast_shapes(*(block.shape for block in blocks)))
     time, *coordinates = (block.reshape(block.shape[kept:]) for block in blocks[count:])
-    axes = [*generator.frame.cartesian(coordinates), time]
+    axes = [*generator.space.cartesian(coordinates), time]
     missing = np.isnan(sum(axes))
     axes = [np.nan_to_num(axis) for axis in axes]
     labels = [
@@ -62,7 +64,7 @@ def generate(generator: Generator, kept: int, *blocks: Array) -> Array:
             if lengths not in scrambles:
                 scrambles[lengths] = _scrambled(axes, lengths, generator.periods)
             dice = Dice(hashing.mix(generator.seed, member, step), generator.modes)
-            for weight, term in _weighted_terms(model, generator.frame.ndim, component, dice):
+            for weight, term in _weighted_terms(model, generator.space.ndim, component, dice):
                 if isinstance(term, Waves) and weight and term.amplitude.any():
                     result[index] += weight * _waves(
                         generator, term, component, axes, scrambles[lengths]
@@ -93,18 +95,13 @@ def _weighted_terms(
 def _lengths(model: Model) -> tuple[float, float]:
     """A typical distance and duration, rounded to powers of two."""
     parts = [rho for rho, _ in model.terms] if isinstance(model, Coregionalization) else [model]
-    scales = [
-        (name, value)
-        for part in parts
-        for name, value in part.parameters.items()
-        if name.endswith("scale")
-    ]
-    space, time = (
-        [v for name, v in scales if name.startswith("time") == wanted] for wanted in (False, True)
-    )
-    return 2.0 ** np.round(np.log2(min(space, default=1.0))), 2.0 ** np.round(
-        np.log2(min(time, default=1.0))
-    )
+    lengths: dict[bool, list[float]] = {False: [], True: []}
+    for part in parts:
+        for each in part._records():
+            if each.role is Role.SCALE:
+                lengths[each.domain is Domain.TIME].append(part._value(each))
+    space, time = (2.0 ** round(math.log2(min(each or [1.0]))) for each in lengths.values())
+    return space, time
 
 
 def _scrambled(
@@ -124,13 +121,13 @@ def _scrambled(
 
 
 def _waves(
-    generator: Generator,
+    generator: FieldGenerator,
     term: Waves,
     component: int,
     axes: list[Array],
     scrambled: tuple[Array, Array],
 ) -> Array:
-    frequency, amplitude, ndim = term.frequency.copy(), term.amplitude, generator.frame.ndim
+    frequency, amplitude, ndim = term.frequency.copy(), term.amplitude, generator.space.ndim
     for axis, period in enumerate(generator.periods or ()):
         if period < np.inf:
             frequency[axis] = np.rint(frequency[axis] * period) / period

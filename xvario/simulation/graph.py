@@ -9,19 +9,21 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs.field import expand
-from xvario.runtime.execution import compute, ensure_fits
+from xvario.models.steps import StepParameters
+from xvario.runtime.execution import compute
 from xvario.runtime.graph import map_blocks
-from xvario.simulation.generator import Generator, generate
+from xvario.runtime.memory import ensure_fits
+from xvario.simulation.generator import FieldGenerator, generate
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Ensemble:
     """The realisations to draw: independent ones for each member and each index of `steps`."""
 
-    generator: Generator
+    generator: FieldGenerator
     members: int | None
     steps: Mapping[Hashable, int]
-    parameters: Mapping[str, xr.Variable]
+    parameters: StepParameters
     lazy: bool
 
     @property
@@ -47,12 +49,10 @@ class Ensemble:
     ) -> xr.Variable:
         kept = (*self.member.dims, *self.steps, *component.dims)
         dims = (*kept, *places)
-        blank = self.generator.model._with(dict.fromkeys(self.parameters, np.nan))._copy(
-            diagnostics=None
-        )
-        generator = replace(self.generator, model=blank, varying=tuple(self.parameters))
+        blank, varying = self.parameters.blank(self.generator.model), self.parameters.values
+        generator = replace(self.generator, model=blank, varying=tuple(varying))
         time = xr.Variable((), 0.0) if time is None else time
-        inputs = [self.member, self.step, component, *self.parameters.values(), time, *coordinates]
+        inputs = [self.member, self.step, component, *varying.values(), time, *coordinates]
         along = tuple(chunks[dim] for dim in dims)
         if not self.lazy:
             remedy = "Chunk the target, as in xv.grid(..., chunks=512), for a lazy result."
@@ -60,14 +60,8 @@ class Ensemble:
                 8.0 * math.prod(map(sum, along)), "The field", remedy, copies=2, in_task=False
             )
         task = functools.partial(generate, generator, len(kept))
-        field = map_blocks(
-            "random-field",
-            task,
-            [expand(each, dims) for each in inputs],
-            along,
-            np.float64,
-            self.lazy,
-        )
+        arrays = [expand(each, dims) for each in inputs]
+        field = map_blocks("random-field", task, arrays, along, np.float64, self.lazy)
         return xr.Variable(
             dims, field if self.lazy else compute("simulation", field, optimize=False)
         )

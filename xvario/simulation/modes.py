@@ -1,5 +1,11 @@
 """A model as a sum of random waves (the randomization method), and of white noise.
 
+    Z(s) = Σₖ √(2 vₖ) cos(2π (fₖ · s + φₖ))
+
+has the model's covariance if the frequencies f are drawn from its spectrum and the phases φ are
+uniform (Müller et al. 2022). The spectrum is cut into strata, with one wave in each, and vₖ is the
+variance of stratum k.
+
 Waves run over the columns (*space, time, scrambled place, scrambled time). A scrambled column is
 a hash, so waves along it are uncorrelated from place to place: that is how a nugget enters a
 product.
@@ -8,7 +14,7 @@ product.
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,7 +24,7 @@ from xvario.models.base import Model
 from xvario.models.family import CovarianceModel
 from xvario.models.spatial import SpatialModel
 from xvario.runtime import hashing
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Foreign
 
 TIME, SCRAMBLED_PLACE, SCRAMBLED_TIME = -3, -2, -1
 
@@ -76,7 +82,7 @@ def _strata(count: int) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _radial_table(family: Any, shape: tuple[tuple[str, float], ...], ndim: int) -> Array:
+def _radial_table(family: Foreign, shape: tuple[tuple[str, float], ...], ndim: int) -> Array:
     wavenumbers = family(scale=1.0, **dict(shape))._wavenumber(scipy.special.expit(_LOGITS), ndim)
     return np.log(np.clip(wavenumbers, 1e-12, 1e8))
 
@@ -96,7 +102,7 @@ def _directions(dice: Dice, ndim: int) -> Array:
 def _frequencies(structure: CovarianceModel, axes: Array, tail: Array, dice: Dice) -> Array:
     """`axes` maps the columns to the coordinates in which the structure is isotropic."""
     shape = tuple((name, float(value)) for name, value in structure._shape.items())
-    family: Any = type(structure)
+    family: Foreign = type(structure)
     table = _radial_table(family, shape, len(axes))
     length = np.exp(np.interp(scipy.special.logit(tail), _LOGITS, table))
     return axes.T @ _directions(dice, len(axes)) * (length / (2 * np.pi * structure.scale))

@@ -76,7 +76,10 @@ def _table(points: Array, frequency: Array, phase: Array, amplitude: Array) -> A
 def _cosines(
     points: Array, frequency: Array, phase: Array, amplitude: Array, scratch: Array, out: Array
 ) -> None:
-    """Each wave at each point; or their sum, if `out` has one column."""
+    """Writes `out` (point, wave) for `points` (point, column) and `frequency` (column, wave).
+
+    If `out` has one column, it gets the sum of the waves. `scratch` is (lane,).
+    """
     for point in range(len(points)):
         total = splat(0.0)
         for wave in range(0, len(phase), WIDTH):

@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.lattice import find_lattice
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import at_coordinates
-from xvario.inputs.field import align, chunked, elementwise, resolve
-from xvario.inputs.target import Target, read_target, target_dataset
-from xvario.inputs.times import Clock, find_time
-from xvario.kriging.covariances import without_nugget
+from xvario.inputs.field import chunked, elementwise, resolve
+from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
+from xvario.inputs.times import Clock, target_time
 from xvario.kriging.setup.matching import check_model, check_provenance
+from xvario.kriging.setup.options import MeanTerm
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.spatial import SpatialModel
+from xvario.models.steps import StepParameters
 from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.errors import positive_number, whole_number
 from xvario.runtime.hashing import resolve_seed
-from xvario.simulation.generator import Generator
+from xvario.runtime.types import Array, Numeric
+from xvario.simulation.generator import FieldGenerator
 from xvario.simulation.graph import Ensemble
 from xvario.transforms.apply import TransformLike, as_transform
 from xvario.transforms.normalizers import Indicator
@@ -37,19 +37,22 @@ _VALUES_PER_BLOCK = 4_000_000
 
 def random_field(
     model: Model,
-    target: Any,
+    target: TargetLike,
     members: int | None = None,
     seed: int | None = None,
     *,
-    mean: Any = 0.0,
-    trend: Any = None,
+    mean: MeanTerm = 0.0,
+    trend: MeanTerm | None = None,
     transform: TransformLike = None,
     periodic: Periodic = False,
-    cell_volume: Any = None,
+    cell_volume: MeanTerm | None = None,
     modes: int = MODES,
     coords: Names = None,
 ) -> xr.DataArray:
     """Draw ``trend + inverse_transform(mean + Gaussian field)``; lazily, if the target is chunked.
+
+    Use it for synthetic data, or as the input of a Monte Carlo study. The field is a sum of random
+    waves with the model's spectrum, in the units whose square the model's sill is in.
 
     A location's value depends on the seed, the member and the position alone, so a field can be
     extended or refined without a seam.
@@ -78,6 +81,15 @@ def random_field(
     coords
         As for `estimate`.
 
+    Returns
+    -------
+    xarray.DataArray
+        On the target, with the seed and the model as attributes.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
     Examples
     --------
     >>> import xvario as xv
@@ -91,7 +103,7 @@ def random_field(
             f"transform={transform!r} has no inverse, or lacks a parameter such as lmbda."
         )
     names = np.array(model.variables, object) if isinstance(model, Coregionalization) else None
-    drawn = model if cell_volume is None else without_nugget(check_model(model))
+    drawn = model if cell_volume is None else check_model(model)._without_nugget()
     canvas = _Canvas.read(
         drawn, target, members, seed, periodic, modes, coords, incompressible=False
     )
@@ -113,7 +125,7 @@ def random_field(
 
 def incompressible_field(
     model: Model,
-    target: Any,
+    target: TargetLike,
     members: int | None = None,
     seed: int | None = None,
     *,
@@ -125,27 +137,52 @@ def incompressible_field(
     """Draw a velocity field without divergence, over a dimension ``component`` (Kraichnan 1970).
 
     The flow is `mean_velocity` along the first coordinate, plus the model's waves projected so
-    that none compresses. The other arguments are those of `random_field`.
+    that none compresses: each is multiplied by e₁ - k k₁ / (k · k), for its wave vector k. Use it
+    to drive transport through a heterogeneous aquifer.
+
+    Parameters
+    ----------
+    mean_velocity
+        In the unit of the field.
+    model, target, members, seed, periodic, modes, coords
+        As for `random_field`. The model has no nugget, and the target 2 or 3 planar coordinates.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> target = xv.grid({"x": (0, 9), "y": (0, 4)}, resolution=1)
+    >>> xv.incompressible_field(xv.Gaussian(range=5), target, seed=1).dims
+    ('component', 'y', 'x')
     """
     if not isinstance(model, SpatialModel) or np.any(model.nugget > 0):
         raise ValueError("An incompressible field needs a spatial model without a nugget.")
     canvas = _Canvas.read(
         model, target, members, seed, periodic, modes, coords, incompressible=True
     )
-    frame = canvas.target.locations.frame
-    if frame.geographic or frame.ndim not in (2, 3):
+    space = canvas.target.locations.space
+    if space.radius or space.ndim not in (2, 3):
         raise ValueError(
-            f"An incompressible field needs 2 or 3 planar coordinates, not {frame.describe()}."
+            f"An incompressible field needs 2 or 3 planar coordinates, not {space.describe()}."
         )
-    names = np.array(frame.names, object)
-    flow = xr.Variable("component", np.eye(frame.ndim)[0] * mean_velocity)
+    names = np.array(space.names, object)
+    flow = xr.Variable("component", np.eye(space.ndim)[0] * mean_velocity)
     return canvas.label(
         canvas.draw(("component", names)) + flow, {"component": names}, model=model.to_json()
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Canvas:
+    """A target with the realisations to draw on it."""
+
     target: Target
     time: xr.Variable | None
     places: tuple[Hashable, ...]
@@ -157,7 +194,7 @@ class _Canvas:
     def read(
         cls,
         model: Model,
-        target: Any,
+        target: TargetLike,
         members: int | None,
         seed: int | None,
         periodic: Periodic,
@@ -167,46 +204,42 @@ class _Canvas:
     ) -> "_Canvas":
         dataset, fitted = target_dataset(target), check_model(model).provenance
         places = read_target(dataset, coords=coords, kind=fitted.geometry if fitted else None)
-        frame = places.locations.frame
-        model._check_frame(frame)
+        space = places.locations.space
+        model._check_space(space)
         model._require_sill("A random field")
-        check_provenance(model, frame, "the target is")
+        check_provenance(model, space, "the target is")
         time = _absolute_time(dataset, model) if isinstance(model, SpaceTimeModel) else None
-        space = {**({} if time is None else time.sizes), **places.locations.sizes}
-        parameters = {
-            name: align(value, dataset, "The model") for name, value in model._labelled().items()
-        }
-        steps = {dim: size for value in parameters.values() for dim, size in value.sizes.items()}
-        labels = {
-            dim: value[dim].variable for value in parameters.values() for dim in value.indexes
-        }
+        sizes = {**({} if time is None else time.sizes), **places.locations.sizes}
+        parameters = StepParameters.of(model, dataset)
+        steps, labels = parameters.sizes, dict(parameters.labels)
         outer = dict(steps)
         if members is not None:
             outer = {"member": whole_number("members", members), **steps}
             labels["member"] = xr.Variable("member", np.arange(members))
-        if clash := set(outer).intersection(space):
+        if clash := set(outer).intersection(sizes):
             raise ValueError(f"The target already has a dimension {clash.pop()!r}. Rename it.")
-        generator = Generator(
-            model,
-            frame,
-            resolve_seed(seed),
-            whole_number("modes", modes),
-            (),
-            _periods(periodic, places),
-            incompressible,
-        )
+        generator = FieldGenerator(
+            model=model, space=space, seed=resolve_seed(seed), modes=whole_number("modes", modes),
+            periods=_periods(periodic, places), incompressible=incompressible,
+        )  # fmt: skip
         ensemble = Ensemble(
-            generator,
-            members,
-            steps,
-            {k: v.variable for k, v in parameters.items()},
-            places.is_lazy,
+            generator=generator,
+            members=members,
+            steps=steps,
+            parameters=parameters,
+            lazy=places.is_lazy,
         )
+        chunks = _choose_chunks(sizes, outer, places)
         return cls(
-            places, time, tuple(space), ensemble, _choose_chunks(space, outer, places), labels
+            target=places,
+            time=time,
+            places=tuple(sizes),
+            ensemble=ensemble,
+            chunks=chunks,
+            labels=labels,
         )
 
-    def draw(self, components: tuple[str, Any] | None) -> xr.Variable:
+    def draw(self, components: tuple[str, Array] | None) -> xr.Variable:
         component, chunks = xr.Variable((), 0), self.chunks
         if components is not None:
             component = xr.Variable(components[0], np.arange(len(components[1])))
@@ -223,17 +256,17 @@ class _Canvas:
     def _like_field(self, variable: xr.Variable) -> xr.Variable:
         return chunked(variable, self.chunks) if self.ensemble.lazy and variable.ndim else variable
 
-    def term(self, argument: str, value: Any) -> xr.Variable:
+    def term(self, argument: str, value: MeanTerm) -> xr.Variable:
         if callable(value):
             return at_coordinates(value, self._coordinates())
         return self._like_field(resolve(argument, value, self.target.dataset, "the target"))
 
     def label(
-        self, field: xr.Variable, labels: dict[Hashable, Any], **recorded: Any
+        self, field: xr.Variable, labels: dict[Hashable, Numeric], **recorded: object
     ) -> xr.DataArray:
         generator = self.ensemble.generator
-        frame = metadata.frame_settings(generator.frame)
-        attrs = metadata.settings(seed=generator.seed, modes=generator.modes, **frame, **recorded)
+        space = metadata.space_settings(generator.space)
+        attrs = metadata.settings(seed=generator.seed, modes=generator.modes, **space, **recorded)
         labels = {
             **metadata.clean_labels(self.labels),
             **labels,
@@ -265,34 +298,25 @@ def _choose_chunks(
 
 def _absolute_time(dataset: xr.Dataset, model: SpaceTimeModel) -> xr.Variable:
     """Counted from a fixed epoch, so that a field can be continued in time."""
-    name = find_time(dataset)
-    if name is None:
-        raise ValueError("A space-time model needs a target with times: xv.grid(..., time=...).")
-    own = Clock.of(dataset.variables[name]).in_unit(model.time_unit)
+    stamps = target_time(dataset)
+    own = Clock.of(stamps).in_unit(model.time_unit)
     epoch = own.stamps[0]
     if own.stamps.dtype.kind == "O":
         epoch = epoch.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     origin = np.array([epoch]) if own.stamps.dtype.kind == "O" else np.zeros(1, own.stamps.dtype)
-    return xr.Variable(
-        dataset[name].dims, Clock(own.unit, origin, own.numeric_unit).read(dataset[name].values)
-    )
+    return replace(own, stamps=origin).labelled(stamps)
 
 
 def _periods(periodic: Periodic, target: Target) -> tuple[float, ...] | None:
     if periodic is False or periodic is None:
         return None
     locations = target.locations
-    names = locations.frame.names
-    if locations.frame.geographic:
+    names = locations.space.names
+    if locations.space.radius:
         raise ValueError("A field on the sphere closes by itself. Leave periodic out.")
-    given: Any = periodic
+    given: Numeric = periodic
     if periodic is True:
-        lattices = [find_lattice(axis.values) for axis in locations.coordinates if axis.ndim == 1]
-        given = [
-            abs(each.step) * len(each.values)
-            for each in lattices
-            if each and locations.is_rectilinear
-        ]
+        given = [abs(each.step) * len(each.values) for each in locations.lattices() or ()]
     elif isinstance(periodic, Mapping):
         given = [periodic.get(name) for name in names] if set(periodic) <= set(names) else []
     given = list(given) if isinstance(given, list | tuple) else [given] * len(names)
@@ -309,5 +333,5 @@ def _coarse_graining(model: Model, volume: xr.Variable, target: Target) -> xr.Va
         raise ValueError("cell_volume needs a spatial model with a structure and plain parameters.")
     if volume.chunks is None and (volume < 0).any():
         raise ValueError("cell_volume must not be negative.")
-    ndim = len(target.locations.frame.names)
+    ndim = len(target.locations.space.names)
     return (1 + (volume ** (1 / ndim) / (2 * model.integral_scale)) ** 2) ** (-ndim / 4)

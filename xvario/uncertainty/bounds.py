@@ -21,8 +21,9 @@ from xvario.variogram.estimators import means
 from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
-from xvario.variogram.paired_data import Study, prepare
+from xvario.variogram.paired_data import PairedData, pair_up
 from xvario.variogram.setup.layout import Pool
+from xvario.variogram.setup.options import VariogramOptions
 
 _OWN_ARGUMENTS = {
     "normal": (),
@@ -128,17 +129,18 @@ def bounds(
     chosen = as_estimator(estimator)
     if isinstance(var, list | tuple) or chosen.method == "covariance":
         raise ValueError("Bounds are for the variogram of one variable.")
-    study = prepare(
-        data, var, bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
+    options = VariogramOptions(
+        bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
-    statistic = statistic_for(chosen, study.classes.size)
-    empirical = study.measure(statistic)
+    paired = pair_up(data, var, options)
+    statistic = statistic_for(chosen, paired.classes.size)
+    empirical = paired.measure(statistic)
     default = {"kfold": 100, "bootstrap": 1000}.get(method, 200)
     count = whole_number("replicates", default if replicates is None else replicates, 2)
-    draws = resampling.Draws(study, statistic, empirical, level, count, seed)
+    draws = resampling.Draws(paired, statistic, empirical, level, count, seed)
     if method == "normal":
-        limits = _normal(study, empirical, level)
+        limits = _normal(paired, empirical, level)
     elif method == "kfold":
         limits = pair_folds.kfold(
             draws, chosen, whole_number("folds", 5 if folds is None else folds, 2)
@@ -162,12 +164,14 @@ def bounds(
     return empirical.assign_attrs(metadata.storable(recorded))
 
 
-def _normal(study: Study, empirical: xr.Dataset, level: float) -> tuple[xr.DataArray, xr.DataArray]:
+def _normal(
+    paired: PairedData, empirical: xr.Dataset, level: float
+) -> tuple[xr.DataArray, xr.DataArray]:
     """z σ / √N, with σ the standard deviation of the halved squared increments."""
     if empirical.attrs["estimator"] != "matheron":
         raise ValueError("method='normal' is for Matheron's estimator. The other methods take any.")
     estimate, pairs = empirical["semivariance"], empirical["pairs"]
-    fourth = study.measure(means.FOURTH_MOMENT)["semivariance"]
+    fourth = paired.measure(means.FOURTH_MOMENT)["semivariance"]
     variance = (fourth / 4 - estimate**2).clip(min=0) / (pairs - 1).where(pairs > 1)
     width = scipy.special.ndtri(0.5 + level / 2) * np.sqrt(variance)
     return estimate - width, estimate + width

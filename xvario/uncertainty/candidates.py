@@ -11,11 +11,12 @@ import xarray as xr
 
 from xvario.fitting import likelihood
 from xvario.fitting.fit import fit
-from xvario.fitting.table import as_empirical, frame_of
+from xvario.fitting.table import as_empirical
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Data, read_field
+from xvario.inputs.metadata import recorded_space
 from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.validation import cross_validate
 from xvario.models.base import Model, model_from_json
@@ -43,7 +44,7 @@ def _band(bounds: xr.Dataset) -> xr.Dataset:
 def _excess(band: xr.Dataset, model: Any) -> xr.DataArray:
     """How far the model lies outside the bounds at each lag, or 0."""
     angles = {"azimuth": float(band["azimuth"])} if "azimuth" in band.coords else {}
-    curve = model.variogram(frame_of(band).to_chord(band["distance"]), **angles)
+    curve = model.variogram(recorded_space(band).to_chord(band["distance"]), **angles)
     return np.maximum(band["lower"] - curve, curve - band["upper"]).clip(min=0)
 
 
@@ -156,7 +157,7 @@ def score_models(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XvarioWarning)  # an ill-conditioned candidate scores badly
-        names = field.locations.frame.names
+        names = field.locations.space.names
         validations = (
             cross_validate(
                 data, var, model=m, neighbors=neighbors, drift=drift, transform=fitted, coords=names

@@ -14,7 +14,8 @@ from xvario.transforms.apply import TransformLike
 from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
 from xvario.variogram.estimators.means import cressie_bias
 from xvario.variogram.lags.bins import Bins, BinsLike
-from xvario.variogram.paired_data import prepare
+from xvario.variogram.paired_data import pair_up
+from xvario.variogram.setup.options import VariogramOptions
 
 _EQUAL_COUNTS = Bins(10, "uniform")
 
@@ -69,11 +70,10 @@ def dispersion(
     )
     windows = field.dataset.isel({dim: slice(0, steps - window + 1, stride)})
     windows[field.name] = windows[field.name].copy(data=means.transpose(*field.values.dims).data)
-    study = prepare(
-        windows, field.name, bins=bins, max_lag=max_lag, transform=transform, coords=coords
-    )
+    options = VariogramOptions(bins=bins, max_lag=max_lag, transform=transform, coords=coords)
+    paired = pair_up(windows, field.name, options)
     chosen = as_estimator(estimator)
-    result = study.measure(statistic_for(chosen, study.classes.size)).assign_attrs(window=window)
+    result = paired.measure(statistic_for(chosen, paired.classes.size)).assign_attrs(window=window)
     if error is not None:
         if chosen.method not in ("cressie", "matheron") or transform is not None:
             raise ValueError(
@@ -83,7 +83,7 @@ def dispersion(
         propagation = as_estimator(
             _Propagation(chosen.method == "cressie", positive_number("error", error))
         )
-        found = study.measure(statistic_for(propagation, study.classes.size))
+        found = paired.measure(statistic_for(propagation, paired.classes.size))
         shrink = (found["sampled_pairs"] / found["pairs"].where(found["pairs"] > 0)) ** 0.5
         result["uncertainty"] = found["semivariance"] * shrink
         result["uncertainty"].attrs = result["semivariance"].attrs | {

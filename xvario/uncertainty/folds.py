@@ -9,11 +9,12 @@ import xarray as xr
 
 from xvario.runtime.types import Array
 from xvario.uncertainty.replicates import Draws
-from xvario.variogram.engines.tiles import Term
 from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.estimators.distributions import Collected, OfAbsolute, genton
-from xvario.variogram.estimators.means import Mean, Statistic
+from xvario.variogram.estimators.means import MeanOfTerms
 from xvario.variogram.estimators.quantiles import Quantile
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.estimators.terms import Term
 
 # A larger bin is represented by a sample, whose spread is scaled down to the bin's size.
 _MOST_PAIRS = 10_000
@@ -51,7 +52,7 @@ class _Folding:
 
     def _estimate(self, increments: Array) -> float:
         statistic = self.statistic
-        if isinstance(statistic, Mean):
+        if isinstance(statistic, MeanOfTerms):
             mean = np.mean(np.abs(increments) ** _POWERS[statistic.term])
             return float(statistic.formula(np.array(mean), np.array(len(increments))))
         if isinstance(statistic, Quantile):
@@ -68,7 +69,7 @@ def kfold(draws: Draws, estimator: Estimator, folds: int) -> tuple[xr.DataArray,
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
     function = OfAbsolute(estimator.method) if callable(estimator.method) else genton
     folding = _Folding(draws.statistic, function, folds, draws.count, draws.level, draws.seed)
-    spread = draws.study.measure(_Spread("folds", folding, _MOST_PAIRS))
+    spread = draws.paired.measure(_Spread("folds", folding, _MOST_PAIRS))
     shrink = (spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)) ** 0.5
     estimate = draws.empirical["semivariance"]
     return estimate + spread["below"] * shrink, estimate + spread["above"] * shrink

@@ -10,20 +10,22 @@ import scipy
 import xarray as xr
 
 from xvario.fitting.fit import fit
-from xvario.inputs.field import Field, align, chunked, elementwise
+from xvario.inputs.field import Field, chunked, elementwise
 from xvario.inputs.times import Clock
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.steps import StepParameters
 from xvario.runtime import hashing
 from xvario.runtime.chunks import fit_chunks, is_lazy
 from xvario.runtime.errors import XvarioWarning, listing, warn, whole_number
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Array
-from xvario.simulation.generator import Generator
+from xvario.simulation.generator import FieldGenerator
 from xvario.simulation.graph import Ensemble
 from xvario.simulation.unconditional import MODES
-from xvario.variogram.estimators.means import Mean, Statistic
-from xvario.variogram.paired_data import Study
+from xvario.variogram.estimators.means import MeanOfTerms
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.paired_data import PairedData
 
 Limits = tuple[xr.DataArray, xr.DataArray]
 
@@ -33,7 +35,7 @@ _VALUES_PER_BLOCK = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    study: Study
+    paired: PairedData
     statistic: Statistic
     empirical: xr.Dataset
     level: float
@@ -42,7 +44,7 @@ class Draws:
 
     @property
     def field(self) -> Field:
-        return self.study.fields[0]
+        return self.paired.fields[0]
 
     def chunks(self, values: xr.Variable) -> dict[Any, tuple[int, ...]]:
         """Replicates are made block by block even of data in memory, since there are so many."""
@@ -53,8 +55,8 @@ class Draws:
         )
         return {_REPLICATE: along, **dict(zip(values.dims, own, strict=True))}
 
-    def measure(self, study: Study, values: xr.Variable) -> xr.DataArray:
-        found = study.replicated(values).measure(self.statistic)["semivariance"]
+    def measure(self, paired: PairedData, values: xr.Variable) -> xr.DataArray:
+        found = paired.replicated(values).measure(self.statistic)["semivariance"]
         whole = found.copy(data=found.variable.chunk({_REPLICATE: -1}).data)
         return whole if self.field.is_lazy else compute("replicates", whole)
 
@@ -87,7 +89,7 @@ def monte_carlo(draws: Draws, errors: dict[str, Any], correct: bool) -> Limits:
     }
     keys = [chunked(xr.Variable(dim, np.arange(n)), chunks) for dim, n in sizes.items()]
     noise = elementwise(_noise, *keys, seed=draws.seed, is_uniform=kind == "error_bounds")
-    found = draws.measure(draws.study, noise * size + field.values)
+    found = draws.measure(draws.paired, noise * size + field.values)
     return _quantiles(
         found - found.mean(_REPLICATE, skipna=False) + draws.empirical["semivariance"]
         if correct
@@ -102,8 +104,8 @@ def _noise(*keys: Array, seed: int, is_uniform: bool) -> Array:
 
 def simulation(draws: Draws, model: Model | str | None) -> Limits:
     """The ratio of the estimate to the truth is taken to vary as it does in simulations."""
-    study, field = draws.study, draws.study.normalized(draws.field)
-    if study.classes.metric:
+    paired, field = draws.paired, draws.paired.normalized(draws.field)
+    if paired.classes.metric:
         raise ValueError("method='simulation' needs the default metric.")
     if not isinstance(model, Model):
         with warnings.catch_warnings():  # an unresolved range matters little here
@@ -118,8 +120,8 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
             )
     assert isinstance(model, Model)
     model._require_sill("method='simulation'")
-    model._check_frame(field.locations.frame)
-    time, places, dims = None, field.locations.dims, study.layout.dims
+    model._check_space(field.locations.space)
+    time, places, dims = None, field.locations.dims, paired.layout.dims
     if isinstance(model, SpaceTimeModel):
         stamps = field.dataset.variables[field.time]
         time = xr.Variable(
@@ -135,21 +137,17 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
         _REPLICATE: draws.count,
         **{dim: n for dim, n in field.values.sizes.items() if dim not in places},
     }
-    parameters = {
-        name: align(value, field.dataset, "The model").variable
-        for name, value in model._labelled().items()
-    }
+    generator = FieldGenerator(
+        model=model, space=field.locations.space, seed=draws.seed, modes=MODES
+    )
+    parameters = StepParameters.of(model, field.dataset)
     ensemble = Ensemble(
-        Generator(model, field.locations.frame, draws.seed, MODES),
-        None,
-        steps,
-        parameters,
-        lazy=True,
+        generator=generator, members=None, steps=steps, parameters=parameters, lazy=True
     )
     values = ensemble.draw(
         field.locations.coordinates, time, xr.Variable((), 0), places, draws.chunks(field.values)
     )
-    found = draws.measure(replace(study, transforms={}), values.where(field.values.notnull()))
+    found = draws.measure(replace(paired, transforms={}), values.where(field.values.notnull()))
     mean = found.mean(_REPLICATE, skipna=False)
     low, high = _quantiles(found / mean.where(mean > 0), draws.level)
     return draws.empirical["semivariance"] / high, draws.empirical["semivariance"] / low
@@ -157,7 +155,7 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
 
 def bootstrap(draws: Draws, block_length: int | None) -> Limits:
     """A circular block bootstrap, widened by Student's t for the small number of blocks."""
-    study, field, dims = draws.study, draws.field, draws.study.layout.dims
+    paired, field, dims = draws.paired, draws.field, draws.paired.layout.dims
     if not dims.pooled or dims.steps:
         raise ValueError("method='bootstrap' resamples series: it needs pool=, and no time_lags.")
     time = field.dataset.variables[field.time].dims if field.time else ()
@@ -185,18 +183,20 @@ def bootstrap(draws: Draws, block_length: int | None) -> Limits:
     )
     level = 2 * scipy.special.ndtr(widened) - 1
     statistic = draws.statistic
-    if not isinstance(statistic, Mean):
-        values = chunked(study.refined(field).values, {**draws.chunks(field.values), dim: (steps,)})
+    if not isinstance(statistic, MeanOfTerms):
+        values = chunked(
+            paired.refined(field).values, {**draws.chunks(field.values), dim: (steps,)}
+        )
         copies = xr.Variable.concat([values[{dim: each}] for each in picks], _REPLICATE)
         return _quantiles(
-            draws.measure(replace(study, transforms={}, drift=type(study.drift)()), copies), level
+            draws.measure(replace(paired, transforms={}, drift=type(paired.drift)()), copies), level
         )
     # Sums over pairs add up, so each step is measured once and only the sums are resampled.
     apart = replace(
         dims, groups=(*dims.groups, dim), pooled=tuple(each for each in dims.pooled if each != dim)
     )
-    each_step = replace(study, layout=replace(study.layout, dims=apart)).measure(
-        Mean("term", _mean_term, term=statistic.term)
+    each_step = replace(paired, layout=replace(paired.layout, dims=apart)).measure(
+        MeanOfTerms("term", _mean_term, term=statistic.term)
     )
     uses = xr.DataArray(
         [np.bincount(each, minlength=steps) for each in picks], dims=(_REPLICATE, dim)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,8 +16,10 @@ from xvario.variogram import result
 from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
-from xvario.variogram.paired_data import prepare
+from xvario.variogram.lags.time_lags import TimeLagsLike
+from xvario.variogram.paired_data import pair_up
 from xvario.variogram.setup.layout import Pool
+from xvario.variogram.setup.options import VariogramOptions
 
 
 def estimate(
@@ -30,7 +31,7 @@ def estimate(
     estimator: EstimatorLike = "matheron",
     pool: Pool = None,
     direction: DirectionLike = None,
-    time_lags: Any = None,
+    time_lags: TimeLagsLike = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
@@ -39,6 +40,9 @@ def estimate(
     metric: MetricLike = None,
 ) -> xr.Dataset:
     """Estimate the variogram: one for each index of the dimensions that are not space.
+
+    The semivariance says how much values differ with their distance. For the N pairs of a bin it
+    is γ = Σ (zᵢ - zⱼ)² / 2N, in the data's units squared. `fit` turns it into a model.
 
     Chunked data give a lazy result. Only ``bins="stable_entropy"`` and a transform that has to
     be fitted read values at the call.
@@ -82,6 +86,10 @@ def estimate(
     xarray.Dataset
         ``semivariance``, ``pairs`` and the mean ``distance``, over ``lag``.
 
+    References
+    ----------
+    Webster and Oliver (2007), Geostatistics for Environmental Scientists, 2nd edition.
+
     Examples
     --------
     >>> import numpy as np, xarray as xr, xvario as xv
@@ -90,11 +98,12 @@ def estimate(
     array([ 4.5,  2. , 12.5])
     """
     chosen = as_estimator(estimator)
-    study = prepare(
-        data, var, bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
+    options = VariogramOptions(
+        bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
-    return study.measure(statistic_for(chosen, study.classes.size))
+    paired = pair_up(data, var, options)
+    return paired.measure(statistic_for(chosen, paired.classes.size))
 
 
 def variogram_map(
@@ -113,24 +122,44 @@ def variogram_map(
 ) -> xr.Dataset:
     """Estimate the variogram for each offset east and north, which shows anisotropy at a glance.
 
-    There are `bins` square cells on each side of the central one, the last centred on `max_lag`.
-    A pair counts in its cell and in the opposite one. The other arguments are those of `estimate`.
+    The semivariance of each cell is that of the pairs whose offset lies in it, or in the opposite
+    cell. It rises most slowly along the major axis, which `fit` finds from this result.
+
+    Parameters
+    ----------
+    bins
+        The number of square cells on each side of the central one.
+    max_lag
+        The centre of the last cell, as for `estimate`.
+    data, var, estimator, pool, drift, transform, sample, seed, coords
+        As for `estimate`.
 
     Returns
     -------
     xarray.Dataset
         ``semivariance``, ``pairs`` and the mean ``distance``, over ``lag_y`` and ``lag_x``.
+
+    References
+    ----------
+    Marcotte (1996), Fast variogram computation with FFT, Computers & Geosciences 22.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> dict(xv.datasets.soil_samples().vario.variogram_map("zinc", bins=4).sizes)
+    {'lag_y': 9, 'lag_x': 9}
     """
     chosen, half = as_estimator(estimator), whole_number("bins", bins)
-    study = prepare(
-        data, var, bins=1, max_lag=max_lag, pool=pool, drift=drift, transform=transform,
-        sample=sample, seed=seed, coords=coords,
+    options = VariogramOptions(
+        bins=1, max_lag=max_lag, pool=pool, drift=drift, transform=transform, sample=sample,
+        seed=seed, coords=coords,
     )  # fmt: skip
-    frame = study.classes.frame
-    if len(frame.names) != 2:
-        raise ValueError(f"A variogram map needs two coordinates; the data are {frame.describe()}.")
-    cell = study.settings["max_lag"] / half
+    paired = pair_up(data, var, options)
+    space = paired.classes.space
+    if len(space.names) != 2:
+        raise ValueError(f"A variogram map needs two coordinates; the data are {space.describe()}.")
+    cell = paired.settings["max_lag"] / half
     corner = np.sqrt(2) * (half + 0.51) * cell
-    classes = replace(study.classes, limits=np.array([-1.0, corner]), cell=cell, half_cells=half)
-    study = replace(study, classes=classes, axes=result.map_axes(classes))
-    return study.measure(statistic_for(chosen, classes.size))
+    classes = replace(paired.classes, limits=np.array([-1.0, corner]), cell=cell, half_cells=half)
+    paired = replace(paired, classes=classes, axes=result.map_axes(classes))
+    return paired.measure(statistic_for(chosen, classes.size))

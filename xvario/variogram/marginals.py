@@ -27,7 +27,21 @@ def time_lag_numbers(empirical: xr.Dataset, name: str = "time_lag") -> Array:
 def marginals(empirical: xr.Dataset) -> Marginals:
     """Take the spatial variogram at time lag 0, and the temporal one at distance 0.
 
-    The temporal one's ``lag`` is a number, in the unit that its ``units`` attribute names.
+    They are γ(h, 0) and γ(0, t). Fit each to see which families suit a space-time model. The
+    temporal one's ``lag`` is a number, in the unit that its ``units`` attribute names.
+
+    Parameters
+    ----------
+    empirical : xarray.Dataset
+        A result of `estimate` with `time_lags`.
+
+    Returns
+    -------
+    space, time : xarray.Dataset
+
+    References
+    ----------
+    Gräler, Pebesma and Heuvelink (2016), The R Journal 8, 204-218.
 
     Examples
     --------

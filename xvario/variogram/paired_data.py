@@ -3,44 +3,43 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import xarray as xr
 
-from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata, regression
-from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import Drift, DriftLike
+from xvario.inputs.drift import Drift
 from xvario.inputs.field import Data, Field, read_field
-from xvario.runtime.errors import listing
-from xvario.runtime.types import Numeric
-from xvario.transforms.apply import TransformLike, transform_settings, transformed
+from xvario.runtime.errors import as_list, listing
+from xvario.runtime.types import Attrs, Numeric
+from xvario.transforms.apply import transform_settings, transformed
 from xvario.transforms.normalizers import Transform
 from xvario.variogram import result
 from xvario.variogram.estimators import means
-from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.graph.plan import Subsample
-from xvario.variogram.lags.bins import Bins, BinsLike, as_bins, place_edges
+from xvario.variogram.lags.bins import as_bins
 from xvario.variogram.lags.classes import PairClasses
-from xvario.variogram.lags.directions import DirectionLike, as_directions
+from xvario.variogram.lags.directions import as_directions
 from xvario.variogram.setup import layout
 from xvario.variogram.setup.distances import Distances
-from xvario.variogram.setup.layout import Layout, Pool
+from xvario.variogram.setup.edges import place_edges
+from xvario.variogram.setup.layout import Layout
+from xvario.variogram.setup.options import VariogramOptions
 
 
-@dataclass(frozen=True, eq=False)
-class Study:
-    """Data with their pair classes, ready for any estimator."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairedData:
+    """`fields` hold the observed values; `transforms` and `drift` are applied on measuring."""
 
     layout: Layout
     fields: list[Field]
     is_list: bool
     classes: PairClasses
-    axes: result.Axes
+    axes: result.ResultAxes
     sample: Subsample | None
     transforms: dict[str, Transform | None]
     drift: Drift
-    settings: dict[str, Any]
+    settings: Attrs
 
     def _residuals(self, values: xr.Variable, columns: Sequence[xr.Variable]) -> xr.Variable:
         over = self.layout.dims.steps + self.layout.field.locations.dims
@@ -56,10 +55,7 @@ class Study:
         field = self.normalized(field)
         if not self.drift:
             return field
-        columns = self.drift.columns(
-            field.coordinates(), lambda name: field.companion("drift", name)
-        )
-        return field.with_values(self._residuals(field.values, columns))
+        return field.with_values(self._residuals(field.values, self.drift.columns(field)))
 
     def measure(self, statistic: Statistic) -> xr.Dataset:
         if len(self.fields) > 1 and statistic not in (means.MATHERON, means.COVARIANCE):
@@ -81,71 +77,64 @@ class Study:
             found, fields, self.is_list, self.layout, self.axes, statistic, settings
         )
 
-    def replicated(self, values: xr.Variable) -> "Study":
-        """The same study of other observed values, whose new dimensions are kept."""
+    def replicated(self, values: xr.Variable) -> "PairedData":
+        """The same pairs of other observed values, whose new dimensions are kept."""
         field, old = self.fields[0].with_values(values), self.layout.dims
         added = tuple(dim for dim in values.dims if dim not in (*old.outer, *field.locations.dims))
         moved = replace(old, groups=added + old.groups)
         return replace(self, fields=[field], layout=replace(self.layout, dims=moved))
 
 
-def prepare(
-    data: Data,
-    var: str | Sequence[str] | None,
-    *,
-    bins: BinsLike = 15,
-    max_lag: float | str | None = None,
-    pool: Pool = None,
-    direction: DirectionLike = None,
-    time_lags: Any = None,
-    drift: DriftLike = None,
-    transform: TransformLike = None,
-    sample: float | None = None,
-    seed: int | None = 0,
-    coords: Names = None,
-    metric: MetricLike = None,
-) -> Study:
-    rule: Bins = as_bins(bins)
-    directions, several = as_directions(direction)
-    is_list = isinstance(var, list | tuple)
-    fields = _read_all(data, list(var) if is_list else [var], coords, metric)  # type: ignore[arg-type]
-    normalized = [transformed(field, transform) for field in fields]
-    where = layout.lay_out(normalized[0][0], pool, time_lags)
+def pair_up(data: Data, var: str | Sequence[str] | None, options: VariogramOptions) -> PairedData:
+    rule, time_lags = as_bins(options.bins), options.time_lags
+    directions, several = as_directions(options.direction)
+    fields = _read_all(data, [None] if var is None else as_list(var), options)
+    normalized = [transformed(field, options.transform) for field in fields]
+    where = layout.lay_out(normalized[0][0], options.pool, time_lags)
     locations = where.field.locations
-    distances = Distances(locations, metric)
+    distances = Distances(locations, options.metric)
     layout.check_enough_points(fields[0], distances, 2 if time_lags is None else 1)
-    edges = place_edges(rule, max_lag, distances, where.field)
+    edges = place_edges(rule, options.max_lag, distances, where.field)
     classes = layout.lag_classes(where, distances, edges, rule, directions, time_lags is not None)
     if time_lags is None:
         layout.check_pairs_exist(distances, classes, edges[-1])
-    subsample = layout.parse_sample(sample, seed, locations.count)
-    terms = Drift.parse(drift, locations)
+    subsample = layout.parse_sample(options.sample, options.seed, locations.count)
+    terms = Drift.parse(options.drift, locations)
     settings = {
-        **metadata.frame_settings(locations.frame),
-        **transform_settings(fields[0], normalized[0][1], transform),
+        **metadata.space_settings(locations.space),
+        **transform_settings(fields[0], normalized[0][1], options.transform),
         "max_lag": edges[-1],
         "binning": rule.name,
         "grid_spacing": layout.grid_spacing(locations) if directions else None,
         "closed": rule.closed,
         "binning_sample": distances.sampled,
         "metric": distances.metric and distances.metric.name,
-        "pool": pool,
+        "pool": options.pool,
         "drift": terms.description,
         "sample": subsample and subsample.size,
         "seed": subsample and subsample.seed,
     }
-    axes = result.lag_axes(
-        classes, edges, several, where.time_lags if time_lags is not None else None
+    return PairedData(
+        layout=where,
+        fields=[replace(field, locations=locations) for field in fields],
+        is_list=isinstance(var, list | tuple),
+        classes=classes,
+        axes=result.lag_axes(
+            classes, edges, several, None if time_lags is None else where.time_lags
+        ),
+        sample=subsample,
+        transforms={field.name: fitted for field, fitted in normalized},
+        drift=terms,
+        settings=settings,
     )
-    transforms = {field.name: fitted for field, fitted in normalized}
-    fields = [replace(field, locations=locations) for field in fields]
-    return Study(where, fields, is_list, classes, axes, subsample, transforms, terms, settings)
 
 
-def _read_all(data: Data, names: list[Any], coords: Names, metric: MetricLike) -> list[Field]:
+def _read_all(data: Data, names: Sequence[str | None], options: VariogramOptions) -> list[Field]:
     if not names or len(set(names)) < len(names):
         raise ValueError(f"var={names} must list different variables.")
-    fields = [read_field(data, name, coords=coords, metric=metric) for name in names]
+    fields = [
+        read_field(data, name, coords=options.coords, metric=options.metric) for name in names
+    ]
     if any(set(field.values.dims) != set(fields[0].values.dims) for field in fields):
         raise ValueError(
             f"Cross-variograms need {listing(names)} along the same dimensions, with NaN where one "

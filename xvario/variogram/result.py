@@ -2,23 +2,23 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.inputs import metadata, units
 from xvario.inputs.field import Field
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, Attrs, Numeric
 from xvario.variogram.estimators.catalogue import SEMIVARIANCES
-from xvario.variogram.estimators.means import COVARIANCE, Statistic
+from xvario.variogram.estimators.means import COVARIANCE
+from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.time_lags import TimeLags
 from xvario.variogram.setup.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
-class Axes:
+class ResultAxes:
     """`index` holds the flat class of each cell of the result."""
 
     index: xr.Variable
@@ -26,11 +26,13 @@ class Axes:
     time_lags: TimeLags | None = None
 
 
-def _length_attrs(classes: PairClasses, long_name: str) -> dict[str, Any]:
-    return metadata.storable({"long_name": long_name, "units": classes.frame.units})
+def _length_attrs(classes: PairClasses, long_name: str) -> Attrs:
+    return metadata.storable({"long_name": long_name, "units": classes.space.units})
 
 
-def lag_axes(classes: PairClasses, edges: Array, several: bool, time_lags: TimeLags | None) -> Axes:
+def lag_axes(
+    classes: PairClasses, edges: Array, several: bool, time_lags: TimeLags | None
+) -> ResultAxes:
     index = xr.Variable(
         ("time_lag", "azimuth", "lag"), np.arange(classes.size).reshape(classes.shape)
     )
@@ -53,10 +55,10 @@ def lag_axes(classes: PairClasses, edges: Array, several: bool, time_lags: TimeL
         attrs = _length_attrs(classes, name) if name == "bandwidth" else {"units": "degrees"}
         if name in ("azimuth", "tolerance") or np.nan_to_num(values).any():
             labels[name] = xr.Variable("azimuth", values, attrs)[slice(None) if several else 0]
-    return Axes(index if several else index[{"azimuth": 0}], labels, time_lags)
+    return ResultAxes(index if several else index[{"azimuth": 0}], labels, time_lags)
 
 
-def map_axes(classes: PairClasses) -> Axes:
+def map_axes(classes: PairClasses) -> ResultAxes:
     offsets = np.arange(-classes.half_cells, classes.half_cells + 1) * classes.cell
     cells = np.arange(len(offsets) ** 2)
     index = np.minimum(cells, cells[::-1]).reshape(len(offsets), -1)
@@ -64,7 +66,7 @@ def map_axes(classes: PairClasses) -> Axes:
         name: xr.Variable(name, offsets, _length_attrs(classes, f"lag {towards}"))
         for name, towards in (("lag_x", "east"), ("lag_y", "north"))
     }
-    return Axes(xr.Variable(("lag_y", "lag_x"), index), labels)
+    return ResultAxes(xr.Variable(("lag_y", "lag_x"), index), labels)
 
 
 def assemble(
@@ -72,9 +74,9 @@ def assemble(
     fields: Sequence[Field],
     is_list: bool,
     layout: Layout,
-    axes: Axes,
+    axes: ResultAxes,
     statistic: Statistic,
-    settings: dict[str, Any],
+    settings: Attrs,
 ) -> xr.Dataset:
     groups, names = layout.dims.groups, [field.name for field in fields]
     if clashes := set(groups) & {*axes.labels, *("variable", "other_variable") * is_list}:
@@ -114,9 +116,7 @@ def assemble(
     return xr.Dataset(variables, metadata.clean_labels(labels), attrs)
 
 
-def _estimate_attrs(
-    fields: Sequence[Field], statistic: Statistic, settings: dict[str, Any]
-) -> dict[str, Any]:
+def _estimate_attrs(fields: Sequence[Field], statistic: Statistic, settings: Attrs) -> Attrs:
     quantity = "semivariance" if statistic.name in SEMIVARIANCES else statistic.name
     subject = ", ".join(field.name for field in fields)
     stated = {field.attrs.get("units") for field in fields}

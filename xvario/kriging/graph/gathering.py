@@ -1,54 +1,52 @@
 """From blocks of the input to the observations of one task, with duplicates merged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from xvario.geometry.boxes import box_gaps
 from xvario.geometry.duplicates import first_occurrences
-from xvario.geometry.separation import Space
-from xvario.geometry.space import Frame, as_rows, box_gaps
+from xvario.geometry.embedding import Embedding
+from xvario.geometry.separation import Ruler
 from xvario.kriging.solvers.system import Observations
-from xvario.runtime.types import Array
+from xvario.runtime.bundle import Bundle
+from xvario.runtime.types import Array, Numeric
 
 
-@dataclass(frozen=True, eq=False)
-class Embedding:
-    """How coordinates become rows of points: relative to `origin`, so that offsets cost nothing."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SiteColumns(Bundle):
+    """Arrays over the dimensions of space. A last coordinate is each observation's own time."""
 
-    frame: Frame
-    origin: Array
-    space: Space
-
-    def rows(self, coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
-        """A coordinate beyond the frame's is time."""
-        count = len(self.frame.names)
-        axes = [
-            axis - zero
-            for axis, zero in zip(
-                self.frame.cartesian(coordinates[:count]), self.origin, strict=True
-            )
-        ]
-        return as_rows([np.broadcast_to(axis, shape) for axis in (*axes, *coordinates[count:])])
+    coordinates: list[Numeric]
+    usable: Numeric  # false where it is known that there is never a value
 
 
-class Piece(NamedTuple):
-    """Part of one variable. `table` has the values, errors, labels and drift, in that order.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ObservedColumns(Bundle):
+    """Arrays over steps, time and sites, of length one where they do not vary.
 
-    Each is over (step, time, site), and has length one where it does not vary. Only series with a
-    space-time model have more than one time.
+    Only series with a space-time model have more than one time.
     """
 
-    points: Array
-    sites: Array  # flat positions in the whole input
-    table: list[Array]
+    values: Numeric
+    errors: Numeric
+    drift: list[Numeric]
+    folds: Numeric = None
 
-    def take(self, rows: Array) -> "Piece":
-        return Piece(
-            self.points[rows], self.sites[rows], [each.take(rows, axis=-1) for each in self.table]
-        )
+
+class Excerpt(NamedTuple):
+    """Some sites of one variable."""
+
+    points: Array  # (site, column)
+    sites: Array  # flat positions in the whole input
+    columns: ObservedColumns  # each over (step, time, site)
+
+    def take(self, rows: Array) -> "Excerpt":
+        columns = self.columns.map(lambda each: each.take(rows, axis=-1))
+        return Excerpt(self.points[rows], self.sites[rows], columns)
 
 
 def flatten(block: Array, steps: tuple[int, ...], rest: tuple[int, ...]) -> Array:
@@ -58,116 +56,97 @@ def flatten(block: Array, steps: tuple[int, ...], rest: tuple[int, ...]) -> Arra
     return np.broadcast_to(block, (*leading, *rest)).reshape(-1, *rest)
 
 
-def read_piece(
+def read_excerpt(
     embedding: Embedding,
-    shapes: tuple[tuple[int, ...], tuple[int, ...]],
+    steps: tuple[int, ...],
     sites: Array,
-    coordinates: Sequence[Array],
-    usable: Array,
-    table: Sequence[Array],
-) -> Piece:
-    """`shapes` are those of the steps and of the sites; between them lies the axis of time."""
-    steps, space = shapes
-    points = embedding.rows(coordinates, space)
-    flat = [flatten(each, steps, (each.shape[len(steps)], *space)) for each in table]
-    piece = Piece(points, sites, [each.reshape(*each.shape[:2], -1) for each in flat])
-    keep = np.broadcast_to(usable, space).ravel() & ~np.isnan(points).any(axis=1)
-    return piece if keep.all() else piece.take(np.flatnonzero(keep))
+    places: SiteColumns,
+    columns: ObservedColumns,
+) -> Excerpt:
+    """Flatten blocks over (*steps, time, *space); `sites` are their positions, over space."""
+
+    def flat(block: Array) -> Array:
+        block = flatten(block, steps, (block.shape[len(steps)], *sites.shape))
+        return block.reshape(*block.shape[:2], -1)
+
+    points = embedding.rows(places.coordinates, sites.shape)
+    excerpt = Excerpt(points, sites.ravel(), columns.map(flat))
+    keep = np.broadcast_to(places.usable, sites.shape).ravel() & ~np.isnan(points).any(axis=1)
+    return excerpt if keep.all() else excerpt.take(np.flatnonzero(keep))
 
 
-def crop(box: Array, radius: float, piece: Piece) -> Piece:
+def crop(box: Array, radius: float, excerpt: Excerpt) -> Excerpt:
     """The sites that have values and lie within `radius` of a box."""
-    points = piece.points[:, None, : box.shape[1]]
-    near = (
-        np.linalg.norm(box_gaps(np.broadcast_to(points, (len(points), *box.shape)), box), axis=-1)
-        <= radius
-    )
-    return piece.take(np.flatnonzero(near & ~np.isnan(piece.table[0]).all(axis=(0, 1))))
+    points = excerpt.points[:, None, : box.shape[1]]
+    gaps = box_gaps(np.broadcast_to(points, (len(points), *box.shape)), box)
+    observed = ~np.isnan(excerpt.columns.values).all(axis=(0, 1))
+    return excerpt.take(np.flatnonzero((np.linalg.norm(gaps, axis=-1) <= radius) & observed))
 
 
-def join_times(varies: Sequence[bool], *pieces: Piece) -> Piece:
-    tables = zip(varies, *(piece.table for piece in pieces), strict=True)
-    return pieces[0]._replace(
-        table=[np.concatenate(parts, axis=1) if along else parts[0] for along, *parts in tables]
-    )
+def join_times(varies: Sequence[bool], *excerpts: Excerpt) -> Excerpt:
+    arrays = zip(varies, *(each.columns.arrays() for each in excerpts), strict=True)
+    joined = (np.concatenate(parts, axis=1) if along else parts[0] for along, *parts in arrays)
+    return excerpts[0]._replace(columns=excerpts[0].columns.filled(joined))
 
 
-def join_sites(*pieces: Piece) -> Piece:
-    if len(pieces) == 1:
-        return pieces[0]
-    points, sites, tables = zip(*pieces, strict=True)
-    table = [np.concatenate(parts, axis=-1) for parts in zip(*tables, strict=True)]
-    return Piece(np.concatenate(points), np.concatenate(sites), table).take(
-        np.argsort(np.concatenate(sites))
-    )
+def join_sites(*excerpts: Excerpt) -> Excerpt:
+    """In the order of the input, so that ties between neighbours do not depend on its chunks."""
+    points, sites, columns = zip(*excerpts, strict=True)
+    arrays = zip(*(each.arrays() for each in columns), strict=True)
+    joined = columns[0].filled(np.concatenate(parts, axis=-1) for parts in arrays)
+    whole = Excerpt(np.concatenate(points), np.concatenate(sites), joined)
+    return whole.take(np.argsort(whole.sites))
 
 
-@dataclass(frozen=True, eq=False)
-class Network:
-    """Observations of all steps of a block. With `times`, sites run over (time, station).
-
-    `row_of` maps the flat positions in `sites` to stations, for each variable.
-    """
-
-    data: Observations
-    parameters: dict[str, Array]
-    times: Array | None
-    sites: list[Array]
-    row_of: list[Array]
-
-    def __sizeof__(self) -> int:
-        data = self.data
-        return sum(
-            each.nbytes for each in (3 * (data.points,) + (data.values, data.drift, data.errors))
-        )
+def stack_drift(terms: Sequence[Array], count: int, *, intercept: bool) -> Array:
+    """F or f, over (step, term, place), from terms over (step, place)."""
+    terms = [*[np.ones((1, count))] * intercept, *terms]
+    if not terms:
+        return np.empty((1, 0, count))
+    return np.stack(np.broadcast_arrays(*terms), axis=1, dtype=np.float64)
 
 
 def assemble(
-    space: Space,
-    intercept: bool,
-    labelled: bool,
-    steps: int,
-    times: Array | None,
-    pieces: Sequence[Piece],
-) -> tuple[Observations, list[Array]]:
-    """One piece for each variable. Each variable has its own intercept and drift coefficients."""
-    parts, row_of = [], []
-    for piece in pieces:
-        values, errors, labels, *drift = piece.table
-        values, errors, drift = _checked(values, errors, drift, steps)
-        first = first_occurrences(_comparable(piece.points, space), space.tolerance)
-        distinct, rows = np.unique(first, return_inverse=True)
-        if len(distinct) < len(first):
-            values, errors, drift = _merge(rows, distinct, values, errors, drift)
-        drift = [np.ones((1, 1, len(distinct)))] * intercept + drift
-        points, length = piece.points[distinct], 1 if times is None else len(times)
-        if times is not None:
-            points = np.column_stack([np.tile(points, (length, 1)), times.repeat(len(points))])
-        values, errors, labels, *drift = (
-            np.broadcast_to(each, (len(each), length, len(distinct))).reshape(
-                len(each), len(points)
-            )
-            for each in (values, errors, labels[..., distinct], *drift)
-        )
-        stacked = (
-            np.stack(np.broadcast_arrays(*drift), axis=1)
-            if drift
-            else np.empty((1, 0, len(points)))
-        )
-        parts.append(
-            Observations(
-                points, values, stacked, errors, labels[0].astype(np.int64) if labelled else None
-            )
-        )
-        row_of.append(rows)
-    return parts[0] if len(parts) == 1 else _side_by_side(parts), row_of
+    ruler: Ruler, excerpts: Sequence[Excerpt], steps: int, times: Array | None, *, intercept: bool
+) -> Observations:
+    """One excerpt for each variable. With `times`, the sites run over (time, station)."""
+    parts = [_observations(ruler, each, steps, times, intercept) for each in excerpts]
+    return parts[0] if len(parts) == 1 else _side_by_side(parts)
 
 
-def _comparable(points: Array, space: Space) -> Array:
+def _observations(
+    ruler: Ruler, excerpt: Excerpt, steps: int, times: Array | None, intercept: bool
+) -> Observations:
+    columns = excerpt.columns
+    values, errors, drift = _checked(columns.values, columns.errors, columns.drift, steps)
+    first = first_occurrences(_comparable(excerpt.points, ruler), ruler.tolerance)
+    distinct, rows = np.unique(first, return_inverse=True)
+    if len(distinct) < len(first):
+        values, errors, drift = _merge(rows, distinct, values, errors, drift)
+    points, length = excerpt.points[distinct], 1 if times is None else len(times)
+    if times is not None:
+        points = np.column_stack([np.tile(points, (length, 1)), times.repeat(len(points))])
+
+    def by_site(column: Array) -> Array:
+        whole = np.broadcast_to(column, (len(column), length, len(distinct)))
+        return whole.reshape(len(column), len(points))
+
+    return Observations(
+        points=points,
+        values=by_site(values),
+        drift=stack_drift([*map(by_site, drift)], len(points), intercept=intercept),
+        errors=by_site(errors),
+        folds=None
+        if columns.folds is None
+        else by_site(columns.folds[..., distinct])[0].astype(int),
+    )
+
+
+def _comparable(points: Array, ruler: Ruler) -> Array:
     """Time, in units that give it the tolerance of space."""
-    if points.shape[1] == space.ndim:
+    if points.shape[1] == ruler.ndim:
         return points
-    return points * np.append(np.ones(space.ndim), space.tolerance / space.time_tolerance)
+    return points * np.append(np.ones(ruler.ndim), ruler.tolerance / ruler.time_tolerance)
 
 
 def _checked(
@@ -230,16 +209,20 @@ def _collapsed(array: Array) -> Array:
 
 
 def _side_by_side(parts: list[Observations]) -> Observations:
-    kinds = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
+    """Each variable has its own drift coefficients and folds, and its number as a last column."""
+    variables = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
     terms = parts[0].drift.shape[1]
-    drift = np.zeros((max(len(part.drift) for part in parts), terms * len(parts), len(kinds)))
-    errors = np.zeros((max(len(part.errors) for part in parts), len(kinds)))
-    for kind, part in enumerate(parts):
-        drift[:, kind * terms : (kind + 1) * terms, kinds == kind] = part.drift
-        errors[:, kinds == kind] = part.errors
-    points = np.column_stack([np.concatenate([part.points for part in parts]), kinds])
-    merged = Observations(
-        points, np.hstack([part.values for part in parts]), drift, errors, kinds=kinds
+    drift = np.zeros((max(len(part.drift) for part in parts), terms * len(parts), len(variables)))
+    errors = np.zeros((max(len(part.errors) for part in parts), len(variables)))
+    for number, part in enumerate(parts):
+        drift[:, number * terms : (number + 1) * terms, variables == number] = part.drift
+        errors[:, variables == number] = part.errors
+    folds = [part.folds for part in parts if part.folds is not None]
+    return Observations(
+        points=np.column_stack([np.concatenate([part.points for part in parts]), variables]),
+        values=np.hstack([part.values for part in parts]),
+        drift=drift,
+        errors=errors,
+        folds=np.concatenate(folds) * len(parts) + variables if folds else None,
+        variables=variables,
     )
-    labels = [part.labels for part in parts if part.labels is not None]
-    return replace(merged, labels=np.concatenate(labels) * len(parts) + kinds) if labels else merged

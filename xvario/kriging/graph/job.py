@@ -1,7 +1,8 @@
 """The graph of a kriging job: every block of steps with every block of targets."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import dask.array as da
@@ -12,103 +13,96 @@ from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import block_boxes
 from xvario.inputs.field import expand
 from xvario.kriging.graph import tasks
-from xvario.kriging.graph.sources import Demand, Source, networks
-from xvario.kriging.graph.tasks import Recipe
+from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
+from xvario.kriging.graph.sources import Reach, Source, gather_blocks
+from xvario.kriging.neighbors.time_window import TimeWindow
+from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.system import OUTPUT_TYPES
-from xvario.runtime.chunks import Chunks, block_slices, broadcast_chunks
+from xvario.runtime.chunks import block_slices, broadcast_chunks
 from xvario.runtime.execution import compute
 from xvario.runtime.graph import Graph, map_blocks, unpack
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, ChunkSizes, Numeric
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """`inputs` describe the targets, under the names that `tasks.solve_block` reads.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KrigingJob:
+    """`kept` are the dimensions of the steps, and `places` those of the targets, with their chunks.
 
     With a `crop_radius`, a block of targets loads only the observations within it.
     """
 
-    recipe: Recipe
+    formulation: Formulation
     sources: Sequence[Source]
-    parameters: dict[str, xr.Variable]
-    inputs: dict[str, xr.Variable]
-    kept: tuple[Hashable, ...]
-    places: tuple[Hashable, ...]
-    chunks: Mapping[Hashable, tuple[int, ...]]
+    parameters: Mapping[str, xr.Variable]
+    targets: TargetColumns
+    kept: ChunkSizes
+    places: ChunkSizes
     crop_radius: float | None
     lazy: bool
 
-    def along(self, dims: Sequence[Hashable]) -> Chunks:
-        return tuple(self.chunks[dim] for dim in dims)
 
-
-def run(job: Job, recipes: Sequence[Recipe]) -> list[dict[str, xr.Variable]]:
-    """The outputs of each recipe. They differ only in what they predict, and share all else."""
-    dims = job.kept + job.places
-    chunks = job.along(dims)
-    observed = networks(
-        job.recipe,
-        job.sources,
-        job.parameters,
-        job.kept,
-        job.along(job.kept),
-        _demand(job),
-        job.lazy,
+def run(
+    job: KrigingJob, combinations: Sequence[Combination | None]
+) -> list[dict[str, xr.Variable]]:
+    """The wanted estimates of each combination. They share the observations and the factor."""
+    dims, chunks = (*job.kept, *job.places), (*job.kept.values(), *job.places.values())
+    gathered = gather_blocks(
+        job.formulation, job.sources, job.parameters, job.kept, _reach(job), job.lazy
     )
-    arrays = {name: expand(each, dims) for name, each in job.inputs.items()}
-    sizes = [sum(along) if dim in job.kept else 1 for dim, along in zip(dims, chunks, strict=True)]
-    arrays["steps"] = da.zeros(sizes, chunks=broadcast_chunks(sizes, chunks), dtype=bool)
-    operands, results = [observed, _shared_factor(job), *arrays.values()], []
-    for recipe in recipes:
-        solve = functools.partial(tasks.solve_block, recipe, tuple(arrays), len(job.kept))
+    sizes = [*map(sum, job.kept.values()), *[1] * len(job.places)]
+    steps = da.zeros(sizes, chunks=broadcast_chunks(sizes, chunks), dtype=bool)
+    columns = [expand(each, dims) for each in job.targets.arrays()]
+    operands, results = [gathered, _shared_factor(job), *columns, steps], []
+    for combination in combinations:
+        formulation = replace(job.formulation, combination=combination)
+        solve = functools.partial(
+            tasks.solve_block, formulation, job.targets.outline(), len(job.kept)
+        )
         packed = map_blocks("krige", solve, operands, chunks, object, job.lazy)
-        results.append({name: unpack(packed, name, OUTPUT_TYPES[name]) for name in recipe.wanted})
+        results.append(
+            {name: unpack(packed, name, OUTPUT_TYPES[name]) for name in formulation.wanted}
+        )
     if not job.lazy:
         results = compute("kriging", results, optimize=False)
     return [{name: xr.Variable(dims, array) for name, array in each.items()} for each in results]
 
 
-def _shared_factor(job: Job) -> da.Array | None:
+def _shared_factor(job: KrigingJob) -> da.Array | None:
     """Global kriging factorises once, unless the covariances change from step to step."""
-    recipe, varying = (
-        job.recipe,
-        any(set(source.errors.dims) & set(job.kept) for source in job.sources),
-    )
-    if recipe.reach is not None or recipe.leave_out or job.parameters or varying:
+    varying = any(dim in job.kept for each in job.sources for dim in each.columns.errors.dims)
+    if not isinstance(job.formulation.solver, GlobalSolver) or job.parameters or varying:
         return None
-    geometry = networks(
-        recipe, [source.without_values() for source in job.sources], {}, (), (), Demand(0), job.lazy
-    )
+    sites = [source.without_values() for source in job.sources]
+    geometry = gather_blocks(job.formulation, sites, {}, {}, Reach(ndim=0), job.lazy)
     graph = Graph("factor", geometry.name.rpartition("-")[2])
-    return graph.finish({(): graph.add(tasks.factorise, recipe, graph.blocks(geometry)(()))})
+    return graph.finish(
+        {(): graph.add(tasks.factorise, job.formulation, graph.blocks(geometry)(()))}
+    )
 
 
-def _demand(job: Job) -> Demand:
-    demand, recipe, times = Demand(len(job.places)), job.recipe, job.sources[0].times
+def _reach(job: KrigingJob) -> Reach:
+    reach, embedding = Reach(ndim=len(job.places)), job.formulation.embedding
     if job.crop_radius is not None:
-        axes = tuple(each for name, each in job.inputs.items() if name.startswith("coordinate"))
-        spanned = [dim for dim in job.places if any(dim in axis.dims for axis in axes)]
+        axes = tuple(job.targets.coordinates)
+        spanned = {d: along for d, along in job.places.items() if any(d in a.dims for a in axes)}
         boxes = block_boxes(
-            Locations(recipe.embedding.frame, axes, tuple(spanned)), job.along(spanned)
+            Locations(embedding.space, axes, tuple(spanned)), tuple(spanned.values())
         )
-        shape = [len(job.chunks[dim]) if dim in spanned else 1 for dim in job.places]
-        boxes = boxes.reshape(*shape, 2, -1) - recipe.embedding.origin
-        demand = replace(demand, boxes=boxes, radius=job.crop_radius)
-    if recipe.window is not None and times is not None:
-        demand = replace(demand, spans=_spans(job, times))
-    return demand
+        shape = [len(spanned.get(dim, [1])) for dim in job.places]
+        boxes = boxes.reshape(*shape, 2, -1) - embedding.origin
+        reach = replace(reach, boxes=boxes, radius=job.crop_radius)
+    if (window := job.formulation.window) and (observed := job.sources[0].times) is not None:
+        reach = replace(reach, spans=_spans(job, window, observed.values))
+    return reach
 
 
-def _spans(job: Job, observed: Array) -> Array:
-    assert job.recipe.window is not None
-    times = np.asarray(expand(job.inputs["time"], job.places))
-    slices = block_slices(broadcast_chunks(times.shape, job.along(job.places)))
+def _spans(job: KrigingJob, window: TimeWindow, observed: Array) -> Array:
+    times: Numeric = np.asarray(expand(job.targets.time, tuple(job.places)))
+    slices = block_slices(broadcast_chunks(times.shape, tuple(job.places.values())))
     spans = np.zeros((*map(len, slices), 2), int)
     for index in np.ndindex(spans.shape[:-1]):
-        block = times[(*(along[i] for along, i in zip(slices, index, strict=True)), ...)].ravel()
+        block = times[(*map(operator.getitem, slices, index), ...)].ravel()
         if not np.isnan(block).all():
-            first, last = job.recipe.window.indices(
-                observed, np.array([np.nanmin(block), np.nanmax(block)])
-            )
+            first, last = window.indices(observed, np.array([np.nanmin(block), np.nanmax(block)]))
             spans[index] = first[0], last[1]
     return spans

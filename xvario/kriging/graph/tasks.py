@@ -1,199 +1,157 @@
 """What the tasks of a kriging graph do: gather observations, factorise, and solve one block."""
 
+import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from xvario.kriging.covariances import build_system
 from xvario.kriging.graph import gathering
-from xvario.kriging.graph.gathering import Embedding, Network, Piece, flatten
-from xvario.kriging.neighbors.search import Index, Reach
-from xvario.kriging.solvers import dense, windows
+from xvario.kriging.graph.formulation import Formulation, TargetColumns
+from xvario.kriging.solvers import windows
+from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.factor import Factor
-from xvario.kriging.solvers.local import krige_locally
+from xvario.kriging.solvers.local import LocalSolver
 from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
+    Solver,
     Status,
-    System,
-    Targets,
+    TargetPlaces,
     group_rows,
 )
-from xvario.kriging.solvers.windows import Window
-from xvario.kriging.support import block_points, block_variances
-from xvario.models.base import Model
 from xvario.runtime.task_settings import task_settings
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
 
 # All blocks wait for the factor, so BLAS may use every core. But its threads then spin for a
 # while, which costs more than they save on a small matrix.
 _THREADED_ABOVE = 2000
 
 
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """Everything about a kriging job but the data and the targets.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gathered:
+    """The observations that a block can reach, with the model's parameters for each of its steps.
 
-    `model` holds NaN for any parameter that varies by step. `reach` is None for global kriging.
-    In cokriging, `combination` is the row of `loadings` to predict, and `mixture` its weights on
-    the observed variables.
+    With `times`, the sites run over (time, station). `solver` holds what was prepared for them.
     """
 
-    model: Model
-    embedding: Embedding
-    reach: Reach | None
-    wanted: tuple[str, ...]
-    intercept: bool = True
-    min_count: int = 1
-    only_mean: bool = False
-    leave_out: bool = False
-    block: Array | None = None  # offsets, over (point, coordinate)
-    window: Window | None = None
-    loadings: Array | None = None
-    combination: int = 0
+    data: Observations
+    parameters: dict[str, Array]
+    times: Array | None
+    solver: Solver
 
-    def system(self, parameters: dict[str, float]) -> System:
-        return build_system(
-            self.model._with(parameters),
-            self.embedding.space,
-            loadings=self.loadings,
-            block=self.block is not None,
-            only_mean=self.only_mean,
-        )
+    def __sizeof__(self) -> int:
+        data = self.data
+        return 3 * data.points.nbytes + data.values.nbytes + data.drift.nbytes + data.errors.nbytes
 
 
 def gather(
-    recipe: Recipe, steps: tuple[int, ...], times: Array | None, names: Sequence[str], *inputs: Any
-) -> Network:
-    """`inputs` are the blocks of the parameters in `names`, then a `Piece` for each variable."""
-    pieces: Sequence[Piece] = inputs[len(names) :]
-    space, count = recipe.embedding.space, int(np.prod(steps))
-    data, row_of = gathering.assemble(
-        space, recipe.intercept, recipe.leave_out, count, times, pieces
+    formulation: Formulation,
+    steps: tuple[int, ...],
+    times: Array | None,
+    names: Sequence[str],
+    *inputs: Numeric,
+) -> Gathered:
+    """`inputs` are the blocks of the parameters in `names`, then an `Excerpt` of each variable."""
+    ruler, solver, excerpts = formulation.embedding.ruler, formulation.solver, inputs[len(names) :]
+    data = gathering.assemble(
+        ruler, excerpts, math.prod(steps), times, intercept=formulation.has_intercept
     )
-    parameters = {
-        name: np.broadcast_to(block, steps).ravel()
-        for name, block in zip(names, inputs, strict=False)
-    }
-    if recipe.reach is not None and times is None:
-        data = data.at_sites(np.flatnonzero(~np.isnan(data.values).all(axis=0)))
-        data = replace(data, cache=Index.of(recipe.reach, data))
-    return Network(data, parameters, times, [piece.sites for piece in pieces], row_of)
+    blocks = zip(names, inputs, strict=False)
+    parameters = {name: np.broadcast_to(block, steps).ravel() for name, block in blocks}
+    if isinstance(solver, LocalSolver) and times is None:  # one index for all blocks of targets
+        data = data.ever_observed()
+        solver = solver.indexed(data)
+    return Gathered(data=data, parameters=parameters, times=times, solver=solver)
 
 
-def factorise(recipe: Recipe, network: Network) -> Factor | None:
-    data = network.data
+def factorise(formulation: Formulation, gathered: Gathered) -> Factor | None:
+    data = gathered.data
     if not len(data.points):
         return None
     with nullcontext() if len(data.points) > _THREADED_ABOVE else task_settings():
-        return Factor.of(recipe.system({}), data.points, data.errors[0])
+        return Factor.of(formulation.covariance(formulation.model), data.points, data.errors[0])
 
 
 def solve_block(
-    recipe: Recipe,
-    names: Sequence[str],
+    formulation: Formulation,
+    outline: TargetColumns,
     kept: int,
-    network: Network,
+    gathered: Gathered,
     factor: Factor | None,
     *blocks: Array,
 ) -> dict[str, Array]:
-    """The first `kept` axes of the target's blocks are steps; with a time axis, that comes next."""
-    inputs = dict(zip(names, blocks, strict=True))
-    shape = np.broadcast_shapes(*(block.shape for block in blocks))
+    """`blocks` fill the outline, and a last one spans the steps: the first `kept` axes."""
+    columns, shape = outline.filled(blocks), np.broadcast_shapes(*(block.shape for block in blocks))
     steps, places = shape[:kept], shape[kept:]
-    if factor is not None:
-        network = replace(network, data=replace(network.data, cache=factor))
-    has_time_axis = (
-        "time" in inputs
-        and places
-        and inputs["time"].shape[kept:] == (places[0], *[1] * (len(places) - 1))
-    )
-    on_one_axis = (
-        all(inputs[name].shape[kept] == 1 for name in names if name.startswith("coordinate"))
-        if places
-        else False
+    if isinstance(gathered.solver, GlobalSolver):
+        gathered = replace(gathered, solver=replace(gathered.solver, factor=factor))
+    slides = (
+        formulation.window and gathered.times is not None and _are_series(columns, kept, places)
     )
     with task_settings():
-        if (
-            recipe.window
-            and network.times is not None
-            and has_time_axis
-            and on_one_axis
-            and not recipe.leave_out
-        ):
-            out = _solve_windows(recipe, network, inputs, steps, places)
-        else:
-            out = _solve_places(recipe, network, inputs, steps, places)
-    return {name: getattr(out, name).reshape(shape) for name in recipe.wanted}
+        out = (_solve_series if slides else _solve_places)(
+            formulation, gathered, columns, steps, places
+        )
+    return {name: getattr(out, name).reshape(shape) for name in formulation.wanted}
 
 
-def _solve_windows(
-    recipe: Recipe,
-    network: Network,
-    inputs: dict[str, Array],
+def _are_series(columns: TargetColumns, kept: int, places: tuple[int, ...]) -> bool:
+    """Whether the first axis of the places is time alone, and each time has the same targets."""
+    if not places or columns.folds is not None:
+        return False
+    is_axis = columns.time.shape[kept:] == (places[0], *[1] * (len(places) - 1))
+    return is_axis and all(axis.shape[kept] == 1 for axis in columns.coordinates)
+
+
+def _solve_series(
+    formulation: Formulation,
+    gathered: Gathered,
+    columns: TargetColumns,
     steps: tuple[int, ...],
     places: tuple[int, ...],
 ) -> Estimates:
-    assert recipe.window is not None and network.times is not None
-    count, times = int(np.prod(steps)), inputs["time"].ravel()
-    out = Estimates.empty(
-        count * places[0], int(np.prod(places[1:])), recipe.wanted, Status.TOO_FEW_OBSERVATIONS
-    )
-    quantum = 2.0 ** np.ceil(np.log2(recipe.embedding.space.time_tolerance))
+    """Target times become further steps, each with its own window of the observations."""
+    assert formulation.window is not None and gathered.times is not None
+    count, times, axis = math.prod(steps), columns.time.ravel(), len(steps)
+    out = Estimates.empty(count * places[0], math.prod(places[1:]), formulation.wanted)
     out.status.reshape(count, places[0], -1)[:, np.isnan(times)] = Status.MISSING_TARGET_INPUT
-    known = np.flatnonzero(~np.isnan(times))
-    for group, data in windows.slide(
-        network.data, network.times, times[known], recipe.window, quantum
-    ):
-        group = known[group]
-        chosen = {
-            name: block.take(group, len(steps)) if block.shape[len(steps)] > 1 else block
-            for name, block in {**inputs, "time": np.zeros((1,) * len(steps + places))}.items()
-        }
-        parameters = {
-            name: values.repeat(len(group)) for name, values in network.parameters.items()
-        }
-        view = Network(data, parameters, None, [], [])
-        found = _solve_places(
-            replace(recipe, window=None), view, chosen, (*steps, len(group)), places[1:]
+    quantum = 2.0 ** np.ceil(np.log2(formulation.embedding.ruler.time_tolerance))
+    known, now = np.flatnonzero(~np.isnan(times)), np.zeros((1,) * len(steps + places))
+    slid = windows.slide(gathered.data, gathered.times, times[known], formulation.window, quantum)
+    formulation, columns = replace(formulation, window=None), replace(columns, time=now)
+    for group, data in slid:
+        chosen = known[group]
+        some = columns.filled(
+            block.take(chosen, axis) if block.shape[axis] > 1 else block
+            for block in columns.arrays()
         )
-        out.put((np.arange(count)[:, None] * places[0] + group).ravel(), slice(None), found)
+        parameters = {name: each.repeat(len(group)) for name, each in gathered.parameters.items()}
+        view = replace(gathered, data=data, parameters=parameters, times=None)
+        found = _solve_places(formulation, view, some, (*steps, len(group)), places[1:])
+        out.put((np.arange(count)[:, None] * places[0] + chosen).ravel(), slice(None), found)
     return out
 
 
 def _solve_places(
-    recipe: Recipe,
-    network: Network,
-    inputs: dict[str, Array],
+    formulation: Formulation,
+    gathered: Gathered,
+    columns: TargetColumns,
     steps: tuple[int, ...],
     places: tuple[int, ...],
 ) -> Estimates:
-    count, size = int(np.prod(steps)), int(np.prod(places))
-    flat = {
-        name: flatten(block, steps, places).reshape(-1, size)
-        for name, block in inputs.items()
-        if name != "steps"
-    }
-    coordinates = [
-        flat[name][0] for name in flat if name.startswith("coordinate") or name == "time"
-    ]
-    drift = [flat[name] for name in flat if name.startswith("drift")]
-    masked = ~flat["mask"] if "mask" in flat else np.zeros((1, size), bool)
-    unknown = ~np.isfinite(sum([*coordinates, *drift], start=np.zeros((1, size))))
+    """Solve the targets that some step wants and has all inputs for, and flag the others."""
+    count, size = math.prod(steps), math.prod(places)
+    flat = columns.map(lambda block: gathering.flatten(block, steps, places).reshape(-1, size))
+    masked = np.zeros((1, size), bool) if flat.mask is None else ~flat.mask
+    unknown = ~np.isfinite(sum(replace(flat, mask=None).arrays(), start=np.zeros((1, size))))
     live = np.flatnonzero((~(masked | unknown)).any(axis=0))
-    out = Estimates.empty(count, size, recipe.wanted, Status.TOO_FEW_OBSERVATIONS)
-    if len(live):
+    out = Estimates.empty(count, size, formulation.wanted)
+    if len(live) and len(gathered.data.points):
         found = out if len(live) == size else out.like(count, len(live))
-        if recipe.leave_out and recipe.reach is None:
-            _leave_out(recipe, network, flat["site"][0, live], flat["step"][0, live], found)
-        else:
-            labels = flat["label"][0, live].astype(np.int64) if recipe.leave_out else None
-            chosen = [axis[live] for axis in coordinates]
-            targets = _targets(recipe, network, chosen, [term[:, live] for term in drift], labels)
-            _solve_setups(recipe, network, targets, found)
+        targets = _targets(formulation, gathered.times, flat.map(lambda each: each[:, live]))
+        _solve_steps(formulation, gathered, targets, found)
         if found is not out:
             out.put(np.arange(count), live, found)
     out.fail(unknown, Status.MISSING_TARGET_INPUT)
@@ -201,119 +159,77 @@ def _solve_places(
     return out
 
 
-def _targets(
-    recipe: Recipe,
-    network: Network,
-    coordinates: list[Array],
-    drift: list[Array],
-    labels: Array | None,
-) -> Targets:
-    size = len(coordinates[0])
-    points = recipe.embedding.rows(coordinates, (size,))
-    support = (
-        points[None]
-        if recipe.block is None
-        else block_points(recipe.embedding, coordinates, recipe.block)
+def _targets(formulation: Formulation, observed: Array | None, flat: TargetColumns) -> TargetPlaces:
+    """`flat` is over (step, target), and `observed` are the times of the series, if any."""
+    coordinates = [axis[0] for axis in (*flat.coordinates, flat.time) if axis is not None]
+    size, window = len(coordinates[0]), formulation.window
+    support = formulation.embedding.support(coordinates, formulation.stencil)
+    points = (
+        formulation.embedding.rows(coordinates, (size,))
+        if formulation.stencil
+        else support.points[0]
     )
-    terms = [np.ones((1, size))] * recipe.intercept + [
-        np.nan_to_num(term, posinf=0, neginf=0) for term in drift
-    ]
-    stacked = (
-        np.stack(np.broadcast_arrays(*terms), axis=1, dtype=np.float64)
-        if terms
-        else np.empty((1, 0, size))
-    )
-    if recipe.loadings is not None:
-        variables = len(network.sites)
-        # The first rows of the loadings are the observed variables, which the others combine.
-        mixture = recipe.loadings[recipe.combination] @ np.linalg.pinv(recipe.loadings[:variables])
-        stacked = np.concatenate([share * stacked for share in mixture.round(12)], axis=1)
-        points, support = (
-            np.insert(p, p.shape[-1], recipe.combination, axis=-1) for p in (points, support)
+    terms = [np.nan_to_num(term, posinf=0, neginf=0) for term in flat.drift]
+    drift = gathering.stack_drift(terms, size, intercept=formulation.has_intercept)
+    folds = None if flat.folds is None else flat.folds[0].astype(np.int64)
+    if combination := formulation.combination:
+        drift = np.concatenate([share * drift for share in combination.shares], axis=1)
+        points, parts = (
+            np.insert(p, p.shape[-1], combination.variable, -1) for p in (points, support.points)
         )
-        labels = None if labels is None else labels * variables + recipe.combination
-    spans = None
-    if recipe.window is not None and network.times is not None:
-        first, last = recipe.window.indices(network.times, coordinates[-1])
-        padded = np.r_[-np.inf, network.times, np.inf]
-        spans = np.column_stack([padded[first + 1], padded[last]])
-    elif recipe.window is not None and recipe.window.radius is not None:
-        spans = coordinates[-1][:, None] + [-recipe.window.radius, recipe.window.radius]
-    return Targets(points, support, np.zeros(size), stacked, labels, spans)
+        support = replace(support, points=parts)
+        folds = None if folds is None else folds * len(combination.shares) + combination.variable
+    spans = None if window is None else window.spans(observed, coordinates[-1])
+    return TargetPlaces(
+        points=points,
+        support=support,
+        prior=np.zeros(size),
+        drift=drift,
+        folds=folds,
+        windows=spans,
+    )
 
 
-def _setups(recipe: Recipe, network: Network, out: Estimates) -> Any:
-    """The steps that share a model and measurement errors, each with its system and results.
-
-    Values are centred, where an intercept makes that change nothing but rounding.
-    """
-    data, count = network.data, len(network.data.values)
+def _solve_steps(
+    formulation: Formulation, gathered: Gathered, targets: TargetPlaces, out: Estimates
+) -> None:
+    """Steps that share their model and their measurement errors go to the solver together."""
+    data, parameters, count = gathered.data, gathered.parameters, len(gathered.data.values)
     varying = [
-        *(v[:, None] for v in network.parameters.values()),
+        *(each[:, None] for each in parameters.values()),
         *[data.errors] * (len(data.errors) > 1),
     ]
     for steps in group_rows(np.hstack(varying)) if varying else [np.arange(count)]:
-        parameters = {name: float(values[steps[0]]) for name, values in network.parameters.items()}
+        values = {name: float(each[steps[0]]) for name, each in parameters.items()}
         some = data if len(steps) == count else data.at_steps(steps)
-        valid = ~np.isnan(some.values)
-        has_data = valid.any(axis=1)
-        if np.isnan(list(parameters.values())).any():
-            out.status[steps[has_data]] = Status.NO_MODEL
+        if np.isnan(list(values.values())).any():
+            out.status[steps[~np.isnan(some.values).all(axis=1)]] = Status.NO_MODEL
             continue
-        centre = np.zeros((len(steps), 1))
-        if recipe.intercept and recipe.loadings is None and valid.size:
-            centre = np.nan_to_num(some.values[np.arange(len(steps)), valid.argmax(axis=1)])[
-                :, None
-            ]
+        found = out if len(steps) == count else out.like(len(steps), len(targets.points))
+        model, centre = formulation.model._with(values), _centre(formulation, some.values)
         some = replace(some, values=some.values - centre, errors=some.errors[:1])
-        found = out if len(steps) == count else out.like(len(steps), out.status.shape[1])
-        if _has_variance(recipe.model._with(parameters)):
-            yield steps, recipe.system(parameters), some, found
-        else:  # a constant step kriges to its constant
-            found.prediction[has_data], found.status[has_data] = 0.0, Status.SUCCESS
-            for array in filter(len, (found.variance, found.lagrange)):
-                array[has_data] = 0.0
-            found.fail((valid & (some.values != 0)).any(axis=1, keepdims=True), Status.NO_MODEL)
+        if (variances := model._variances()) and not any(variances.values()):
+            _keep_constant(some.values, found)
+        else:
+            covariance = formulation.covariance(model)
+            wanted = replace(targets.at_steps(steps), prior=covariance.variances(targets.support))
+            gathered.solver.solve(covariance, some, wanted, found)
         np.add(found.prediction, centre, out=found.prediction)
         if found is not out:
             out.put(steps, slice(None), found)
 
 
-def _has_variance(model: Model) -> bool:
-    variances = [v for k, v in model.parameters.items() if k.endswith(("psill", "nugget", "slope"))]
-    return not variances or any(variances)
+def _centre(formulation: Formulation, values: Array) -> Array:
+    """Each step's first value, where an intercept makes taking it off change only the rounding."""
+    if not formulation.has_intercept or formulation.combination:
+        return np.zeros((len(values), 1))
+    return np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(1, keepdims=True), 1))
 
 
-def _solve_setups(recipe: Recipe, network: Network, targets: Targets, out: Estimates) -> None:
-    if not len(network.data.points):
-        return
-    for steps, system, data, found in _setups(recipe, network, out):
-        prior = block_variances(system, targets.support, recipe.embedding.frame)
-        some = replace(targets.at_steps(steps), prior=prior)
-        if recipe.reach is None:
-            dense.krige_globally(system, data, some, found, recipe.min_count)
-        else:
-            krige_locally(system, recipe.reach, data, some, found)
-
-
-def _leave_out(
-    recipe: Recipe, network: Network, sites: Array, times: Array, out: Estimates
-) -> None:
-    """The targets are observations, named by their flat position and the index of their time."""
-    data: Observations = network.data
-    everywhere = out.like(len(data.values), len(data.points))
-    for _, system, some, found in _setups(recipe, network, everywhere) if len(data.points) else ():
-        dense.leave_out_globally(system, some, found)
-    known, row_of = network.sites[recipe.combination], network.row_of[recipe.combination]
-    present = np.flatnonzero(np.isin(sites, known))
-    before = sum(len(np.unique(rows)) for rows in network.row_of[: recipe.combination])
-    columns = (
-        before
-        + row_of[known.searchsorted(sites[present])]
-        + times[present] * len(np.unique(row_of))
-    )
-    out.put(
-        np.arange(len(data.values)),
-        present,
-        Estimates(*(array[:, columns] for array in everywhere)),
-    )
+def _keep_constant(centred: Array, out: Estimates) -> None:
+    """A model without variance kriges a constant step to its constant, and no other."""
+    has_data = ~np.isnan(centred).all(axis=1)
+    out.status[has_data] = Status.SUCCESS
+    for array in filter(len, (out.prediction, out.variance, out.lagrange)):
+        array[has_data] = 0.0
+    out.fail((np.abs(centred) > 0).any(axis=1, keepdims=True), Status.NO_MODEL)

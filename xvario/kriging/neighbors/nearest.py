@@ -1,4 +1,9 @@
-"""The nearest sites of each target, in order; ties go to the lower index."""
+"""The nearest sites of each target, in order; ties go to the lower index.
+
+A k-d tree is descended for one target at a time. Where targets follow each other closely, eight
+are searched at once: by the triangle inequality, the last neighbour of the targets before them
+bounds how far their own can be, and the few sites within that bound are ranked by counting.
+"""
 
 from typing import NamedTuple
 
@@ -12,21 +17,21 @@ from xvario.runtime.types import Array
 _BISECTIONS = 5
 
 
-class Query(NamedTuple):
+class NeighborQuery(NamedTuple):
     """`radius` limits the distance in the first `radius_axes`; `windows` limit the last axis.
 
-    `labels`, `site_labels` and `windows` are empty where they do not apply.
+    `folds`, `site_folds` and `windows` are empty where they do not apply.
     """
 
     points: Array
     radius: float
     radius_axes: int
-    labels: Array
-    site_labels: Array
+    folds: Array
+    site_folds: Array
     windows: Array
 
 
-class _Scratch(NamedTuple):
+class _SearchSpace(NamedTuple):
     stack: Array
     squares: Array  # of the distances of one target's neighbours
     lanes: Array  # (axis, lane): the targets, and those before them with their furthest neighbours
@@ -36,17 +41,17 @@ class _Scratch(NamedTuple):
     ranks: Array
 
 
-def nearest(tree: Tree, query: Query, depth: int) -> Array:
+def nearest(tree: Tree, query: NeighborQuery, depth: int) -> Array:
     """Over (target, rank), padded with -1. It is fastest if consecutive targets lie close."""
     ndim, room = tree.points.shape[1], 4 * depth + 64
-    scratch = _Scratch(
-        np.empty(128, np.int64),
-        np.empty(depth),
-        np.empty((ndim + 1, WIDTH)),
-        np.full((ndim + 1, WIDTH), np.inf),
-        np.empty(room, np.int64),
-        np.empty((room, WIDTH)),
-        np.empty(WIDTH),
+    scratch = _SearchSpace(
+        stack=np.empty(128, np.int64),
+        squares=np.empty(depth),
+        lanes=np.empty((ndim + 1, WIDTH)),
+        previous=np.full((ndim + 1, WIDTH), np.inf),
+        candidates=np.empty(room, np.int64),
+        table=np.empty((room, WIDTH)),
+        ranks=np.empty(WIDTH),
     )
     found = np.full((len(query.points), depth), -1, np.int32)
     _search(tree, query, scratch, found)
@@ -54,9 +59,10 @@ def nearest(tree: Tree, query: Query, depth: int) -> Array:
 
 
 @kernel
-def _search(tree: Tree, query: Query, scratch: _Scratch, found: Array) -> None:
+def _search(tree: Tree, query: NeighborQuery, scratch: _SearchSpace, found: Array) -> None:
+    """Writes `found` (target, rank), which must hold -1, for `query.points` (target, axis)."""
     ndim = tree.points.shape[1]
-    is_plain = not len(query.labels) and not len(query.windows)
+    is_plain = not len(query.folds) and not len(query.windows)
     is_plain &= query.radius_axes == ndim or query.radius == np.inf
     for first in range(0, len(found), WIDTH):
         count = min(WIDTH, len(found) - first)
@@ -73,7 +79,9 @@ def _search(tree: Tree, query: Query, scratch: _Scratch, found: Array) -> None:
 
 
 @helper
-def _search_one(tree: Tree, query: Query, target: int, scratch: _Scratch, row: Array) -> float:
+def _search_one(
+    tree: Tree, query: NeighborQuery, target: int, scratch: _SearchSpace, row: Array
+) -> float:
     """Descend the tree, nearer child first. Returns the squared distance of the last neighbour."""
     point, squares, last_axis = query.points[target], scratch.squares, tree.points.shape[1] - 1
     earliest, latest = -np.inf, np.inf
@@ -110,7 +118,7 @@ def _search_one(tree: Tree, query: Query, target: int, scratch: _Scratch, row: A
                 continue
             if not earliest <= tree.points[index, last_axis] <= latest:
                 continue
-            if len(query.labels) and query.labels[target] == query.site_labels[site]:
+            if len(query.folds) and query.folds[target] == query.site_folds[site]:
                 continue
             size = min(size + 1, len(row))
             at = size - 1
@@ -144,7 +152,7 @@ def _squares_to(lanes: Array, point: Array) -> Lanes:
 
 
 @helper
-def _search_together(tree: Tree, query: Query, scratch: _Scratch, rows: Array) -> bool:
+def _search_together(tree: Tree, query: NeighborQuery, scratch: _SearchSpace, rows: Array) -> bool:
     """Rank shared candidates for eight targets at once, unless they have too many."""
     ndim, depth, table = tree.points.shape[1], rows.shape[1], scratch.table
     # No target's last neighbour is further than a previous target's, plus the way to that target.
@@ -188,7 +196,7 @@ def _search_together(tree: Tree, query: Query, scratch: _Scratch, rows: Array) -
 
 
 @helper
-def _gather(tree: Tree, scratch: _Scratch, limit: Lanes) -> int:
+def _gather(tree: Tree, scratch: _SearchSpace, limit: Lanes) -> int:
     """List the sites within any lane's limit; -1 if there is no room for them."""
     size, top = 0, 1
     scratch.stack[0] = 0

@@ -1,7 +1,6 @@
 """Arguments that are each valid, but together would give a plausible wrong map."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,22 +8,55 @@ import pandas as pd
 from xvario.inputs import units
 from xvario.inputs.field import Field
 from xvario.inputs.target import Target
+from xvario.kriging.setup.observed import ObservedVariable
+from xvario.kriging.setup.options import KrigingOptions, as_block
 from xvario.models.base import Model
+from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
 from xvario.transforms.normalizers import Indicator, Transform
 
 
-def check_entries(argument: str, option: Any, fields: Sequence[Field], complete: bool) -> None:
-    """An option that is given per variable must name the variables; if `complete`, all of them."""
-    if not isinstance(option, Mapping):
-        return
-    names, given = {field.name for field in fields}, {k for k, v in option.items() if v is not None}
-    if set(option) - names or (complete and names - given):
-        raise ValueError(
-            f"{argument} has entries for {listing(option)}, but the variables are "
-            f"{listing(sorted(names))}." + " Give one for each." * complete
+def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
+    """An option that is given per variable must name the variables; a mean, all of them."""
+    names = {field.name for field in fields}
+    for argument in ("mean", "error_variance", "transform"):
+        option, complete = getattr(options, argument), argument == "mean"
+        if not isinstance(option, Mapping):
+            continue
+        if set(option) - names or (complete and any(option.get(name) is None for name in names)):
+            raise ValueError(
+                f"{argument} has entries for {listing(option)}, but the variables are "
+                f"{listing(sorted(names))}." + " Give one for each." * complete
+            )
+
+
+def check_together(
+    variables: Sequence[ObservedVariable],
+    model: Model,
+    target: Target | None,
+    options: KrigingOptions,
+) -> None:
+    transform = variables[0].transform
+    if options.mean is not None or options.only_mean:
+        model._require_sill(
+            "Kriging the mean" if options.mean is None else "Kriging with a known mean"
         )
+    if as_block(options.block) and transform and not isinstance(transform, Indicator):
+        raise ValueError(
+            "A block average of transformed values cannot be transformed back. Use simulate "
+            "on a finer grid and average its members, or krige the untransformed variable."
+        )
+    if len(variables) == 1 or not any(each.transform for each in variables):
+        check_transform(model, transform)
+    for field in (each.field for each in variables):
+        if not isinstance(model, SpaceTimeModel):
+            check_single_time(field)
+        if target is not None:
+            for name in options.names:
+                check_units(name, field, target)
+    if len({frozenset(each.field.kept) for each in variables}) > 1:
+        raise ValueError("In cokriging the variables must share their dimensions beside space.")
 
 
 def check_transform(model: Model, transform: Transform | None) -> None:

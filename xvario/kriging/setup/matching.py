@@ -1,26 +1,26 @@
 """Bringing data, target and model into one coordinate system and onto the same labels."""
 
 import contextlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.geometry.metric import MetricLike
+from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
-from xvario.inputs.field import Data, Field, align, at_scalar_label, read_field, select_labels
+from xvario.inputs.field import Data, Field, at_scalar_label, read_field, select_labels
 from xvario.inputs.layouts import as_dataset
-from xvario.inputs.target import Target, read_target, target_dataset
+from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
 from xvario.inputs.times import check_distinct
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.errors import listing, warn
+from xvario.runtime.errors import as_list, listing, warn
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise TypeError(
             f"model={model!r} is not a model. Build one, as in xv.Exponential(range=100), or fit "
@@ -29,15 +29,15 @@ def check_model(model: Any) -> Model:
     return model
 
 
-def variable_names(var: str | Sequence[str] | None, model: Model) -> list[Any]:
+def variable_names(var: str | Sequence[str] | None, model: Model) -> Sequence[str | None]:
     """The observed variables: in cokriging first those named, then the model's others."""
-    named: list[Any] = list(var) if isinstance(var, list | tuple) else [var]
+    named = as_list(var)
     if not isinstance(model, Coregionalization):
-        if len(named) != 1:
+        if var is not None and len(named) != 1:
             raise ValueError(
                 f"Cokriging {listing(named)} needs an xv.Coregionalization as its model."
             )
-        return named
+        return named or [None]
     named = list(model.variables) if var is None else named
     return list(
         dict.fromkeys([*(model.variables[model.index(n)] for n in named), *model.variables])
@@ -45,7 +45,12 @@ def variable_names(var: str | Sequence[str] | None, model: Model) -> list[Any]:
 
 
 def read_both(
-    data: Data, names: Sequence[Any], target: Any, model: Model, coords: Names, metric: MetricLike
+    data: Data,
+    names: Sequence[str | None],
+    target: TargetLike | None,
+    model: Model,
+    coords: Names,
+    metric: MetricLike,
 ) -> tuple[list[Field], Target | None]:
     """Prefer coordinates that need no transformation, and among those the data's own choice."""
     dataset, places = as_dataset(data), None if target is None else target_dataset(target)
@@ -57,12 +62,12 @@ def read_both(
         ]
         like = fields[0].locations
         for field in fields:
-            check_provenance(model, field.locations.frame, "the data are")
-            if replace(field.locations.frame, names=like.frame.names) != like.frame:
+            check_provenance(model, field.locations.space, "the data are")
+            if replace(field.locations.space, names=like.space.names) != like.space:
                 raise ValueError(f"{listing(names)} must be in one coordinate system and unit.")
-        return fields, None if places is None else read_target(
-            places, like=like, coords=coords, metric=metric
-        )
+        if places is None:
+            return fields, None
+        return fields, read_target(places, like=like, coords=coords, metric=metric)
 
     found = []
     for kind in [fitted] if fitted in ("planar", "geographic") else [None, "geographic", "planar"]:
@@ -73,15 +78,15 @@ def read_both(
     return found[0] if found else read(fitted)
 
 
-def check_provenance(model: Model, frame: Any, subject: str) -> None:
+def check_provenance(model: Model, space: Space, subject: str) -> None:
     seen = model.provenance
     if seen is None or seen.geometry not in ("planar", "geographic"):
         return
-    other_units = seen.distance_units and frame.units and seen.distance_units != frame.units
-    if seen.geometry != frame.kind or other_units:
+    other_units = seen.distance_units and space.units and seen.distance_units != space.units
+    if seen.geometry != space.kind or other_units:
         raise ValueError(
             f"The model was fitted on {seen.geometry} coordinates, with distances in "
-            f"{seen.distance_units or 'unstated units'}, but {subject} {frame.describe()}. "
+            f"{seen.distance_units or 'unstated units'}, but {subject} {space.describe()}. "
             "Estimate and fit in the same system and units; coords= chooses between several."
         )
 
@@ -91,7 +96,7 @@ def on_data_step(target: Target, field: Field, model: Model, used: Sequence[str]
     dataset = target.dataset
     kriged_across = field.time if isinstance(model, SpaceTimeModel) else None
     for name, label in field.labels(field.kept).items():
-        if name not in dataset.coords or name in (kriged_across, *target.locations.frame.names):
+        if name not in dataset.coords or name in (kriged_across, *target.locations.space.names):
             continue
         if dataset[name].ndim == 0:
             is_read = set(used).intersection(dataset.variables)
@@ -158,18 +163,8 @@ def _reselected(field: Field, dataset: xr.Dataset) -> Field:
     return replace(field, dataset=dataset, values=values if field.is_lazy else values.compute())
 
 
-def step_parameters(
-    model: Model, field: Field, spanned: Sequence[Hashable]
-) -> tuple[dict[str, xr.Variable], dict[Hashable, xr.Variable]]:
-    """The parameters that vary by step, aligned with the data; and labels that only they have."""
+def check_constant(model: Model, spanned: Iterable[Hashable]) -> None:
     if clash := set(model.sizes).intersection(spanned):
         raise ValueError(
             f"The model's parameters cannot vary along {listing(clash)}, which is kriged across."
         )
-    aligned = {
-        name: align(value, field.dataset, "The model") for name, value in model._labelled().items()
-    }
-    if aligned:
-        xr.align(*aligned.values(), join="exact")
-    labels = {dim: value[dim].variable for value in aligned.values() for dim in value.indexes}
-    return {name: value.variable for name, value in aligned.items()}, labels

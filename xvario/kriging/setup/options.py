@@ -1,17 +1,27 @@
-"""Neighbourhoods and blocks."""
+"""The arguments that `krige`, `cross_validate` and `simulate` share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from xvario.runtime.errors import positive_number, whole_number
+from xvario.geometry.metric import MetricLike
+from xvario.inputs.coordinates import Names
+from xvario.inputs.drift import DriftLike, OfCoordinates
+from xvario.inputs.field import Companion
+from xvario.inputs.times import Duration
+from xvario.runtime.errors import as_list, positive_number, whole_number
+from xvario.runtime.types import Numeric
+from xvario.transforms.apply import TransformLike
 
 
 @dataclass(frozen=True)
 class Neighborhood:
     """The observations that a target is kriged from. Ties go to the one that comes first.
+
+    Near observations screen distant ones, so a few dozen give nearly the map of all, at a cost that
+    does not grow with their number. ``neighbors=32`` is short for ``Neighborhood(32)``.
 
     Parameters
     ----------
@@ -30,13 +40,27 @@ class Neighborhood:
     velocity
         With a space-time model: the distance that is as near as one unit of time. By default it
         follows from the model.
+
+    References
+    ----------
+    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
+
+    Examples
+    --------
+    A target with no observation within the radius is NaN, and its status says why:
+
+    >>> import xarray as xr, xvario as xv
+    >>> line = xr.DataArray([1.0, 3.0], {"x": [0, 2]})
+    >>> near = xv.Neighborhood(count=8, radius=5)
+    >>> line.vario.krige(model=xv.Power(), target={"x": [1, 50]}, neighbors=near).value.values
+    array([ 2., nan])
     """
 
     count: int | None = None
     radius: float | None = None
     min_count: int = 1
     anisotropic: bool = False
-    time_radius: Any = None
+    time_radius: Duration | None = None
     velocity: float | None = None
 
     def __post_init__(self) -> None:
@@ -62,6 +86,9 @@ def as_neighborhood(neighbors: int | Neighborhood | None) -> Neighborhood:
 class Block:
     """The support that is averaged over, centred on each target.
 
+    Block kriging predicts the mean of the field over the block. Small-scale variation averages out,
+    the nugget entirely, so its variance is below that of a point.
+
     Parameters
     ----------
     size
@@ -69,13 +96,27 @@ class Block:
         ``"cell"`` is the spacing of a regular target.
     points
         How many points along each side stand for the block: by default 4, or 64 on a line.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> soil, model = xv.datasets.soil_samples(), xv.Spherical(range=600, nugget=0.2)
+    >>> centre = {"x": [1000], "y": [1000]}
+    >>> point = soil.vario.krige("zinc", model=model, target=centre)
+    >>> mean = soil.vario.krige("zinc", model=model, target=centre, block=xv.Block(200))
+    >>> bool(mean.zinc_variance < point.zinc_variance)
+    True
     """
 
     size: float | Sequence[float] | str = "cell"
     points: int | None = None
 
     def __post_init__(self) -> None:
-        size: Any = self.size
+        size = self.size
         if not (isinstance(size, str) and size == "cell"):
             sides = tuple(positive_number("block", side) for side in np.atleast_1d(size).tolist())
             object.__setattr__(self, "size", sides if np.ndim(size) else sides[0])
@@ -83,7 +124,45 @@ class Block:
             whole_number("points", self.points)
 
 
-def as_block(block: Any) -> Block | None:
-    if block is None or block is False or isinstance(block, Block):
-        return block or None
+BlockLike: TypeAlias = float | Sequence[float] | str | Block | None
+
+
+def as_block(block: BlockLike) -> Block | None:
+    if block is None or block is False:
+        return None
+    if isinstance(block, Block):
+        return block
     return Block() if block is True else Block(block)
+
+
+Option = TypeVar("Option")
+
+# In cokriging an option may be a dictionary, with an entry for each variable.
+PerVariable: TypeAlias = Option | Mapping[str, Option] | None
+MeanTerm: TypeAlias = Companion | OfCoordinates
+
+
+def for_variable(option: PerVariable[Numeric], name: str) -> Numeric:
+    return option.get(name) if isinstance(option, Mapping) else option
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KrigingOptions:
+    """As the user gave them. `krige` says what each means."""
+
+    neighbors: int | Neighborhood | None = None
+    mean: PerVariable[MeanTerm] = None
+    drift: DriftLike = None
+    trend: DriftLike = None
+    error_variance: PerVariable[Companion] = None
+    block: BlockLike = None
+    transform: PerVariable[TransformLike] = None
+    coords: Names = None
+    metric: MetricLike = None
+    only_mean: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """The words among the terms of the mean, which may name variables of the target."""
+        given: list[object] = [self.mean, self.drift, self.trend]
+        return [term for each in given for term in as_list(each) if isinstance(term, str)]

@@ -1,32 +1,36 @@
-"""The decisions of a kriging job: its blocks, its coordinates and how far it reaches."""
+"""The decisions of a kriging job: its blocks, its points, its support and its solver."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
 
-from xvario.geometry import sphere
-from xvario.geometry.lattice import find_lattice
-from xvario.geometry.metric import Metric, MetricLike, is_builtin
-from xvario.geometry.separation import Space
-from xvario.geometry.space import ROUNDING
+from xvario.geometry.embedding import Embedding
+from xvario.geometry.metric import DistanceMetric, MetricLike, is_builtin
+from xvario.geometry.separation import Ruler
+from xvario.geometry.space import ROUNDING, Space
+from xvario.geometry.support import Stencil
+from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges, sample_coordinates
 from xvario.inputs.field import Field
 from xvario.inputs.target import Target
-from xvario.inputs.times import Clock
-from xvario.kriging.graph.gathering import Embedding
-from xvario.kriging.graph.sources import Source, has_spatial_chunks
-from xvario.kriging.neighbors.search import Reach
+from xvario.kriging.neighbors.search import SearchRule
+from xvario.kriging.neighbors.time_window import TimeWindow
+from xvario.kriging.setup.observed import ObservedVariable, Timeline
 from xvario.kriging.setup.options import Block, Neighborhood
-from xvario.kriging.solvers.windows import Window
-from xvario.kriging.support import block_offsets
+from xvario.kriging.solvers.dense import GlobalSolver
+from xvario.kriging.solvers.leave_out import LeaveOutSolver
+from xvario.kriging.solvers.local import LocalSolver
+from xvario.kriging.solvers.system import Solver
+from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import fit_chunks
-from xvario.runtime.execution import ensure_fits
-from xvario.runtime.types import Array
+from xvario.runtime.errors import as_list
+from xvario.runtime.memory import ensure_fits
+from xvario.runtime.types import Sizes
 
 VALUES_PER_BLOCK = 4_000_000
 
@@ -42,10 +46,11 @@ _FEWEST_CELLS = 8192
 def choose_chunks(
     field: Field,
     target: Target,
-    kept: Mapping[Hashable, int],
-    places: Mapping[Hashable, int],
-    members: int,
-    whole: bool,
+    kept: Sizes,
+    places: Sizes,
+    members: int = 1,
+    *,
+    whole: bool = False,
 ) -> dict[Hashable, tuple[int, ...]]:
     """The target's own chunks where they are small enough, and as many steps as then fit."""
     given, space = target.chunk_sizes(), target.locations.sizes
@@ -71,129 +76,128 @@ def choose_chunks(
 
 
 def embedding_of(
-    fields: Sequence[Field], metric: MetricLike, model: Model, clock: Clock | None
+    locations: Locations, metric: MetricLike, model: Model, timeline: Timeline | None
 ) -> Embedding:
-    locations, frame = fields[0].locations, fields[0].locations.frame
-    ranges = np.array(coordinate_ranges(locations))
-    size = 2 * np.pi * sphere.RADIUS if frame.geographic else np.abs(ranges).max() or 1.0
-    rule = None
+    space, ranges, rule, span = locations.space, coordinate_ranges(locations), None, 0.0
     if not is_builtin(metric):
-        if clock is not None or model._anisotropies():
+        if timeline or model._anisotropies():
             raise ValueError(
                 f"metric={metric!r} cannot be combined with anisotropy or a space-time model."
             )
-        rule = Metric.calibrated(metric, frame.embed(sample_coordinates(locations, 3000)[1]))
-    origin = np.zeros(frame.ndim) if frame.geographic or rule else ranges.mean(axis=1)
-    span = 0.0 if clock is None else max(np.ptp(clock.read(clock.stamps)), 1e-3)
-    if clock is not None and clock.stamps.dtype.kind == "f":
-        span = max(span, np.abs(clock.stamps).max())
-    return Embedding(
-        frame, origin, Space(frame.ndim, float(ROUNDING * size), float(4 * ROUNDING * span), rule)
-    )
+        rule = DistanceMetric.calibrated(
+            metric, space.embed(sample_coordinates(locations, 3000)[1])
+        )
+    if timeline:
+        stamps = timeline.clock.stamps
+        span = max(np.ptp(timeline.clock.read(stamps)), 1e-3)
+        span = max(span, np.abs(stamps).max()) if stamps.dtype.kind == "f" else span
+    ruler = Ruler(space.ndim, space.tolerance(ranges), float(4 * ROUNDING * span), rule)
+    origin = np.zeros(space.ndim) if rule else space.centre(ranges)
+    return Embedding(space=space, origin=origin, ruler=ruler)
 
 
-def offsets_of(block: Block | None, target: Target) -> Array | None:
+def stencil_of(block: Block | None, target: Target, space: Space) -> Stencil | None:
     if block is None:
         return None
-    locations = target.locations
-    count = len(locations.coordinates)
-    if block.size == "cell":
-        periods = [360.0 if locations.frame.geographic else None, *[None] * count]
-        lattices = [
-            find_lattice(a.values, p)
-            for a, p in zip(locations.coordinates, periods, strict=False)
-            if a.ndim == 1
-        ]
-        sides = [abs(lattice.step) for lattice in lattices if lattice]
-        if not locations.is_rectilinear or len(sides) < count or target.reprojection:
+    count = len(space.names)
+    if isinstance(block.size, str):
+        lattices = target.locations.lattices()
+        if lattices is None or target.reprojection:
             raise ValueError(
                 "block='cell' needs an evenly spaced grid in the data's system. Give a size."
             )
+        sides = [abs(lattice.step) for lattice in lattices]
     else:
-        sides = list(block.size) if isinstance(block.size, tuple) else [block.size] * count  # type: ignore[list-item]
-        if len(sides) != count:
-            raise ValueError(
-                f"block={block.size} needs one side for each of {locations.frame.names}."
-            )
-    return block_offsets(sides, block.points)
+        sides = as_list(block.size) * (1 if np.ndim(block.size) else count)
+    if len(sides) != count:
+        raise ValueError(
+            f"block={block.size} needs one side for each of {target.locations.space.names}."
+        )
+    return Stencil.regular(space, sides, block.points or (64 if count == 1 else 4))
 
 
-def choose_reach(
-    neighborhood: Neighborhood,
-    sources: Sequence[Source],
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolverPlan:
+    """Sources are cropped to `crop_radius`. `notes` record any limit that the user did not set."""
+
+    solver: Solver
+    window: TimeWindow | None = None
+    crop_radius: float | None = None
+    notes: Mapping[str, float] = field(default_factory=dict)
+
+
+def plan_solver(
+    near: Neighborhood,
+    variables: Sequence[ObservedVariable],
     model: Model,
     embedding: Embedding,
-    clock: Clock | None,
-    notes: dict[str, Any],
-) -> tuple[Reach | None, float | None, Window | None]:
-    """The search, the radius to which sources are cropped, and the window in time.
-
-    Any limit that the user did not set is written to `notes`.
-    """
-    total, count = sum(source.count for source in sources), neighborhood.count
-    if clock is None and (
-        neighborhood.time_radius is not None or neighborhood.velocity is not None
-    ):
+    timeline: Timeline | None,
+) -> SolverPlan:
+    if timeline is None and (near.time_radius is not None or near.velocity is not None):
         raise ValueError("time_radius and velocity need a space-time model.")
-    holds_all = count is not None and count >= total and sources[0].labels is None
-    if (
-        neighborhood.radius is None
-        and neighborhood.time_radius is None
-        and (count is None or holds_all)
-    ):
-        remedy = "Use a neighbourhood, such as neighbors=32."
-        ensure_fits(
-            8.0 * total**2,
-            f"The global system of {total:,} observations",
-            remedy,
-            copies=2,
-            in_task=True,
-        )
-        return None, None, None
-    frame, radius = embedding.frame, neighborhood.radius
-    too_large = (
-        any(source.locations.count > MOST_SITES for source in sources)
-        and not embedding.space.metric
+    steps = math.prod(timeline.series.values()) if timeline else 1
+    total, has_folds = steps * sum(each.sites for each in variables), variables[0].folds is not None
+    holds_all = near.count is None or (near.count >= total and not has_folds)
+    if near.radius is not None or near.time_radius is not None or not holds_all:
+        return _plan_local(near, [each.field for each in variables], model, embedding, timeline)
+    what, remedy = (
+        f"The global system of {total:,} observations",
+        "Use a neighbourhood, such as neighbors=32.",
     )
-    if too_large and radius is None and count is not None:
-        radius = notes["implied_radius"] = max(
-            _radius_holding(IMPLIED_REACH * count, each) for each in sources
-        )
-    chord = (
-        np.inf
-        if radius is None
-        else frame.to_chord(radius) * (1 + 1e-12) + embedding.space.tolerance
+    ensure_fits(8.0 * total**2, what, remedy, copies=2, in_task=True)
+    return SolverPlan(
+        solver=LeaveOutSolver() if has_folds else GlobalSolver(min_count=near.min_count)
     )
-    anisotropy, stretch = None, 1.0
-    if neighborhood.anisotropic:
-        usable = [each for each in model._anisotropies() if each.rank(frame) == frame.ndim]
-        if not usable or any(np.ndim(value) for value in usable[0].parameters.values()):
-            raise ValueError(
-                "anisotropic=True needs a model with one geometric anisotropy for all steps."
-            )
-        anisotropy = usable[0]
-        stretch = 1 / np.linalg.svd(anisotropy.as_matrix(frame.ndim), compute_uv=False)[-1]
+
+
+def _plan_local(
+    near: Neighborhood,
+    fields: Sequence[Field],
+    model: Model,
+    embedding: Embedding,
+    timeline: Timeline | None,
+) -> SolverPlan:
+    space, ruler, radius = embedding.space, embedding.ruler, near.radius
+    notes: dict[str, float] = {}
+    too_large = any(each.locations.count > MOST_SITES for each in fields) and not ruler.metric
+    if too_large and radius is None and near.count is not None:
+        radii = (_radius_holding(IMPLIED_REACH * near.count, each.locations) for each in fields)
+        radius = notes["implied_radius"] = max(radii)
+    chord = np.inf if radius is None else space.to_chord(radius) * (1 + 1e-12) + ruler.tolerance
+    anisotropy, stretch = _search_anisotropy(model, space) if near.anisotropic else (None, 1.0)
     velocity, window = None, None
-    if clock is not None and isinstance(model, SpaceTimeModel):
-        velocity = notes["search_velocity"] = neighborhood.velocity or _velocity(model)
-        within = neighborhood.time_radius
-        if within is not None and not clock.duration(within) >= 0:
-            raise ValueError(f"time_radius={within!r} must not be negative.")
-        window = Window(
-            None if within is None else clock.duration(within) + embedding.space.time_tolerance,
-            count,
+    if timeline and isinstance(model, SpaceTimeModel):
+        velocity = notes["search_velocity"] = near.velocity or _velocity(model)
+        within = None if near.time_radius is None else timeline.clock.duration(near.time_radius)
+        if within is not None and not within >= 0:
+            raise ValueError(f"time_radius={near.time_radius!r} must not be negative.")
+        window = TimeWindow(
+            radius=None if within is None else within + ruler.time_tolerance, steps=near.count
         )
-        if within is None and count and sources[0].times is not None:
-            notes["time_window_steps"] = count
-    reach = Reach(
-        embedding.space, count, float(chord), neighborhood.min_count, anisotropy, velocity
+        if within is None and near.count and timeline.series:
+            notes["time_window_steps"] = near.count
+    rule = SearchRule(
+        ruler=ruler, count=near.count, radius=float(chord), min_count=near.min_count,
+        anisotropy=anisotropy, velocity=velocity,
+    )  # fmt: skip
+    is_split = any(
+        len(f.values.chunksizes.get(d, ())) > 1 for f in fields for d in f.locations.dims
     )
-    crops = (
-        radius is not None
-        and not embedding.space.metric
-        and (too_large or any(map(has_spatial_chunks, sources)))
+    crops = radius is not None and not ruler.metric and (too_large or is_split)
+    crop_radius = chord * stretch * (1 + 1e-9) if crops else None
+    return SolverPlan(
+        solver=LocalSolver(rule=rule), window=window, crop_radius=crop_radius, notes=notes
     )
-    return reach, chord * stretch * (1 + 1e-9) if crops else None, window
+
+
+def _search_anisotropy(model: Model, space: Space) -> tuple[Anisotropy, float]:
+    """The model's first geometric one, and the longest offset that it makes a lag of 1."""
+    usable = [each for each in model._anisotropies() if each.rank(space) == space.ndim]
+    if not usable or any(np.ndim(value) for value in usable[0].parameters.values()):
+        raise ValueError(
+            "anisotropic=True needs a model with one geometric anisotropy for all steps."
+        )
+    return usable[0], 1 / np.linalg.svd(usable[0].as_matrix(space.ndim), compute_uv=False)[-1]
 
 
 def _velocity(model: SpaceTimeModel) -> float:
@@ -207,11 +211,9 @@ def _velocity(model: SpaceTimeModel) -> float:
     return float(np.median(usable))
 
 
-def _radius_holding(count: int, source: Source) -> float:
+def _radius_holding(count: int, locations: Locations) -> float:
     """The radius within which that many locations lie, on average."""
-    locations = source.locations
-    sides = np.ptp(coordinate_ranges(locations), axis=1)
-    sides = np.radians(sides) * sphere.RADIUS if locations.frame.geographic else sides
+    sides = locations.space.sides(coordinate_ranges(locations))
     sides = sides[sides > 0]
     ball = np.pi ** (len(sides) / 2) / scipy.special.gamma(len(sides) / 2 + 1)
     return float((count / locations.count * sides.prod() / ball) ** (1 / len(sides)))

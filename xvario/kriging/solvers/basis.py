@@ -1,6 +1,7 @@
 """A well-conditioned basis for the drift.
 
-The local solver inlines this, so delete numba's cache after editing it.
+Kriging depends on the drift's columns only through the space that they span, so they are made
+orthonormal over the sites. The local solver inlines this: delete numba's cache after editing it.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from xvario.runtime.types import Array
 
 @kernel
 def orthonormalise_all(data: Array, targets: Array) -> None:
+    """Overwrites `data` (step, term, site) and `targets` (step, term, target)."""
     for step in range(len(data)):
         orthonormalise(data[step], data.shape[2], targets[step], targets.shape[2])
 
@@ -44,3 +46,14 @@ def _mean_product(data: Array, first: int, second: int, sites: int) -> float:
     for site in range(sites):
         total += data[first, site] * data[second, site]
     return total / max(sites, 1)
+
+
+def conditioned_drift(data: Array, targets: Array) -> tuple[Array, Array]:
+    """Both drifts with equally many rows, in a basis that is orthonormal over the sites."""
+    rows = max(len(data), len(targets))
+    data, targets = (
+        np.array(np.broadcast_to(each, (rows, *each.shape[1:])), order="C")
+        for each in (data, targets)
+    )
+    orthonormalise_all(data, targets)
+    return data, targets

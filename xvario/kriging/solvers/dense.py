@@ -1,7 +1,15 @@
-"""Global kriging.
+"""Global kriging: one factor of C serves all targets and steps.
 
-Predictions use dual weights, and the drift goes through its Schur complement. A step with k
-missing sites is a rank-k correction of the one factor, not a factorisation of its own.
+The system of `system` is solved for the data and not for each target (dual kriging, Chilès and
+Delfiner 2012). With the generalised least-squares coefficients β = (FᵀC⁻¹F)⁻¹ FᵀC⁻¹z,
+
+    prediction = cᵀ C⁻¹(z - Fβ) + fᵀβ
+    variance   = c₀ - cᵀC⁻¹c + dᵀ (FᵀC⁻¹F)⁻¹ d,   where d = f - FᵀC⁻¹c.
+
+A prediction then costs one product over the sites, and only the variance their square.
+
+A step that lacks the sites m needs no factor of its own. With Q = C⁻¹, the inverse for the other
+sites is Q - Q[:, m] Q[m, m]⁻¹ Q[m, :], a correction whose rank is the number of gaps.
 """
 
 from collections.abc import Iterator
@@ -9,8 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xvario.kriging.solvers.basis import orthonormalise_all
-from xvario.kriging.solvers.factor import Factor, split_drift_space
+from xvario.geometry.support import Support
+from xvario.kriging.solvers.basis import conditioned_drift
+from xvario.kriging.solvers.factor import Factor, split_drift_space, squared_norms
 from xvario.kriging.solvers.system import (
     ESTIMABLE,
     NEGATIVE,
@@ -18,10 +27,10 @@ from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
     Status,
-    System,
-    Targets,
+    TargetPlaces,
     group_rows,
 )
+from xvario.models.covariance import Covariance
 from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
 
@@ -31,32 +40,37 @@ _VALUES_IN_CACHE = 1_000_000
 _STRIP_VALUES = 50_000
 
 
-def krige_globally(
-    system: System, data: Observations, targets: Targets, out: Estimates, min_count: int
-) -> None:
-    valid = ~np.isnan(data.values)
-    patterns = [steps for steps in group_rows(valid) if valid[steps[0]].sum() >= max(min_count, 1)]
-    shared = [steps for steps in patterns if valid[steps[0]].mean() >= 0.5]
-    alone = [steps for steps in patterns if valid[steps[0]].mean() < 0.5]
-    factor = data.cache
-    if shared and not (
-        isinstance(factor, Factor) and np.array_equal(factor.errors, data.errors[0])
-    ):
-        if len(shared) == 1:
-            shared, alone = [], patterns
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GlobalSolver:
+    """`factor` is that of all sites, if one task has made it for all blocks."""
+
+    min_count: int
+    factor: Factor | None = None
+
+    def solve(
+        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
+    ) -> None:
+        valid = ~np.isnan(data.values)
+        patterns = [s for s in group_rows(valid) if valid[s[0]].sum() >= max(self.min_count, 1)]
+        shared = [steps for steps in patterns if valid[steps[0]].mean() >= 0.5]
+        alone = [steps for steps in patterns if valid[steps[0]].mean() < 0.5]
+        factor = self.factor
+        if factor is None or not np.array_equal(factor.errors, data.errors[0]):
+            factor = Factor.of(covariance, data.points, data.errors[0]) if len(shared) > 1 else None
+        if factor is None:
+            alone = patterns
         else:
-            factor = Factor.of(system, data.points, data.errors[0])
-    if shared and factor.conditioning > _CORRECTABLE:
-        alone += [steps for steps in shared if not valid[steps[0]].all()]
-        shared = [steps for steps in shared if valid[steps[0]].all()]
-    for batch in _batches(shared, valid):
-        _predict(system, factor, data, targets, batch, out)
-    for steps in alone:
-        present = data.at_steps(steps).at_sites(np.flatnonzero(valid[steps[0]]))
-        found = out.like(len(steps), len(targets.points))
-        own = Factor.of(system, present.points, present.errors[0])
-        _predict(system, own, present, targets.at_steps(steps), [np.arange(len(steps))], found)
-        out.put(steps, slice(None), found)
+            if factor.conditioning > _CORRECTABLE:
+                alone += [steps for steps in shared if not valid[steps[0]].all()]
+                shared = [steps for steps in shared if valid[steps[0]].all()]
+            for batch in _batches(shared, valid):
+                _predict(covariance, factor, data, targets, batch, out)
+        for steps in alone:
+            present = data.at_steps(steps).at_sites(np.flatnonzero(valid[steps[0]]))
+            found, every = out.like(len(steps), len(targets.points)), [np.arange(len(steps))]
+            own = Factor.of(covariance, present.points, present.errors[0])
+            _predict(covariance, own, present, targets.at_steps(steps), every, found)
+            out.put(steps, slice(None), found)
 
 
 def _batches(patterns: list[Array], valid: Array) -> Iterator[list[Array]]:
@@ -65,29 +79,18 @@ def _batches(patterns: list[Array], valid: Array) -> Iterator[list[Array]]:
         yield [patterns[index] for index in np.flatnonzero(sizes == size)]
 
 
-def conditioned_drift(data: Array, targets: Array) -> tuple[Array, Array]:
-    """Both drifts with equally many rows, in a basis that is orthonormal over the sites."""
-    rows = max(len(data), len(targets))
-    data, targets = (
-        np.array(np.broadcast_to(each, (rows, *each.shape[1:])), order="C")
-        for each in (data, targets)
-    )
-    orthonormalise_all(data, targets)
-    return data, targets
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Duals:
     """C⁻¹ applied to values and drift, with each step's gaps left out.
 
     Steps with the same gaps and drift form a set, and share their variance.
     """
 
-    residuals: Array  # (step, site)
-    coefficients: Array  # (step, term)
-    drift: Array  # (set, term, site)
-    whitener: Array  # (set, term, term)
-    null: Array
+    residuals: Array  # (step, site): C⁻¹(z - Fβ)
+    coefficients: Array  # (step, term): β
+    drift: Array  # (set, term, site): C⁻¹F
+    whitener: Array  # (set, term, term): its square is the inverse of FᵀC⁻¹F
+    null: Array  # (set, term, term): combinations of terms that the sites leave open
     set_of_step: Array
     pattern_of_set: Array
     gaps: list[tuple[int, Array, Array]]  # a pattern, its missing sites, and their correction
@@ -106,13 +109,9 @@ def _duals(factor: Factor, values: Array, drift: Array, pattern_of_step: Array) 
     solved, filling, gaps = factor.solve(rows.T), np.zeros(rows.T.shape), []
     for pattern in np.flatnonzero(missing.any(axis=1)):
         lost = np.flatnonzero(missing[pattern])
-        correction, cells = (
-            factor.without(lost),
-            np.ix_(lost, np.flatnonzero(pattern_of_row == pattern)),
-        )
-        filling[cells] = correction.T @ (
-            correction @ solved[cells]
-        )  # gaps take their own predictions
+        correction = factor.without(lost)
+        cells = np.ix_(lost, np.flatnonzero(pattern_of_row == pattern))
+        filling[cells] = correction.T @ (correction @ solved[cells])
         gaps.append((int(pattern), lost, correction))
     if gaps:
         solved = (solved - factor.solve(filling)) * ~missing[pattern_of_row].T
@@ -124,15 +123,16 @@ def _duals(factor: Factor, values: Array, drift: Array, pattern_of_step: Array) 
     )
     residuals = solved.T[:steps] - np.einsum("st,stn->sn", coefficients, dual_drift[set_of_step])
     return _Duals(
-        residuals, coefficients, dual_drift, whitener, null, set_of_step, pattern_of_set, gaps
-    )
+        residuals=residuals, coefficients=coefficients, drift=dual_drift, whitener=whitener,
+        null=null, set_of_step=set_of_step, pattern_of_set=pattern_of_set, gaps=gaps,
+    )  # fmt: skip
 
 
 def _predict(
-    system: System,
+    covariance: Covariance,
     factor: Factor,
     data: Observations,
-    targets: Targets,
+    targets: TargetPlaces,
     patterns: list[Array],
     out: Estimates,
 ) -> None:
@@ -148,7 +148,7 @@ def _predict(
     stride = max(_VALUES_IN_CACHE * (2 if duals.gaps else 1) // len(data.points), 256)
     for first in range(0, len(targets.points), stride):
         block = slice(first, first + stride)
-        covariances = _towards(system, data.points, targets.support[:, block])
+        covariances = _towards(covariance, data.points, targets.support.take(block))
         if factor.shift is not None:
             covariances -= factor.shift[:, None]
         local = wanted_drift[..., block]
@@ -166,15 +166,13 @@ def _predict(
         out.put(steps, block, found)
 
 
-def _towards(system: System, points: Array, support: Array) -> Array:
-    """In strips, so that the model's intermediate arrays stay in the cache."""
-    covariances, rows = (
-        np.empty((len(points), support.shape[1])),
-        _STRIP_VALUES // support.shape[1] + 1,
-    )
+def _towards(covariance: Covariance, points: Array, places: Support) -> Array:
+    """c over (site, target), in strips, so that intermediate arrays stay in the cache."""
+    found = np.empty((len(points), places.points.shape[1]))
+    rows = _STRIP_VALUES // found.shape[1] + 1
     for first in range(0, len(points), rows):
-        covariances[first : first + rows] = system.to_targets(points[first : first + rows], support)
-    return covariances
+        found[first : first + rows] = covariance.to_places(points[first : first + rows], places)
+    return found
 
 
 def _variances(
@@ -183,63 +181,16 @@ def _variances(
     """Overwrites `covariances`."""
     kriged_drift = duals.drift.reshape(-1, len(covariances)) @ covariances
     whitened = factor.whiten(covariances)
-    simple = np.tile(prior - _squared_norms(whitened), (duals.pattern_of_set.max() + 1, 1))
+    simple = np.tile(prior - squared_norms(whitened), (duals.pattern_of_set.max() + 1, 1))
     if duals.gaps:
         weights = factor.unwhiten(whitened)
         for pattern, lost, correction in duals.gaps:
-            simple[pattern] += _squared_norms(multiply_lower(correction, weights[lost]))
+            simple[pattern] += squared_norms(multiply_lower(correction, weights[lost]))
     mismatch = duals.whitener @ (
         drift - kriged_drift.reshape(*duals.drift.shape[:2], covariances.shape[1])
     )
-    variance = (simple[duals.pattern_of_set] + _squared_norms(mismatch))[duals.set_of_step]
+    variance = (simple[duals.pattern_of_set] + squared_norms(mismatch))[duals.set_of_step]
     found.variance[:] = np.where(variance > NEGLIGIBLE * factor.scale, variance, 0.0)
     if len(found.lagrange):
         found.lagrange[:] = (mismatch * (duals.whitener @ drift)).sum(axis=1)[duals.set_of_step]
     found.fail(variance < NEGATIVE * factor.scale, Status.NEGATIVE_VARIANCE)
-
-
-def _squared_norms(columns: Array) -> Array:
-    return np.einsum("...nm,...nm->...m", columns, columns)
-
-
-def leave_out_globally(system: System, data: Observations, out: Estimates) -> None:
-    """Predict each site from those with other labels, from one inverse (Dubrule 1983)."""
-    assert data.labels is not None
-    valid = ~np.isnan(data.values)
-    patterns = group_rows(valid) if len(data.drift) == 1 else np.arange(len(valid))[:, None]
-    for steps in patterns:
-        sites = np.flatnonzero(valid[steps[0]])
-        if len(np.unique(data.labels[sites])) > 1:
-            found = out.like(len(steps), len(sites))
-            _leave_out(system, data.at_steps(steps).at_sites(sites), data.labels[sites], found)
-            out.put(steps, sites, found)
-
-
-def _leave_out(system: System, data: Observations, labels: Array, found: Estimates) -> None:
-    factor = Factor.of(system, data.points, data.errors[0])
-    found.status[:] = factor.status
-    if factor.status == Status.NOT_POSITIVE_DEFINITE:
-        return
-    drift = factor.whiten(conditioned_drift(data.drift, data.drift)[0][0].T)
-    basis = drift @ split_drift_space((drift.T @ drift)[None], factor.scale)[0][0].T
-    projected = factor.root - basis @ (
-        basis.T @ factor.root
-    )  # its square is the data's block of the inverse
-    duals = (data.values @ projected.T) @ projected
-    order = np.argsort(labels, kind="stable")
-    folds = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    undetermined = np.zeros(len(labels), bool)
-    for size in set(map(len, folds)):
-        rows = np.array([fold for fold in folds if len(fold) == size])
-        columns = projected.T[rows]
-        levels, axes = np.linalg.eigh(columns @ columns.swapaxes(1, 2))
-        known = levels > 1e-13 * _squared_norms(factor.root)[rows].max(axis=1, keepdims=True)
-        inverse = (axes * (known / np.where(known, levels, 1.0))[:, None]) @ axes.swapaxes(1, 2)
-        found.prediction[:, rows] = data.values[:, rows] - np.einsum(
-            "fij,sfj->sfi", inverse, duals[:, rows]
-        )
-        found.variance[:, rows] = np.maximum(
-            np.einsum("fii->fi", inverse) - data.errors[0, rows], 0.0
-        )
-        undetermined[rows] = (np.abs(axes) * ~known[:, None]).max(axis=2) > ESTIMABLE
-    found.fail(undetermined, Status.DRIFT_UNDETERMINED)

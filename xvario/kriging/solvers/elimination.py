@@ -1,11 +1,19 @@
-"""The kernel of local kriging.
+"""The kernel of local kriging: Gaussian elimination of each target's system.
 
-The sites that all targets of a group use, its core, are eliminated once. What is left of each
-target's system is small, and eight of those are solved at once, one in each vector lane. Steps
-with the same gaps among a group's sites share their weights.
+Bordered with the target's row, the system of `system` is
 
-A system's rows are its sites, then a probe that measures its conditioning, then the drift, then
-the target; eliminating all others leaves the kriging variance in the last.
+    ⎡ C + E   p   F   c  ⎤
+    ⎢ pᵀ      0   0   0  ⎥
+    ⎢ Fᵀ      0   0   f  ⎥
+    ⎣ cᵀ      0   fᵀ  c₀ ⎦
+
+Eliminating the sites and the drift leaves the kriging variance in the last corner, and
+back-substitution gives the weights. The probe p is a random column that is never eliminated: its
+corner becomes -pᵀC⁻¹p, which measures the conditioning for the price of one row.
+
+The sites that all targets of a group use, its core, are eliminated once. The rest of a target's
+sites are its fringe. What is left of each system is small, and eight of those are solved at once,
+one in each vector lane. Steps with the same gaps among a group's sites share their weights.
 """
 
 from typing import NamedTuple
@@ -13,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvario.kriging.solvers.basis import orthonormalise
-from xvario.kriging.solvers.groups import MOST_TARGETS, Covariances, Groups
+from xvario.kriging.solvers.groups import MOST_TARGETS, GroupCovariances, Groups
 from xvario.kriging.solvers.system import (
     DEPENDENT,
     ESTIMABLE,
@@ -31,71 +39,83 @@ from xvario.runtime.types import Array
 # A status for targets whose candidates ran out, among the gaps, before they had enough.
 SEARCH_FURTHER = 255
 
-_DIAGONAL, _WORST_PIVOT, _UNDETERMINED, _LAGRANGE = range(4)
+_VARIANCE, _WORST_PIVOT, _UNDETERMINED, _LAGRANGE = range(4)
 
 
-class Inputs(NamedTuple):
+class LocalInputs(NamedTuple):
     values: Array  # (site, step)
     drift: Array  # (term, site)
-    errors: Array
+    errors: Array  # (site,)
     hashes: Array  # a random integer for each site
     target_drift: Array  # (term, target)
-    prior: Array
+    prior: Array  # (target,)
     rows: Array  # each target's column in the results
     max_count: int
     min_count: int
     depth: int  # the ranks for each variable
-    may_run_out: bool
+    may_run_out: bool  # there are further sites beyond the candidates
     is_intrinsic: bool
 
 
-class Scratch(NamedTuple):
+class Workspace(NamedTuple):
     among: Array  # (member, member)
     towards: Array  # (member, target)
     drift: Array
     target_drift: Array
-    present: Array
-    uses: Array
+    present: Array  # whether each member has a value in this step
+    uses: Array  # how many targets chose each member
     position: Array  # of each member among the rows
     member: Array  # of each row
     chosen: Array  # (target, neighbour): members
-    sizes: Array
+    sizes: Array  # how many each target chose
     pending: Array  # targets
     matrix: Array  # the group's rows; to their right, a column for each pending target
     fringe: Array  # (lane, row of the small system): rows of the matrix
     small: Array  # (row, row, lane)
     pivots: Array
     scaled: Array
-    notes: Array
+    notes: Array  # (one of the four names above, lane)
     weights: Array  # (row, lane)
     lanes: Array
     keys: Array  # for each step, a hash of its gaps
     following: Array  # the next step with the same key
-    heads: Array
+    heads: Array  # a hash table of the first step with each key
 
 
-def allocate(members: int, neighbors: int, terms: int, steps: int) -> Scratch:
+def allocate(members: int, neighbors: int, terms: int, steps: int) -> Workspace:
     rows, small = padded(members + 1 + terms), neighbors + terms + 2
-
-    def whole(*shape: int) -> Array:
-        return np.zeros(shape, np.int64)
-
-    return Scratch(
-        np.zeros((members, members)), np.zeros((members, MOST_TARGETS)),
-        np.zeros((terms, members)), np.zeros((terms, MOST_TARGETS)),
-        whole(members), whole(members), whole(members), whole(members),
-        whole(MOST_TARGETS, neighbors + 1), whole(MOST_TARGETS), whole(MOST_TARGETS),
-        np.zeros((rows, rows + MOST_TARGETS + WIDTH)), whole(WIDTH, small + 1),
-        np.zeros((small, small, WIDTH)), np.zeros((small, WIDTH)), np.zeros((small, WIDTH)),
-        np.zeros((4, WIDTH)), np.zeros((rows, WIDTH)), np.zeros(WIDTH),
-        whole(steps), whole(steps), whole(2 << steps.bit_length()),
-    )  # fmt: skip
+    floats = {
+        "among": (members, members), "towards": (members, MOST_TARGETS),
+        "drift": (terms, members), "target_drift": (terms, MOST_TARGETS),
+        "matrix": (rows, rows + MOST_TARGETS + WIDTH), "small": (small, small, WIDTH),
+        "pivots": (small, WIDTH), "scaled": (small, WIDTH), "notes": (4, WIDTH),
+        "weights": (rows, WIDTH), "lanes": (WIDTH,),
+    }  # fmt: skip
+    integers = {
+        **dict.fromkeys(("present", "uses", "position", "member"), (members,)),
+        "chosen": (MOST_TARGETS, neighbors + 1), "sizes": (MOST_TARGETS,),
+        "pending": (MOST_TARGETS,),
+        "fringe": (WIDTH, small + 1), "keys": (steps,), "following": (steps,),
+        "heads": (2 << steps.bit_length(),),
+    }  # fmt: skip
+    return Workspace(
+        **{name: np.zeros(shape) for name, shape in floats.items()},
+        **{name: np.zeros(shape, np.int64) for name, shape in integers.items()},
+    )
 
 
 @kernel
 def solve_groups(
-    inputs: Inputs, groups: Groups, covariances: Covariances, work: Scratch, out: Estimates
+    inputs: LocalInputs,
+    groups: Groups,
+    covariances: GroupCovariances,
+    work: Workspace,
+    out: Estimates,
 ) -> None:
+    """Writes `out` (step, target) for the targets of these groups; `work` is scratch.
+
+    A system that proves ill-conditioned is solved once more, with jitter on its diagonal.
+    """
     entry = 0
     for group in range(len(groups.target_starts) - 1):
         first, last = groups.target_starts[group], groups.target_starts[group + 1]
@@ -121,32 +141,21 @@ def solve_groups(
                     _factorise_small(size, scale, worst, work)
                     _substitute(size, lead, core, used, work)
                     failed = _report(
-                        inputs,
-                        sites,
-                        first,
-                        lead,
-                        pending,
-                        size,
-                        used,
-                        step,
-                        scale,
-                        jitter > 0,
-                        failed,
-                        work,
-                        out,
-                    )
+                        inputs, sites, first, lead, pending, size, used, step, scale, jitter > 0,
+                        failed, work, out,
+                    )  # fmt: skip
                 pending = failed
 
 
 @helper
 def _load_group(
-    inputs: Inputs,
+    inputs: LocalInputs,
     sites: Array,
     slots: Array,
     first: int,
     among: Array,
     towards: Array,
-    work: Scratch,
+    work: Workspace,
 ) -> float:
     """Unpack a group's covariances and drift. Returns the variance that tolerances refer to."""
     size, entry, scale = len(sites), 0, 0.0
@@ -184,7 +193,7 @@ def _load_group(
 
 
 @helper
-def _chain_steps(inputs: Inputs, sites: Array, work: Scratch) -> None:
+def _chain_steps(inputs: LocalInputs, sites: Array, work: Workspace) -> None:
     """Chain the steps whose gaps among these sites are the same, in a hash table."""
     keys, heads = work.keys, work.heads
     keys[:], heads[:] = 0, -1
@@ -201,7 +210,13 @@ def _chain_steps(inputs: Inputs, sites: Array, work: Scratch) -> None:
 
 @helper
 def _choose(
-    inputs: Inputs, sites: Array, slots: Array, first: int, step: int, work: Scratch, out: Estimates
+    inputs: LocalInputs,
+    sites: Array,
+    slots: Array,
+    first: int,
+    step: int,
+    work: Workspace,
+    out: Estimates,
 ) -> int:
     """Each target's nearest valid members. Returns how many targets have enough."""
     for member in range(len(sites)):
@@ -233,7 +248,7 @@ def _choose(
 
 
 @helper
-def _arrange(members: int, pending: int, work: Scratch) -> tuple[int, int]:
+def _arrange(members: int, pending: int, work: Workspace) -> tuple[int, int]:
     """Order the members in use, core first. Returns the size of the core, and of all."""
     work.uses[:members] = 0
     for target in work.pending[:pending]:
@@ -251,8 +266,9 @@ def _arrange(members: int, pending: int, work: Scratch) -> tuple[int, int]:
 
 @helper
 def _fill(
-    inputs: Inputs, sites: Array, used: int, pending: int, jitter: float, work: Scratch
+    inputs: LocalInputs, sites: Array, used: int, pending: int, jitter: float, work: Workspace
 ) -> None:
+    """Write the upper triangle of the group's bordered matrix, and a column for each target."""
     terms, members, targets = len(work.drift), work.member[:used], work.pending[:pending]
     right = padded(used + 1 + terms)
     for index in range(used + 1 + terms):
@@ -307,14 +323,14 @@ def _eliminate_core(matrix: Array, core: int, rows: int, pending: int) -> float:
 
 @helper
 def _gather_small(
-    inputs: Inputs,
+    inputs: LocalInputs,
     first: int,
     lead: int,
     pending: int,
     core: int,
     used: int,
     scale: float,
-    work: Scratch,
+    work: Workspace,
 ) -> int:
     """Copy what remains of eight targets' systems. Returns the padded number of site rows."""
     matrix, small, terms = work.matrix, work.small, len(work.drift)
@@ -349,7 +365,7 @@ def _gather_small(
 
 
 @helper
-def _factorise_small(size: int, scale: float, core_pivot: float, work: Scratch) -> None:
+def _factorise_small(size: int, scale: float, core_pivot: float, work: Workspace) -> None:
     """L D Lᵀ in every lane. The probe, and drift that depends on other drift, are passed over."""
     small, scaled, last = work.small, work.scaled, size + 1 + len(work.drift)
     worst, undetermined = splat(core_pivot), splat(0.0)
@@ -382,7 +398,7 @@ def _factorise_small(size: int, scale: float, core_pivot: float, work: Scratch) 
 
 
 @helper
-def _substitute(size: int, lead: int, core: int, used: int, work: Scratch) -> None:
+def _substitute(size: int, lead: int, core: int, used: int, work: Workspace) -> None:
     """Back-substitute to the weights of all the group's rows."""
     matrix, small, weights = work.matrix, work.small, work.weights
     last, rows = size + 1 + len(work.drift), used + 1 + len(work.drift)
@@ -405,7 +421,7 @@ def _substitute(size: int, lead: int, core: int, used: int, work: Scratch) -> No
 
 @helper
 def _report(
-    inputs: Inputs,
+    inputs: LocalInputs,
     sites: Array,
     first: int,
     lead: int,
@@ -416,7 +432,7 @@ def _report(
     scale: float,
     regularized: bool,
     failed: int,
-    work: Scratch,
+    work: Workspace,
     out: Estimates,
 ) -> int:
     """Apply the weights to each step of the chain. Ill-conditioned targets stay pending."""
@@ -444,7 +460,7 @@ def _report(
         elif variance < NEGATIVE * scale:
             status = Status.NEGATIVE_VARIANCE
         statuses[lane], columns[lane] = status.value, inputs.rows[first + target]
-        notes[_DIAGONAL, lane], notes[_LAGRANGE, lane] = (
+        notes[_VARIANCE, lane], notes[_LAGRANGE, lane] = (
             variance * (variance > NEGLIGIBLE * scale),
             lagrange,
         )
@@ -461,7 +477,7 @@ def _report(
             if statuses[lane] == Status.SUCCESS or statuses[lane] == Status.REGULARIZED:
                 out.prediction[step, column] = work.lanes[lane]
                 if len(out.variance):
-                    out.variance[step, column] = abs(notes[_DIAGONAL, lane])
+                    out.variance[step, column] = abs(notes[_VARIANCE, lane])
                 if len(out.lagrange):
                     out.lagrange[step, column] = notes[_LAGRANGE, lane]
         step = work.following[step]

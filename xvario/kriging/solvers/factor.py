@@ -6,26 +6,13 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xvario.geometry.separation import Pairs
-from xvario.kriging.solvers.system import DEPENDENT, ILL_CONDITIONED, JITTER, Status, System
+from xvario.kriging.solvers.system import DEPENDENT, ILL_CONDITIONED, JITTER, Status
+from xvario.models.covariance import Covariance
 from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
 
-_ROWS_AT_ONCE = 96
 
-
-def covariance_matrix(system: System, points: Array) -> Array:
-    """Only the lower triangle is filled."""
-    matrix = np.zeros((len(points), len(points)))
-    for first in range(0, len(points), _ROWS_AT_ONCE):
-        last = first + _ROWS_AT_ONCE
-        matrix[first:last, :last] = system.among(
-            Pairs(system.space, points[first:last], points[:last])
-        )
-    return matrix
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Factor:
     """`root` is the inverse of the Cholesky factor, so that C⁻¹ = rootᵀ root.
 
@@ -41,11 +28,11 @@ class Factor:
     status: Status
 
     @classmethod
-    def of(cls, system: System, points: Array, errors: Array) -> Self:
+    def of(cls, covariance: Covariance, points: Array, errors: Array) -> Self:
         shift = None
         for jitter in (0.0, JITTER):
-            matrix = covariance_matrix(system, points)
-            if system.is_intrinsic:
+            matrix = covariance.lower_triangle(points)
+            if covariance.is_intrinsic:
                 first = matrix[:, 0].copy()
                 shift = first - (first[0] + (np.ptp(first) or 1.0)) / 2
                 matrix -= shift[:, None]
@@ -58,15 +45,18 @@ class Factor:
             root = scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
             conditioning = float(np.vdot(root, root)) * scale / len(points)
             if jitter or conditioning <= ILL_CONDITIONED:
-                return cls(
-                    root,
-                    errors,
-                    shift,
-                    scale,
-                    conditioning,
-                    Status.REGULARIZED if jitter else Status.SUCCESS,
-                )
-        return cls(np.empty((0, 0)), errors, shift, scale, np.inf, Status.NOT_POSITIVE_DEFINITE)
+                status = Status.REGULARIZED if jitter else Status.SUCCESS
+                break
+        else:
+            root, conditioning, status = np.empty((0, 0)), np.inf, Status.NOT_POSITIVE_DEFINITE
+        return cls(
+            root=root,
+            errors=errors,
+            shift=shift,
+            scale=scale,
+            conditioning=conditioning,
+            status=status,
+        )
 
     def __sizeof__(self) -> int:
         return self.root.nbytes
@@ -96,6 +86,9 @@ def split_drift_space(information: Array, scale: float) -> tuple[Array, Array]:
     levels, axes = np.linalg.eigh(information)
     known = (levels > DEPENDENT * levels[:, -1:]) & (levels * scale > DEPENDENT**2)
     axes = axes.swapaxes(1, 2)
-    return axes * (known / np.sqrt(np.where(known, levels, 1.0)))[..., None], axes * ~known[
-        ..., None
-    ]
+    whitener = axes * (known / np.sqrt(np.where(known, levels, 1.0)))[..., None]
+    return whitener, axes * ~known[..., None]
+
+
+def squared_norms(columns: Array) -> Array:
+    return np.einsum("...nm,...nm->...m", columns, columns)

@@ -1,4 +1,8 @@
-"""Runs of neighbouring targets, which share most of their candidates and so their covariances."""
+"""Groups: runs of nearby targets, which share most of their candidates and so their covariances.
+
+A target's candidates are the sites that the search found for it, nearest first. A group's members
+are the candidates of all its targets; the model is evaluated once for each pair of them.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xvario.geometry.separation import Pairs
-from xvario.kriging.solvers.system import System, Targets
+from xvario.kriging.solvers.system import TargetPlaces
+from xvario.models.covariance import Covariance
 from xvario.runtime.compiled import kernel
 from xvario.runtime.lanes import WIDTH
 from xvario.runtime.types import Array
@@ -26,7 +31,7 @@ class Groups(NamedTuple):
     slots: Array  # (target, rank): positions among the group's members, or -1
 
 
-class Covariances(NamedTuple):
+class GroupCovariances(NamedTuple):
     among: Array  # the lower triangle of each group's members, one after another
     towards: Array  # laid out like the groups' slots
 
@@ -55,12 +60,14 @@ def form_groups(candidates: Array, sites: int) -> Iterator[Groups]:
         )
 
 
-def covariances(system: System, points: Array, targets: Targets, groups: Groups) -> Covariances:
+def covariances(
+    covariance: Covariance, points: Array, targets: TargetPlaces, groups: Groups
+) -> GroupCovariances:
     sizes, (first, last) = np.diff(groups.member_starts), groups.target_starts[[0, -1]]
     rows, columns = np.empty((2, int((sizes * (sizes + 1) // 2).sum())), np.int32)
     _list_pairs(groups, rows, columns)
     members = points[groups.members[groups.member_starts[0] : groups.member_starts[-1]]]
-    among = system.among(Pairs(system.space, members, members, (rows, columns)))
+    among = covariance.among(Pairs(covariance.ruler, members, members, (rows, columns)))
     slots = np.maximum(groups.slots[first:last], 0)
     offsets = np.repeat(
         groups.member_starts[:-1] - groups.member_starts[0], np.diff(groups.target_starts)
@@ -68,14 +75,19 @@ def covariances(system: System, points: Array, targets: Targets, groups: Groups)
     rows = np.minimum(slots + offsets[:, None].astype(np.int32), len(members) - 1).ravel()
     columns = np.arange(last - first, dtype=np.int32).repeat(slots.shape[1])
     if not len(members):
-        return Covariances(among, np.zeros(len(rows)))
-    return Covariances(
-        among, system.to_targets(members, targets.support[:, first:last], (rows, columns))
+        return GroupCovariances(among, np.zeros(len(rows)))
+    return GroupCovariances(
+        among,
+        covariance.to_places(members, targets.support.take(slice(first, last)), (rows, columns)),
     )
 
 
 @kernel
 def _form(candidates: Array, limit: int, slot_of: Array, groups: Groups) -> int:
+    """Writes `groups` for `candidates` (target, rank), and returns their number.
+
+    No group gets more than `limit` members. `slot_of` (site,) is scratch, -1 before and after.
+    """
     count, members, slots = len(candidates), groups.members, groups.slots
     total = 0
     while groups.target_starts[total] < count:
@@ -106,6 +118,7 @@ def _form(candidates: Array, limit: int, slot_of: Array, groups: Groups) -> int:
 
 @kernel
 def _list_pairs(groups: Groups, rows: Array, columns: Array) -> None:
+    """Writes `rows` and `columns` (pair,): the lower triangle of each group's members."""
     starts, pair = groups.member_starts, 0
     for group in range(len(starts) - 1):
         base = starts[group] - starts[0]

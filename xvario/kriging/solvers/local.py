@@ -1,104 +1,115 @@
-"""Kriging from a neighbourhood.
+"""Local kriging: the system of `system` for each target, over its neighbourhood.
 
 All steps share one search, for more candidates than are needed, and one set of covariances; each
 step then takes the nearest candidates that it has. A step with too many gaps for that is
-searched on its own.
+searched on its own. `groups` shares the covariances between targets, and `elimination` solves.
 """
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from xvario.geometry.tree import build_tree
-from xvario.kriging.neighbors.search import Index, Reach
+from xvario.kriging.neighbors.search import SearchIndex, SearchRule
 from xvario.kriging.solvers import elimination, groups
-from xvario.kriging.solvers.system import (
-    Estimates,
-    Observations,
-    Status,
-    System,
-    Targets,
-    group_rows,
-)
+from xvario.kriging.solvers.system import Estimates, Observations, Status, TargetPlaces, group_rows
+from xvario.models.covariance import Covariance
 from xvario.runtime import hashing
-from xvario.runtime.execution import ensure_fits
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 
 _LEAST_SHARED = 0.3  # the share of the sites that a step needs to join the common search
 _CANDIDATES_AT_ONCE = 500_000
 
 
-def krige_locally(
-    system: System, reach: Reach, data: Observations, targets: Targets, out: Estimates
-) -> None:
-    valid = ~np.isnan(data.values)
-    order = _neighbourly_order(reach, targets)
-    if len(data.drift) > 1 or len(targets.drift) > 1:
-        batches = list(np.arange(len(valid))[:, None])
-    else:
-        batches = group_rows(valid)
-        full = valid.any(axis=0).sum() * _LEAST_SHARED
-        shared = [steps for steps in batches if valid[steps[0]].sum() >= full]
-        batches = [steps for steps in batches if valid[steps[0]].sum() < full]
-        batches += [np.sort(np.concatenate(shared))] if shared else []
-    for steps in batches:
-        _solve(system, reach, data, targets, steps, order, out)
-    unfinished = out.status == elimination.SEARCH_FURTHER
-    if unfinished.any():
-        out.status[unfinished] = Status.TOO_FEW_OBSERVATIONS
-        left = np.flatnonzero(unfinished.any(axis=1))
-        for steps in (left[group] for group in group_rows(valid[left])):
-            _solve(system, reach, data, targets, steps, order[unfinished[steps[0], order]], out)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LocalSolver:
+    """`index` is used wherever the sites are those that it was built for."""
+
+    rule: SearchRule
+    index: SearchIndex | None = None
+
+    def indexed(self, data: Observations) -> Self:
+        if self.index is not None and self.index.points is data.points:
+            return self
+        return replace(self, index=SearchIndex.of(self.rule, data.points, data.variables))
+
+    def solve(
+        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
+    ) -> None:
+        valid, order = ~np.isnan(data.values), _neighbourly_order(self.rule, targets)
+        if len(data.drift) > 1 or len(targets.drift) > 1:
+            batches = list(np.arange(len(valid))[:, None])
+        else:
+            batches, full = group_rows(valid), valid.any(axis=0).sum() * _LEAST_SHARED
+            shared = [steps for steps in batches if valid[steps[0]].sum() >= full]
+            batches = [steps for steps in batches if valid[steps[0]].sum() < full]
+            batches += [np.sort(np.concatenate(shared))] if shared else []
+        for steps in batches:
+            _solve(self, covariance, data, targets, steps, order, out)
+        unfinished = out.status == elimination.SEARCH_FURTHER
+        if unfinished.any():
+            out.status[unfinished] = Status.TOO_FEW_OBSERVATIONS
+            left = np.flatnonzero(unfinished.any(axis=1))
+            for steps in (left[group] for group in group_rows(valid[left])):
+                _solve(
+                    self, covariance, data, targets, steps, order[unfinished[steps[0], order]], out
+                )
 
 
-def _neighbourly_order(reach: Reach, targets: Targets) -> Array:
+def _neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:
     """An order in which targets follow others that have nearly the same neighbours."""
-    coordinates = reach.coordinates(targets.points)
+    coordinates = rule.coordinates(targets.points)
     order = build_tree(coordinates).order
-    is_tabular = reach.velocity is not None and 8 * len(np.unique(coordinates[:, -1])) < len(order)
+    is_tabular = rule.velocity is not None and 8 * len(np.unique(coordinates[:, -1])) < len(order)
     return order[np.argsort(coordinates[order, -1], kind="stable")] if is_tabular else order
 
 
 def _solve(
-    system: System,
-    reach: Reach,
+    solver: LocalSolver,
+    covariance: Covariance,
     data: Observations,
-    targets: Targets,
+    targets: TargetPlaces,
     steps: Array,
     order: Array,
     out: Estimates,
 ) -> None:
+    """These steps at the targets that `order` lists, from one search."""
     is_whole = len(steps) == len(data.values)
     if not is_whole:
         data, targets = data.at_steps(steps), targets.at_steps(steps)
-    data = data.at_sites(np.flatnonzero(~np.isnan(data.values).all(axis=0)))
+    data = data.ever_observed()
     if not len(data.points):
         return
     found = (
         out if is_whole and len(order) == len(targets.points) else out.like(len(steps), len(order))
     )
     rows = order if found is out else np.arange(len(order))
-    index, targets = Index.of(reach, data), targets.take(order)
-    count = min(reach.count or index.most_within_reach(targets), index.largest)
-    depth = count if reach.count is None else min(_depth(count, data.values), index.largest)
+    rule, index, targets = solver.rule, solver.indexed(data).index, targets.take(order)
+    assert index is not None
+    most = rule.count or index.most_within_reach(rule.query(targets.points, None, targets.windows))
+    count = min(most, index.largest)
+    depth = count if rule.count is None else min(_depth(count, data.values), index.largest)
     width, neighbors = depth * len(index.sites), count * len(index.sites)
     members = min(groups.most_members(width), len(data.points))
-    ensure_fits(
-        8.0 * members**2,
-        f"A neighbourhood of {width:,} observations",
-        "Give it a count.",
-        copies=8,
-        in_task=False,
-    )
+    what = f"A neighbourhood of {width:,} observations"
+    ensure_fits(8.0 * members**2, what, "Give it a count.", copies=8, in_task=False)
     work = elimination.allocate(members, neighbors, data.drift.shape[1], len(steps))
-    by_site = np.ascontiguousarray(data.values.T), data.drift[0], data.errors[0]
+    values = np.ascontiguousarray(data.values.T)
     hashes = hashing.mix(np.arange(len(data.points))).view(np.int64)
-    rules = count, reach.min_count, depth, count < depth < index.largest, system.is_intrinsic
     stride = max(_CANDIDATES_AT_ONCE // width // groups.MOST_TARGETS, 1) * groups.MOST_TARGETS
     for run in (slice(first, first + stride) for first in range(0, len(order), stride)):
         some = targets.take(run)
-        by_target = np.ascontiguousarray(some.drift[0]), some.prior, rows[run]
-        inputs = elimination.Inputs._make((*by_site, hashes, *by_target, *rules))
-        for batch in groups.form_groups(index.candidates(data, some, depth), len(data.points)):
-            covariances = groups.covariances(system, data.points, some, batch)
+        inputs = elimination.LocalInputs(
+            values=values, drift=data.drift[0], errors=data.errors[0], hashes=hashes,
+            target_drift=np.ascontiguousarray(some.drift[0]), prior=some.prior, rows=rows[run],
+            max_count=count, min_count=rule.min_count, depth=depth,
+            may_run_out=count < depth < index.largest, is_intrinsic=covariance.is_intrinsic,
+        )  # fmt: skip
+        query = rule.query(some.points, some.folds, some.windows)
+        for batch in groups.form_groups(index.candidates(query, data.folds, depth), len(values)):
+            covariances = groups.covariances(covariance, data.points, some, batch)
             elimination.solve_groups(inputs, batch, covariances, work, found)
     if found is not out:
         out.put(steps, order, found)

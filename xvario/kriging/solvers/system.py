@@ -1,16 +1,33 @@
 """The kriging system, on plain arrays.
 
-Every variant is this one system: variants differ in their drift columns, in the diagonal, and
-in the covariances that `System` supplies.
+The prediction at a target is λᵀz, the combination of the observations z that is unbiased and has
+the least error variance (Chilès and Delfiner 2012). Its weights solve
+
+    ⎡ C + E   F ⎤ ⎡ λ ⎤   ⎡ c ⎤
+    ⎣ Fᵀ      0 ⎦ ⎣ μ ⎦ = ⎣ f ⎦,   and its variance is  c₀ - λᵀc - μᵀf.
+
+    C, c, c₀   covariances among the sites, from them to the target, and of the target itself
+    E          the variances of the measurement errors, on the diagonal
+    F, f       the drift's columns at the sites and at the target
+    μ          Lagrange multipliers, one for each column
+
+Every variant is this system. Simple kriging has no F, ordinary kriging a column of ones, and
+universal kriging more columns. Blocks, time and cokriging change only the `Covariance`.
+
+A site is a distinct place with observations, and a step one index of the dimensions that are not
+kriged across. The solvers differ in how they share work between targets and steps: `dense` uses
+all sites, `local` a neighbourhood, and `leave_out` all sites of other folds.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from xvario.geometry.separation import Pairs, Space
+from xvario.geometry.support import Support
+from xvario.models.covariance import Covariance
 from xvario.runtime.types import Array
 
 # A system is regularised if the mean eigenvalue of its inverse, in units of the variance,
@@ -42,23 +59,16 @@ class Status(IntEnum):
     REGULARIZED = 8
 
 
-class Covariance(Protocol):
-    """For an unbounded model, the semivariance with its sign changed and any constant added."""
-
-    def __call__(self, pairs: Pairs) -> Array: ...
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """Distinct sites. `drift` and `errors` have one row for all steps, or one for each."""
+    """z, F and E. `drift` and `errors` have one row for all steps, or one for each."""
 
     points: Array  # (site, column)
-    values: Array  # (step, site)
+    values: Array  # (step, site); NaN is a gap
     drift: Array  # (step, term, site)
     errors: Array  # (step, site)
-    labels: Array | None = None  # a target is not kriged from sites with its own label
-    kinds: Array | None = None  # the variable, in cokriging
-    cache: Any = None  # a factor or a search index that suits these sites
+    folds: Array | None = None  # (site,): a target is not kriged from its own fold
+    variables: Array | None = None  # (site,): which variable, in cokriging
 
     def at_steps(self, steps: Array | slice) -> Self:
         drift, errors = _rows(self.drift, steps), _rows(self.errors, steps)
@@ -67,50 +77,43 @@ class Observations:
     def at_sites(self, sites: Array) -> Self:
         if len(sites) == len(self.points):
             return self
-        columns = (array.take(sites, axis=-1) for array in (self.values, self.drift, self.errors))
-        tags = (None if array is None else array[sites] for array in (self.labels, self.kinds))
-        return type(self)(self.points[sites], *columns, *tags)
+        along = {name: each for name, each in vars(self).items() if each is not None}
+        taken = {
+            name: each.take(sites, 0 if name == "points" else -1) for name, each in along.items()
+        }
+        return replace(self, **taken)
+
+    def ever_observed(self) -> Self:
+        return self.at_sites(np.flatnonzero(~np.isnan(self.values).all(axis=0)))
 
 
-@dataclass(frozen=True, eq=False)
-class Targets:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TargetPlaces:
+    """f and c₀, and the places that c leads to. Neighbours are sought about `points`."""
+
     points: Array  # (target, column)
-    support: Array  # (point of the block, target, column)
-    prior: Array  # the variance of what is predicted
+    support: Support
+    prior: Array  # (target,): c₀
     drift: Array  # (step, term, target)
-    labels: Array | None = None
+    folds: Array | None = None  # (target,)
     windows: Array | None = None  # (target, lower or upper): the times that may be used
 
     def at_steps(self, steps: Array | slice) -> Self:
         return replace(self, drift=_rows(self.drift, steps))
 
-    def take(self, rows: Array | slice) -> Self:
-        tags = (None if array is None else array[rows] for array in (self.labels, self.windows))
-        return type(self)(
-            self.points[rows], self.support[:, rows], self.prior[rows], self.drift[..., rows], *tags
+    def take(self, rows: Array | slice) -> "TargetPlaces":
+        return TargetPlaces(
+            points=self.points[rows],
+            support=self.support.take(rows),
+            prior=self.prior[rows],
+            drift=self.drift[..., rows],
+            folds=None if self.folds is None else self.folds[rows],
+            windows=None if self.windows is None else self.windows[rows],
         )
 
 
 def _rows(array: Array, steps: Array | slice) -> Array:
     return array if len(array) == 1 else array[steps]
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """`among` holds between observations, and `towards` from them to a target."""
-
-    space: Space
-    among: Covariance
-    towards: Covariance
-    is_intrinsic: bool = False
-
-    def to_targets(
-        self, points: Array, support: Array, index: tuple[Array, Array] | None = None
-    ) -> Array:
-        total = self.towards(Pairs(self.space, points, support[0], index))
-        for part in support[1:]:
-            total += self.towards(Pairs(self.space, points, part, index))
-        return total if len(support) == 1 else total / len(support)
 
 
 class Estimates(NamedTuple):
@@ -119,24 +122,22 @@ class Estimates(NamedTuple):
     prediction: Array
     variance: Array
     status: Array
-    lagrange: Array  # the multipliers times the target's drift, which lognormal kriging needs
+    lagrange: Array  # -μᵀf, which lognormal kriging needs
     neighbors: Array
 
     @classmethod
-    def empty(
-        cls, steps: int, targets: int, wanted: tuple[str, ...], status: Status
-    ) -> "Estimates":
+    def empty(cls, steps: int, targets: int, wanted: Collection[str]) -> "Estimates":
         def filled(name: str, value: float) -> Array:
             return np.full((steps * (name in wanted), targets), value, OUTPUT_TYPES[name])
 
-        return cls(*map(filled, cls._fields, (np.nan, np.nan, status, np.nan, 0)))
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        return tuple(name for name, array in zip(self._fields, self, strict=True) if len(array))
+        return cls(
+            *map(filled, cls._fields, (np.nan, np.nan, Status.TOO_FEW_OBSERVATIONS, np.nan, 0))
+        )
 
     def like(self, steps: int, targets: int) -> "Estimates":
-        return self.empty(steps, targets, self.wanted, Status.TOO_FEW_OBSERVATIONS)
+        return self.empty(
+            steps, targets, [name for name, each in self._asdict().items() if len(each)]
+        )
 
     def put(self, steps: Array, targets: Array | slice, found: "Estimates") -> None:
         index = (steps, targets) if isinstance(targets, slice) else np.ix_(steps, targets)
@@ -150,6 +151,13 @@ class Estimates(NamedTuple):
             for array in (self.prediction, self.variance, self.lagrange):
                 if len(array):
                     np.copyto(array, np.nan, where=where)
+
+
+class Solver(Protocol):
+    def solve(
+        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
+    ) -> None:
+        """Write the estimates into `out`. What is left alone keeps the status too few."""
 
 
 OUTPUT_TYPES = dict(zip(Estimates._fields, ("f8", "f8", "u1", "f8", "i4"), strict=True))

@@ -6,39 +6,18 @@ weights.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from xvario.kriging.neighbors.time_window import TimeWindow
 from xvario.kriging.solvers.system import Observations, group_rows
 from xvario.runtime.types import Array
 
 _VALUES_AT_ONCE = 8_000_000
 
 
-@dataclass(frozen=True)
-class Window:
-    """The observed times that a target may use: within `radius`, or else `steps` to each side."""
-
-    radius: float | None
-    steps: int | None
-
-    def indices(self, observed: Array, times: Array) -> tuple[Array, Array]:
-        """For each target time, the first observed time and the one after the last."""
-        if self.radius is not None:
-            return observed.searchsorted(times - self.radius), observed.searchsorted(
-                times + self.radius, "right"
-            )
-        steps, slack = self.steps or len(observed), 1e-9 * np.diff(observed).min(initial=1.0)
-        first, last = (
-            observed.searchsorted(times - slack),
-            observed.searchsorted(times + slack, "right"),
-        )
-        return np.maximum(first - steps, 0), np.minimum(last + steps, len(observed))
-
-
 def slide(
-    data: Observations, observed: Array, times: Array, window: Window, quantum: float
+    data: Observations, observed: Array, times: Array, window: TimeWindow, quantum: float
 ) -> Iterator[tuple[Array, Observations]]:
     """Groups of target times, each with observations whose steps run over (step, target time)."""
     first, last = window.indices(observed, times)
@@ -83,6 +62,5 @@ def _windowed(data: Observations, length: int, source: Array, offsets: Array) ->
 
     places = np.tile(data.points[:stations, :-1], (len(offsets), 1))
     points = np.column_stack([places, offsets.repeat(stations)])
-    return Observations(
-        points, spread(data.values, np.nan), spread(data.drift), spread(data.errors)
-    )
+    values, drift, errors = spread(data.values, np.nan), spread(data.drift), spread(data.errors)
+    return Observations(points=points, values=values, drift=drift, errors=errors)

@@ -1,4 +1,9 @@
-"""Regular grids: FFT correlations give the exact sums at every offset, under any mask."""
+"""Regular grids: FFT correlations give the exact sums at every offset, under any mask.
+
+All pairs of cells with one offset have one class, and the sum of a product over them is a
+correlation (Marcotte 1996). `products` says which correlations make up a term. The cost grows as
+n log n with the cells, whatever the number of pairs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +16,8 @@ import scipy
 from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
 from xvario.variogram.engines.products import Product, add_classified, factorise, products
-from xvario.variogram.engines.tiles import DURATION, Term, Work, add_link
+from xvario.variogram.engines.tiles import Work, add_link
+from xvario.variogram.estimators.terms import DURATION, Term
 from xvario.variogram.lags.classes import PairClasses
 
 _OFFSETS_AT_ONCE = 1 << 17
@@ -127,9 +133,9 @@ class SphericalGrid:
         overlaps = [_overlap(work, 1, work.tail.values.shape[5], real=True)]
         overlaps = [self._narrowed(classes, work, overlaps[0], np.r_[tail_rows, head_rows])]
         offsets = overlaps[0].offsets
-        heads = classes.frame.embed([offsets * self.step, head_rows[:, None]])
+        heads = classes.space.embed([offsets * self.step, head_rows[:, None]])
         heads = heads.reshape(len(head_rows), len(offsets), 3)
-        tails = classes.frame.embed([np.zeros(1), tail_rows])
+        tails = classes.space.embed([np.zeros(1), tail_rows])
         values = work.tail.values[0], work.head.values[0]
         tail, head = factorise(term, work, *values, partial(_forward, overlaps))
         factors = [products(term, tail, head, link) for link in work.links]
@@ -158,7 +164,7 @@ class SphericalGrid:
     def _narrowed(self, classes: PairClasses, work: Work, full: _Overlap, rows: Array) -> _Overlap:
         """Leave out longitude offsets that are out of reach even in the most poleward row."""
         poleward = np.abs(rows).max(keepdims=True)
-        ring = classes.frame.embed([np.arange(full.offsets[-1] + 1) * self.step, poleward])
+        ring = classes.space.embed([np.arange(full.offsets[-1] + 1) * self.step, poleward])
         near = np.linalg.norm(ring - ring[0], axis=-1) <= classes.reach * (1 + 1e-9)
         return _overlap(work, 1, int(np.flatnonzero(near)[-1]), real=True)
 

@@ -10,26 +10,19 @@ from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
 from xvario.variogram.engines.pairs import link_sets, pair_blocks
 from xvario.variogram.engines.tiles import Tile, Work
+from xvario.variogram.estimators.statistic import Increments
 from xvario.variogram.lags.classes import PairClasses, PairList
 
 _INCREMENTS_AT_ONCE = 1 << 19
 
 
-class Increments(NamedTuple):
-    """Signed differences, each with its flat (group, class) slot and perhaps a random key."""
-
-    slot: Array
-    value: Array
-    key: Array
-
-
-class _Table(NamedTuple):
+class _SiteTable(NamedTuple):
     values: Array  # (site, group, column)
     sites: Array  # positions in the input, which orient the pairs that geometry does not
     keys: Array  # (site, column): a hash of each observation's position, or no columns
 
-    def rows(self, sites: slice) -> "_Table":
-        return _Table(self.values[sites], self.sites[sites], self.keys[sites])
+    def rows(self, sites: slice) -> "_SiteTable":
+        return _SiteTable(self.values[sites], self.sites[sites], self.keys[sites])
 
 
 def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increments]:
@@ -55,17 +48,28 @@ def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increm
                     yield Increments(slot, value, hashing.uniform(key) if keyed else key)
 
 
-def _table(tile: Tile, steps: Array | slice, keyed: bool) -> _Table:
+def _table(tile: Tile, steps: Array | slice, keyed: bool) -> _SiteTable:
     values = np.array(tile.at(steps).transpose(2, 0, 1), order="C")
     if not keyed:
-        return _Table(values, tile.sites, np.empty((len(values), 0), np.uint64))
-    return _Table(values, tile.sites, hashing.mix(tile.sites[:, None], tile.columns[steps].ravel()))
+        return _SiteTable(values, tile.sites, np.empty((len(values), 0), np.uint64))
+    return _SiteTable(
+        values, tile.sites, hashing.mix(tile.sites[:, None], tile.columns[steps].ravel())
+    )
 
 
 @kernel
 def _subtract(
-    pairs: PairList, tail: _Table, head: _Table, oriented: bool, slots: Array, out: Increments
+    pairs: PairList,
+    tail: _SiteTable,
+    head: _SiteTable,
+    oriented: bool,
+    slots: Array,
+    out: Increments,
 ) -> int:
+    """Writes `out` (increment,) for each pair, group and column without a gap; returns how many.
+
+    `slots` (group,) holds each group's first slot.
+    """
     count = 0
     for pair in range(len(pairs.kind)):
         i, j, sign = pairs.tail[pair], pairs.head[pair], pairs.sign[pair] if oriented else 1

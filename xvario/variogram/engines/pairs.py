@@ -8,18 +8,10 @@ import numpy as np
 from xvario.runtime.compiled import kernel
 from xvario.runtime.lanes import WIDTH, load, padded, store, where
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import (
-    COUNT,
-    DISTANCE,
-    DURATION,
-    TERM,
-    Link,
-    Term,
-    Work,
-    add_link,
-)
-from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.engines.tiles import Work, add_link
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
 from xvario.variogram.lags.classes import PairClasses, PairList
+from xvario.variogram.lags.links import Link
 
 BLOCK = 256
 _COLUMNS_IN_CACHE = 64
@@ -96,6 +88,10 @@ def _by_site(blocks: list[Array]) -> Array:
 def _add_pairs(
     term: int, pairs: PairList, elapsed: Array, tail: Array, head: Array, totals: Array
 ) -> None:
+    """Adds to `totals` (class, kind of sum, column), for `tail` and `head` (site, column).
+
+    `elapsed` (pair,) is empty unless the points have their own times.
+    """
     for first in range(0, tail.shape[1], _COLUMNS_IN_CACHE):
         last = min(first + _COLUMNS_IN_CACHE, tail.shape[1])
         for pair in range(len(pairs.kind)):

@@ -12,8 +12,10 @@ import numpy as np
 
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import COUNT, DISTANCE, TERM, Link, Term, Work, merge_steps
+from xvario.variogram.engines.tiles import Work, merge_steps
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, TERM, Term
 from xvario.variogram.lags.classes import PairList
+from xvario.variogram.lags.links import Link
 
 
 class Product(NamedTuple):
@@ -24,7 +26,7 @@ class Product(NamedTuple):
     head: Array
 
 
-class Factors:
+class TileFactors:
     """The three arrays of one tile, each passed through a linear `transform` of space."""
 
     def __init__(self, values: Array, centre: Array, transform: Callable[[Array], Array]) -> None:
@@ -57,7 +59,7 @@ class Factors:
 
 def factorise(
     term: Term, work: Work, tail: Array, head: Array, transform: Callable[[Array], Array]
-) -> tuple[Factors, Factors]:
+) -> tuple[TileFactors, TileFactors]:
     """The factors of values over (group, step, pooled, *space), centred against cancellation."""
     centre = np.zeros(())
     if term == Term.SQUARE:
@@ -66,11 +68,13 @@ def factorise(
         valid = ~np.isnan(tail)
         total = np.where(valid, tail, 0.0).sum(axis=axes, keepdims=True)
         centre = total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
-    first = Factors(tail, centre, transform)
-    return first, first if work.tail is work.head else Factors(head, centre, transform)
+    first = TileFactors(tail, centre, transform)
+    return first, first if work.tail is work.head else TileFactors(head, centre, transform)
 
 
-def products(term: Term, tail: Factors, head: Factors, link: Link) -> tuple[Product, list[Product]]:
+def products(
+    term: Term, tail: TileFactors, head: TileFactors, link: Link
+) -> tuple[Product, list[Product]]:
     """The product that counts a link's pairs, and those that add up to its term."""
 
     def columns(name: str) -> tuple[Array, Array]:
@@ -94,7 +98,7 @@ def products(term: Term, tail: Factors, head: Factors, link: Link) -> tuple[Prod
 
 @kernel
 def add_classified(found: Array, pairs: PairList, counts: Array, terms: Array) -> None:
-    """Add sums over (group, tail, head) to their classes in `found`."""
+    """Adds `counts` and `terms` (group, tail, head) to `found` (kind of sum, group, class)."""
     for group in range(len(terms)):
         counted = counts[min(group, len(counts) - 1)]
         for pair in range(len(pairs.kind)):

@@ -12,18 +12,8 @@ from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.lanes import WIDTH, Lanes, fma, load, splat, store, where
 from xvario.runtime.types import Array
 from xvario.variogram.engines.pairs import BLOCK, link_sets, pair_blocks
-from xvario.variogram.engines.tiles import (
-    COUNT,
-    DISTANCE,
-    DURATION,
-    TERM,
-    Term,
-    Tile,
-    Work,
-    add_link,
-    merge_steps,
-)
-from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.engines.tiles import Tile, Work, add_link, merge_steps
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
 from xvario.variogram.lags.classes import PairClasses, PairList
 
 _COLUMNS_IN_CACHE = 128
@@ -32,7 +22,7 @@ _ROWS = 4  # of tails, against one register of heads
 _Tally = tuple[Lanes, Lanes]  # count and term
 
 
-class _Factor(NamedTuple):
+class _Operand(NamedTuple):
     """Some columns and a run of sites, out of values over (group, column, site)."""
 
     values: Array
@@ -66,8 +56,8 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
         found = np.zeros((len(links), DURATION, sums.shape[1], classes.per_time_class))
         for tails, heads, pairs in pair_blocks(classes, work, unordered):
             for totals, (early, late) in zip(found, columns, strict=True):
-                first = _Factor(tail, early, int(tails.start), int(tails.stop))
-                second = _Factor(head, late, int(heads.start), int(heads.stop))
+                first = _Operand(tail, early, int(tails.start), int(tails.stop))
+                second = _Operand(head, late, int(heads.start), int(heads.stop))
                 _add_block(int(term), first, second, pairs, scratch, totals)
         for link, totals in zip(links, found, strict=True):
             add_link(sums, classes, link, totals)
@@ -87,8 +77,9 @@ def _aligned(shape: tuple[int, ...]) -> Array:
 
 @kernel
 def _add_block(
-    term: int, tail: _Factor, head: _Factor, pairs: PairList, scratch: _Scratch, found: Array
+    term: int, tail: _Operand, head: _Operand, pairs: PairList, scratch: _Scratch, found: Array
 ) -> None:
+    """Adds to `found` (kind of sum, group, class) the `pairs` of two runs, over their columns."""
     sums, wanted = scratch.sums, scratch.wanted
     rows, registers = -((tail.first - tail.stop) // _ROWS), -((head.first - head.stop) // WIDTH)
     for row in range(rows):
@@ -116,7 +107,7 @@ def _add_block(
 
 
 @helper
-def _pack(factor: _Factor, group: int, first: int, size: int, packed: Array) -> None:
+def _pack(factor: _Operand, group: int, first: int, size: int, packed: Array) -> None:
     whole, rest = divmod(factor.stop - factor.first, WIDTH)
     for column in range(size):
         source = factor.values[group, factor.columns[first + column], factor.first :]

@@ -1,63 +1,26 @@
-"""The blocks of data that engines pair, and the sums that they return."""
+"""Tiles: the blocks of data that engines pair.
+
+A pair runs from its tail to its head. A tile's rim is its part within reach of another tile.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Space
 from xvario.geometry.tree import Tree, build_tree
 from xvario.runtime import hashing
 from xvario.runtime.types import Array
+from xvario.variogram.estimators.terms import COUNT, DURATION, Term
 from xvario.variogram.lags.classes import PairClasses
-
-# Sums have the shape (these four, group, class).
-COUNT, DISTANCE, TERM, DURATION = range(4)
+from xvario.variogram.lags.links import Link
 
 _RIM_NODE = 32
 _STRIP = 64
-
-
-class Term(IntEnum):
-    """What is summed over pairs with the values a and b."""
-
-    SQUARE = 0  # (a - b)²
-    PRODUCT = 1  # a b
-    ROOT = 2  # √|a - b|
-    ABSOLUTE = 3  # |a - b|
-    QUARTIC = 4  # (a - b)⁴
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self <= Term.PRODUCT
-
-
-class Link(NamedTuple):
-    """Steps of the tail tile, and the steps of the head tile that come `duration` later."""
-
-    time_class: int
-    duration: float
-    tail: Array | slice
-    head: Array | slice
-
-    @property
-    def is_simultaneous(self) -> bool:
-        return self.duration == 0
-
-
-SAME_STEP = Link(0, 0.0, slice(None), slice(None))
-
-
-class Seam(NamedTuple):
-    """The links between two blocks of steps, each perhaps cut down to the steps that they use."""
-
-    links: Sequence[Link]
-    tail: range | None = None
-    head: range | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +71,10 @@ class Work:
         return np.zeros((4, self.tail.values.shape[1], classes.size))
 
 
+# An engine returns the raw sums of a term over the pairs of one task.
+Engine: TypeAlias = Callable[[PairClasses, Term, Work], Array]
+
+
 def add_link(sums: Array, classes: PairClasses, link: Link, found: Array) -> None:
     """Add the (count, distance, term) that were found for one link, over (group, class)."""
     first = link.time_class * classes.per_time_class
@@ -138,11 +105,11 @@ def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
     return values.reshape(len(values), *merged, *values.shape[borders[-1] :])
 
 
-def locate(frame: Frame, values: Array, sites: Array, coordinates: Sequence[Array]) -> Batch:
-    """Flatten a block to points. A coordinate beyond the frame's is time."""
-    space, count = values.shape[4:], len(frame.names)
-    columns = [*frame.cartesian(coordinates[:count]), *coordinates[count:]]
-    points = np.stack([np.broadcast_to(c, space).ravel() for c in columns], axis=-1)
+def locate(space: Space, values: Array, sites: Array, coordinates: Sequence[Array]) -> Batch:
+    """Flatten a block to points. A coordinate beyond the space's is time."""
+    shape, count = values.shape[4:], len(space.names)
+    columns = [*space.cartesian(coordinates[:count]), *coordinates[count:]]
+    points = np.stack([np.broadcast_to(c, shape).ravel() for c in columns], axis=-1)
     batch = Batch(points, sites, values.reshape(*values.shape[:4], -1))
     placed = ~np.isnan(points).any(axis=1)
     return batch if placed.all() else batch.take(np.flatnonzero(placed))

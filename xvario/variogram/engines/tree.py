@@ -1,14 +1,18 @@
 """Many points: a walk over pairs of tree nodes.
 
 A pair of nodes is dropped if it is out of reach, added whole from its moments if all its
-distances fall in one bin, and else split. Counts and terms are exact; distances are good to 0.1%.
+distances fall in one bin, and else split (Jarvis, Bernstein and Jain 2004). For nodes with sizes
+n, mean values m and centred sums of squares S,
+
+    Σ (a - b)² = n₂ S₁ + n₁ S₂ + n₁ n₂ (m₁ - m₂)².
+
+So counts and terms are exact; the mean distance is a series, and good to 0.1%.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry import sphere
 from xvario.geometry.tree import Tree
 from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.lanes import (
@@ -24,12 +28,12 @@ from xvario.runtime.lanes import (
     where,
 )
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import COUNT, DISTANCE, DURATION, TERM, Term, Work, add_link
-from xvario.variogram.estimators.terms import pair_term
+from xvario.variogram.engines.tiles import Work, add_link
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
 from xvario.variogram.lags.classes import BAND_SQUARED, EAST, NORTH, SINE_SQUARED, UP, PairClasses
 
-# On the sphere a polynomial turns chords into arcs, which holds up to this lag in km.
-LONGEST_ARC = 12_000.0
+# On the sphere a polynomial turns chords into arcs, which holds up to this many radii.
+LONGEST_ARC = 1.8835
 
 _VALUE = 3  # the row after x, y and z
 _HEAD_LEAF = 64
@@ -42,7 +46,7 @@ _LANE_NUMBERS = np.arange(float(WIDTH))
 class _Cloud(NamedTuple):
     """A tree with one column of values. Lengths are in units of the reach."""
 
-    table: Array  # x, y, z and value; NaN where the value is missing
+    table: Array  # (x, y, z or value, point); NaN where the value is missing
     start: Array
     stop: Array
     boxes: Array
@@ -51,7 +55,7 @@ class _Cloud(NamedTuple):
     scatter: Array  # centred sums of products of the four rows
 
 
-class _Query(NamedTuple):
+class _WalkRule(NamedTuple):
     term: int
     limits: Array
     cone: Array  # empty for all directions
@@ -84,18 +88,18 @@ def tree_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     return sums
 
 
-def _queries(classes: PairClasses, term: Term, unit: float) -> list[_Query]:
+def _queries(classes: PairClasses, term: Term, unit: float) -> list[_WalkRule]:
     rule, series = classes.rule, np.ones(6)
     if rule.radius:
         chords = np.sqrt((1 - np.cos(np.linspace(0.01, np.pi, 64))) / 2) * classes.reach
-        chords = np.minimum(chords, 2 * sphere.RADIUS)
+        chords = np.minimum(chords, 2 * rule.radius)
         series = np.polynomial.polynomial.polyfit(
-            (chords / unit) ** 2, sphere.arc(chords) / chords, 5
+            (chords / unit) ** 2, classes.space.to_lag(chords) / chords, 5
         )
     cones = rule.cones * [1, 1, 1, 1, unit**-2]
     limits = np.append(rule.limits, rule.limits[-1]) / unit**2  # bins are taken two at a time
     return [
-        _Query(
+        _WalkRule(
             int(term), limits, cone, rule.zero / unit**2, rule.ndim < 3, rule.radius / unit, series
         )
         for cone in (cones if len(cones) else [np.empty(0)])
@@ -126,6 +130,7 @@ def _cloud(tree: Tree, values: Array, unit: float) -> _Cloud:
 
 @kernel
 def _fill_moments(cloud: _Cloud) -> None:
+    """Writes `size` (node,), `mean` (node, row) and `scatter` (node, row, row), leaves first."""
     nodes = len(cloud.start)
     for node in range(nodes - 1, -1, -1):
         if node >= nodes // 2:
@@ -156,7 +161,7 @@ def _absorb(cloud: _Cloud, node: int, count: float, mean: Array) -> None:
 
 @kernel
 def _walk(
-    query: _Query,
+    query: _WalkRule,
     tail: _Cloud,
     head: _Cloud,
     seeds: Array,
@@ -164,6 +169,10 @@ def _walk(
     stack: Array,
     totals: Array,
 ) -> None:
+    """Adds to `totals` (bin, kind of sum, lane) all pairs below `seeds` (seed, tail or head node).
+
+    `stack` (entry, tail or head node) is scratch.
+    """
     limits, bins = query.limits, len(query.limits) - 2
     is_common = query.is_flat and query.term == Term.SQUARE and not len(query.cone)
     for seed in range(len(seeds)):
@@ -230,7 +239,7 @@ def _separation(a: Array, b: Array) -> tuple[float, float, float, float]:
 
 
 @helper
-def _side(query: _Query, a: Array, b: Array, diagonals: float) -> int:
+def _side(query: _WalkRule, a: Array, b: Array, diagonals: float) -> int:
     """Where the offsets between two boxes lie in relation to the direction."""
     direction, turn = (query.cone[EAST], query.cone[NORTH], query.cone[UP]), 0.0
     if query.radius:
@@ -248,7 +257,7 @@ def _side(query: _Query, a: Array, b: Array, diagonals: float) -> int:
 
 @helper
 def _direction_between(
-    query: _Query, a: Array, b: Array, diagonals: float
+    query: _WalkRule, a: Array, b: Array, diagonals: float
 ) -> tuple[tuple[float, float, float], float]:
     """On the sphere: the direction midway between two boxes, and how far any pair's can differ."""
     x = (a[0, 0] + a[1, 0] + b[0, 0] + b[1, 0]) / 4
@@ -263,7 +272,7 @@ def _direction_between(
 
 
 @helper
-def _add_whole(query: _Query, tail: _Cloud, a: int, head: _Cloud, b: int, totals: Array) -> None:
+def _add_whole(query: _WalkRule, tail: _Cloud, a: int, head: _Cloud, b: int, totals: Array) -> None:
     n_a, n_b, mean_a, mean_b = tail.size[a], head.size[b], tail.mean[a], head.mean[b]
     squared = spread = along = 0.0
     for i in range(3):
@@ -291,7 +300,7 @@ def _add_whole(query: _Query, tail: _Cloud, a: int, head: _Cloud, b: int, totals
 
 @helper
 def _add_leaves(
-    query: _Query,
+    query: _WalkRule,
     tail: _Cloud,
     a: int,
     head: _Cloud,
@@ -352,7 +361,7 @@ def _polynomial(series: Array, x: Lanes) -> Lanes:
 
 @helper
 def _in_cone(
-    query: _Query, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes, dz: Lanes, squared: Lanes
+    query: _WalkRule, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes, dz: Lanes, squared: Lanes
 ) -> Lanes:
     cone = query.cone
     if query.radius:  # the bearing at the midpoint, as in `classes`

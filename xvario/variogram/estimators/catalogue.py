@@ -2,27 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from xvario.runtime.errors import choose, is_integer, is_number, whole_number
-from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import Term
+from xvario.runtime.errors import choose, is_number, whole_number
+from xvario.runtime.types import Array, Numeric
 from xvario.variogram.estimators import means
 from xvario.variogram.estimators.distributions import Collected, Entropy, MinMax, OfAbsolute, genton
-from xvario.variogram.estimators.means import Statistic
 from xvario.variogram.estimators.quantiles import Quantile
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.estimators.terms import Term
 
-_MEANS = {
-    each.name: each
-    for each in (
-        means.MATHERON,
-        means.CRESSIE,
-        means.MADOGRAM,
-        means.COVARIANCE,
-    )
-}
+_MEANS = {m.name: m for m in (means.MATHERON, means.CRESSIE, means.MADOGRAM, means.COVARIANCE)}
 NAMES = (*_MEANS, "dowd", "genton", "entropy", "minmax", "percentile")
 SEMIVARIANCES = ("matheron", "cressie", "dowd", "genton")
 
@@ -33,6 +25,10 @@ _PAIRS_IN_ALL = 20_000_000
 @dataclass(frozen=True)
 class Estimator:
     """An estimator with options; the common case needs only its name.
+
+    For the increments d of a bin, ``"matheron"`` is mean(d²) / 2. ``"cressie"``, ``"dowd"`` and
+    ``"genton"`` estimate the same semivariance, in the data's units squared, but resist outliers
+    more and more. The others describe the increments, and give no variance to krige with.
 
     Parameters
     ----------
@@ -46,6 +42,18 @@ class Estimator:
     max_pairs
         For ``"genton"`` and functions: a bin with more pairs is represented by a seeded sample of
         about this size. By default a million, and 20 million over all bins.
+
+    References
+    ----------
+    Mälicke (2022), SciKit-GStat 1.0, Geosci. Model Dev. 15, 2505-2532.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> line = xr.DataArray([0.0, 1, 3, 6], {"x": [0, 1, 2, 3]})
+    >>> largest = xv.Estimator("percentile", percentile=100)
+    >>> line.vario.estimate(bins=[0, 1], estimator=largest).semivariance.values
+    array([3.])
     """
 
     method: str | Callable[[Array], float] = "matheron"
@@ -58,7 +66,7 @@ class Estimator:
             object.__setattr__(self, "method", choose("estimator", self.method, NAMES))
         if not is_number(self.percentile) or not 0 <= self.percentile <= 100:
             raise ValueError(f"percentile={self.percentile!r} must be between 0 and 100.")
-        bins: Any = self.entropy_bins
+        bins: Numeric = self.entropy_bins
         if np.ndim(bins) and (len(bins) < 2 or not (np.diff(bins) > 0).all()):
             raise ValueError("entropy_bins must be a number of classes, or increasing edges.")
         bins = tuple(map(float, bins)) if np.ndim(bins) else whole_number("entropy_bins", bins)
@@ -88,7 +96,7 @@ def statistic_for(estimator: Estimator, classes: int) -> Statistic:
         "dowd": Quantile("dowd", 0.5, 1.099, bits),
         "percentile": Quantile("percentile", estimator.percentile / 100, 1.0, bits, power=1),
         "genton": Collected("genton", genton, pair_limit(estimator, classes)),
-        "entropy": Entropy("entropy", bins if is_integer(bins) else tuple(bins), power=0),  # type: ignore[arg-type]
+        "entropy": Entropy("entropy", bins if isinstance(bins, int) else tuple(bins), power=0),
         "minmax": MinMax("minmax", term=Term.ABSOLUTE, power=0),
     }
     return {**_MEANS, **others}[method]

@@ -1,17 +1,20 @@
-"""Estimators that need more of the increments than a sum: extremes, histograms, or all of them."""
+"""Estimators that need more of the increments than a sum: extremes, histograms, or all of them.
+
+Genton's is Qn² / 2, where Qn is 2.2191 times about the first quartile of the gaps between all
+pairs of increments. It and Shannon's entropy are defined as in Mälicke (2022).
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
 from xvario.runtime.compiled import kernel
-from xvario.runtime.types import Array
-from xvario.variogram.engines.increments import Increments
-from xvario.variogram.engines.tiles import COUNT, TERM
-from xvario.variogram.estimators.means import Statistic
+from xvario.runtime.types import Array, Attrs
+from xvario.variogram.estimators.statistic import Increments, Statistic
+from xvario.variogram.estimators.terms import COUNT, TERM
 
 
 def _extremes(slots: int, batches: Iterable[Increments]) -> Array:
@@ -41,7 +44,7 @@ class MinMax(Statistic):
         return {"estimate": state.sum(axis=0) / (sums[TERM] / sums[COUNT]).ravel()}
 
 
-class _Tally(NamedTuple):
+class _Histograms(NamedTuple):
     shape: tuple[int, int]  # groups and classes
     largest: Array | None  # each slot's upper edge, once it is known
     counts: Array | None = None
@@ -64,13 +67,13 @@ class Entropy(Statistic):
     def bytes_per_class(self, pairs: float) -> float:
         return 16 * self._count
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Attrs:
         return {**super().settings(), "entropy_bins": self.bins}
 
-    def start(self, sums: Array) -> _Tally:
-        return _Tally(sums.shape[1:], None if isinstance(self.bins, int) else np.empty(0))
+    def start(self, sums: Array) -> _Histograms:
+        return _Histograms(sums.shape[1:], None if isinstance(self.bins, int) else np.empty(0))
 
-    def gather(self, state: _Tally, batches: Iterable[Increments]) -> Array:
+    def gather(self, state: _Histograms, batches: Iterable[Increments]) -> Array:
         slots = state.shape[0] * state.shape[1]
         if state.largest is None:
             return _extremes(slots, batches)[1]
@@ -89,13 +92,13 @@ class Entropy(Statistic):
         are_counts = partials[0].dtype.kind == "i"
         return np.sum(partials, axis=0) if are_counts else np.max(partials, axis=0)
 
-    def advance(self, state: _Tally, gathered: Array) -> _Tally:
+    def advance(self, state: _Histograms, gathered: Array) -> _Histograms:
         if state.largest is not None:
             return state._replace(counts=gathered)
         largest = gathered.reshape(state.shape).max(axis=1)
         return state._replace(largest=np.where(largest > 0, largest, 1.0).repeat(state.shape[1]))
 
-    def finish(self, sums: Array, state: _Tally) -> dict[str, Array]:
+    def finish(self, sums: Array, state: _Histograms) -> dict[str, Array]:
         counts = np.asarray(state.counts).reshape(-1, self._count)
         shares = counts / counts.sum(axis=1, keepdims=True)
         return {"estimate": scipy.special.entr(shares).sum(axis=1) / np.log(2)}
@@ -105,7 +108,7 @@ class Entropy(Statistic):
 class Collected(Statistic):
     """A function of all of a class's signed increments, or of a seeded sample of `max_pairs`."""
 
-    function: Callable[[Array], Any]
+    function: Callable[[Array], float | tuple[float, ...]]
     max_pairs: int
 
     keyed: ClassVar[bool] = True
@@ -118,7 +121,7 @@ class Collected(Statistic):
     def bytes_per_class(self, pairs: float) -> float:
         return 16 * min(pairs, self.max_pairs)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Attrs:
         return {**super().settings(), "max_pairs": self.max_pairs}
 
     def gather(self, state: Array, batches: Iterable[Increments]) -> tuple[Array, Array]:
@@ -145,7 +148,7 @@ class Collected(Statistic):
 
 @dataclass(frozen=True)
 class OfAbsolute:
-    function: Callable[[Array], Any]
+    function: Callable[[Array], float]
 
     def __call__(self, increments: Array) -> float:
         result = self.function(np.sort(np.abs(increments)))
@@ -164,7 +167,7 @@ def genton(increments: Array) -> float:
 
 @kernel
 def _kth_gap(values: Array, rank: int) -> float:
-    """The `rank`-th smallest difference of sorted values, by bisection between actual ones."""
+    """The `rank`-th smallest difference of sorted `values` (value,), by bisection."""
     low, high = 0.0, values[-1] - values[0]
     while low < high:
         trial = (low + high) / 2

@@ -1,68 +1,29 @@
-"""Estimators that need only a sum over pairs, and the protocol that the others extend."""
+"""Estimators that are a function of one mean over the N pairs of a class, with increments d.
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+    Matheron            mean(d²) / 2
+    Cressie-Hawkins     mean(√|d|)⁴ / (2 (0.457 + 0.494 / N + 0.045 / N²))
+    madogram            mean(|d|) / 2
+
+The second resists outliers (Cressie and Hawkins 1980, as given by Mälicke 2022).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from xvario.runtime.types import Array
-from xvario.variogram.engines.increments import Increments
-from xvario.variogram.engines.tiles import COUNT, TERM, Term
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.estimators.terms import COUNT, TERM, Term
 
 
 @dataclass(frozen=True, eq=False)
-class Statistic:
-    """An estimator, independent of the engine that finds the pairs.
-
-    The first pass sums `term`, and `start` turns the sums into a state. Each of `passes` more
-    runs `gather` on every task's increments, then `merge`, then `advance`. `finish` gives
-    arrays over (group, class). `power` is that of the data's units in the result.
-    """
-
-    name: str
-    term: Term = field(default=Term.SQUARE, kw_only=True)
-    power: int = field(default=2, kw_only=True)
-
-    keyed: ClassVar[bool] = False
-    outputs: ClassVar[tuple[str, ...]] = ("estimate",)
-
-    @property
-    def passes(self) -> int:
-        return 0
-
-    def bytes_per_class(self, pairs: float) -> float:
-        return 32
-
-    def settings(self) -> dict[str, Any]:
-        return {"estimator": self.name}
-
-    def start(self, sums: Array) -> Any:
-        return sums
-
-    def is_settled(self, state: Any) -> bool:
-        return False
-
-    def gather(self, state: Any, batches: Iterable[Increments]) -> Any:
-        raise NotImplementedError
-
-    def merge(self, partials: Sequence[Any]) -> Any:
-        raise NotImplementedError
-
-    def advance(self, state: Any, gathered: Any) -> Any:
-        return gathered
-
-    def finish(self, sums: Array, state: Any) -> dict[str, Array]:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class Mean(Statistic):
+class MeanOfTerms(Statistic):
     """A function of the mean term and the number of pairs."""
 
     formula: Callable[[Array, Array], Array]
 
-    def finish(self, sums: Array, state: Any) -> dict[str, Array]:
+    def finish(self, sums: Array, state: Array) -> dict[str, Array]:
         return {"estimate": self.formula(sums[TERM] / sums[COUNT], sums[COUNT])}
 
 
@@ -86,9 +47,9 @@ def _cressie(mean: Array, count: Array) -> Array:
     return mean**4 / (2 * cressie_bias(count))
 
 
-MATHERON = Mean("matheron", _half)
-CROSS_MATHERON = Mean("matheron", _signed_half)
-CRESSIE = Mean("cressie", _cressie, term=Term.ROOT)
-MADOGRAM = Mean("madogram", _half, term=Term.ABSOLUTE, power=1)
-COVARIANCE = Mean("covariance", _itself, term=Term.PRODUCT)
-FOURTH_MOMENT = Mean("fourth moment", _itself, term=Term.QUARTIC, power=4)
+MATHERON = MeanOfTerms("matheron", _half)
+CROSS_MATHERON = MeanOfTerms("matheron", _signed_half)
+CRESSIE = MeanOfTerms("cressie", _cressie, term=Term.ROOT)
+MADOGRAM = MeanOfTerms("madogram", _half, term=Term.ABSOLUTE, power=1)
+COVARIANCE = MeanOfTerms("covariance", _itself, term=Term.PRODUCT)
+FOURTH_MOMENT = MeanOfTerms("fourth moment", _itself, term=Term.QUARTIC, power=4)

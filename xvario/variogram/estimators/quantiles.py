@@ -1,19 +1,19 @@
 """Exact quantiles of absolute increments in bounded memory, by refining a histogram.
 
-Non-negative floats sort like their bit patterns, so each pass fixes twelve more bits.
+Non-negative floats sort like their bit patterns, so each pass fixes twelve more bits. Dowd's
+estimator is 1.099 median(|d|)², as in Mälicke (2022).
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xvario.runtime.compiled import kernel
-from xvario.runtime.types import Array
-from xvario.variogram.engines.increments import Increments
-from xvario.variogram.engines.tiles import COUNT
-from xvario.variogram.estimators.means import Statistic
+from xvario.runtime.types import Array, Attrs
+from xvario.variogram.estimators.statistic import Increments, Statistic
+from xvario.variogram.estimators.terms import COUNT
 
 _LARGEST = np.iinfo(np.int64).max
 
@@ -49,7 +49,7 @@ class Quantile(Statistic):
     def bytes_per_class(self, pairs: float) -> float:
         return 24 * 2**self.bits
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Attrs:
         return {**super().settings(), "percentile": 100 * self.level}
 
     def start(self, sums: Array) -> _Bracket:
@@ -99,6 +99,7 @@ class Quantile(Statistic):
 def _fill(
     buckets: _Buckets, bracket: _Bracket, shifts: Array, slots: Array, patterns: Array
 ) -> None:
+    """Adds to `buckets` (slot, bucket) those of `patterns` (increment,) that are in the bracket."""
     for index in range(len(slots)):
         slot, pattern = slots[index], patterns[index]
         if bracket.low[slot] <= pattern <= bracket.high[slot]:

@@ -1,11 +1,29 @@
-"""The per-pair terms, eight at a time.
+"""The term that each pair adds to its class, and the raw sums that engines return.
 
-Kernels in other files inline these, so delete numba's cache after editing them.
+Kernels in other files inline `pair_term`, so delete numba's cache after editing it.
 """
+
+from enum import IntEnum
 
 from xvario.runtime.compiled import helper
 from xvario.runtime.lanes import Lanes, sqrt
-from xvario.variogram.engines.tiles import Term
+
+# Raw sums have the shape (these four, group, class). Those of any two sets of pairs add up.
+COUNT, DISTANCE, TERM, DURATION = range(4)
+
+
+class Term(IntEnum):
+    """What is summed over pairs with the values a and b."""
+
+    SQUARE = 0  # (a - b)²
+    PRODUCT = 1  # a b
+    ROOT = 2  # √|a - b|
+    ABSOLUTE = 3  # |a - b|
+    QUARTIC = 4  # (a - b)⁴
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self <= Term.PRODUCT
 
 
 @helper

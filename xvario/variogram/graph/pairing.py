@@ -5,19 +5,19 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry.space import enclosing_box
-from xvario.runtime.chunks import Index, block_indices
+from xvario.geometry.boxes import enclosing_box
+from xvario.runtime.chunks import BlockIndex, block_indices
 from xvario.runtime.graph import Graph, Reference
 from xvario.runtime.spilling import Fetching
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tasks import Pairing
-from xvario.variogram.engines.tiles import Seam
+from xvario.variogram.graph.tasks import Pairing
 from xvario.variogram.graph.tiling import TileMaker, Tiling
 from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.links import Seam
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
@@ -33,7 +33,7 @@ class _Neighbours(NamedTuple):
 
 
 class Pairings:
-    """The tasks of one pass. `seams` join blocks of steps, and `cost` is that of `Plan`."""
+    """The tasks of one pass. `seams` join blocks of steps, and `cost` is that of `EnginePlan`."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Pairings:
         classes: PairClasses,
         tiling: Tiling,
         make: TileMaker,
-        seams: Mapping[tuple[Index, Index], Seam],
+        seams: Mapping[tuple[BlockIndex, BlockIndex], Seam],
         cost: float,
     ) -> None:
         self._graph, self._tiling, self._seams, self._cost = graph, tiling, seams, cost
@@ -57,7 +57,9 @@ class Pairings:
                 if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < _WIDEST_RIM:
                     self._distant[own].append(other)
 
-    def tasks(self, group: Index, function: Callable[..., Any], *leading: Any) -> list[Reference]:
+    def tasks(
+        self, group: BlockIndex, function: Callable[..., object], *leading: object
+    ) -> list[Reference]:
         """Add ``function(*leading, pairing, tail, head)`` for each pairing in a block of groups."""
         fetching = Fetching(function)
         return [
@@ -65,7 +67,7 @@ class Pairings:
             for pairing, *tiles in self._pairings(group)
         ]
 
-    def _pairings(self, group: Index) -> Iterator[tuple[Pairing, Reference, Reference]]:
+    def _pairings(self, group: BlockIndex) -> Iterator[tuple[Pairing, Reference, Reference]]:
         chunks, (groups, steps, _) = self._tiling.outer_chunks, self._tiling.roles
         columns = math.prod(map(max, chunks))
         for pooled, ((early, late), seam), (a, b, pairs) in itertools.product(
@@ -82,7 +84,7 @@ class Pairings:
                     self._facing(group + late + pooled, head, tail, seam.head),
                 )
 
-    def _facing(self, outer: Index, own: int, other: int, steps: range | None) -> Reference:
+    def _facing(self, outer: BlockIndex, own: int, other: int, steps: range | None) -> Reference:
         """Where lags are short, only the rim of a tile need travel and wait for its partner."""
         tile, distant = self._tiles(outer)[own], self._distant[own]
         if other in distant:
@@ -117,7 +119,7 @@ def _share(reach: float, sides: Array) -> float:
 def _rim_share(classes: PairClasses, own: Array, other: Array) -> float:
     """Roughly how much of one box is within reach of another."""
     reach = np.full(own.shape[1], classes.reach)
-    reach[classes.frame.ndim :] = classes.rule.durations.max(initial=0)
+    reach[classes.space.ndim :] = classes.rule.durations.max(initial=0)
     reached = np.minimum(own[1], other[1] + reach) - np.maximum(own[0], other[0] - reach)
     sides = own[1] - own[0]
     return float(np.prod(np.maximum(reached[sides > 0], 0) / sides[sides > 0]))

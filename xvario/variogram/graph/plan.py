@@ -1,4 +1,12 @@
-"""Choosing the engine and the tiles for a variogram."""
+"""Choosing the engine and the tiles for a variogram. All engines give the same sums.
+
+    grid      evenly spaced cells and a quadratic term
+    tree      many points with few columns
+    series    many pooled columns
+    pairs     anything else
+
+A column is one index of the dimensions that are not space.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -9,6 +17,7 @@ import xarray as xr
 
 from xvario.geometry import sphere
 from xvario.geometry.lattice import find_lattice
+from xvario.geometry.space import Sphere
 from xvario.inputs.coordinates import Locations
 from xvario.runtime.chunks import (
     Chunks,
@@ -18,13 +27,13 @@ from xvario.runtime.chunks import (
     is_lazy,
     regular_chunks,
 )
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 from xvario.variogram.engines import tree
 from xvario.variogram.engines.grid import PlanarGrid, SphericalGrid
 from xvario.variogram.engines.pairs import pair_sums
 from xvario.variogram.engines.series import series_sums
-from xvario.variogram.engines.tasks import Engine
-from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.engines.tiles import Engine
+from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.graph import tiling
 from xvario.variogram.graph.shuffle import ShuffledTiling
 from xvario.variogram.graph.tiling import SampledTiling, Tiling
@@ -61,7 +70,7 @@ class Dimensions:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class EnginePlan:
     """`cost` is roughly the nanoseconds for one pair and column, or 0 if work cannot be shared."""
 
     name: str
@@ -83,7 +92,7 @@ def plan_sums(
     classes: PairClasses,
     statistic: Statistic,
     point_tiling: Tiling,
-) -> Plan:
+) -> EnginePlan:
     plain = classes.metric is None and classes.durations is None
     may_use_grid = (
         plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling)
@@ -98,15 +107,15 @@ def plan_sums(
     fits_tree = (
         plain
         and not classes.cell
-        and classes.frame.ndim <= 3
+        and classes.space.ndim <= 3
         and classes.shape[2] <= _MOST_TREE_BINS
-        and not (classes.frame.geographic and classes.limits[-1] > tree.LONGEST_ARC)
+        and classes.limits[-1] <= tree.LONGEST_ARC * (classes.space.radius or np.inf)
     )
     if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
-        return Plan("tree", tree.tree_sums, point_tiling, 0.5)
+        return EnginePlan("tree", tree.tree_sums, point_tiling, 0.5)
     if pooled >= _MANY_COLUMNS and classes.durations is None:
-        return Plan("series", series_sums, point_tiling, 0.05 + 10 / columns)
-    return Plan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
+        return EnginePlan("series", series_sums, point_tiling, 0.05 + 10 / columns)
+    return EnginePlan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
 
 
 def tile_points(
@@ -129,13 +138,14 @@ def tile_points(
     )
     columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / (32 * classes.per_time_class))
     outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
-    common = (locations, dims.roles, outer, chunks, None, own_time)
+    common: Attrs = {"locations": locations, "roles": dims.roles, "time": own_time}
+    common |= {"outer_chunks": outer, "chunks": chunks}
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
         # In its final chunks, so that the second reading waits for the rechunking too.
         usable = in_blocks(usable, chunks) if is_lazy(usable) else usable
-        return SampledTiling(*common, sample.size, sample.seed, usable)
-    return ShuffledTiling(*common, is_lazy(values)) if shuffled else Tiling(*common)
+        return SampledTiling(**common, size=sample.size, seed=sample.seed, usable=usable)
+    return ShuffledTiling(**common, lazy=is_lazy(values)) if shuffled else Tiling(**common)
 
 
 def _outer_chunks(
@@ -176,23 +186,23 @@ def _group_chunks(values: xr.Variable, dims: Dimensions, budget: float) -> Chunk
 
 def _grid_plan(
     values: xr.Variable, locations: Locations, dims: Dimensions, classes: PairClasses, outer: Chunks
-) -> Plan | None:
-    frame = locations.frame
+) -> EnginePlan | None:
+    space = locations.space
     if not locations.is_rectilinear or is_lazy(*locations.coordinates):
         return None
-    if frame.pole and (classes.directions or classes.cell):  # north differs along a row
-        return None
+
     axes = [axis.values for axis in locations.coordinates]
     ordered = replace(
         locations, dims=tuple(axis.dims[0] for axis in reversed(locations.coordinates))
     )
     shape = tuple(ordered.sizes.values())
     engine: Engine
-    if frame.geographic:
+    if isinstance(space, Sphere):  # each kind of space has its own grid engine
         lattice = find_lattice(axes[0], period=360.0)
-        if lattice is None or np.isnan(axes[1]).any():
+        north_turns = space.pole and (classes.directions or classes.cell)
+        if lattice is None or north_turns or np.isnan(axes[1]).any():
             return None
-        engine = SphericalGrid(axes[1].astype(np.float64), lattice.step)
+        engine, cost = SphericalGrid(axes[1].astype(np.float64), lattice.step), 30 / shape[1]
         rows = fit_chunks(shape[:1], shape[:1], PADDED_CELLS_PER_TILE / (4 * shape[1]))
         chunks, padded = (*rows, shape[1:]), 2.0 * max(rows[0]) * shape[1]
         reach = [_rows_within(classes.limits[-1], engine.latitudes), shape[1]]
@@ -201,7 +211,7 @@ def _grid_plan(
         steps = tuple(lattice.step for lattice in lattices if lattice)
         if len(steps) < len(axes):
             return None
-        engine = PlanarGrid(steps)
+        engine, cost = PlanarGrid(steps), 0.0
         reach = [classes.reach / abs(step) for step in steps]
         chunks, padded = _grid_chunks(values, ordered.dims, reach)
     columns = PADDED_CELLS_PER_TILE / padded
@@ -209,11 +219,13 @@ def _grid_plan(
     if math.prod(map(max, groups)) > max(columns, 1):
         groups = _group_chunks(values, dims, columns)
     outer = _outer_chunks(values, dims, columns, np.inf, groups)
-    cost = 30 / shape[1] if frame.geographic else 0.0
     halo = tuple(
         int(min(cells * 1.001, side)) + 1 for cells, side in zip(reach, shape, strict=True)
     )
-    return Plan("grid", engine, Tiling(ordered, dims.roles, outer, chunks, halo), cost)
+    tiles = Tiling(
+        locations=ordered, roles=dims.roles, outer_chunks=outer, chunks=chunks, halo=halo
+    )
+    return EnginePlan("grid", engine, tiles, cost)
 
 
 def _rows_within(lag: float, latitudes: Array) -> float:

@@ -1,17 +1,21 @@
-"""Tiles for points in no useful order: each point is sent to its cell of a k-d partition."""
+"""Tiles for points in no useful order: each point is sent to its cell of a k-d partition.
+
+The input is read in windows along its dimensions. A batch is some points on their way, and a
+parcel the batches that one task takes together.
+"""
 
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry.space import box_gaps, enclosing_box
+from xvario.geometry.boxes import box_gaps, enclosing_box
 from xvario.inputs.extent import sample_coordinates
 from xvario.runtime.graph import Graph, Reference
-from xvario.runtime.spilling import Parking
+from xvario.runtime.spilling import Spilling
 from xvario.runtime.types import Array
 from xvario.variogram.engines import tiles
 from xvario.variogram.engines.tiles import Batch
@@ -46,15 +50,15 @@ class _Parcel(NamedTuple):
     size: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ShuffledTiling(Tiling):
     """No cell is complete until the last window is read, so `lazy` data waits on disk."""
 
     lazy: bool = False
 
-    def _task(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _task(self, function: Callable[..., object]) -> Callable[..., object]:
         is_large = self.lazy and self.locations.count > _TILES_IN_MEMORY * tiling.POINTS_PER_TILE
-        return Parking(function) if is_large else function
+        return Spilling(function) if is_large else function
 
     @cached_property
     def _partition(self) -> tuple[_Splits, Array]:
@@ -65,9 +69,9 @@ class ShuffledTiling(Tiling):
             self.locations, coordinates=tuple(c for each in axes for c in each.coordinates)
         )
         coordinates = sample_coordinates(whole, _SAMPLE_PER_CELL << depth)[1]
-        count = len(self.locations.frame.names)
+        count = len(self.locations.space.names)
         points = np.column_stack(
-            [self.locations.frame.embed(coordinates[:count]), *coordinates[count:]]
+            [self.locations.space.embed(coordinates[:count]), *coordinates[count:]]
         )
         return _split_space(points, enclosing_box(self.window_boxes), depth)
 

@@ -8,16 +8,15 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.space import Frame
+from xvario.geometry.space import Plane, Space
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import block_boxes
 from xvario.inputs.field import expand
-from xvario.runtime.chunks import Chunks, Index, block_indices, block_slices, flat_positions
+from xvario.runtime.chunks import BlockIndex, Chunks, block_indices, block_slices, flat_positions
 from xvario.runtime.graph import Graph, Reference
 from xvario.runtime.rereading import reread
 from xvario.runtime.types import Array, Numeric
@@ -27,10 +26,10 @@ from xvario.variogram.engines.tiles import Batch, Tile
 POINTS_PER_TILE = 400_000
 
 # Given the index of a block along the dimensions that are not space: its tiles.
-TileMaker = Callable[[Index], list[Reference]]
+TileMaker = Callable[[BlockIndex], list[Reference]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Tiling:
     """Tiles are windows of the spatial dimensions: as grids if there is a `halo`, else as points.
 
@@ -43,7 +42,7 @@ class Tiling:
     roles: tuple[int, int, int]
     outer_chunks: Chunks
     chunks: Chunks
-    halo: Index | None = None
+    halo: BlockIndex | None = None
     time: xr.Variable | None = None
 
     @property
@@ -52,7 +51,7 @@ class Tiling:
         return np.diff(self._extents)[..., 0].prod(axis=1, dtype=np.float64)
 
     @property
-    def awaited(self) -> Any:
+    def awaited(self) -> Numeric:
         """What must be known of all the data before the first tile can be made."""
         return None
 
@@ -74,16 +73,16 @@ class Tiling:
         if self.time is None:
             return [self.locations]
         time = self.time.set_dims(self.locations.sizes)
-        return [self.locations, Locations(Frame(("time",)), (time,), self.locations.dims)]
+        return [self.locations, Locations(Plane(("time",)), (time,), self.locations.dims)]
 
-    def maker(self, graph: Graph, values: Sequence[Numeric], after: Any) -> TileMaker:
+    def maker(self, graph: Graph, values: Sequence[Numeric], after: Numeric) -> TileMaker:
         """Lazy inputs are read anew once `after`, if it is lazy too, is computed."""
         values = reread(values, [after])
         if self.halo is None:
             return self._point_maker(graph, values, after)
         blocks = [graph.blocks(array, self.outer_chunks + self.chunks) for array in values]
 
-        def make(outer: Index) -> list[Reference]:
+        def make(outer: BlockIndex) -> list[Reference]:
             return [
                 graph.add(
                     _grid_tile,
@@ -125,7 +124,7 @@ class Tiling:
     def _reached(self, numbers: Sequence[int] | Array) -> Array:
         return self._extents[numbers] + np.outer(np.array(self.halo), [-1, 1])
 
-    def _point_maker(self, graph: Graph, values: Sequence[Numeric], after: Any) -> TileMaker:
+    def _point_maker(self, graph: Graph, values: Sequence[Numeric], after: Numeric) -> TileMaker:
         blocks = [graph.blocks(array, self.outer_chunks + self.chunks) for array in values]
         axes = [axis for each in self._axes() for axis in each.coordinates]
         axes = reread([expand(axis, self.locations.dims) for axis in axes], [after])
@@ -134,7 +133,7 @@ class Tiling:
         shape = tuple(map(sum, self.outer_chunks[groups:]))
         regroup = self._regrouper(graph)
 
-        def make(outer: Index) -> list[Reference]:
+        def make(outer: BlockIndex) -> list[Reference]:
             batches = []
             for inner in block_indices(self.chunks):
                 inputs = [block(outer + inner) for block in blocks] + [
@@ -147,21 +146,21 @@ class Tiling:
 
         return make
 
-    def _task(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _task(self, function: Callable[..., object]) -> Callable[..., object]:
         """How to run a step from batches or tiles to others."""
         return function
 
-    def _window(self, index: Index) -> "_Window":
+    def _window(self, index: BlockIndex) -> "_Extent":
         shape = tuple(self.locations.sizes.values())
         slices = [*map(operator.getitem, self._slices, index)]
-        return _Window(self.locations.frame, self.roles, shape, slices)
+        return _Extent(self.locations.space, self.roles, shape, slices)
 
     def _regrouper(self, graph: Graph) -> Callable[[list[Reference]], list[list[Reference]]]:
         """From one batch for each window to the batches of each tile."""
         return lambda batches: [[batch] for batch in batches]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SampledTiling(Tiling):
     """One tile, of a seeded sample of the locations that are `usable`."""
 
@@ -174,7 +173,7 @@ class SampledTiling(Tiling):
         return np.array([float(self.size)])
 
     @property
-    def awaited(self) -> Any:
+    def awaited(self) -> Numeric:
         return self.usable if any(len(along) > 1 for along in self.outer_chunks) else None
 
     def _regrouper(self, graph: Graph) -> Callable[[list[Reference]], list[list[Reference]]]:
@@ -193,8 +192,8 @@ class SampledTiling(Tiling):
 
 
 @dataclass(frozen=True, eq=False)
-class _Window:
-    frame: Frame
+class _Extent:
+    space: Space
     roles: tuple[int, int, int]
     shape: tuple[int, ...]
     slices: list[slice]
@@ -204,20 +203,20 @@ class _Window:
         return flat_positions(self.shape, self.slices)
 
 
-def _grid_tile(roles: tuple[int, int, int], corner: Index, *blocks: Array) -> Tile:
+def _grid_tile(roles: tuple[int, int, int], corner: BlockIndex, *blocks: Array) -> Tile:
     return Tile(tiles.shape_values(blocks, roles), corner)
 
 
-def _point_tile(shape: Index, extents: list[slice], *batches: Batch) -> Tile:
+def _point_tile(shape: BlockIndex, extents: list[slice], *batches: Batch) -> Tile:
     columns = flat_positions(shape, extents).reshape(batches[0].values.shape[2:4])
     return tiles.point_tile(columns, *batches)
 
 
-def _batch(window: _Window, variables: int, *blocks: Array) -> Batch:
+def _batch(window: _Extent, variables: int, *blocks: Array) -> Batch:
     values = tiles.shape_values(blocks[:variables], window.roles)
-    return tiles.locate(window.frame, values, window.sites, blocks[variables:])
+    return tiles.locate(window.space, values, window.sites, blocks[variables:])
 
 
-def _draw_usable(size: int, seed: int, window: _Window, usable: Array, batch: Batch) -> Batch:
+def _draw_usable(size: int, seed: int, window: _Extent, usable: Array, batch: Batch) -> Batch:
     rows = usable.ravel()[np.searchsorted(window.sites, batch.sites)]
     return tiles.draw(size, seed, batch.take(np.flatnonzero(rows)))

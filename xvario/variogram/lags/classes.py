@@ -1,4 +1,8 @@
-"""Which class a pair of points belongs to. Every engine obeys this one rule."""
+"""Which class a pair of points belongs to. Every engine obeys this one rule.
+
+A class is a time lag, a direction and a bin of distance. Bins are compared as squared chords, so
+no root is taken to place a pair. A direction is a cone about an axis, cut off by a band.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,20 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry import sphere
-from xvario.geometry.metric import Metric
-from xvario.geometry.space import Frame, box_gaps
+from xvario.geometry.boxes import box_gaps
+from xvario.geometry.metric import DistanceMetric
+from xvario.geometry.space import Space
 from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.types import Array
 from xvario.variogram.lags.directions import Direction, unit_vector
 
-# The columns of `Rule.cones`.
+# The columns of `ClassRule.cones`.
 EAST, NORTH, UP, SINE_SQUARED, BAND_SQUARED = range(5)
 
 _LOOKUP_SIZE = 1024
 
 
-class Rule(NamedTuple):
+class ClassRule(NamedTuple):
     """`PairClasses` as kernels read it. Lengths are chords; rounding slack is built in."""
 
     ndim: int
@@ -42,7 +46,7 @@ class PairList(NamedTuple):
     sign: Array  # -1 if the head is earlier, west or behind along the direction; 0 if level
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PairClasses:
     """Classes over (time lag, direction, bin); or, with `half_cells`, the cells of a map.
 
@@ -50,7 +54,7 @@ class PairClasses:
     its closed side. With `durations`, the last column of the points is time.
     """
 
-    frame: Frame
+    space: Space
     limits: Array
     tolerance: float
     slack: float = 0.0
@@ -60,7 +64,7 @@ class PairClasses:
     time_scale: float = 1.0
     cell: float = 0.0
     half_cells: int = 0
-    metric: Metric | None = None
+    metric: DistanceMetric | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -82,39 +86,35 @@ class PairClasses:
         return np.inf if self.metric else float(np.sqrt(self.rule.limits[-1]))
 
     @cached_property
-    def rule(self) -> Rule:
-        chords = np.where(self.limits < 0, -1.0, self.frame.to_chord(self.limits))
-        if self.frame.geographic:
-            chords[self.limits >= np.pi * sphere.RADIUS] *= 1 + 1e-12
+    def rule(self) -> ClassRule:
+        chords = np.where(self.limits < 0, -1.0, self.space.to_chord(self.limits))
+        chords[self.limits >= np.pi * (self.space.radius or np.inf)] *= 1 + 1e-12  # antipodes
         starts = np.linspace(0, chords[-1], _LOOKUP_SIZE + 1)
         lookup = np.clip(np.searchsorted(chords, starts) - 2, 0, None)
         cones = [
             [
                 *unit_vector(each.azimuth, each.dip),
                 np.sin(np.radians(each.tolerance)) ** 2 * (1 + 4 * self.slack + 1e-9) + 1e-14,
-                (self.frame.to_chord(each.bandwidth) * (1 + self.slack + 1e-9)) ** 2
+                (self.space.to_chord(each.bandwidth) * (1 + self.slack + 1e-9)) ** 2
                 if each.bandwidth
                 else np.inf,
             ]
             for each in self.directions
         ]
-        return Rule(
-            self.frame.ndim,
-            sphere.RADIUS if self.frame.geographic else 0.0,
-            self.tolerance**2,
-            chords * np.abs(chords),
-            lookup,
-            np.array(cones, dtype=np.float64).reshape(-1, 5),
-            self.cell * (1 + self.slack + 1e-9),
-            self.half_cells,
-            np.empty((0, 2)) if self.durations is None else self.durations * self.time_scale,
-        )
+        durations = np.empty((0, 2)) if self.durations is None else self.durations
+        return ClassRule(
+            ndim=self.space.ndim, radius=self.space.radius, zero=self.tolerance**2,
+            limits=chords * np.abs(chords), lookup=lookup,
+            cones=np.array(cones, dtype=np.float64).reshape(-1, 5),
+            cell=self.cell * (1 + self.slack + 1e-9), half_cells=self.half_cells,
+            durations=durations * self.time_scale,
+        )  # fmt: skip
 
     def within_reach(self, first: Array, second: Array) -> Array:
         """Whether boxes could hold a pair."""
         with np.errstate(invalid="ignore"):
             gaps = box_gaps(first, second)
-        apart = np.linalg.norm(gaps[..., : self.frame.ndim], axis=-1)
+        apart = np.linalg.norm(gaps[..., : self.space.ndim], axis=-1)
         near = (apart <= self.reach * (1 + 1e-9)) & np.isfinite(apart)
         return (
             near if self.durations is None else near & (gaps[..., -1] <= self.rule.durations.max())
@@ -126,14 +126,14 @@ class PairClasses:
         pairs = PairList(*(np.empty(capacity, t) for t in ("i4", "i4", "i4", "f8", "i1")))
         given = np.empty((0, 0))
         if self.metric:
-            given = self.metric.between(*(p[:, : self.frame.ndim] for p in (tails, heads))) ** 2
+            given = self.metric.between(*(p[:, : self.space.ndim] for p in (tails, heads))) ** 2
         count = _classify(self.rule, tails, heads.T, given, triangular, np.empty(len(heads)), pairs)
         return PairList(*(column[:count] for column in pairs))
 
 
 @kernel
 def _classify(
-    rule: Rule,
+    rule: ClassRule,
     tails: Array,
     heads: Array,
     given: Array,
@@ -141,6 +141,11 @@ def _classify(
     row: Array,
     pairs: PairList,
 ) -> int:
+    """Writes `pairs` for `tails` (point, column) and `heads` (column, point); returns how many.
+
+    `given` (tail, head) holds the squared distances of another metric, or is empty. `row` (head,)
+    is scratch.
+    """
     limits, bins, count = rule.limits, len(rule.limits) - 1, 0
     per_length = _LOOKUP_SIZE / np.sqrt(limits[bins])
     needs_offset = len(rule.cones) > 0 or rule.cell > 0
@@ -190,7 +195,7 @@ def _classify(
 
 @helper
 def _squared_distances(
-    rule: Rule, tails: Array, heads: Array, given: Array, i: int, row: Array
+    rule: ClassRule, tails: Array, heads: Array, given: Array, i: int, row: Array
 ) -> None:
     if given.size:
         for j in range(len(row)):
@@ -219,7 +224,7 @@ def _time_class(durations: Array, elapsed: float) -> int:
 
 @helper
 def _offset(
-    rule: Rule, tails: Array, heads: Array, i: int, j: int, chord: float, to_scale: bool
+    rule: ClassRule, tails: Array, heads: Array, i: int, j: int, chord: float, to_scale: bool
 ) -> tuple[float, float, float]:
     """East, north and up; on the sphere, as seen at the midpoint."""
     if rule.radius == 0:
@@ -239,7 +244,7 @@ def _offset(
 
 
 @helper
-def _map_cell(rule: Rule, east: float, north: float) -> int:
+def _map_cell(rule: ClassRule, east: float, north: float) -> int:
     column, line = int(np.rint(east / rule.cell)), int(np.rint(north / rule.cell))
     half, side = rule.half_cells, 2 * rule.half_cells + 1
     if max(abs(column), abs(line)) > half:

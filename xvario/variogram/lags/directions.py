@@ -14,6 +14,9 @@ from xvario.runtime.types import Array, Numeric
 class Direction:
     """Pairs that lie within a cone about an axis, and within a band along it.
 
+    Variograms that differ between directions show anisotropy. A pair at the distance h and the
+    angle θ from the axis counts if θ ≤ `tolerance` and h sin θ ≤ `bandwidth`.
+
     Parameters
     ----------
     azimuth
@@ -22,9 +25,20 @@ class Direction:
     tolerance
         The half-width of the cone, in degrees, up to 90.
     bandwidth
-        The greatest distance from the axis.
+        The greatest distance from the axis, in the unit of distance.
     dip
         Degrees above the horizontal, for data in three dimensions.
+
+    References
+    ----------
+    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> narrow = xv.Direction([0, 90], tolerance=15)
+    >>> xv.datasets.soil_samples().vario.estimate("zinc", direction=narrow).semivariance.dims
+    ('azimuth', 'lag')
     """
 
     azimuth: float | Sequence[float]

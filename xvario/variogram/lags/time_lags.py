@@ -3,16 +3,18 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xvario.inputs.times import LONG_NAMES, SECONDS, Clock, is_duration
+from xvario.inputs.times import LONG_NAMES, SECONDS, Clock, Duration, is_duration
 from xvario.runtime.errors import is_integer, whole_number
-from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import Link, Seam
+from xvario.runtime.types import Array, Numeric
 from xvario.variogram.lags.bins import Bins, checked_edges
+from xvario.variogram.lags.links import Link, Seam
+
+TimeLagsLike: TypeAlias = Duration | Sequence[Duration] | Bins | None
 
 # Stamps with more than this many empty steps between neighbours, on average, are irregular.
 _SPARSEST = 20
@@ -29,8 +31,8 @@ class TimeLags:
     closed: str = "right"
 
     @classmethod
-    def parse(cls, time_lags: Any, time: xr.Variable) -> Self:
-        given: Any = time_lags.bins if isinstance(time_lags, Bins) else time_lags
+    def parse(cls, time_lags: TimeLagsLike, time: xr.Variable) -> Self:
+        given: Numeric = time_lags.bins if isinstance(time_lags, Bins) else time_lags
         entries = list(given) if np.ndim(given) else [given]
         clock = Clock.of(time, calendar_steps=not any(map(is_duration, entries)))
         times, tolerance = _times_and_tolerance(clock, time)
@@ -136,7 +138,9 @@ def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Se
     return Seam([*map(Link, time_classes, durations, tails, heads)], tail, head)
 
 
-def _narrowed(runs: Sequence[Array], size: int | None) -> tuple[range | None, tuple[Any, ...]]:
+def _narrowed(
+    runs: Sequence[Array], size: int | None
+) -> tuple[range | None, tuple[Array | slice, ...]]:
     used = range(min(run.min() for run in runs), max(run.max() for run in runs) + 1)
     if size is None or len(used) == size:
         return None, tuple(map(_as_slice, runs))

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from xvario.geometry.metric import Metric, MetricLike
+from xvario.geometry.metric import DistanceMetric, MetricLike
+from xvario.geometry.space import Ranges
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges, sample_coordinates
 from xvario.runtime.chunks import is_lazy
@@ -28,19 +29,19 @@ class Distances:
 
     def _sample(self, size: int) -> tuple[Array, Array]:
         positions, coordinates = sample_coordinates(self.locations, size)
-        return positions, self.locations.frame.embed(coordinates)
+        return positions, self.locations.space.embed(coordinates)
 
     @cached_property
     def points(self) -> Array:
         return self._sample(EXACT_LOCATIONS)[1]
 
     @cached_property
-    def ranges(self) -> Array:
-        return np.array(coordinate_ranges(self.locations))
+    def ranges(self) -> Ranges:
+        return coordinate_ranges(self.locations)
 
     @cached_property
-    def metric(self) -> Metric | None:
-        return Metric.calibrated(self.rule, self.points) if self.rule else None
+    def metric(self) -> DistanceMetric | None:
+        return DistanceMetric.calibrated(self.rule, self.points) if self.rule else None
 
     def _note(self, size: int) -> None:
         if size < self.locations.count:
@@ -49,30 +50,24 @@ class Distances:
     def _all(self, points: Array) -> Array:
         if self.metric:
             return self.metric.between(points, points)[np.triu_indices(len(points), 1)]
-        return self.locations.frame.to_lag(scipy.spatial.distance.pdist(points))
+        return self.locations.space.to_lag(scipy.spatial.distance.pdist(points))
 
     def everything(self) -> Array:
         self._note(EXACT_LOCATIONS)
         return self._all(self.points)
 
     def diagonal(self) -> float:
-        if self.metric:
-            return self.largest()
-        if not self.locations.frame.geographic:
-            return float(np.linalg.norm(np.ptp(self.ranges, axis=1)))
-        span = min(np.ptp(self.ranges[0]), 180.0)
-        corners = self.locations.frame.embed([np.array([0, span]), self.ranges[1][:, None]])
-        return float(self._all(corners).max())
+        return self.largest() if self.metric else self.locations.space.diagonal(self.ranges)
 
     def largest(self) -> float:
         locations = self.locations
-        if locations.frame.geographic or self.metric or locations.count <= EXACT_LOCATIONS:
+        if locations.space.radius or self.metric or locations.count <= EXACT_LOCATIONS:
             return float(self.everything().max())
-        if locations.is_rectilinear or locations.frame.ndim == 1:
+        if locations.is_rectilinear or locations.space.ndim == 1:
             return self.diagonal()
         points = self._sample(_LARGEST_SAMPLE)[1]
         self._note(_LARGEST_SAMPLE)
-        if locations.frame.ndim <= 3:
+        if locations.space.ndim <= 3:
             with contextlib.suppress(scipy.spatial.QhullError):
                 points = points[scipy.spatial.ConvexHull(points).vertices]
         outermost = np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1))
@@ -81,15 +76,15 @@ class Distances:
 
     def within(self, max_lag: float) -> tuple[Array, Array]:
         """Distances up to `max_lag`, and the flat positions of each pair's two ends."""
-        frame, size = self.locations.frame, EXACT_LOCATIONS
+        space, size = self.locations.space, EXACT_LOCATIONS
         while True:
             positions, points = self._sample(size)
             if self.metric:
                 ends, lags = np.column_stack(np.triu_indices(len(points), 1)), self._all(points)
                 break
-            reach = frame.to_chord(max_lag) * (1 + 1e-12)
+            reach = space.to_chord(max_lag) * (1 + 1e-12)
             ends = scipy.spatial.KDTree(points).query_pairs(reach, output_type="ndarray")
-            lags = frame.to_lag(np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1))
+            lags = space.to_lag(np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1))
             if len(ends) >= _ENOUGH_PAIRS or size >= min(self.locations.count, _LARGEST_SAMPLE):
                 break
             size = min(4 * size, _LARGEST_SAMPLE)
@@ -99,19 +94,19 @@ class Distances:
 
     def smallest_if_beyond(self, max_lag: float) -> float | None:
         """The smallest distance, if it is known to exceed `max_lag`."""
-        locations, frame = self.locations, self.locations.frame
-        if locations.is_rectilinear and not frame.geographic and not self.metric:
+        locations, space = self.locations, self.locations.space
+        if locations.is_rectilinear and not space.radius and not self.metric:
             steps = [np.diff(np.sort(axis.values.astype(float))) for axis in locations.coordinates]
             smallest = np.fmin.reduce(np.concatenate(steps), initial=np.inf)
         elif self.metric:
             smallest = self._all(self.points).min() if locations.count <= EXACT_LOCATIONS else 0.0
         elif (
-            frame.to_lag(np.linalg.norm(np.diff(self.points, axis=0), axis=1).min()) <= max_lag
+            space.to_lag(np.linalg.norm(np.diff(self.points, axis=0), axis=1).min()) <= max_lag
             or locations.count > _LARGEST_SAMPLE
             or is_lazy(*locations.coordinates)
         ):
             return None
         else:
             points = self._sample(locations.count)[1]
-            smallest = frame.to_lag(scipy.spatial.KDTree(points).query(points, 2)[0][:, 1].min())
+            smallest = space.to_lag(scipy.spatial.KDTree(points).query(points, 2)[0][:, 1].min())
         return float(smallest) if smallest > max_lag else None

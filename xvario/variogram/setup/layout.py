@@ -2,34 +2,33 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xvario.geometry import sphere
-from xvario.geometry.lattice import find_lattice, remove_jitter
-from xvario.geometry.space import ROUNDING, Frame
+from xvario.geometry.lattice import remove_jitter
+from xvario.geometry.space import ROUNDING, Space
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import LOADED_LOCATIONS, Field
 from xvario.inputs.times import check_distinct
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.errors import is_integer, is_number, listing, whole_number
+from xvario.runtime.errors import as_list, is_integer, is_number, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
 from xvario.runtime.types import Array, Numeric
-from xvario.variogram.estimators.means import Statistic
-from xvario.variogram.graph.passes import Problem, run_passes
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.graph.passes import VariogramJob, run_passes
 from xvario.variogram.graph.plan import Dimensions, Subsample, plan_sums, tile_points
 from xvario.variogram.lags.bins import Bins
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.directions import Direction
-from xvario.variogram.lags.time_lags import TimeLags
+from xvario.variogram.lags.time_lags import TimeLags, TimeLagsLike
 from xvario.variogram.setup.distances import EXACT_LOCATIONS, Distances
 
 Pool: TypeAlias = Hashable | Sequence[Hashable] | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
     """How a field's dimensions and times are used. `order` sorts the steps, if they need it."""
 
@@ -56,17 +55,16 @@ class Layout:
         guide = values[0] if len(values) == 1 or sample is None else values[0] + values[1]
         points = tile_points(guide, locations, dims, classes, statistic, own_time, sample)
         plan = plan_sums(guide, locations, dims, classes, statistic, points)
-        problem = Problem(values, dims, classes, statistic, self.time_lags, self.times)
-        return run_passes(
-            problem, plan, points, is_lazy(*values, *locations.coordinates)
-        ), plan.name
+        job = VariogramJob(
+            values=values, dims=dims, classes=classes, statistic=statistic,
+            time_lags=self.time_lags, times=self.times,
+        )  # fmt: skip
+        return run_passes(job, plan, points, is_lazy(*values, *locations.coordinates)), plan.name
 
 
-def lay_out(field: Field, pool: Pool, time_lags: Any) -> Layout:
+def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
     field, slack = _with_clean_coordinates(field)
-    pooled = list(
-        dict.fromkeys(pool if isinstance(pool, list | tuple) else [pool] * (pool is not None))
-    )
+    pooled = list(dict.fromkeys(as_list(pool)))
     strangers = [name for name in pooled if name not in field.kept]
     name = field.time if strangers or time_lags is not None else None
     time = field.dataset.variables[name] if name else None
@@ -84,16 +82,17 @@ def lay_out(field: Field, pool: Pool, time_lags: Any) -> Layout:
     steps = time.dims if time is not None and not is_own else ()
     summed = tuple(dim for dim in pooled if dim in field.kept and dim not in steps)
     dims = Dimensions(tuple(dim for dim in field.kept if dim not in steps + summed), steps, summed)
+    layout = Layout(field=field, dims=dims, slack=slack)
     if time is None:
-        return Layout(field, dims, slack)
+        return layout
     lags = TimeLags.simultaneous(time) if time_lags is None else TimeLags.parse(time_lags, time)
     times = lags.clock.read(time.values)
     if is_own:
-        return Layout(field, dims, slack, lags, own_time=xr.Variable(time.dims, times))
+        return replace(layout, time_lags=lags, own_time=xr.Variable(time.dims, times))
     check_distinct(str(name), time.values)
     order = np.argsort(times)[: np.isfinite(times).sum()]
     in_order = np.array_equal(order, np.arange(len(times)))
-    return Layout(field, dims, slack, lags, times=times[order], order=None if in_order else order)
+    return replace(layout, time_lags=lags, times=times[order], order=None if in_order else order)
 
 
 def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
@@ -101,8 +100,7 @@ def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
     if locations.count > LOADED_LOCATIONS and not locations.is_rectilinear:
         return field, 0.0
     axes, slack = [], 0.0
-    for index, axis in enumerate(locations.loaded().coordinates):
-        period = 360.0 if locations.frame.geographic and index == 0 else None
+    for axis, period in zip(locations.loaded().coordinates, locations.space.periods, strict=True):
         values, jitter = remove_jitter(axis.data, period)
         axes.append(axis.copy(data=values))
         slack = max(slack, jitter)
@@ -111,12 +109,8 @@ def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
 
 def grid_spacing(locations: Locations) -> list[float] | None:
     """Of a regular planar grid, whose short lags point in only a few directions."""
-    if not locations.is_rectilinear or locations.frame.geographic:
-        return None
-    steps = [
-        abs(each.step) for axis in locations.coordinates if (each := find_lattice(axis.values))
-    ]
-    return steps if len(steps) == len(locations.coordinates) else None
+    lattices = None if locations.space.radius else locations.lattices()
+    return [abs(each.step) for each in lattices] if lattices else None
 
 
 def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subsample | None:
@@ -147,9 +141,9 @@ def lag_classes(
     zero_class: bool,
 ) -> PairClasses:
     """With `zero_class`, a class of distance 0 and one for any gap before the first bin lead."""
-    frame = layout.field.locations.frame
-    _check_directions(frame, directions, distances)
-    tolerance = rounding_tolerance(distances)
+    space = layout.field.locations.space
+    _check_directions(space, directions, distances)
+    tolerance = 0.0 if distances.metric else space.tolerance(distances.ranges)
     margins = tolerance + edges * (layout.slack + ROUNDING)
     limits = edges + margins if bins.closed == "right" else edges - margins
     if bins.follows_data:
@@ -163,34 +157,22 @@ def lag_classes(
         durations = lags.limits
         gap = np.diff(lags.clock.read(lags.clock.stamps)).min(initial=np.inf)
         longest = max(lags.upper.max(), gap / 4 if gap < np.inf else 1.0)
-        time_scale = 2.0 ** np.round(np.log2(frame.to_chord(edges[-1]) / longest))
+        time_scale = 2.0 ** np.round(np.log2(space.to_chord(edges[-1]) / longest))
     return PairClasses(
-        frame,
-        limits,
-        tolerance,
-        layout.slack,
-        directions,
-        len(lags.lower) if lags else 1,
-        durations,
-        time_scale,
+        space=space, limits=limits, tolerance=tolerance, slack=layout.slack, directions=directions,
+        time_classes=len(lags.lower) if lags else 1, durations=durations, time_scale=time_scale,
         metric=distances.metric,
-    )
+    )  # fmt: skip
 
 
-def rounding_tolerance(distances: Distances) -> float:
-    if distances.locations.frame.geographic:
-        return ROUNDING * 2 * np.pi * sphere.RADIUS
-    return ROUNDING * (0.0 if distances.metric else float(np.abs(distances.ranges).max()))
-
-
-def _check_directions(frame: Frame, directions: Sequence[Direction], distances: Distances) -> None:
-    if directions and (distances.metric or frame.ndim not in (2, 3)):
+def _check_directions(space: Space, directions: Sequence[Direction], distances: Distances) -> None:
+    if directions and (distances.metric or space.ndim not in (2, 3)):
         raise ValueError(
             "direction needs two or three coordinates and the default metric; "
-            f"the data are {frame.describe()}."
+            f"the data are {space.describe()}."
         )
-    if any(each.dip for each in directions) and len(frame.names) != 3:
-        raise ValueError(f"dip needs three coordinates, but the data are {frame.describe()}.")
+    if any(each.dip for each in directions) and len(space.names) != 3:
+        raise ValueError(f"dip needs three coordinates, but the data are {space.describe()}.")
 
 
 def check_pairs_exist(distances: Distances, classes: PairClasses, max_lag: float) -> None:

@@ -1,23 +1,24 @@
 """What one task does with two tiles, whichever engine finds the pairs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.variogram.engines.increments import increments
-from xvario.variogram.engines.tiles import TERM, Link, Term, Tile, Work
-from xvario.variogram.estimators.means import Statistic
+from xvario.variogram.engines.tiles import Engine, Tile, Work
+from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.estimators.terms import TERM
 from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.links import Link
 
-Engine: TypeAlias = Callable[[PairClasses, Term, Work], Array]
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairRecipe:
+    """What every task of a variogram's graph knows."""
 
-@dataclass(frozen=True, eq=False)
-class Job:
     classes: PairClasses
     statistic: Statistic
     engine: Engine
@@ -36,15 +37,15 @@ class Pairing:
         return Work(tail, head, self.same, self.links, self.part, self.parts)
 
 
-def sum_pairs(job: Job, pairing: Pairing, tail: Tile, head: Tile) -> Array:
+def sum_pairs(recipe: PairRecipe, pairing: Pairing, tail: Tile, head: Tile) -> Array:
     work = pairing.of(tail, head)
     with task_settings():
         if len(work.tail.values) == 1:
-            return job.engine(job.classes, job.statistic.term, work)
-        return _cross_sums(job, work)
+            return recipe.engine(recipe.classes, recipe.statistic.term, work)
+        return _cross_sums(recipe, work)
 
 
-def _cross_sums(job: Job, work: Work) -> Array:
+def _cross_sums(recipe: PairRecipe, work: Work) -> Array:
     """Sums for two variables from any engine, because 4ab = (a + b)² - (a - b)²."""
     spreads = np.maximum(_spread(work.tail.values), _spread(work.head.values))
     spreads[spreads == 0] = 1.0
@@ -60,7 +61,9 @@ def _cross_sums(job: Job, work: Work) -> Array:
     def sums(sign: int) -> Array:
         tail = combined(work.tail, sign)
         head = tail if work.head is work.tail else combined(work.head, sign)
-        return job.engine(job.classes, job.statistic.term, replace(work, tail=tail, head=head))
+        return recipe.engine(
+            recipe.classes, recipe.statistic.term, replace(work, tail=tail, head=head)
+        )
 
     result = sums(+1)
     result[TERM] = (result[TERM] - sums(-1)[TERM]) / (4 * scales.prod(axis=0)[:, None])
@@ -78,22 +81,22 @@ def add_sums(*sums: Array) -> Array:
     return np.sum(sums, axis=0)
 
 
-def gather(job: Job, state: Any, pairing: Pairing, tail: Tile, head: Tile) -> Any:
-    statistic = job.statistic
+def gather(recipe: PairRecipe, state: object, pairing: Pairing, tail: Tile, head: Tile) -> object:
+    statistic = recipe.statistic
     if statistic.is_settled(state):
         return None
-    batches = increments(job.classes, pairing.of(tail, head), statistic.keyed)
+    batches = increments(recipe.classes, pairing.of(tail, head), statistic.keyed)
     with task_settings():
         return statistic.gather(state, batches)
 
 
-def merge(job: Job, *partials: Any) -> Any:
-    return None if partials[0] is None else job.statistic.merge(partials)
+def merge(recipe: PairRecipe, *partials: object) -> object:
+    return None if partials[0] is None else recipe.statistic.merge(partials)
 
 
-def start(job: Job, sums: Array) -> Any:
-    return job.statistic.start(sums)
+def start(recipe: PairRecipe, sums: Array) -> object:
+    return recipe.statistic.start(sums)
 
 
-def advance(job: Job, state: Any, gathered: Any) -> Any:
-    return state if gathered is None else job.statistic.advance(state, gathered)
+def advance(recipe: PairRecipe, state: object, gathered: object) -> object:
+    return state if gathered is None else recipe.statistic.advance(state, gathered)

@@ -1,0 +1,34 @@
+"""From coordinates to the rows of points that kernels read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xvario.geometry.separation import Ruler
+from xvario.geometry.space import Space, as_rows
+from xvario.geometry.support import Stencil, Support
+from xvario.runtime.types import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Embedding:
+    """Points are relative to `origin`, so that large offsets cost no accuracy."""
+
+    space: Space
+    origin: Array
+    ruler: Ruler
+
+    def rows(self, coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        """Over (place, column). Coordinates beyond those of space, such as time, pass through."""
+        count = len(self.space.names)
+        axes = map(np.subtract, self.space.cartesian(coordinates[:count]), self.origin)
+        return as_rows([np.broadcast_to(axis, shape) for axis in (*axes, *coordinates[count:])])
+
+    def support(self, centres: Sequence[Array], stencil: Stencil | None) -> Support:
+        """The places about these flat coordinates: points, if there is no stencil."""
+        if stencil is None:
+            return Support.of_points(self.rows(centres, centres[0].shape))
+        points = np.stack([self.rows(each, centres[0].shape) for each in stencil.around(centres)])
+        shapes = self.space.block_shapes(points[0])
+        return Support(points=points, weights=stencil.weights, shapes=shapes)

@@ -1,0 +1,53 @@
+"""What every task of a kriging graph knows, and the arrays that it is handed."""
+
+from dataclasses import dataclass
+
+from xvario.geometry.embedding import Embedding
+from xvario.geometry.support import Stencil
+from xvario.kriging.neighbors.time_window import TimeWindow
+from xvario.kriging.solvers.system import Solver
+from xvario.models.base import Model
+from xvario.models.covariance import Covariance
+from xvario.runtime.bundle import Bundle
+from xvario.runtime.types import Numeric
+
+
+@dataclass(frozen=True, kw_only=True)
+class Combination:
+    """What cokriging predicts: the model's `variable`, as these `shares` of those observed."""
+
+    variable: int
+    shares: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Formulation:
+    """Everything about a kriging system but the data and the targets.
+
+    `model` holds NaN for any parameter that varies by step, and `wanted` names `Estimates`.
+    """
+
+    model: Model
+    embedding: Embedding
+    solver: Solver
+    wanted: tuple[str, ...]
+    has_intercept: bool
+    only_mean: bool
+    stencil: Stencil | None
+    window: TimeWindow | None
+    combination: Combination | None = None
+
+    def covariance(self, model: Model) -> Covariance:
+        covariance = Covariance.of(model, self.embedding.ruler, averaged=self.stencil is not None)
+        return covariance.towards_mean() if self.only_mean else covariance
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TargetColumns(Bundle):
+    """Arrays that broadcast over (*steps, *places). `mask` is true where a value is wanted."""
+
+    coordinates: list[Numeric]
+    drift: list[Numeric]
+    time: Numeric = None
+    mask: Numeric = None
+    folds: Numeric = None

@@ -1,0 +1,145 @@
+"""Where predictions go: the places of a target, or those of the observations themselves."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xvario.geometry.support import Stencil, weighted_sum
+from xvario.inputs.drift import at_coordinates
+from xvario.inputs.field import Field, resolve, select_labels
+from xvario.inputs.sampling import sample_at
+from xvario.inputs.target import Target
+from xvario.inputs.times import target_time
+from xvario.kriging.setup import matching, planning
+from xvario.kriging.setup.observed import ObservedVariable
+from xvario.kriging.setup.options import BlockLike, MeanTerm, as_block
+from xvario.kriging.setup.problem import KrigingProblem
+from xvario.runtime.errors import listing
+from xvario.runtime.types import ChunkSizes, Sizes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Destination:
+    """The result is over (*problem.kept, *places), in these `chunks`.
+
+    `time` is in the model's unit. Only where `mask` is true is a value wanted.
+    """
+
+    problem: KrigingProblem
+    target: Target
+    places: Sizes
+    chunks: ChunkSizes
+    lazy: bool
+    time: xr.Variable | None
+    mask: xr.Variable | None
+    stencil: Stencil | None = None
+    folds: xr.Variable | None = None
+
+    @cached_property
+    def coordinates(self) -> list[xr.Variable]:
+        """In the data's system, and chunked if functions of them must stay lazy."""
+        return self.target.coordinates(self.chunks if self.lazy else None)
+
+    def average(self, function: Callable[[Sequence[xr.Variable]], xr.Variable]) -> xr.Variable:
+        """The mean of a function of the coordinates over each target's support."""
+        if self.stencil is None:
+            return function(self.coordinates)
+        return weighted_sum(
+            self.stencil.weights, map(function, self.stencil.around(self.coordinates))
+        )
+
+    def at_targets(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
+        """A term of the mean of `field`, which the user gave as this argument."""
+        if callable(term):
+            return self.average(functools.partial(at_coordinates, term))
+        if isinstance(term, xr.DataArray) and set(term.dims) <= set(self.problem.kept):
+            return field.companion(argument, term)
+        variable = resolve(argument, term, self.target.dataset, "the target")
+        if foreign := set(variable.dims) - {*self.problem.kept, *self.places}:
+            raise ValueError(
+                f"{argument} runs along {listing(foreign)}, but the result does not. Give a "
+                "number, a function of the coordinates, or the name of a variable in both data "
+                "and target."
+            )
+        return variable
+
+    def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
+        """The same term at the observations. A variable that they lack is read off the target."""
+        if callable(term):
+            return at_coordinates(term, field.coordinates())
+        dataset = self.target.dataset
+        if not isinstance(term, str) or term not in dataset.variables or field.has(term):
+            return field.companion(argument, term)
+        gridded = self.at_targets(field, argument, term)
+        for dim in set(self.problem.series).intersection(gridded.dims):
+            observed = select_labels(
+                dataset[term], dim, field.dataset.indexes[dim], f"The target's {term!r}"
+            )
+            gridded = observed.variable.astype(np.float64)
+        return sample_at(field.locations, self.target, gridded, term)
+
+
+class HeldOut(Destination):
+    """The targets are observations, so whatever describes those describes them."""
+
+    def at_targets(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
+        if callable(term):
+            return super().at_targets(field, argument, term)
+        return field.companion(argument, term)
+
+
+def onto_target(
+    problem: KrigingProblem, target: Target | None, block: BlockLike, members: int = 1
+) -> Destination:
+    """`members` is how many realisations should share a block."""
+    if target is None:
+        raise TypeError(
+            "target is None. Build one with xv.grid, or pass the data to fill their gaps."
+        )
+    time = (
+        problem.timeline.clock.labelled(target_time(target.dataset)) if problem.timeline else None
+    )
+    places, first, mask = _places(target, time), problem.variables[0].field, target.mask
+    matching.check_constant(problem.model, places)
+    if mask is not None and (foreign := set(mask.dims) - {*problem.kept, *places}):
+        raise ValueError(
+            f"The target's mask runs along {listing(foreign)}, but the result does not."
+        )
+    return Destination(
+        problem=problem,
+        target=target,
+        places=places,
+        chunks=planning.choose_chunks(first, target, problem.kept, places, members),
+        lazy=target.is_lazy or any(each.is_lazy for each in problem.variables),
+        time=time,
+        mask=mask,
+        stencil=planning.stencil_of(as_block(block), target, problem.embedding.space),
+    )
+
+
+def onto_observations(problem: KrigingProblem, variable: ObservedVariable) -> Destination:
+    field, time = variable.field, problem.timeline.times if problem.timeline else None
+    others = [name for name in field.dataset.data_vars if name not in field.locations.space.names]
+    target = Target(field.dataset.drop_vars(others), field.locations)
+    places, whole = _places(target, time), problem.neighborhood.is_global
+    return HeldOut(
+        problem=problem,
+        target=target,
+        places=places,
+        chunks=planning.choose_chunks(field, target, problem.kept, places, whole=whole),
+        lazy=target.is_lazy or any(each.is_lazy for each in problem.variables),
+        time=time,
+        mask=field.values.notnull(),
+        folds=variable.folds,
+    )
+
+
+def _places(target: Target, time: xr.Variable | None) -> Sizes:
+    space, times = target.locations.sizes, {} if time is None else time.sizes
+    if 0 in (*space.values(), *times.values()):
+        raise ValueError("The target is empty.")
+    return {dim: size for dim, size in times.items() if dim not in space} | space

@@ -1,0 +1,90 @@
+"""The observed variables of a kriging call, and their times."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import xarray as xr
+
+from xvario.inputs.coordinates import Locations
+from xvario.inputs.field import Field
+from xvario.inputs.times import Clock
+from xvario.kriging.setup.mean import Mean
+from xvario.kriging.setup.options import KrigingOptions, for_variable
+from xvario.models.base import Model
+from xvario.models.coregionalization import Coregionalization
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.chunks import is_lazy
+from xvario.runtime.types import Sizes
+from xvario.transforms.apply import as_recorded, transformed
+from xvario.transforms.normalizers import Transform
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ObservedVariable:
+    """`field` holds the values after their `transform`.
+
+    Cokriging works on each variable over its `spread`, so that their units do not matter. In
+    cross-validation, no observation is kriged from those with the same label in `folds`.
+    """
+
+    field: Field
+    transform: Transform | None
+    mean: Mean
+    errors: xr.Variable
+    spread: float
+    usable: xr.Variable  # false where it is known that there is never a value
+    folds: xr.Variable | None = None
+
+    @classmethod
+    def of(cls, field: Field, model: Model, options: KrigingOptions, first: Locations) -> Self:
+        """Polynomials in the mean are centred on the `first` variable's locations."""
+        is_one = not isinstance(model, Coregionalization)
+        recorded = model.provenance.transform if model.provenance and is_one else None
+        chosen = as_recorded(for_variable(options.transform, field.name), recorded)
+        field, transform = transformed(field, chosen)
+        given = for_variable(options.error_variance, field.name)
+        errors = field.companion("error_variance", 0.0 if given is None else given)
+        if not is_lazy(errors) and (errors < 0).any():
+            raise ValueError(
+                f"error_variance must not be negative, but it reaches {float(errors.min()):g}."
+            )
+        sill = model.direct(field.name).sill if isinstance(model, Coregionalization) else 1.0
+        return cls(
+            field=field,
+            transform=transform,
+            mean=Mean.parse(options, field.name, first),
+            errors=errors,
+            spread=math.sqrt(sill or 1.0),
+            usable=xr.Variable((), True)
+            if field.is_lazy
+            else field.values.notnull().any(field.kept),
+        )
+
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(self.field.values, self.errors) or self.mean.is_lazy(self.field)
+
+    @property
+    def sites(self) -> int:
+        return int(self.usable.sum()) if self.usable.ndim else self.field.locations.count
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Timeline:
+    """The times of the observations, as numbers in a space-time model's unit.
+
+    Series have a dimension of time beside those of space, which `series` gives with its length.
+    Otherwise each observation has its own time.
+    """
+
+    clock: Clock
+    times: xr.Variable
+    series: Sizes
+
+    @classmethod
+    def of(cls, field: Field, model: SpaceTimeModel) -> Self:
+        stamps = field.dataset.variables[field.time]
+        clock = Clock.of(stamps).in_unit(model.time_unit)
+        series = {dim: n for dim, n in stamps.sizes.items() if dim not in field.locations.dims}
+        return cls(clock=clock, times=clock.labelled(stamps), series=series)

@@ -1,0 +1,96 @@
+"""Covariance: that of two places, whatever the model and whatever the places.
+
+A model gives the covariance of two points, C(s, t); nesting, anisotropy, time and a second
+variable are cases of that one function. For places with the weights w and v it is
+
+    C(A, B) = Σᵢ Σⱼ wᵢ vⱼ C(sᵢ, tⱼ).
+
+The nugget has no correlation over any distance, so it leaves a mean over a block, however small.
+An unbounded model has no covariance, but weights that sum to one cannot tell -γ from one
+(Chilès and Delfiner 2012), so that stands in for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeAlias
+
+import numpy as np
+
+from xvario.geometry.separation import Pairs, Ruler, Separation
+from xvario.geometry.support import Support
+from xvario.runtime.types import Array, Numeric
+
+PointCovariance: TypeAlias = Callable[[Pairs], Array]
+
+_ROWS_AT_ONCE = 96
+
+
+class PointModel(Protocol):
+    """What a `Model` offers here. This module serves kernels, and so knows no labels."""
+
+    @property
+    def is_bounded(self) -> bool: ...
+
+    def _generalised_covariance(self, separation: Separation) -> Numeric: ...
+
+    def _without_nugget(self) -> Self: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Covariance:
+    """`among` holds between observations, and `towards` from them to the points of a target.
+
+    If `is_intrinsic`, both are -γ plus a constant.
+    """
+
+    ruler: Ruler
+    among: PointCovariance
+    towards: PointCovariance
+    is_intrinsic: bool
+
+    @classmethod
+    def of(cls, model: PointModel, ruler: Ruler, *, averaged: bool = False) -> Self:
+        """Targets that are `averaged` over a block lose the nugget."""
+        return cls(
+            ruler=ruler,
+            among=model._generalised_covariance,
+            towards=(model._without_nugget() if averaged else model)._generalised_covariance,
+            is_intrinsic=not model.is_bounded,
+        )
+
+    def towards_mean(self) -> Self:
+        """For kriging the mean, which is a constant and so correlated with nothing."""
+        return replace(self, towards=_uncorrelated)
+
+    def lower_triangle(self, points: Array) -> Array:
+        """C over (point, point). Little of the upper triangle is filled."""
+        matrix = np.zeros((len(points), len(points)))
+        for first in range(0, len(points), _ROWS_AT_ONCE):
+            last = first + _ROWS_AT_ONCE
+            matrix[first:last, :last] = self.among(
+                Pairs(self.ruler, points[first:last], points[:last])
+            )
+        return matrix
+
+    def to_places(
+        self, points: Array, places: Support, index: tuple[Array, Array] | None = None
+    ) -> Array:
+        """C(s, A) over (point, place), or for the pairs of them that `index` lists."""
+        return places.mean(lambda part: self.towards(Pairs(self.ruler, points, part, index)))
+
+    def variances(self, places: Support) -> Array:
+        """C(A, A) for each place. Congruent places share one double sum."""
+        size, count, columns = places.points.shape
+        shapes = np.zeros(count) if places.shapes is None else places.shapes
+        _, examples, which = np.unique(shapes, return_index=True, return_inverse=True)
+        points = places.points[:, examples].swapaxes(0, 1).reshape(-1, columns)
+        rows, total = np.arange(len(points), dtype=np.int32), np.zeros(len(examples))
+        for shift in range(size):
+            partners = rows - rows % size + (rows + shift) % size
+            found = self.towards(Pairs(self.ruler, points, points, (rows, partners)))
+            total += found.reshape(-1, size) @ (places.weights * np.roll(places.weights, -shift))
+        return total[which]
+
+
+def _uncorrelated(pairs: Pairs) -> Array:
+    return np.zeros(np.broadcast(*pairs.ends(0)).shape)

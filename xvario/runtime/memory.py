@@ -1,0 +1,42 @@
+"""How much memory a job may take, so that one that cannot fit is refused before it allocates."""
+
+import sys
+
+import dask
+from dask.utils import parse_bytes
+
+from xvario.runtime.errors import TooLargeError
+from xvario.runtime.types import Foreign
+
+
+def active_client() -> Foreign:
+    """The `distributed` client that dask would use, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def memory_limit(*, in_task: bool) -> int:
+    """The bytes that one task, or else this process, may hold."""
+    import psutil
+
+    if configured := dask.config.get("xvario.memory-limit", None):
+        return parse_bytes(configured)
+    limits = [psutil.virtual_memory().total]
+    if in_task and (client := active_client()):
+        workers = client.scheduler_info()["workers"].values()
+        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits
+    return int(min(limits))
+
+
+def ensure_fits(size: float, what: str, remedy: str, *, copies: int, in_task: bool) -> None:
+    """Refuse a job that needs `copies` of an array of `size` bytes, if they cannot be held."""
+    if size * copies < 1e6:
+        return
+    limit = memory_limit(in_task=in_task)
+    if size * copies > limit:
+        raise TooLargeError(
+            f"{what} takes {size / 1e9:.3g} GB, and {copies} times that while it is computed, "
+            f"but there are {limit / 1e9:.3g} GB of memory. {remedy}"
+        )

@@ -1,0 +1,69 @@
+"""Estimator: a term for each pair, a merge of raw sums, and a final step.
+
+An estimator never sees how pairs are found. Matheron's, for one, sums (a - b)², and its final
+step divides by twice the count. Nothing is divided before that, so any split of the pairs into
+tasks gives the same result. An estimator that is no function of sums, such as a median, asks for
+further passes over the increments a - b.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
+
+from xvario.runtime.types import Array, Attrs
+from xvario.variogram.estimators.terms import Term
+
+State = TypeVar("State")  # what an estimator knows between passes
+Partial = TypeVar("Partial")  # what it learns from the increments of one task
+
+
+class Increments(NamedTuple):
+    """Signed differences, each with its flat (group, class) slot and perhaps a random key."""
+
+    slot: Array
+    value: Array
+    key: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic(Generic[State, Partial]):
+    """The first pass sums `term`, and `start` turns the sums into a state.
+
+    Each of `passes` more runs `gather` on every task's increments, then `merge`, then `advance`.
+    `finish` gives arrays over (group, class). `power` is that of the data's units in the result.
+    """
+
+    name: str
+    term: Term = field(default=Term.SQUARE, kw_only=True)
+    power: int = field(default=2, kw_only=True)
+
+    keyed: ClassVar[bool] = False
+    outputs: ClassVar[tuple[str, ...]] = ("estimate",)
+
+    @property
+    def passes(self) -> int:
+        return 0
+
+    def bytes_per_class(self, pairs: float) -> float:
+        return 32
+
+    def settings(self) -> Attrs:
+        return {"estimator": self.name}
+
+    def start(self, sums: Array) -> State:
+        return cast(State, sums)
+
+    def is_settled(self, state: State) -> bool:
+        return False
+
+    def gather(self, state: State, batches: Iterable[Increments]) -> Partial:
+        raise NotImplementedError
+
+    def merge(self, partials: Sequence[Partial]) -> Partial:
+        raise NotImplementedError
+
+    def advance(self, state: State, gathered: Partial) -> State:
+        return cast(State, gathered)
+
+    def finish(self, sums: Array, state: State) -> dict[str, Array]:
+        raise NotImplementedError

@@ -1,0 +1,72 @@
+"""From ``bins=`` and ``max_lag=`` to edges."""
+
+import re
+
+import numpy as np
+
+from xvario.inputs.field import Field, values_at
+from xvario.runtime.errors import positive_number
+from xvario.runtime.types import Array
+from xvario.variogram.lags import binning
+from xvario.variogram.lags.bins import Bins, checked_edges
+from xvario.variogram.setup.distances import Distances
+
+_ENTROPY_STEPS = 8
+
+
+def resolve_max_lag(max_lag: float | str | None, distances: Distances) -> float:
+    if max_lag is None:
+        value = distances.diagonal() / 3
+    elif not isinstance(max_lag, str):
+        return positive_number("max_lag", max_lag)
+    elif max_lag in ("median", "mean"):
+        value = float(getattr(np, max_lag)(distances.everything()))
+    elif percent := re.fullmatch(r"\s*(\d*\.?\d+)\s*%\s*", max_lag):
+        value = positive_number("max_lag", float(percent[1])) / 100 * distances.largest()
+    else:
+        raise ValueError(f"max_lag={max_lag!r} must be a distance, 'median', 'mean' or like '60%'.")
+    if not value > 0:
+        raise ValueError("The points are at one location, so there are no distances to bin.")
+    return value
+
+
+def place_edges(
+    bins: Bins, max_lag: float | str | None, distances: Distances, field: Field
+) -> Array:
+    if not isinstance(bins.bins, int):
+        edges = checked_edges(bins.bins)
+        if max_lag is not None and resolve_max_lag(max_lag, distances) < edges[-1] * (1 - 1e-12):
+            raise ValueError(f"The bin edges go beyond max_lag={max_lag!r}. Give only the edges.")
+        return edges
+    limit = resolve_max_lag(max_lag, distances)
+    even = np.linspace(0, limit, bins.bins + 1)
+    if bins.method == "even":
+        return even
+    lags, ends = distances.within(limit)
+    if len(lags) < 2 or not lags.any():
+        return even
+    if callable(bins.method):
+        edges = checked_edges(bins.method(np.sort(lags)))
+        return edges if edges[-1] >= lags.max() else np.append(edges, limit)
+    if bins.method == "stable_entropy":
+        edges = binning.stable_entropy(*_increments(field, lags, ends), bins.bins)
+    elif bins.method == "log":
+        edges = binning.logarithmic(np.sort(lags), bins.bins, limit)
+    elif bins.method in binning.BY_COUNT:
+        edges = binning.BY_COUNT[bins.method](np.sort(lags), bins.bins)
+    else:
+        edges = binning.by_histogram_rule(bins.method, np.sort(lags))
+    if distances.sampled or bins.method not in ("uniform", *binning.HISTOGRAM_RULES):
+        edges[-1] = limit
+    return edges[np.append(np.diff(edges) > 1e-9 * limit, True)]  # grids have many tied distances
+
+
+def _increments(field: Field, lags: Array, ends: Array) -> tuple[Array, Array]:
+    """The distances and absolute increments of the sampled pairs, in a few of the steps."""
+    positions, ends = np.unique(ends, return_inverse=True)
+    values = values_at(field, positions, _ENTROPY_STEPS)
+    sizes = np.abs(np.diff(values[..., ends.reshape(-1, 2)], axis=-1))[..., 0]
+    valid = ~np.isnan(sizes)
+    if not valid.any():
+        raise ValueError("bins='stable_entropy' found no pair of valid values within max_lag.")
+    return np.broadcast_to(lags, sizes.shape)[valid], sizes[valid]
