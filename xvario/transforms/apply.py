@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import dask
 import numpy as np
@@ -12,9 +12,9 @@ from xvario.inputs.field import Field, check_finite, elementwise
 from xvario.runtime import hashing
 from xvario.runtime.chunks import block_indices, block_slices, flat_positions, is_lazy
 from xvario.runtime.errors import choose, plain
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 from xvario.transforms import normalizers
-from xvario.transforms.normalizers import Indicator, Transform
+from xvario.transforms.normalizers import Indicator, PowerFamily, Transform
 
 TransformLike: TypeAlias = str | Transform | None
 
@@ -42,11 +42,11 @@ def as_transform(transform: TransformLike) -> Transform | None:
 
 def as_recorded(transform: TransformLike, recorded: str | None) -> Transform | None:
     """An open exponent takes the value that a model was fitted with, not a new one."""
-    chosen: Any = as_transform(transform)
+    chosen = as_transform(transform)
     exponent = re.match(rf"{type(chosen).__name__}\(lmbda=([-+.\de]+)", recorded or "")
-    return (
-        replace(chosen, lmbda=float(exponent[1])) if exponent and not chosen.is_fitted else chosen
-    )
+    if exponent and isinstance(chosen, PowerFamily) and not chosen.is_fitted:
+        return replace(chosen, lmbda=float(exponent[1]))
+    return chosen
 
 
 def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:
@@ -64,9 +64,7 @@ def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transfor
     return replace(field, dataset=dataset, values=values), chosen
 
 
-def transform_settings(
-    field: Field, transform: Transform | None, given: TransformLike
-) -> dict[str, Any]:
+def transform_settings(field: Field, transform: Transform | None, given: TransformLike) -> Attrs:
     original = as_transform(given)
     sampled = original is not None and not original.is_fitted and field.values.size > FIT_SAMPLE
     return {"transform": transform, "transform_sample": FIT_SAMPLE if sampled else None}
@@ -83,12 +81,10 @@ def _sample(values: xr.Variable) -> Array:
         return np.asarray(data)
     data = data if is_lazy(data) else values.chunk("auto").data
     slices, blocks = block_slices(data.chunks), data.to_delayed()
-    parts = [
-        dask.delayed(_thin)(
-            blocks[index], data.shape, [s[i] for s, i in zip(slices, index, strict=True)]
-        )
-        for index in block_indices(data.chunks)
-    ]
+    parts = []
+    for index in block_indices(data.chunks):
+        region = [along[i] for along, i in zip(slices, index, strict=True)]
+        parts.append(dask.delayed(_thin)(blocks[index], data.shape, region))
     return np.sort(np.concatenate(dask.compute(*parts)))
 
 

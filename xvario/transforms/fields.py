@@ -1,11 +1,13 @@
 """Transforms that give a Gaussian field another distribution. All are lazy.
 
+If z is normal with mean μ and variance σ², then u = Φ((z - μ) / σ) is uniform on (0, 1), and
+F⁻¹(u) has the distribution F. A rising map keeps the pattern, but changes the variogram.
+
 Those that need the field's `mean` and `variance` take them from the field, member by member,
 unless they are given. Give the model's (0 and its sill) to make each cell independent of the rest.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -15,7 +17,7 @@ from xvario.inputs.field import elementwise
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import choose
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
 from xvario.transforms.normalizers import BoxCox
 
 __all__ = [
@@ -24,7 +26,9 @@ __all__ = [
 ]  # fmt: skip
 
 
-def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[xr.DataArray, Any, Any]:
+def _moments(
+    field: xr.DataArray, mean: Numeric, variance: Numeric
+) -> tuple[xr.DataArray, Numeric, Numeric]:
     """The field to go on with, its mean and its standard deviation."""
     dims = [dim for dim in field.dims if dim not in ("member", "component", "variable", "model")]
     field = field.copy(deep=False, data=without_empty_chunks(field.data))
@@ -34,33 +38,57 @@ def _moments(field: xr.DataArray, mean: Any, variance: Any) -> tuple[xr.DataArra
     return field, centre, found[-1] if variance is None else _root(variance)
 
 
-def _root(variance: Any) -> Any:
+def _root(variance: Numeric) -> Numeric:
     if not np.all(variance > 0):
         raise ValueError(f"variance={variance!r} must be positive.")
     return variance**0.5
 
 
-def _finish(result: Any, field: xr.DataArray, name: str) -> xr.DataArray:
+def _finish(result: Numeric, field: xr.DataArray, name: str) -> xr.DataArray:
     result = result.transpose(*field.dims, ...).rename(field.name).assign_coords(field.coords)
     result.attrs = {key: value for key, value in field.attrs.items() if key != "units"}
-    result.attrs["field_transform"] = ", ".join(
-        filter(None, [field.attrs.get("field_transform"), name])
-    )
+    earlier = field.attrs.get("field_transform")
+    result.attrs["field_transform"] = f"{earlier}, {name}" if earlier else name
     return result
 
 
-def _probability(field: xr.DataArray, centre: Any, spread: Any) -> Any:
+def _probability(field: xr.DataArray, centre: Numeric, spread: Numeric) -> Numeric:
     return elementwise(scipy.special.ndtr, (field - centre) / spread)
 
 
 def binary(
-    field: xr.DataArray, threshold: Any = None, lower: Any = 0.0, upper: Any = 1.0
+    field: xr.DataArray, threshold: Numeric = None, lower: Numeric = 0.0, upper: Numeric = 1.0
 ) -> xr.DataArray:
-    """`lower` up to the threshold, which is by default the mean, and `upper` above it."""
+    """Split a field into two facies: `lower` where z ≤ threshold, and `upper` elsewhere.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    threshold : float or DataArray, optional
+        In the field's units; by default the mean of each member.
+    lower, upper : float or DataArray
+        The two values of the result.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.binary(field).values.round(2)
+    array([0., 0., 1.])
+    """
     field, threshold, _ = _moments(field, threshold, 1.0)
-    return _finish(
-        xr.where(field > threshold, upper, lower).where(field.notnull()), field, "binary"
-    )
+    classes = xr.where(field > threshold, upper, lower).where(field.notnull())
+    return _finish(classes, field, "binary")
 
 
 def discrete(
@@ -68,11 +96,39 @@ def discrete(
     values: Sequence[float],
     thresholds: str | Sequence[float] = "arithmetic",
     *,
-    mean: Any = None,
-    variance: Any = None,
+    mean: Numeric = None,
+    variance: Numeric = None,
 ) -> xr.DataArray:
-    """One of `values` for each class: between given `thresholds`, halfway between the values
-    (``"arithmetic"``), or equally likely (``"equal"``)."""
+    """Split a field into classes: the value vₖ where tₖ₋₁ < z ≤ tₖ.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    values : sequence of float
+        The value v of each class.
+    thresholds : {"arithmetic", "equal"} or sequence of float
+        The limits t: halfway between the sorted values, such that the classes are equally likely,
+        or given in the field's units, increasing and one fewer than the values.
+    mean, variance : float or DataArray, optional
+        μ and σ² of `field`, in its units and their square; by default those of each member.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.discrete(field, [1, 2, 5], [-0.5, 0.5]).values.round(2)
+    array([1., 2., 5.])
+    """
     levels, classed = np.asarray(values, dtype=np.float64), field
     if not isinstance(thresholds, str):
         edges = np.asarray(thresholds, dtype=np.float64)
@@ -80,10 +136,8 @@ def discrete(
         levels = np.sort(levels)
         edges = (levels[1:] + levels[:-1]) / 2
     else:
-        edges, classed = (
-            np.arange(1, len(levels)) / len(levels),
-            _probability(*_moments(field, mean, variance)),
-        )
+        edges = np.arange(1, len(levels)) / len(levels)
+        classed = _probability(*_moments(field, mean, variance))
     if len(edges) != len(levels) - 1 or (np.diff(edges) <= 0).any():
         raise ValueError(f"{len(levels)} values need {len(levels) - 1} increasing thresholds.")
     return _finish(elementwise(_classify, classed, edges=edges, levels=levels), field, "discrete")
@@ -94,28 +148,133 @@ def _classify(values: Array, edges: Array, levels: Array) -> Array:
 
 
 def box_cox(field: xr.DataArray, lmbda: float, shift: float = 0.0) -> xr.DataArray:
-    """The field whose `BoxCox` transform is this one."""
+    """Skew a field by the inverse of `BoxCox`: (1 + λz)^(1/λ) - shift.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    lmbda : float
+        The exponent λ. At 0 the result is lognormal.
+    shift : float
+        In the result's units.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Box and Cox (1964), An analysis of transformations, J. R. Stat. Soc. B 26, 211-243.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.box_cox(field, 0.5).values.round(2)
+    array([0.25, 1.  , 2.25])
+    """
     return _finish(elementwise(BoxCox(lmbda, shift).inverse, field), field, "box_cox")
 
 
 def lognormal(field: xr.DataArray) -> xr.DataArray:
-    """The exponential of the field."""
+    """Make a field positive and skewed: exp(z), whose mean is exp(μ + σ²/2).
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.lognormal(field).values.round(2)
+    array([0.37, 1.  , 2.72])
+    """
     return _finish(np.exp(field), field, "lognormal")
 
 
 def zinn_harvey(
-    field: xr.DataArray, connected: str = "high", *, mean: Any = None, variance: Any = None
+    field: xr.DataArray, connected: str = "high", *, mean: Numeric = None, variance: Numeric = None
 ) -> xr.DataArray:
-    """The same normal distribution, with the ``"high"`` or ``"low"`` values connected."""
+    """Connect the high or the low values, and keep the normal distribution.
+
+    A Gaussian field is best connected near its mean. The map μ ± σ Φ⁻¹(2 - 2Φ(abs(z - μ) / σ))
+    makes those values the highest (+) or the lowest (-). It shortens the correlation length.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    connected : {"high", "low"}
+        Which values form channels.
+    mean, variance : float or DataArray, optional
+        μ and σ² of `field`, in its units and their square; by default those of each member.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Zinn and Harvey (2003), When good statistical models of aquifer heterogeneity go bad.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.zinn_harvey(field + 0.5, mean=0, variance=1).values.round(2)
+    array([ 0.3 ,  0.3 , -1.11])
+    """
     sign = -1 if choose("connected", connected, ("high", "low")) == "high" else 1
     field, centre, spread = _moments(field, mean, variance)
     beyond = elementwise(scipy.special.erfc, abs(field - centre) / (spread * np.sqrt(2)))
-    scores: Any = elementwise(scipy.special.ndtri, beyond.clip(1e-300, 1 - 1e-16))
+    scores = elementwise(scipy.special.ndtri, beyond.clip(1e-300, 1 - 1e-16))
     return _finish(centre - sign * spread * scores, field, "zinn_harvey")
 
 
-def force_moments(field: xr.DataArray, mean: Any = 0.0, variance: Any = 1.0) -> xr.DataArray:
-    """Shift and scale each member to have exactly this mean and variance."""
+def force_moments(
+    field: xr.DataArray, mean: Numeric = 0.0, variance: Numeric = 1.0
+) -> xr.DataArray:
+    """Give each member exactly a mean m and a variance s²: m + s (z - μ) / σ.
+
+    Here μ and σ are the mean and the standard deviation of the member itself.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    mean, variance : float or DataArray
+        The wanted m and s², in the result's units and their square.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.force_moments(field, 10, 6).values.round(2)
+    array([ 7., 10., 13.])
+    """
     field, centre, spread = _moments(field, None, None)
     wanted = spread if variance is None else _root(variance)
     return _finish((field - centre) / spread * wanted + mean, field, "force_moments")
@@ -126,52 +285,131 @@ def uniform(
     low: float = 0.0,
     high: float = 1.0,
     *,
-    mean: Any = None,
-    variance: Any = None,
+    mean: Numeric = None,
+    variance: Numeric = None,
 ) -> xr.DataArray:
-    """Uniform between `low` and `high`."""
-    return _finish(
-        low + (high - low) * _probability(*_moments(field, mean, variance)), field, "uniform"
-    )
+    """Make a field uniform: low + (high - low) Φ((z - μ) / σ).
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    low, high : float
+        The limits, in the result's units.
+    mean, variance : float or DataArray, optional
+        μ and σ² of `field`, in its units and their square; by default those of each member.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.uniform(field, mean=0, variance=1).values.round(2)
+    array([0.16, 0.5 , 0.84])
+    """
+    probability = _probability(*_moments(field, mean, variance))
+    return _finish(low + (high - low) * probability, field, "uniform")
 
 
 def _within(
-    field: xr.DataArray, shape: Any, reach: float, limits: tuple[Any, Any], moments: tuple[Any, Any]
-) -> Any:
+    field: xr.DataArray,
+    shape: Callable[[Array], Array],
+    reach: float,
+    limits: tuple[Numeric, Numeric],
+    moments: tuple[Numeric, Numeric],
+) -> Numeric:
     """`shape` maps (-1, 1) onto itself; `reach` is the half-width that keeps the variance."""
     field, centre, spread = _moments(field, *moments)
-    low, high = (
-        centre + side * reach * spread if each is None else each
-        for side, each in zip((-1, 1), limits, strict=True)
-    )
+    low = centre - reach * spread if limits[0] is None else limits[0]
+    high = centre + reach * spread if limits[1] is None else limits[1]
     return shape(2 * _probability(field, centre, spread) - 1) * (high - low) / 2 + (low + high) / 2
 
 
 def arcsine(
     field: xr.DataArray,
-    low: Any = None,
-    high: Any = None,
+    low: Numeric = None,
+    high: Numeric = None,
     *,
-    mean: Any = None,
-    variance: Any = None,
+    mean: Numeric = None,
+    variance: Numeric = None,
 ) -> xr.DataArray:
-    """Arcsine-distributed between `low` and `high`, which by default keep mean and variance."""
-    return _finish(
-        _within(field, lambda x: np.sin(x * np.pi / 2), 2**0.5, (low, high), (mean, variance)),
-        field,
-        "arcsine",
-    )
+    """Give a field the arcsine distribution, which has a mode at each limit.
+
+    With u = Φ((z - μ) / σ), the result is (low + high) / 2 + (high - low) sin(π (u - ½)) / 2.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    low, high : float or DataArray, optional
+        The limits; by default μ ∓ √2 σ, which keep the mean and the variance.
+    mean, variance : float or DataArray, optional
+        μ and σ² of `field`, in its units and their square; by default those of each member.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.arcsine(field, 0, 1, mean=0, variance=1).values.round(2)
+    array([0.06, 0.5 , 0.94])
+    """
+    result = _within(field, lambda x: np.sin(x * np.pi / 2), 2**0.5, (low, high), (mean, variance))
+    return _finish(result, field, "arcsine")
 
 
 def u_quadratic(
     field: xr.DataArray,
-    low: Any = None,
-    high: Any = None,
+    low: Numeric = None,
+    high: Numeric = None,
     *,
-    mean: Any = None,
-    variance: Any = None,
+    mean: Numeric = None,
+    variance: Numeric = None,
 ) -> xr.DataArray:
-    """U-quadratic between `low` and `high`, which by default keep mean and variance."""
-    return _finish(
-        _within(field, np.cbrt, (5 / 3) ** 0.5, (low, high), (mean, variance)), field, "u_quadratic"
-    )
+    """Give a field the U-quadratic distribution, whose density is 0 midway between its limits.
+
+    With u = Φ((z - μ) / σ), the result is (low + high) / 2 + (high - low) ∛(2u - 1) / 2.
+
+    Parameters
+    ----------
+    field : DataArray
+        The Gaussian field z, as `random_field` returns it.
+    low, high : float or DataArray, optional
+        The limits; by default μ ∓ √(5/3) σ, which keep the mean and the variance.
+    mean, variance : float or DataArray, optional
+        μ and σ² of `field`, in its units and their square; by default those of each member.
+
+    Returns
+    -------
+    DataArray
+        Over the field's dimensions, without ``units``. It is lazy if the field is.
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße, GSTools v1.3: A toolbox for geostatistical modelling in Python.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> field = xr.DataArray([-1.0, 0.0, 1.0], dims="x")
+    >>> xv.field_transforms.u_quadratic(field, 0, 1, mean=0, variance=1).values.round(2)
+    array([0.06, 0.5 , 0.94])
+    """
+    result = _within(field, np.cbrt, (5 / 3) ** 0.5, (low, high), (mean, variance))
+    return _finish(result, field, "u_quadratic")

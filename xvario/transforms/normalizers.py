@@ -1,4 +1,11 @@
-"""Monotonic maps that make skewed data nearer to normal, and the indicator."""
+"""Monotonic maps that make skewed data nearer to normal, and the indicator.
+
+A few large values dominate the variogram of skewed data x, so y = f(x) is kriged instead. An open
+exponent λ of f maximises the likelihood of n independent values whose y are normal (Box and Cox
+1964):
+
+    log L(λ) = -n/2 (log(2π var(y)) + 1) + Σ log f′(xᵢ)
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -56,7 +63,23 @@ def _gaussian_log_likelihood(normalized: Array, log_slope: Array) -> float:
 
 @dataclass(frozen=True)
 class Log(Transform):
-    """y = log(x + shift)."""
+    """The logarithm y = log(x + shift), for positive data with a long upper tail.
+
+    Parameters
+    ----------
+    shift : float
+        In the data's units. Every x + shift must be positive.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics: Modeling Spatial Uncertainty, 2nd edition.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.Log(shift=1).forward(np.array([0.0, 9.0])).round(2)
+    array([0. , 2.3])
+    """
 
     shift: float = 0.0
 
@@ -88,7 +111,9 @@ def _shrink(exponent: Numeric, grown: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _PowerFamily(Transform):
+class PowerFamily(Transform):
+    """A transform with an exponent λ, which is fitted unless it is given."""
+
     lmbda: float | None = None
 
     search_limit: ClassVar[float] = 10.0
@@ -148,8 +173,28 @@ class _PowerFamily(Transform):
 
 
 @dataclass(frozen=True)
-class BoxCox(_PowerFamily):
-    """y = ((x + shift)^λ - 1) / λ. Without `lmbda`, it is fitted by maximum likelihood."""
+class BoxCox(PowerFamily):
+    """The power y = ((x + shift)^λ - 1) / λ, for positive, skewed data.
+
+    λ = 1 keeps the shape of the distribution, and λ = 0 is the logarithm.
+
+    Parameters
+    ----------
+    lmbda : float, optional
+        The exponent λ; by default it is fitted by maximum likelihood.
+    shift : float
+        In the data's units. Every x + shift must be positive.
+
+    References
+    ----------
+    Box and Cox (1964), An analysis of transformations, J. R. Stat. Soc. B 26, 211-243.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.BoxCox(0.5).forward(np.array([1.0, 4.0, 9.0]))
+    array([0., 2., 4.])
+    """
 
     shift: float = 0.0
 
@@ -172,8 +217,24 @@ class BoxCox(_PowerFamily):
 
 
 @dataclass(frozen=True)
-class Modulus(_PowerFamily):
-    """y = sign(x) ((abs(x) + 1)^λ - 1) / λ. Without `lmbda`, it is fitted."""
+class Modulus(PowerFamily):
+    """The power y = sign(x) ((abs(x) + 1)^λ - 1) / λ, for data with two long tails about 0.
+
+    Parameters
+    ----------
+    lmbda : float, optional
+        The exponent λ; by default it is fitted by maximum likelihood.
+
+    References
+    ----------
+    John and Draper (1980), An alternative family of transformations, Appl. Stat. 29, 190-197.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.Modulus(0.5).forward(np.array([-3.0, 0.0, 3.0]))
+    array([-2.,  0.,  2.])
+    """
 
     def _exponent(self, values: Array) -> Numeric:
         return self._lambda
@@ -190,15 +251,49 @@ class Modulus(_PowerFamily):
 
 @dataclass(frozen=True)
 class YeoJohnson(Modulus):
-    """As `Modulus`, with the exponent 2 - λ for negative values. Without `lmbda`, it is fitted."""
+    """A power for skewed data of either sign.
+
+    y = ((1 + x)^λ - 1) / λ for x ≥ 0, and y = -((1 - x)^(2 - λ) - 1) / (2 - λ) for x < 0.
+
+    Parameters
+    ----------
+    lmbda : float, optional
+        The exponent λ; by default it is fitted by maximum likelihood.
+
+    References
+    ----------
+    Yeo and Johnson (2000), A new family of power transformations, Biometrika 87, 954-959.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.YeoJohnson(0.5).forward(np.array([-3.0, 0.0, 3.0])).round(2)
+    array([-4.67,  0.  ,  2.  ])
+    """
 
     def _exponent(self, values: Array) -> Numeric:
         return np.where(values < 0, 2 - self._lambda, self._lambda)
 
 
 @dataclass(frozen=True)
-class Manly(_PowerFamily):
-    """y = (exp(λ x) - 1) / λ. Without `lmbda`, it is fitted."""
+class Manly(PowerFamily):
+    """The exponential y = (exp(λ x) - 1) / λ, for skewed data of either sign.
+
+    Parameters
+    ----------
+    lmbda : float, optional
+        λ, per unit of the data; by default it is fitted by maximum likelihood.
+
+    References
+    ----------
+    Manly (1976), Exponential data transformations, The Statistician 25, 37-42.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.Manly(-1.0).forward(np.array([0.0, 1.0])).round(2)
+    array([0.  , 0.63])
+    """
 
     def forward(self, values: Array) -> Array:
         return _grow(self._lambda, values)
@@ -215,9 +310,26 @@ class Manly(_PowerFamily):
 
 @dataclass(frozen=True, eq=False)
 class NormalScore(Transform):
-    """The normal quantile of each value's rank. Tied values share the middle of their ranks.
+    """The normal quantile of each value's rank, y = Φ⁻¹((rank - ½) / n), for any distribution.
 
-    Both ways it interpolates between the data and stops at their extremes.
+    Tied values share the middle of their ranks. Both ways it interpolates between the data and
+    stops at their extremes.
+
+    Parameters
+    ----------
+    levels, scores : ndarray, optional
+        The table: increasing values in the data's units, and their y. By default it is fitted.
+
+    References
+    ----------
+    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> values = np.array([1.0, 2.0, 100.0])
+    >>> xv.NormalScore().fit(values).forward(values).round(2)
+    array([-0.97,  0.  ,  0.97])
     """
 
     levels: Array | None = field(default=None, repr=False)
@@ -250,10 +362,24 @@ class NormalScore(Transform):
 
 @dataclass(frozen=True)
 class Indicator(Transform):
-    """1 where x <= threshold, else 0. Several thresholds add a dimension ``threshold``.
+    """1 where x ≤ threshold, else 0. Kriging it estimates the probability P(x ≤ threshold).
 
-    Kriged indicators are probabilities: they are clipped to [0, 1] and made to rise with the
-    threshold, unless `ordered` is false.
+    Parameters
+    ----------
+    threshold : float or sequence of float
+        In the data's units. Several must increase, and add a dimension ``threshold``.
+    ordered : bool
+        Clip kriged probabilities to [0, 1], and make them rise with the threshold.
+
+    References
+    ----------
+    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
+
+    Examples
+    --------
+    >>> import numpy as np, xvario as xv
+    >>> xv.Indicator(500).forward(np.array([120.0, 500.0, 830.0]))
+    array([1., 1., 0.])
     """
 
     threshold: float | Sequence[float]

@@ -1,6 +1,9 @@
-"""Uncertainty bounds of an empirical variogram."""
+"""Uncertainty bounds of an empirical variogram.
 
-from typing import Any
+Matheron's estimate γ̂ is the mean of N halved squared increments. Were they independent, with the
+standard deviation s, its bounds would be γ̂ ± z s / √N, with z a normal quantile. The other methods
+estimate again many times and take quantiles: see `folds` and `replicates`.
+"""
 
 import numpy as np
 import scipy
@@ -10,7 +13,7 @@ from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Data
+from xvario.inputs.field import Companion, Data
 from xvario.models.base import Model
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
@@ -21,20 +24,16 @@ from xvario.variogram.estimators import means
 from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, statistic_for
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
+from xvario.variogram.lags.time_lags import TimeLagsLike
 from xvario.variogram.paired_data import PairedData, pair_up
 from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
 
+_ERRORS = ("error_bounds", "standard_error", "standard_deviation")
 _OWN_ARGUMENTS = {
     "normal": (),
     "kfold": ("replicates", "folds"),
-    "monte_carlo": (
-        "replicates",
-        "error_bounds",
-        "standard_error",
-        "standard_deviation",
-        "correct",
-    ),
+    "monte_carlo": ("replicates", *_ERRORS, "correct"),
     "simulation": ("replicates", "model"),
     "bootstrap": ("replicates", "block_length"),
 }
@@ -48,9 +47,9 @@ def bounds(
     level: float = 0.95,
     replicates: int | None = None,
     folds: int | None = None,
-    error_bounds: Any = None,
-    standard_error: Any = None,
-    standard_deviation: Any = None,
+    error_bounds: Companion | None = None,
+    standard_error: Companion | None = None,
+    standard_deviation: Companion | None = None,
     correct: bool | None = None,
     model: Model | str | None = None,
     block_length: int | None = None,
@@ -59,7 +58,7 @@ def bounds(
     estimator: EstimatorLike = "matheron",
     pool: Pool = None,
     direction: DirectionLike = None,
-    time_lags: Any = None,
+    time_lags: TimeLagsLike = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
@@ -72,6 +71,9 @@ def bounds(
     Pairs share observations, and observations are correlated. Only ``"simulation"`` and
     ``"bootstrap"`` allow for that, so only theirs are confidence intervals for the true variogram.
     Chunked data give a lazy result; ``"simulation"`` reads them first unless it is given a model.
+
+    The default bounds are γ̂ ± z s / √N, where s is the standard deviation of a bin's N halved
+    squared increments and z the normal quantile for `level`. The others come from replicates.
 
     Parameters
     ----------
@@ -89,7 +91,7 @@ def bounds(
     error_bounds, standard_error, standard_deviation
         For ``"monte_carlo"``, one of: the half-width of uniform errors, the standard error of the
         mean of all observations, or the standard deviation of normal errors. Each is a number, an
-        array or a variable's name.
+        array or a variable's name, in the data's units.
     correct
         For ``"monte_carlo"``. Noise added to noisy data lifts the semivariance; true centres the
         replicates on the estimate again.
@@ -103,26 +105,30 @@ def bounds(
         As for `estimate`.
     coords, metric
         As for `estimate`.
+
+    Returns
+    -------
+    Dataset
+        As from `estimate`, with ``lower`` and ``upper`` in the units of the semivariance.
+
+    References
+    ----------
+    Mälicke, Guadagnini and Zehe (2023), SciKit-GStat Uncertainty, Spatial Statistics.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> soil = xv.datasets.soil_samples(count=60)
+    >>> band = xv.bounds(soil, "zinc", bins=5, transform="log")
+    >>> bool(((band.lower < band.semivariance) & (band.semivariance < band.upper)).all())
+    True
     """
     method, seed = choose("method", method, _OWN_ARGUMENTS), resolve_seed(seed)
-    errors = {
-        "error_bounds": error_bounds,
-        "standard_error": standard_error,
-        "standard_deviation": standard_deviation,
-    }
-    given = {
-        "replicates": replicates,
-        "folds": folds,
-        "correct": correct,
-        "model": model,
-        "block_length": block_length,
-        **errors,
-    }
-    if stray := [
-        name
-        for name, value in given.items()
-        if value is not None and name not in _OWN_ARGUMENTS[method]
-    ]:
+    errors = dict(zip(_ERRORS, (error_bounds, standard_error, standard_deviation), strict=True))
+    own = {"replicates": replicates, "folds": folds, "correct": correct, "model": model}
+    given = own | {"block_length": block_length} | errors
+    named = [name for name, value in given.items() if value is not None]
+    if stray := [name for name in named if name not in _OWN_ARGUMENTS[method]]:
         raise ValueError(f"method={method!r} does not use {listing(stray)}.")
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
@@ -138,13 +144,14 @@ def bounds(
     empirical = paired.measure(statistic)
     default = {"kfold": 100, "bootstrap": 1000}.get(method, 200)
     count = whole_number("replicates", default if replicates is None else replicates, 2)
-    draws = resampling.Draws(paired, statistic, empirical, level, count, seed)
+    draws = resampling.Draws(
+        paired=paired, statistic=statistic, empirical=empirical, level=level, count=count, seed=seed
+    )
     if method == "normal":
         limits = _normal(paired, empirical, level)
     elif method == "kfold":
-        limits = pair_folds.kfold(
-            draws, chosen, whole_number("folds", 5 if folds is None else folds, 2)
-        )
+        folds = whole_number("folds", 5 if folds is None else folds, 2)
+        limits = pair_folds.kfold(draws, chosen, folds)
     elif method == "monte_carlo":
         limits = resampling.monte_carlo(draws, errors, bool(correct))
     elif method == "simulation":
@@ -164,9 +171,7 @@ def bounds(
     return empirical.assign_attrs(metadata.storable(recorded))
 
 
-def _normal(
-    paired: PairedData, empirical: xr.Dataset, level: float
-) -> tuple[xr.DataArray, xr.DataArray]:
+def _normal(paired: PairedData, empirical: xr.Dataset, level: float) -> resampling.Limits:
     """z σ / √N, with σ the standard deviation of the halved squared increments."""
     if empirical.attrs["estimator"] != "matheron":
         raise ValueError("method='normal' is for Matheron's estimator. The other methods take any.")

@@ -1,9 +1,17 @@
-"""Ensembles of models that the bounds allow: sampling, scoring and selecting them."""
+"""Ensembles of models that the bounds allow: sampling, scoring and selecting them.
+
+Any curve within the bounds fits the data, so a model's error at a lag is how far it lies outside
+them. With the deviance D = -2 log L, and pD the effective number of parameters of a family,
+
+    DIC = mean(D) + pD,   structural risk = training error + penalty · pD,
+
+where pD is var(D) / 2 over the family's models, or mean(D) less D at their typical parameters.
+"""
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import scipy
@@ -41,10 +49,11 @@ def _band(bounds: xr.Dataset) -> xr.Dataset:
     return band.isel(lag=np.flatnonzero((band["upper"].notnull() & (band["distance"] > 0)).values))
 
 
-def _excess(band: xr.Dataset, model: Any) -> xr.DataArray:
+def _excess(band: xr.Dataset, model: Model) -> xr.DataArray:
     """How far the model lies outside the bounds at each lag, or 0."""
     angles = {"azimuth": float(band["azimuth"])} if "azimuth" in band.coords else {}
-    curve = model.variogram(recorded_space(band).to_chord(band["distance"]), **angles)
+    lags = recorded_space(band).to_chord(band["distance"])
+    curve = cast(SpatialModel, model).variogram(lags, **angles)
     return np.maximum(band["lower"] - curve, curve - band["upper"]).clip(min=0)
 
 
@@ -62,6 +71,27 @@ def sample_models(
         A result of `bounds`, over ``lag`` alone.
     size
         The number of models, shared evenly among the `families` as far as they fit.
+    families
+        Their names, as `fit` takes them.
+    seed
+        It fixes the random curves; None draws new ones.
+
+    Returns
+    -------
+    list of Model
+        Sorted by family, for `score_models` or for the ``model`` of `krige`.
+
+    References
+    ----------
+    Mälicke, Guadagnini and Zehe (2023), SciKit-GStat Uncertainty, Spatial Statistics.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> soil = xv.datasets.soil_samples(count=60)
+    >>> band = xv.bounds(soil, "zinc", bins=5, transform="log")
+    >>> len(xv.sample_models(band, 2, families=["exponential"]))
+    2
     """
     band, seed = _band(bounds), hashing.resolve_seed(seed)
     names = [families] if isinstance(families, str) else list(families)
@@ -76,9 +106,8 @@ def sample_models(
             + 0.7 * tilt * np.linspace(-1, 1, len(width))
             + 0.4 * hashing.normal(seed, number, trials, 2 + np.arange(len(width)))
         )
-        curves = band["lower"] + width * xr.DataArray(
-            scipy.special.ndtr(heights), dims=("trial", "lag")
-        )
+        shares = xr.DataArray(scipy.special.ndtr(heights), dims=("trial", "lag"))
+        curves = band["lower"] + width * shares
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", XvarioWarning)
             models = fit(band.assign(semivariance=curves), family, weights=weights)
@@ -98,8 +127,9 @@ def sample_models(
     return sorted((models.isel(trial=trial) for _, _, trial, models in chosen), key=_family)
 
 
-def _family(model: Any) -> str:
-    return "+".join(type(each).__name__ for each in model.structures) or "Nugget"
+def _family(model: Model) -> str:
+    structures = cast(SpatialModel, model).structures
+    return "+".join(type(each).__name__ for each in structures) or "Nugget"
 
 
 def score_models(
@@ -116,7 +146,11 @@ def score_models(
     transform: TransformLike = None,
     coords: Names = None,
 ) -> xr.Dataset:
-    """Score candidate models (Mälicke, Guadagnini and Zehe 2023). This loads the values.
+    """Score candidate models by fit, prediction and complexity. This loads the values.
+
+    ``rmse`` and ``mae`` measure how far a curve lies outside the bounds, in units of semivariance.
+    ``loo_rmse`` is the error of leave-one-out kriging. The deviance is D = -2 log L, for a Gaussian
+    likelihood L, and the deviance information criterion of a family is DIC = mean(D) + pD.
 
     Parameters
     ----------
@@ -136,6 +170,21 @@ def score_models(
     xarray.Dataset
         Over ``model``: ``rmse`` and ``mae`` beyond the bounds, ``loo_rmse``, ``deviance``,
         ``effective_parameters``, ``dic`` and ``structural_risk``. Lower is better.
+
+    References
+    ----------
+    Mälicke, Guadagnini and Zehe (2023), SciKit-GStat Uncertainty, Spatial Statistics.
+    Spiegelhalter et al. (2002), Bayesian measures of model complexity and fit, JRSS B 64, 583-639.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> soil = xv.datasets.soil_samples(count=60)
+    >>> band = xv.bounds(soil, "zinc", bins=5, transform="log")
+    >>> models = [xv.Nugget(0.5), xv.Spherical(range=600, psill=0.45, nugget=0.05)]
+    >>> scores = xv.score_models(soil, "zinc", models=models, bounds=band, transform="log")
+    >>> int(scores.loo_rmse.argmin("model"))
+    1
     """
     form = choose("complexity", complexity, ("variance", "mean", "median", "mode"))
     training_error, band = choose("training_error", training_error, ("rmse", "mae")), _band(bounds)
@@ -166,23 +215,20 @@ def score_models(
         )
         loo = np.array([float((each["residual"] ** 2).mean()) ** 0.5 for each in validations])
     excess = np.array([_excess(band, model).values for model in models])
-    families, deviances = (
-        np.array([*map(_family, models)], object),
-        np.array([*map(deviance, models)]),
-    )
-    effective, mean = np.empty(len(models)), np.empty(len(models))
-    for members in (np.flatnonzero(families == family) for family in set(families)):
-        finite = members[np.isfinite(deviances[members])]
+    families = np.array([*map(_family, models)], object)
+    deviances = np.array([*map(deviance, models)])
+    effective, mean = np.full((2, len(models)), np.inf)
+    for family in set(families):
+        members = families == family
+        finite = np.flatnonzero(members & np.isfinite(deviances))
         if not len(finite):
-            effective[members] = mean[members] = np.inf
             continue
         mean[members] = deviances[finite].mean()
         if form == "variance":
             effective[members] = deviances[finite].var(ddof=min(1, len(finite) - 1)) / 2
         else:
-            effective[members] = mean[finite[0]] - deviance(
-                _typical([models[i] for i in finite], form)
-            )
+            typical = _typical([models[i] for i in finite.tolist()], form)
+            effective[members] = mean[members] - deviance(typical)
     scores = {
         "rmse": np.sqrt((excess**2).mean(axis=1)),
         "mae": excess.mean(axis=1),
@@ -202,17 +248,22 @@ def score_models(
 
 def _mode(values: Array) -> float:
     """The sampled value at which a kernel density estimate is highest."""
-    return float(
-        values[scipy.stats.gaussian_kde(values)(values).argmax()] if np.ptp(values) else values[0]
-    )
+    peak = scipy.stats.gaussian_kde(values)(values).argmax() if np.ptp(values) else 0
+    return float(values[peak])
+
+
+_CENTRES: dict[str, Callable[[Array], float]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "mode": _mode,
+}
 
 
 def _typical(models: Sequence[Model], form: str) -> Model:
-    centre: Any = {"mean": np.mean, "median": np.median, "mode": _mode}[form]
+    centre = _CENTRES[form]
     shared = set.intersection(*(set(model.parameters) for model in models))
-    return models[0].replace(
-        **{name: float(centre(np.array([m.parameters[name] for m in models]))) for name in shared}
-    )
+    columns = {name: np.array([model.parameters[name] for model in models]) for name in shared}
+    return models[0].replace(**{name: float(centre(each)) for name, each in columns.items()})
 
 
 def select_models(
@@ -226,6 +277,9 @@ def select_models(
 ) -> list[Model]:
     """Keep the models that meet every criterion given, best first.
 
+    Use it to thin out an ensemble before kriging. With a `tolerance` t, a score s passes if
+    s ≤ min(s) + t abs(min(s)).
+
     Parameters
     ----------
     scores
@@ -238,29 +292,42 @@ def select_models(
         Keep those within this share of the best value of each score.
     drop_worst
         Drop this share of the models, the worst, by each score. Ties at the limit stay.
+
+    Returns
+    -------
+    list of Model
+        For the ``model`` of `krige`, whose result `ensemble_summary` takes.
+
+    References
+    ----------
+    Mälicke, Guadagnini and Zehe (2023), SciKit-GStat Uncertainty, Spatial Statistics.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> soil = xv.datasets.soil_samples(count=60)
+    >>> band = xv.bounds(soil, "zinc", bins=5, transform="log")
+    >>> models = [xv.Nugget(0.5), xv.Spherical(range=600, psill=0.45, nugget=0.05)]
+    >>> scores = xv.score_models(soil, "zinc", models=models, bounds=band, transform="log")
+    >>> [type(model).__name__ for model in xv.select_models(scores, best=1)]
+    ['Spherical']
     """
     names = [choose("by", name, SCORES) for name in ([by] if isinstance(by, str) else by)]
     if "model_json" not in scores.coords:
         raise ValueError(f"select_models needs the result of score_models, with {listing(SCORES)}.")
     if not 0 <= (drop_worst or 0) < 1 or (tolerance or 0) < 0:
         raise ValueError("drop_worst must be a share below 1, and tolerance must not be negative.")
-    table = np.nan_to_num(
-        np.array([scores[name].values for name in names]), nan=np.inf, posinf=np.inf
-    )
+    table = np.array([scores[name].values for name in names])
+    table = np.nan_to_num(table, nan=np.inf, posinf=np.inf)
     keep, ordered = np.ones(table.shape[1], bool), np.sort(table, axis=1)
     if tolerance is not None:
         keep &= (table <= ordered[:, :1] + tolerance * np.abs(ordered[:, :1])).all(axis=0)
     if drop_worst is not None:
-        keep &= (table <= ordered[:, [-1 - math.floor(drop_worst * table.shape[1] + 1e-9)]]).all(
-            axis=0
-        )
+        dropped = math.floor(drop_worst * table.shape[1] + 1e-9)
+        keep &= (table <= ordered[:, [-1 - dropped]]).all(axis=0)
     ranked = [index for index in np.lexsort(table[::-1]) if keep[index]]
     if per_family is not None:
         families, limit = scores["family"].values[ranked], whole_number("per_family", per_family)
-        ranked = [
-            index
-            for at, index in enumerate(ranked)
-            if (families[:at] == families[at]).sum() < limit
-        ]
+        ranked = [i for at, i in enumerate(ranked) if (families[:at] == families[at]).sum() < limit]
     ranked = ranked if best is None else ranked[: whole_number("best", best)]
     return [model_from_json(str(text)) for text in scores["model_json"].values[ranked]]

@@ -1,4 +1,9 @@
-"""Recurring spatial patterns: clusters of variograms, and what compressing to them loses."""
+"""Recurring spatial patterns: clusters of variograms, and what compressing to them loses.
+
+Each step's variogram is a point with one coordinate for each lag. The distances between these
+points have a histogram p, and a histogram q once each point is replaced by its cluster's centroid.
+The entropies are -Σ p log₂ p and -Σ q log₂ q, and the information lost is Σ q log₂(q / p).
+"""
 
 import numpy as np
 import scipy
@@ -8,6 +13,7 @@ from xvario.fitting.table import as_empirical
 from xvario.inputs import metadata
 from xvario.inputs.field import align
 from xvario.models.base import Model
+from xvario.models.parameter import Role, Unit
 from xvario.runtime.errors import choose, positive_number, require, whole_number
 from xvario.runtime.types import Array
 
@@ -27,6 +33,9 @@ def cluster_variograms(
 ) -> xr.Dataset:
     """Cluster the variograms of many steps, with scikit-learn. A lazy input is computed.
 
+    It finds the spatial patterns that recur. Two steps are √Σ(γ₁(h) - γ₂(h))² apart, summed over
+    the lags, so `resolution` and, without a model, `bandwidth` are in units of semivariance.
+
     Parameters
     ----------
     variograms
@@ -43,6 +52,8 @@ def cluster_variograms(
     resolution
         The class width for the entropies. By default it is the largest error that ``uncertainty``
         causes in a distance between steps, or without that follows from Sturges' rule.
+    seed
+        For the starts of k-means.
 
     Returns
     -------
@@ -51,6 +62,19 @@ def cluster_variograms(
         ``size``, ``centroid`` and ``monotone_centroid``, in order of rising level; and, in bits,
         the ``entropy`` of the distances between steps, the ``compressed_entropy`` once each is
         replaced by its centroid, and the Kullback-Leibler ``information_loss`` of that.
+
+    References
+    ----------
+    Mälicke et al. (2020), Soil moisture: variable in space but redundant in time, HESS 24.
+    Comaniciu and Meer (2002), Mean shift, IEEE Trans. Pattern Anal. Mach. Intell. 24, 603-619.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> network = xv.datasets.sensor_network(stations=20, days=12)
+    >>> windows = xv.dispersion(network, "pm10", window=4)
+    >>> xv.cluster_variograms(windows, "kmeans", clusters=2).centroid.shape
+    (2, 10)
     """
     method, data = choose("method", method, ("mean_shift", "kmeans")), as_empirical(variograms)
     if data["semivariance"].ndim != 2 or "lag" not in data.dims:
@@ -68,11 +92,10 @@ def cluster_variograms(
     curves = table[usable][:, lags]
     labels, centres = _cluster(features[usable], method, clusters, bandwidth, seed)
     used, labels = np.unique(labels, return_inverse=True)
-    centres = (
-        centres[used]
-        if model is None
-        else np.array([curves[labels == k].mean(axis=0) for k in range(len(used))])
-    )
+    if model is None:
+        centres = centres[used]
+    else:
+        centres = np.array([curves[labels == k].mean(axis=0) for k in range(len(used))])
     order = np.argsort(centres.mean(axis=1))
     labels, centres = order.argsort()[labels], centres[order]
     membership, centroids = np.full(len(table), -1), np.full((2, len(centres), len(lags)), np.nan)
@@ -101,12 +124,14 @@ def _parameters(model: Model, data: xr.Dataset) -> Array:
     model = model._map_labelled(lambda value: align(value, data, "The model"))
     sill = model.sill.where(model.sill > 0) if model.is_bounded else 1.0
     columns = [np.log(sill)] * model.is_bounded
-    for name, value in model._labelled().items():
-        is_share = name.endswith(("psill", "nugget")) and model.is_bounded
-        if name.endswith("azimuth"):
+    records = {each.key: each for each in model._records()}
+    for key, value in model._labelled().items():
+        if records[key].role is Role.AZIMUTH:  # an axis: it repeats after 180°
             columns += [np.cos(np.radians(2 * value)), np.sin(np.radians(2 * value))]
+        elif records[key].unit is Unit.VARIANCE and model.is_bounded:
+            columns.append(value / sill)
         else:
-            columns.append(value / sill if is_share else np.log(value.where(value > 0)))
+            columns.append(np.log(value.where(value > 0)))
     return np.column_stack(columns)
 
 
@@ -118,20 +143,17 @@ def _cluster(
     features: Array, method: str, clusters: int | None, bandwidth: float | None, seed: int
 ) -> tuple[Array, Array]:
     algorithms = require("sklearn.cluster", "learn")
-    if (method == "kmeans") != (clusters is not None) or (
-        method == "kmeans" and bandwidth is not None
-    ):
+    is_kmeans = method == "kmeans"
+    if is_kmeans != (clusters is not None) or (is_kmeans and bandwidth is not None):
         raise ValueError("k-means needs clusters=; mean shift finds their number from bandwidth=.")
-    if method == "kmeans":
-        found = algorithms.KMeans(
-            whole_number("clusters", clusters), n_init=10, random_state=seed
-        ).fit(features)
+    if is_kmeans:
+        count = whole_number("clusters", clusters)
+        found = algorithms.KMeans(count, n_init=10, random_state=seed).fit(features)
     else:
         usual = float(np.percentile(scipy.spatial.distance.pdist(_some(features)), 30)) or 1e-300
         width = usual if bandwidth is None else positive_number("bandwidth", bandwidth)
-        found = algorithms.MeanShift(
-            bandwidth=width, seeds=features[:: 1 + len(features) // 500]
-        ).fit(features)
+        seeds = features[:: 1 + len(features) // 500]
+        found = algorithms.MeanShift(bandwidth=width, seeds=seeds).fit(features)
     return found.labels_, found.cluster_centers_
 
 
@@ -165,10 +187,6 @@ def _largest_distance_error(curves: Array, errors: Array) -> float:
     for curve, error in zip(curves, errors, strict=True):
         squares = (curves - curve) ** 2
         total = squares.sum(axis=1)
-        largest = max(
-            largest,
-            (
-                (squares * (errors**2 + error**2)).sum(axis=1) / np.where(total > 0, total, 1.0)
-            ).max(),
-        )
+        variances = (squares * (errors**2 + error**2)).sum(axis=1) / np.where(total > 0, total, 1.0)
+        largest = max(largest, variances.max())
     return float(np.sqrt(largest))

@@ -1,4 +1,9 @@
-"""Dispersion functions: variograms of a window that moves through time (Mälicke 2024)."""
+"""Dispersion functions: variograms of a window that moves through time (Mälicke et al. 2020).
+
+Each location's series is averaged over the window, and the variogram of those means describes the
+spatial pattern of that period. An error ε of each mean is one of √2 ε in each increment dᵢ, so to
+first order the estimate γ̂ has the error √2 ε √Σ(∂γ̂/∂dᵢ)².
+"""
 
 from dataclasses import dataclass
 
@@ -36,6 +41,9 @@ def dispersion(
 ) -> xr.Dataset:
     """Estimate a variogram of the moving mean at each position of a window, labelled by its start.
 
+    It shows how a spatial pattern changes with time: γ(h, t) is the variogram of each location's
+    mean over the steps t to t + window - 1. `cluster_variograms` finds the patterns that recur.
+
     Parameters
     ----------
     window, stride
@@ -43,10 +51,26 @@ def dispersion(
     min_steps
         A location needs this many values in a window; by default half of it.
     error
-        The standard error of each mean. It is propagated, to first order, into a variable
-        ``uncertainty``; the estimator must be Cressie's or Matheron's.
+        The standard error of each mean, in the data's units. It is propagated, to first order,
+        into ``uncertainty``; the estimator must be Cressie's or Matheron's.
     data, var, bins, max_lag, estimator, transform, coords
         As for `estimate`. By default there are ten bins of equal counts, so that none is empty.
+
+    Returns
+    -------
+    Dataset
+        As from `estimate`, over time and ``lag``, in the data's units squared.
+
+    References
+    ----------
+    Mälicke et al. (2020), Soil moisture: variable in space but redundant in time, HESS 24.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> network = xv.datasets.sensor_network(stations=20, days=12)
+    >>> xv.dispersion(network, "pm10", window=6, stride=3, bins=4).sizes["time"]
+    3
     """
     field = read_field(data, var, coords=coords)
     time = field.dataset.variables[field.time].dims if field.time else field.kept
@@ -63,11 +87,8 @@ def dispersion(
     series = xr.DataArray(field.values.astype(np.float64))
     if field.is_lazy:
         series = series.chunk({dim: max(window, *series.chunksizes[dim])})
-    means = (
-        series.rolling({dim: window}, min_periods=least)
-        .mean()
-        .isel({dim: slice(window - 1, None, whole_number("stride", stride))})
-    )
+    moving = series.rolling({dim: window}, min_periods=least).mean()
+    means = moving.isel({dim: slice(window - 1, None, whole_number("stride", stride))})
     windows = field.dataset.isel({dim: slice(0, steps - window + 1, stride)})
     windows[field.name] = windows[field.name].copy(data=means.transpose(*field.values.dims).data)
     options = VariogramOptions(bins=bins, max_lag=max_lag, transform=transform, coords=coords)
@@ -80,15 +101,12 @@ def dispersion(
                 "error is propagated through Cressie's or Matheron's estimator, without a "
                 "transform."
             )
-        propagation = as_estimator(
-            _Propagation(chosen.method == "cressie", positive_number("error", error))
-        )
-        found = paired.measure(statistic_for(propagation, paired.classes.size))
+        propagation = _Propagation(chosen.method == "cressie", positive_number("error", error))
+        found = paired.measure(statistic_for(as_estimator(propagation), paired.classes.size))
         shrink = (found["sampled_pairs"] / found["pairs"].where(found["pairs"] > 0)) ** 0.5
         result["uncertainty"] = found["semivariance"] * shrink
-        result["uncertainty"].attrs = result["semivariance"].attrs | {
-            "long_name": "propagated measurement error"
-        }
+        label = {"long_name": "propagated measurement error"}
+        result["uncertainty"].attrs = result["semivariance"].attrs | label
     return result
 
 
@@ -102,11 +120,9 @@ class _Propagation:
     def __call__(self, sizes: Array) -> float:
         count = len(sizes)
         if self.is_cressie:  # the root has no slope at 0, so ties are left out
-            slope = (
-                np.sqrt(sizes).mean() ** 3
-                / cressie_bias(np.array(count))
-                * np.sqrt((1 / sizes[sizes > 1e-9 * sizes.max()]).sum())
-            )
+            untied = sizes[sizes > 1e-9 * sizes.max()]
+            factor = np.sqrt(sizes).mean() ** 3 / cressie_bias(np.array(count))
+            slope = factor * np.sqrt((1 / untied).sum())
         else:
             slope = np.linalg.norm(sizes)
         return float(slope / count * np.sqrt(2) * self.error)

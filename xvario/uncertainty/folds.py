@@ -1,14 +1,18 @@
-"""Bounds from leaving out folds of each bin's pairs."""
+"""Bounds from leaving out folds of each bin's pairs.
+
+The pairs are dealt into k folds at random, round after round, and the bin is estimated without
+each fold in turn. The bounds are the (1 ± level) / 2 quantiles of those estimates. They show how
+much the estimate depends on particular pairs, and are narrower than a confidence interval.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
 from xvario.runtime.types import Array
-from xvario.uncertainty.replicates import Draws
+from xvario.uncertainty.replicates import Draws, Limits
 from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.estimators.distributions import Collected, OfAbsolute, genton
 from xvario.variogram.estimators.means import MeanOfTerms
@@ -26,7 +30,7 @@ class _Spread(Collected):
     outputs: ClassVar[tuple[str, ...]] = ("estimate", "below", "above", "sampled_pairs")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Folding:
     statistic: Statistic
     function: Callable[[Array], float] | None
@@ -56,19 +60,20 @@ class _Folding:
             mean = np.mean(np.abs(increments) ** _POWERS[statistic.term])
             return float(statistic.formula(np.array(mean), np.array(len(increments))))
         if isinstance(statistic, Quantile):
-            return float(
-                statistic.factor
-                * np.quantile(np.abs(increments), statistic.level) ** statistic.power
-            )
+            quantile = np.quantile(np.abs(increments), statistic.level)
+            return float(statistic.factor * quantile**statistic.power)
         assert self.function is not None
         return self.function(increments)
 
 
-def kfold(draws: Draws, estimator: Estimator, folds: int) -> tuple[xr.DataArray, xr.DataArray]:
+def kfold(draws: Draws, estimator: Estimator, folds: int) -> Limits:
     if estimator.method in ("entropy", "minmax"):
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
     function = OfAbsolute(estimator.method) if callable(estimator.method) else genton
-    folding = _Folding(draws.statistic, function, folds, draws.count, draws.level, draws.seed)
+    folding = _Folding(
+        statistic=draws.statistic, function=function, folds=folds, rounds=draws.count,
+        level=draws.level, seed=draws.seed,
+    )  # fmt: skip
     spread = draws.paired.measure(_Spread("folds", folding, _MOST_PAIRS))
     shrink = (spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)) ** 0.5
     estimate = draws.empirical["semivariance"]
