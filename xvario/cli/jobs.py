@@ -5,9 +5,9 @@ import inspect
 import json
 import platform
 import tomllib
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -16,14 +16,15 @@ from xvario.cli import report, steps
 from xvario.files.writing import check_destination
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import compute
+from xvario.runtime.types import Attrs
 
-Job = dict[str, Any]
+Job = Attrs
 
 FORMAT = 1
 
 _MOST_BYTES = 1_000_000
 _DEEPEST = 8
-_VERBS: dict[str, Any] = {
+_VERBS: dict[str, Callable] = {
     "estimate": xv.estimate,
     "fit": xv.fit,
     "krige": xv.krige,
@@ -46,7 +47,7 @@ def spell(message: str) -> str:
 
 
 def _known_keys() -> dict[str, set[str]]:
-    def keywords(function: Any, *without: str) -> set[str]:
+    def keywords(function: Callable, *without: str) -> set[str]:
         return set(list(inspect.signature(function).parameters)[1:]) - set(without)
 
     keys = {name: keywords(verb, "var", "model", "target") for name, verb in _VERBS.items()}
@@ -59,7 +60,7 @@ def _known_keys() -> dict[str, set[str]]:
     }
 
 
-def _check_depth(node: Any, depth: int = 0) -> None:
+def _check_depth(node: object, depth: int = 0) -> None:
     if depth > _DEEPEST:
         raise ValueError("The job is nested too deeply.")
     for child in (

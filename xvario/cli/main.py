@@ -1,6 +1,6 @@
 """The commands."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,11 @@ import xvario as xv
 from xvario.cli import jobs, options, report, steps
 from xvario.cli.session import running
 from xvario.files.writing import SUFFIXES, check_destination
+from xvario.models.base import Model
 from xvario.runtime.execution import compute
+from xvario.runtime.types import Attrs
 
-Options = dict[str, Any]
+Options = Attrs
 
 _FIGURES = (".png", ".pdf", ".svg")
 
@@ -55,7 +57,7 @@ def _estimate(data: xr.Dataset, given: Options) -> xr.Dataset:
 
 def _model(
     data: xr.Dataset, given: Options, *, refit: bool = False
-) -> tuple[Any, xr.Dataset | None]:
+) -> tuple[Model, xr.Dataset | None]:
     """The model in a file, or one that is fitted; and the variogram, if one was needed."""
     choice = given["model"]
     if isinstance(choice, str) and (choice.endswith(".json") or Path(choice).is_file()):
@@ -83,14 +85,14 @@ def _kriging_settings(given: Options) -> Options:
     }
 
 
-def _deliver(result: xr.Dataset, model: Any, given: Options) -> None:
+def _deliver(result: xr.Dataset, model: Model | None, given: Options) -> None:
     if given["output"]:
         xv.write(result, given["output"], overwrite=given["overwrite"])
         click.echo(f"Wrote {given['output']}", err=True)
     _plot(result, model, given)
 
 
-def _plot(result: xr.Dataset, model: Any, given: Options) -> None:
+def _plot(result: xr.Dataset, model: Model | None, given: Options) -> None:
     if given["plot"]:
         steps.save_plot(result, model, given["plot"])
         click.echo(f"Wrote {given['plot']}", err=True)
@@ -101,7 +103,7 @@ def _plot(result: xr.Dataset, model: Any, given: Options) -> None:
 @options.estimate
 @options.shared
 @options.output(".nc, .zarr or .csv")
-def estimate(**given: Any) -> None:
+def estimate(**given: object) -> None:
     """Estimate the empirical variogram of FILE."""
     with _reading(given) as data:
         empirical = _estimate(data, given)
@@ -126,7 +128,7 @@ def fit(**given: Any) -> None:
         _plot(empirical, model, given)
 
 
-def _map(verb: Any, given: Options, **more: Any) -> None:
+def _map(verb: Callable[..., xr.Dataset], given: Options, **more: object) -> None:
     with _reading(given) as data:
         output = given["output"]
         is_store = output is not None and output.suffix.lower() == ".zarr"
@@ -176,7 +178,7 @@ _mapping = options.together(
     "--variance/--no-variance", default=True, help="Whether to compute the kriging variance."
 )
 @options.output(".zarr, .nc or .csv")
-def krige(**given: Any) -> None:
+def krige(**given: object) -> None:
     """Krige FILE onto a grid or a target file. Without a stored model, one is fitted first."""
     _map(xv.krige, given, **_pick(given, "quantiles", "variance"))
 
@@ -191,7 +193,7 @@ def krige(**given: Any) -> None:
     help="The size of the ensemble.",
 )
 @options.output(".zarr, .nc or .csv")
-def simulate(**given: Any) -> None:
+def simulate(**given: object) -> None:
     """Draw fields that honour the observations in FILE."""
     _map(xv.simulate, given, **_pick(given, "members", "seed"))
 

@@ -11,7 +11,7 @@ Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)
 
 
-def scalar(word: str) -> Any:
+def scalar(word: str) -> float | str:
     for kind in (int, float):
         try:
             return kind(word)
@@ -25,10 +25,10 @@ class _Values(click.ParamType):
 
     name = "value[,...]"
 
-    def __init__(self, convert: Callable[[str], Any]) -> None:
+    def __init__(self, convert: Callable[[str], float | str]) -> None:
         self._convert = convert
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(self, value: object, param: object, ctx: object) -> object:
         if not isinstance(value, str):
             return value
         return [self._convert(word) for word in value.split(",")]
@@ -44,7 +44,7 @@ def option(*names: str, **settings: Any) -> Command:
     return click.option(*names, **settings)
 
 
-def _joined(context: Any, parameter: Any, uses: tuple[list[Any], ...]) -> Any:
+def _joined(context: object, parameter: object, uses: tuple[list[float | str], ...]) -> object:
     values = [value for use in uses for value in use]
     return values if len(values) > 1 else next(iter(values), None)
 

@@ -1,10 +1,9 @@
 """Results as text for the terminal."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from xvario.models.base import Model
 from xvario.models.value import show
 
 _MOST_ROWS = 120
@@ -36,7 +35,7 @@ def variogram_table(empirical: xr.Dataset) -> str:
     return _printable(f"{title}\n{body}")
 
 
-def model_text(model: Any) -> str:
+def model_text(model: Model) -> str:
     diagnostics = {} if model.diagnostics is None else model.diagnostics.as_dict()
     shown = {name: value for name, value in diagnostics.items() if name != "warnings"}
     return _printable(

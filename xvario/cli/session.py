@@ -3,8 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import click
 import dask
@@ -35,7 +34,9 @@ def as_options(message: str) -> str:
 
 
 @contextlib.contextmanager
-def running(scheduler: str | None, quiet: bool, spell: Any = as_options) -> Iterator[None]:
+def running(
+    scheduler: str | None, quiet: bool, spell: Callable[[str], str] = as_options
+) -> Iterator[None]:
     """A mistake of the user's becomes one message; a warning becomes one line."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())

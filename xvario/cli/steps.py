@@ -12,22 +12,25 @@ import xarray as xr
 
 import xvario as xv
 from xvario.files.writing import replacing
-from xvario.inputs.coordinates import find_locations
+from xvario.inputs.coordinates import Names, find_locations
 from xvario.inputs.times import find_time
+from xvario.models.base import Model
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.types import Attrs
 
-Settings = Mapping[str, Any]
+Settings = Attrs
 
 _LOADED_BYTES = 200e6
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 
 # In plain data, a table of arguments stands for the option object of its key.
-_OPTION_OBJECTS: dict[str, Any] = {
+_OPTION_OBJECTS: dict[str, type] = {
     "bins": xv.Bins, "time_lags": xv.Bins, "direction": xv.Direction, "estimator": xv.Estimator,
     "neighbors": xv.Neighborhood, "block": xv.Block,
 }  # fmt: skip
 
 
-def arguments(settings: Settings) -> dict[str, Any]:
+def arguments(settings: Settings) -> Attrs:
     """Keyword arguments for a function of the package."""
     built = {}
     for name, value in settings.items():
@@ -74,7 +77,7 @@ def _signature(path: Path) -> bytes:
         return file.read(3)
 
 
-def read_model(path: Path) -> Any:
+def read_model(path: Path) -> Model:
     if path.stat().st_size > 50e6:
         raise ValueError(f"{path} is too large to be a model.")
     return xv.model_from_json(path.read_bytes())
@@ -86,7 +89,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def build_target(
-    data: xr.Dataset, model: Any, settings: Settings, coords: Any, lazy: bool
+    data: xr.Dataset, model: Model | None, settings: Settings, coords: Names, lazy: bool
 ) -> xr.Dataset:
     """A file's locations, or a grid over the data. A space-time model gets the data's times."""
     options = {name: value for name, value in settings.items() if value is not None}
@@ -96,7 +99,11 @@ def build_target(
         target = open_data(Path(options["path"]), options.get("chunks"), station=False)
     else:
         target = xv.grid(options.pop("bounds", data), coords=coords, **options)
-    if hasattr(model, "time_unit") and find_time(target) is None and (time := find_time(data)):
+    if (
+        isinstance(model, SpaceTimeModel)
+        and find_time(target) is None
+        and (time := find_time(data))
+    ):
         target = target.assign_coords(
             time=pd.Index(data[time].values.ravel()).dropna().unique().sort_values()
         )
@@ -112,7 +119,7 @@ def build_target(
     )
 
 
-def save_plot(result: xr.Dataset, model: Any, path: Path) -> None:
+def save_plot(result: xr.Dataset, model: Model | None, path: Path) -> None:
     """Draw the result; where it has more dimensions than a plot can show, the first step."""
     import matplotlib
 
@@ -159,7 +166,7 @@ def checksum(path: Path) -> str:
     )
 
 
-def fingerprint(settings: Any, paths: list[Path]) -> str:
+def fingerprint(settings: object, paths: list[Path]) -> str:
     """What must be unchanged for a job to resume. Inputs are judged by size and date."""
     stamps = [
         (each.name, each.stat().st_size, each.stat().st_mtime_ns)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +11,16 @@ import pandas as pd
 import xarray as xr
 
 import xvario as xv
+from xvario.inputs.coordinates import Names
+from xvario.models.base import FittedModel, Model
+from xvario.runtime.types import Attrs
 
 _GLOBAL_UP_TO = 1000  # locations
 _NEIGHBORS = 32
 _VALIDATED = 5000  # observations
 
 
-def spelt(arguments: dict[str, Any]) -> str:
+def spelt(arguments: Attrs) -> str:
     return "".join(f", {name}={value!r}" for name, value in arguments.items() if value is not None)
 
 
@@ -26,14 +29,14 @@ class Analysis:
     """Other dimensions are pooled for the variogram; `step` chooses one for maps and validation."""
 
     dataset: xr.Dataset
-    coords: Any
+    coords: Names
     var: str = ""
     step: int = 0
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Attrs = field(default_factory=dict)
     bounds_method: str | None = None
     empirical: xr.Dataset = field(default_factory=xr.Dataset)
-    model: Any = None
-    kept: list[Any] = field(default_factory=list)
+    model: FittedModel = None
+    kept: list[Model] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -62,13 +65,13 @@ class Analysis:
         ]
 
     @property
-    def steps(self) -> dict[Any, int]:
+    def steps(self) -> dict[Hashable, int]:
         return {
             dim: size for dim, size in self.dataset[self.var].sizes.items() if dim not in self.space
         }
 
     @property
-    def selection(self) -> dict[Any, int]:
+    def selection(self) -> dict[Hashable, int]:
         index = np.unravel_index(self.step, list(self.steps.values())) if self.steps else ()
         return dict(zip(self.steps, map(int, index), strict=True))
 
@@ -85,15 +88,11 @@ class Analysis:
             empirical = xv.estimate(self.dataset, var, **settings)
         if (var, settings["transform"]) != (self.var, self.settings.get("transform")):
             self.model, self.kept = None, []  # they describe other values
-        self.var, self.bounds_method, self.settings, self.empirical = (
-            var,
-            bounds_method,
-            settings,
-            empirical.compute(),
-        )
+        self.empirical = empirical.compute()
+        self.var, self.bounds_method, self.settings = var, bounds_method, settings
 
     @property
-    def _kriging(self) -> dict[str, Any]:
+    def _kriging(self) -> Attrs:
         neighbors = None if self.locations <= _GLOBAL_UP_TO else _NEIGHBORS
         return {
             "neighbors": neighbors,
@@ -104,7 +103,7 @@ class Analysis:
     def _one_step(self) -> xr.Dataset:
         return self.dataset.isel(self.selection)
 
-    def validate(self, model: Any) -> xr.Dataset:
+    def validate(self, model: Model) -> xr.Dataset:
         """Large data are validated on a corner of about 5,000 observations."""
         side = int(_VALIDATED ** (1 / len(self.space)))
         data = self._one_step().isel(dict.fromkeys(self.space, slice(side)))

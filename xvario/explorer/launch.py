@@ -1,11 +1,19 @@
 """Starting the explorer. Panel is imported only here, on first use."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
+import xarray as xr
+
+from xvario.inputs.coordinates import Names
 from xvario.runtime.errors import require
 
+if TYPE_CHECKING:
+    from xvario.explorer.page import Explorer
 
-def explore(data: Any, var: str | None = None, *, coords: Any = None) -> Any:
+
+def explore(
+    data: xr.Dataset | xr.DataArray, var: str | None = None, *, coords: Names = None
+) -> "Explorer":
     """Open the interactive explorer: estimate, fit, compare and preview, then export the code.
 
     Show the result in a notebook, or call its ``serve()`` for a page on localhost. It needs the
@@ -13,6 +21,8 @@ def explore(data: Any, var: str | None = None, *, coords: Any = None) -> Any:
 
     Parameters
     ----------
+    data
+        The observations. Dimensions that are not space are pooled for the variogram.
     var
         The variable to start with.
     coords
@@ -22,6 +32,15 @@ def explore(data: Any, var: str | None = None, *, coords: Any = None) -> Any:
     -------
     Explorer
         Its ``model`` is the current model, and its ``code`` the Python that reproduces the page.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xvario as xv
+    >>> x, y = np.random.default_rng(0).random((2, 80))
+    >>> ds = xr.Dataset({"v": ("point", np.sin(9 * x))}, {"x": ("point", x), "y": ("point", y)})
+    >>> page = xv.explore(ds)
+    >>> type(page.model).__name__
+    'Spherical'
     """
     require("panel", "explorer")
     from xvario.explorer.page import Explorer

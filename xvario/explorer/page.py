@@ -4,7 +4,6 @@ import html
 import io
 import math
 from collections.abc import Callable
-from typing import Any
 
 import panel as pn
 import xarray as xr
@@ -12,6 +11,9 @@ from matplotlib.figure import Figure
 
 import xvario as xv
 from xvario.explorer.analysis import Analysis
+from xvario.inputs.coordinates import Names
+from xvario.models.base import FittedModel
+from xvario.runtime.types import Array, Attrs, Foreign
 
 _FAMILIES = ["Spherical", "Exponential", "Gaussian", "Matern", "Stable", "Cubic"]
 _SHAPES = {"Matern": ("smoothness", 5.0), "Stable": ("alpha", 2.0)}
@@ -20,7 +22,7 @@ _DIRECTIONS = {"all": _NONE, "0° (north)": 0, "45°": 45, "90° (east)": 90, "1
 _WIDTH = 250
 
 
-def _figure(panels: int, width: float, draw: Callable[[Any], Any]) -> bytes:
+def _figure(panels: int, width: float, draw: Callable[..., object]) -> bytes:
     figure = Figure((width, 4.2), dpi=110, layout="constrained")
     draw(figure.subplots(1, panels))
     image = io.BytesIO()
@@ -28,14 +30,14 @@ def _figure(panels: int, width: float, draw: Callable[[Any], Any]) -> bytes:
     return image.getvalue()
 
 
-def _picture() -> Any:
+def _picture() -> pn.pane.PNG:
     return pn.pane.PNG(sizing_mode="scale_width", max_width=1000, min_height=10)
 
 
 class Explorer(pn.viewable.Viewer):
     """Display it in a notebook, or call `serve`."""
 
-    def __init__(self, data: xr.Dataset | xr.DataArray, var: str | None, coords: Any) -> None:
+    def __init__(self, data: xr.Dataset | xr.DataArray, var: str | None, coords: Names) -> None:
         super().__init__()
         pn.extension(inline=True)
         if isinstance(data, xr.DataArray):
@@ -49,7 +51,7 @@ class Explorer(pn.viewable.Viewer):
         self._on_estimate()
 
     @property
-    def model(self) -> Any:
+    def model(self) -> FittedModel:
         """The model as the sliders show it."""
         return self._analysis.model
 
@@ -58,7 +60,7 @@ class Explorer(pn.viewable.Viewer):
         """Python that reproduces the page, for a Dataset named ``ds``."""
         return self._analysis.code
 
-    def serve(self, port: int = 0, *, show: bool = True, threaded: bool = False) -> Any:
+    def serve(self, port: int = 0, *, show: bool = True, threaded: bool = False) -> Foreign:
         """Serve the page to this computer alone. Port 0 takes any that is free."""
         return pn.serve(
             self,
@@ -114,7 +116,7 @@ class Explorer(pn.viewable.Viewer):
         self._family.param.watch(self._on_fit, "value")
         self._step.param.watch(self._on_step, "value")
 
-    def _button(self, name: str, action: Callable[..., None]) -> Any:
+    def _button(self, name: str, action: Callable[..., None]) -> pn.widgets.Button:
         return pn.widgets.Button(label=name, on_click=action, width=_WIDTH // 2 - 10)
 
     def _build_views(self) -> None:
@@ -141,7 +143,7 @@ class Explorer(pn.viewable.Viewer):
         )
         self._tabs.param.watch(self._on_step, "active")
 
-    def __panel__(self) -> Any:
+    def __panel__(self) -> pn.Row:
         controls = pn.Column(
             *self._settings.values(),
             self._family,
@@ -155,7 +157,7 @@ class Explorer(pn.viewable.Viewer):
             sizing_mode="stretch_width",
         )
 
-    def _act(self, change: Callable[[], Any]) -> None:
+    def _act(self, change: Callable[[], object]) -> None:
         """Make a change, redraw the open tab, and show what went wrong."""
         with self._analysis.noting():
             change()
@@ -165,13 +167,14 @@ class Explorer(pn.viewable.Viewer):
         )
         self._notes.object = f"<div style='color:#8a4b00;max-width:60em'>{notes}</div>"
 
-    def _on_estimate(self, event: Any = None) -> None:
+    def _on_estimate(self, event: object = None) -> None:
         def change() -> None:
-            settings: Any = {name: widget.value for name, widget in self._settings.items()}
-            settings = {name: None if value == _NONE else value for name, value in settings.items()}
+            shown = {name: widget.value for name, widget in self._settings.items()}
+            settings: Attrs = {name: None if v == _NONE else v for name, v in shown.items()}
             if settings["bounds_method"] == "normal" and settings["estimator"] != "matheron":
                 settings["bounds_method"] = "kfold"  # the nearest that a robust estimator has
-            self._analysis.estimate(**settings | {"max_lag": settings["max_lag"] or None})
+            settings["max_lag"] = settings["max_lag"] or None
+            self._analysis.estimate(**settings)
             self._step.param.update(
                 end=math.prod(self._analysis.steps.values()) - 1, visible=bool(self._analysis.steps)
             )
@@ -180,7 +183,7 @@ class Explorer(pn.viewable.Viewer):
 
         self._act(change)
 
-    def _on_fit(self, event: Any = None) -> None:
+    def _on_fit(self, event: object = None) -> None:
         self._act(self._fit)
 
     def _fit(self) -> None:
@@ -206,7 +209,7 @@ class Explorer(pn.viewable.Viewer):
             )
         self._sliders["shape"].visible, self._quiet = bool(shape), False
 
-    def _on_slide(self, event: Any) -> None:
+    def _on_slide(self, event: object) -> None:
         def change() -> None:
             values = {name: slider.value for name, slider in self._sliders.items()}
             shape, name = values.pop("shape"), _SHAPES.get(self._family.value, ("",))[0]
@@ -217,13 +220,13 @@ class Explorer(pn.viewable.Viewer):
         if not self._quiet:
             self._act(change)
 
-    def _on_keep(self, event: Any) -> None:
+    def _on_keep(self, event: object) -> None:
         kept = self._analysis.kept
         self._act(
             lambda: kept.extend([self.model] * (self.model is not None and self.model not in kept))
         )
 
-    def _on_step(self, event: Any) -> None:
+    def _on_step(self, event: object) -> None:
         self._act(lambda: setattr(self._analysis, "step", self._step.value or 0))
 
     def _draw(self) -> None:
@@ -253,7 +256,7 @@ class Explorer(pn.viewable.Viewer):
                 f"<pre style='white-space:pre-wrap'>{html.escape(self.code)}</pre>"
             )
 
-    def _draw_simulations(self, axes: Any) -> None:
+    def _draw_simulations(self, axes: Array) -> None:
         for seed, ax in enumerate(axes):
             xv.plot(self._analysis.simulate(seed), ax=ax)
             ax.set_title(f"conditional simulation, seed {seed}", fontsize="medium")

@@ -37,7 +37,7 @@ _TYPES = {"number": np.dtype(float), "date": np.dtype("datetime64[us]"), "text":
 _COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])((0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3})?"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Column:
     name: str
     index: int
@@ -130,8 +130,11 @@ def infer_schema(
         elif kinds[index] == "date" and dayfirst is None:
             order = cells.day_comes_first(text)
         columns.append(
-            Column(header.names[index], index, kinds[index], header.units[index], mark, order)
-        )
+            Column(
+                name=header.names[index], index=index, kind=kinds[index],
+                units=header.units[index], decimal=mark, dayfirst=order,
+            )
+        )  # fmt: skip
     return Schema(width, tuple(columns), missing)
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from xvario.files.cells import is_missing, is_value
 from xvario.files.text import Row
@@ -16,7 +16,8 @@ _UNIT = re.compile(
 _NAME_AND_UNIT = re.compile(r"(.*?\S)\s+\((.+)\)|(.*?\S)\s*\[(.+)\]")
 
 
-class Header(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Header:
     """A column without a name has an empty one. Data begin after row `last_row`."""
 
     names: list[str]
@@ -140,4 +141,4 @@ def _named(cells: list[str], unit_cells: list[str], last_row: int, has_labels: b
         raise ValueError(
             f"Several columns are called {listing(repeated)}. Rename them, or pass names=."
         )
-    return Header(names, units, last_row, has_labels)
+    return Header(names=names, units=units, last_row=last_row, has_labels=has_labels)

@@ -1,7 +1,5 @@
 """From columns to dimensions and coordinates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,7 +9,7 @@ from xvario.files.text import opens_comment
 from xvario.inputs.coordinates import role
 from xvario.inputs.layouts import tabulate
 from xvario.runtime.errors import listing, plain, require, warn
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Foreign
 
 ROW = "_row"
 
@@ -96,7 +94,7 @@ def _with_time(flat: xr.Dataset, given: str | None) -> tuple[xr.Dataset, str | N
 
 
 def structure(
-    flat: xr.Dataset, station: str | bool | None, time: str | None, crs: Any
+    flat: xr.Dataset, station: str | bool | None, time: str | None, crs: Foreign
 ) -> xr.Dataset:
     flat, time = _with_time(flat, time)
     roles = {

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from xvario.files.text import Row, TextFile
 from xvario.runtime.chunks import BlockIndex
 from xvario.runtime.errors import choose, listing, require, whole_number
 from xvario.runtime.graph import Graph, Reference, unpack
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs, Foreign, Numeric
 
 Infer = Callable[[Header, Sequence[Row], str | None], Schema]
 
@@ -40,16 +40,18 @@ def open_table(
     sheet: str | int | None = None,
     station: str | bool | None = None,
     time: str | None = None,
-    crs: Any = None,
+    crs: Foreign = None,
     chunks: int | None = None,
 ) -> xr.Dataset:
-    """Read a CSV, TSV, whitespace or GSLIB table (perhaps gzipped), an xlsx sheet or Parquet.
+    r"""Read a CSV, TSV, whitespace or GSLIB table (perhaps gzipped), an xlsx sheet or Parquet.
 
     Encoding, delimiter, decimal mark, title rows, a row of units, missing values and dates are
     recognised. What cannot be told is an error that names the option that settles it.
 
     Parameters
     ----------
+    path
+        The file, or a folder of Parquet files. Workbooks and Parquet need the extra ``tables``.
     delimiter, decimal, encoding
         Override what is detected. A space as `delimiter` means any run of whitespace.
     dayfirst
@@ -72,6 +74,15 @@ def open_table(
     -------
     xarray.Dataset
         Over ``point``, or ``(station, time)``, with the spatial columns as coordinates.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xvario as xv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "soil.csv")
+    ...     _ = path.write_text("x;y;zinc\n0;0;1,5\n10;5;-9999\n")
+    ...     xv.open_table(path, missing=-9999).zinc.values
+    array([1.5, nan])
     """
     path = Path(path).expanduser()
     if not path.exists():
@@ -117,7 +128,7 @@ def open_table(
         raise ValueError(f"{path.name}: {error}") from error
 
 
-def _as_dataset(schema: Schema, arrays: dict[str, Any]) -> xr.Dataset:
+def _as_dataset(schema: Schema, arrays: dict[str, Numeric]) -> xr.Dataset:
     attrs = {
         column.name: {"units": column.units} if column.units and column.kind == "number" else {}
         for column in schema.columns
@@ -179,7 +190,7 @@ def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.D
     )
 
 
-def _next_rows(file: TextFile, header: Header, stream: Any, first: int, count: int) -> list[Row]:
+def _next_rows(file: TextFile, header: Header, stream: IO, first: int, count: int) -> list[Row]:
     return list(
         itertools.islice(
             (row for row in file.rows(stream, first) if is_content(row, header)), count
@@ -199,7 +210,7 @@ def _read_workbook(
     path: Path, sheet: str | int | None, names: Sequence[str] | None, infer: Infer
 ) -> xr.Dataset:
     require("openpyxl", "tables")
-    options: dict[str, Any] = {
+    options: Attrs = {
         "header": None,
         "dtype": object,
         "keep_default_na": False,
@@ -223,7 +234,7 @@ def _read_workbook(
     return _convert(infer(header, rows, None), rows)
 
 
-def _spelt(cell: Any) -> str:
+def _spelt(cell: object) -> str:
     """A typed cell as text that cannot be mistaken."""
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.17e}"
@@ -254,11 +265,11 @@ def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> x
     ).chunk(chunks)
 
 
-def _read_row_group(group: Any, missing: tuple[str, ...]) -> dict[str, Array]:
+def _read_row_group(group: Foreign, missing: tuple[str, ...]) -> dict[str, Array]:
     return _typed(group.to_table(), missing)
 
 
-def _typed(table: Any, missing: tuple[str, ...]) -> dict[str, Array]:
+def _typed(table: Foreign, missing: tuple[str, ...]) -> dict[str, Array]:
     sentinels, arrays = (
         pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy(float),
         {},

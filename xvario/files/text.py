@@ -5,10 +5,10 @@ import csv
 import gzip
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from xvario.runtime.errors import warn
 
@@ -54,7 +54,7 @@ def opens_comment(cell: str) -> bool:
 
 
 def _open(path: Path, mode: str, **options: str) -> IO:
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    opener: Callable[..., IO] = gzip.open if path.suffix.lower() == ".gz" else open
     return opener(path, mode, **options)
 
 

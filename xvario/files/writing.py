@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -70,12 +69,29 @@ def write(
 
     Parameters
     ----------
+    result
+        What to store. A DataArray without a name is called ``value``.
+    path
+        Where, in a folder that exists. The suffix chooses the format.
     overwrite
         Replace an existing result, once the new one is complete; and discard an interrupted one.
     resume
         Continue an interrupted Zarr job, skipping its finished blocks.
     fingerprint
         Text that identifies the job, which must match to resume. By default dask's token of it.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xarray as xr, xvario as xv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "zinc.csv")
+    ...     xv.write(xr.DataArray([1.5, 2.5], {"x": [0, 1]}, name="zinc"), path)
+    ...     path.read_text().split()
+    ['x,zinc', '0,1.5', '1,2.5']
     """
     path = Path(path).expanduser().absolute()
     check_destination(path, overwrite)
@@ -98,7 +114,7 @@ def write(
             dataset.to_netcdf(scratch, engine="netcdf4")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xvario.geometry.space import Sphere
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel
@@ -17,7 +18,7 @@ def plain_spatial(model: Model, peer: str) -> SpatialModel:
 
 
 def is_geographic(model: Model) -> bool:
-    return model.provenance is not None and model.provenance.geometry == "geographic"
+    return model.provenance is not None and model.provenance.geometry == Sphere.kind
 
 
 def principal_axes(anisotropy: Anisotropy | None, ndim: int, peer: str) -> tuple[Array, Array]:

@@ -1,11 +1,10 @@
 """To R gstat."""
 
-from typing import Any
-
 from xvario.interop.axes import plain_spatial
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
-from xvario.models.spatial import Power
+from xvario.models.family import CovarianceModel
+from xvario.models.spatial import Power, Structure
 from xvario.runtime.errors import listing
 
 _CODES = {
@@ -22,7 +21,27 @@ _ZONAL_STRETCH = 1e9  # gstat's idiom for zonal anisotropy is a huge range with 
 
 
 def to_gstat(model: Model) -> str:
-    """The text of an R gstat ``vgm`` call for this model.
+    """Convert a model to the text of an R gstat ``vgm`` call.
+
+    gstat's ``range`` is xvario's scale: a third of the practical range of an exponential model.
+    ``kappa`` is the shape parameter. For `Power`, ``psill`` is the slope and ``range`` the
+    exponent. ``anis`` holds angles in degrees, then ratios of ranges.
+
+    Parameters
+    ----------
+    model
+        A nugget, or a Spherical, Exponential, Gaussian, Matern, Stable, Circular, Linear or Power
+        model, or a sum of these, with plain parameters.
+
+    Returns
+    -------
+    str
+        R code, in which ``add.to`` joins the structures.
+
+    References
+    ----------
+    Pebesma (2004), Multivariable geostatistics in S: the gstat package, Computers & Geosciences
+    30, 683-691.
 
     Examples
     --------
@@ -46,9 +65,9 @@ def _number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _arguments(structure: Any) -> list[str]:
+def _arguments(structure: Structure) -> list[str]:
     name, anisotropy = type(structure).__name__, structure.anisotropy
-    if name not in _CODES:
+    if name not in _CODES or not isinstance(structure, Power | CovarianceModel):
         raise ValueError(f"gstat has no {name} model. These convert: {listing(_CODES)}.")
     stretch, ratios = 1.0, []
     if anisotropy and (anisotropy.matrix or anisotropy.vertical_ratio > 1) and not anisotropy.zonal:

@@ -3,12 +3,13 @@
 import functools
 import operator
 import warnings
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import scipy
 
 from xvario.geometry import sphere
+from xvario.geometry.space import Sphere
 from xvario.interop.axes import is_geographic, plain_spatial, principal_axes
 from xvario.models import families
 from xvario.models.anisotropy import Anisotropy
@@ -17,15 +18,42 @@ from xvario.models.family import CovarianceModel
 from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import require
+from xvario.runtime.types import Attrs, Foreign
 
 _LARGEST_MATERN = 20  # beyond this smoothness GSTools uses a Gaussian model instead
 
 
-def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> Any:
-    """The same covariance as a GSTools model, in `dim` dimensions or, with `latlon`, in km.
+def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> Foreign:
+    """Convert a model to the GSTools model with the same covariance.
 
-    `latlon` is true by default if the model was fitted on the sphere. Pass ``exact=True`` to
-    GSTools' kriging to treat the nugget as xvario does.
+    ``var`` is the partial sill and ``len_scale`` the scale along the major axis, with
+    ``rescale=1``; a Matérn's is scale · √ν. Pass ``exact=True`` to GSTools' kriging to treat the
+    nugget as xvario does.
+
+    Parameters
+    ----------
+    model
+        A spatial model with a sill and plain parameters. Its structures must share one anisotropy.
+    dim
+        The number of coordinates, unless `latlon`.
+    latlon
+        Make a model for latitude and longitude, with lengths in km. By default true if the model
+        was fitted on the sphere.
+
+    Returns
+    -------
+    gstools.CovModel
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> converted = xv.to_gstools(xv.Exponential(range=300, psill=2))
+    >>> float(converted.var), float(converted.len_scale)
+    (2.0, 100.0)
     """
     peer, spatial = require("gstools", "peers"), plain_spatial(model, "GSTools")
     spatial._require_sill("GSTools")
@@ -43,7 +71,7 @@ def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> Any
     return total
 
 
-def _structure_to(peer: Any, structure: CovarianceModel, place: dict[str, Any], ndim: int) -> Any:
+def _structure_to(peer: ModuleType, structure: CovarianceModel, place: Attrs, ndim: int) -> Foreign:
     name, shape = type(structure).__name__, structure._shape
     axes, ranges = principal_axes(structure.anisotropy, ndim, "GSTools")
     length = structure.scale * ranges[0]
@@ -85,17 +113,40 @@ def _structure_to(peer: Any, structure: CovarianceModel, place: dict[str, Any], 
     return kind(var=structure.psill, len_scale=length, rescale=1.0, **shape, **geometry, **place)
 
 
-def from_gstools(model: Any) -> SpatialModel:
-    """The same covariance as a spatial GSTools model. Lengths on the sphere become km."""
+def from_gstools(model: Foreign) -> SpatialModel:
+    """Convert a GSTools model to the model with the same covariance.
+
+    The partial sill is ``var`` and the scale (``len_scale`` + any ``len_low``) / ``rescale``; a
+    Matérn's is divided by √ν as well. Lengths on the sphere become km.
+
+    Parameters
+    ----------
+    model
+        One of GSTools' own spatial models, or a sum of them.
+
+    Returns
+    -------
+    Model
+
+    References
+    ----------
+    Müller, Schüler, Zech and Heße (2022), GSTools v1.3, Geosci. Model Dev. 15.
+
+    Examples
+    --------
+    >>> import gstools, xvario as xv
+    >>> xv.from_gstools(gstools.Exponential(dim=2, var=2, len_scale=100)).range
+    300.0
+    """
     peer = require("gstools", "peers")
     if not isinstance(model, peer.CovModel) or model.temporal:
         raise ValueError(f"{model!r} is not a spatial GSTools model.")
     parts = model.models if isinstance(model, peer.SumModel) else [model]
     total = sum((_structure_from(peer, part) for part in parts), start=Nugget(float(model.nugget)))
-    return total._copy(provenance=Provenance("geographic", "km") if model.latlon else None)
+    return total._copy(provenance=Provenance(Sphere.kind, Sphere.units) if model.latlon else None)
 
 
-def _structure_from(peer: Any, model: Any) -> SpatialModel:
+def _structure_from(peer: ModuleType, model: Foreign) -> SpatialModel:
     name, shape = type(model).__name__, {key: float(getattr(model, key)) for key in model.opt_arg}
     if getattr(peer, name, None) is not type(model):
         raise ValueError(

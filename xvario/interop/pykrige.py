@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,16 +10,44 @@ from xvario.geometry import sphere
 from xvario.interop.axes import is_geographic, plain_spatial, principal_axes
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 
 # PyKrige's range, in scales.
 _NATIVE = {"Spherical": 1.0, "Exponential": 3.0, "Gaussian": 7 / 4}
 
 
-def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) -> dict[str, Any]:
-    """Arguments that give PyKrige's kriging classes this model, in `dim` dimensions.
+def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) -> Attrs:
+    """Convert a model to arguments for PyKrige's kriging classes.
 
-    `geographic` is true by default if the model was fitted on the sphere.
+    PyKrige's range is the scale times 1 (spherical), 3 (exponential) or 7/4 (Gaussian). Other
+    models, and all on the sphere, go as a custom function. In two dimensions its angle is in
+    degrees anticlockwise from east, and its scaling is the major range over the minor.
+
+    Parameters
+    ----------
+    model
+        A spatial model with plain parameters. Its structures must share one anisotropy.
+    dim
+        The number of coordinates: 2 or 3.
+    geographic
+        Whether they are longitude and latitude. The model's lengths are then km, and PyKrige's
+        degrees of arc are converted. By default true if the model was fitted on the sphere.
+
+    Returns
+    -------
+    dict
+        For example for ``pykrige.OrdinaryKriging(x, y, values, **arguments)``.
+
+    References
+    ----------
+    Murphy, Yurchak and Müller (2021), PyKrige v1.6.0, doi:10.5281/zenodo.4661732.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> arguments = xv.to_pykrige(xv.Gaussian(scale=100))
+    >>> arguments["variogram_model"], float(arguments["variogram_parameters"]["range"])
+    ('gaussian', 175.0)
     """
     spatial = plain_spatial(model, "PyKrige")
     geographic = is_geographic(model) if geographic is None else geographic
@@ -31,7 +58,7 @@ def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) ->
         )
     anisotropy = anisotropies.pop()
     axes, ranges = principal_axes(anisotropy, dim, "PyKrige")
-    arguments: dict[str, Any] = {
+    arguments: Attrs = {
         "variogram_model": "custom",
         "variogram_parameters": [],
         "variogram_function": functools.partial(_curve, spatial, geographic, ranges[0]),
@@ -64,7 +91,7 @@ def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) ->
 
 
 def _curve(
-    model: SpatialModel, geographic: bool, stretch: float, parameters: Any, lags: Array
+    model: SpatialModel, geographic: bool, stretch: float, parameters: object, lags: Array
 ) -> Array:
     """On the sphere PyKrige's lags are degrees of arc."""
     return model.variogram(

@@ -1,17 +1,22 @@
 """Kriging as a scikit-learn regressor."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xvario.fitting.fit import fit
+from xvario.fitting.templates import ModelLike
+from xvario.inputs.drift import DriftLike
 from xvario.kriging.krige import krige
+from xvario.kriging.setup.options import Neighborhood
 from xvario.models.base import Model
 from xvario.models.spatial import Nugget
 from xvario.runtime.errors import require
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 from xvario.variogram.estimate import estimate
+from xvario.variogram.lags.bins import BinsLike
 
 require("sklearn", "learn")
 
@@ -20,7 +25,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 
 class KrigingRegressor(RegressorMixin, BaseEstimator):
-    """Kriging with the columns of X as coordinates.
+    """Kriging as a scikit-learn regressor, for pipelines and parameter searches.
+
+    The columns of X are the coordinates, and the model's lengths are in their unit. It needs the
+    extra ``learn``.
 
     Parameters
     ----------
@@ -31,22 +39,32 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
     neighbors, drift, error_variance
         As for `krige`.
     geographic
-        Whether X holds longitude and latitude.
+        Whether X holds longitude and latitude, in degrees. Lengths are then in km.
 
     Attributes
     ----------
     model_ : Model
         The model that predictions use.
+
+    References
+    ----------
+    Pedregosa et al. (2011), Scikit-learn: Machine Learning in Python, JMLR 12, 2825-2830.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> xv.KrigingRegressor(xv.Power()).fit([[0], [2]], [1, 3]).predict([[0.5], [1]])
+    array([1.5, 2. ])
     """
 
     def __init__(
         self,
-        model: Any = None,
+        model: ModelLike = None,
         *,
-        bins: Any = 15,
+        bins: BinsLike = 15,
         max_lag: float | str | None = "median",
-        neighbors: Any = None,
-        drift: Any = None,
+        neighbors: int | Neighborhood | None = None,
+        drift: DriftLike = None,
         error_variance: float | None = None,
         geographic: bool = False,
     ) -> None:
@@ -58,7 +76,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         self.error_variance = error_variance
         self.geographic = geographic
 
-    def _points(self, X: Array) -> tuple[xr.Dataset, dict[str, Any]]:
+    def _points(self, X: Array) -> tuple[xr.Dataset, Attrs]:
         names = [f"x{index}" for index in range(X.shape[1])]
         points = xr.Dataset(
             coords={name: ("point", X[:, index].copy()) for index, name in enumerate(names)}
@@ -69,10 +87,13 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
             "metric": "great_circle" if self.geographic else None,
         }
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        points, options = self._points(X)
-        self.data_ = points.assign(value=("point", np.array(y, dtype=np.float64)))
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the values `y` at the locations `X`, one to a row, and fit a model if needed."""
+        places, values = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
+        points, options = self._points(places)
+        self.data_ = points.assign(value=("point", np.array(values, dtype=np.float64)))
         if isinstance(self.model, Model):
             self.model_ = self.model
         else:
@@ -80,10 +101,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
                 estimate(self.data_, "value", bins=self.bins, max_lag=self.max_lag, **options),
                 self.model,
             )
-            self.model_ = model if model.sill > 0 else Nugget(float(np.var(y)))
+            self.model_ = model if model.sill > 0 else Nugget(float(np.var(values)))
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
         """The predictions; with `return_std`, their standard deviations too."""
         check_is_fitted(self)
         target, options = self._points(validate_data(self, X, dtype=np.float64, reset=False))

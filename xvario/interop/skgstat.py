@@ -1,12 +1,11 @@
 """To and from SciKit-GStat, whose effective range means something else in each family."""
 
-from typing import Any
-
 from xvario.interop.axes import plain_spatial
 from xvario.models import families
 from xvario.models.base import Model
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import listing
+from xvario.runtime.types import Attrs, Foreign
 
 _SHAPES = {
     "spherical": None,
@@ -27,11 +26,33 @@ def _range_in_scales(family: str, shape: float) -> float:
     }.get(family, 1)
 
 
-def to_skgstat(model: Model) -> dict[str, Any]:
-    """Arguments that give ``skgstat.Variogram(coordinates, values, **arguments)`` this model.
+def to_skgstat(model: Model) -> Attrs:
+    """Convert a model to arguments for ``skgstat.Variogram(coordinates, values, **arguments)``.
 
-    SciKit-GStat has no anisotropy: stretch the coordinates by ``model.anisotropy.as_matrix(2)``
-    and convert ``model`` without it.
+    SciKit-GStat's sill is the partial sill. Its effective range is the scale times 1 (spherical,
+    cubic), 3 (exponential), 2 (Gaussian), 3^(1/α) (stable) or 4√ν (Matérn).
+
+    Parameters
+    ----------
+    model
+        One isotropic structure of those families, with any nugget. For an anisotropic one, stretch
+        the coordinates by ``model.anisotropy.as_matrix(2)`` and convert the model without it.
+
+    Returns
+    -------
+    dict
+        The arguments of a manual fit.
+
+    References
+    ----------
+    Mälicke (2022), SciKit-GStat 1.0, Geosci. Model Dev. 15, 2505-2532.
+
+    Examples
+    --------
+    >>> import xvario as xv
+    >>> arguments = xv.to_skgstat(xv.Gaussian(scale=10))
+    >>> arguments["model"], arguments["fit_range"]
+    ('gaussian', 20.0)
     """
     structures = plain_spatial(model, "SciKit-GStat").structures
     family = type(structures[0]).__name__.lower() if len(structures) == 1 else None
@@ -52,8 +73,31 @@ def to_skgstat(model: Model) -> dict[str, Any]:
     }
 
 
-def from_skgstat(variogram: Any) -> SpatialModel:
-    """The model of a fitted ``skgstat.Variogram``, sums included."""
+def from_skgstat(variogram: Foreign) -> SpatialModel:
+    """Convert SciKit-GStat's fitted model. Effective ranges become scales, as `to_skgstat` lists.
+
+    Parameters
+    ----------
+    variogram
+        A ``skgstat.Variogram`` with a spherical, cubic, exponential, Gaussian, stable or Matérn
+        model, or a sum of them.
+
+    Returns
+    -------
+    Model
+
+    References
+    ----------
+    Mälicke (2022), SciKit-GStat 1.0, Geosci. Model Dev. 15, 2505-2532.
+
+    Examples
+    --------
+    >>> import numpy as np, skgstat, xvario as xv
+    >>> points = np.random.default_rng(0).random((30, 2))
+    >>> manual = dict(model="gaussian", fit_method="manual", fit_range=0.5, fit_sill=1)
+    >>> xv.from_skgstat(skgstat.Variogram(points, points[:, 0], **manual)).scale
+    0.25
+    """
     names = (
         str(getattr(variogram, "_model_name", None) or variogram.model.__name__).lower().split("+")
     )

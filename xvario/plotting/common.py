@@ -1,13 +1,21 @@
 """Axes and labels that all figures share."""
 
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xvario.inputs.metadata import recorded_space
 from xvario.inputs.times import LONG_NAMES
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
+Panels: TypeAlias = "Axes | Array"  # an array holds several Axes
+AxesLike: TypeAlias = "Panels | Sequence[Axes] | None"
 
 
 def new_axes(
@@ -18,11 +26,11 @@ def new_axes(
     return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
 
 
-def panels(ax: Any, count: int, width: float = 4.6, height: float = 4.0, **options: Any) -> Array:
+def panels(
+    ax: AxesLike, count: int, width: float = 4.6, height: float = 4.0, **options: Any
+) -> Array:
     """A row of axes: the caller's, or new ones."""
-    axes = np.atleast_1d(
-        new_axes(1, count, (width * count, height), **options) if ax is None else ax
-    )
+    axes = np.asarray(new_axes(1, count, (width * count, height), **options) if ax is None else ax)
     if axes.size != count:
         raise ValueError(f"This plot needs {count} axes, but ax has {axes.size}.")
     return axes.ravel()
@@ -40,16 +48,16 @@ def label(array: xr.DataArray, name: str | None = None) -> str:
     return text(f"{title} [{unit}]" if unit not in (None, "", "1") else title)
 
 
-def model_lags(empirical: xr.Dataset, lags: Any) -> Any:
+def model_lags(empirical: xr.Dataset, lags: Numeric) -> Numeric:
     """What a model is evaluated at: on the sphere, the chord."""
     return recorded_space(empirical).to_chord(lags)
 
 
-def colour_bar(mappable: Any, ax: Any, title: str) -> None:
-    np.ravel(ax)[0].figure.colorbar(mappable, ax=ax, label=title, shrink=0.85)
+def colour_bar(mappable: "ScalarMappable", ax: Panels, title: str) -> None:
+    np.asarray(ax).flat[0].figure.colorbar(mappable, ax=ax, label=title, shrink=0.85)
 
 
-def refuse_extra(array: xr.DataArray, expected: Any) -> None:
+def refuse_extra(array: xr.DataArray, expected: Collection[Hashable]) -> None:
     if extra := [dim for dim in array.dims if dim not in expected]:
         example = ", ".join(f"{dim}=0" for dim in extra)
         raise ValueError(
@@ -57,7 +65,7 @@ def refuse_extra(array: xr.DataArray, expected: Any) -> None:
         )
 
 
-def step_axis(values: xr.DataArray) -> tuple[Any, str]:
+def step_axis(values: xr.DataArray) -> tuple[Array, str]:
     """Positions along a kept dimension that matplotlib can draw, and their label."""
     if values.dtype.kind in "iufM":
         return values.values, label(values, str(values.name))

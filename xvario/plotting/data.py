@@ -1,7 +1,6 @@
 """The observations and their pairs, before any estimator."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -10,9 +9,9 @@ import xarray as xr
 from xvario.inputs.coordinates import Names
 from xvario.inputs.extent import sample_coordinates
 from xvario.inputs.field import Data, Field, read_field, values_at
-from xvario.plotting.common import colour_bar, label, new_axes, panels, text
+from xvario.plotting.common import AxesLike, Panels, colour_bar, label, new_axes, panels, text
 from xvario.runtime.errors import choose, require
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Foreign
 from xvario.transforms.apply import TransformLike, transformed
 from xvario.variogram.lags.bins import BinsLike, as_bins
 from xvario.variogram.lags.classes import PairClasses, PairList
@@ -26,7 +25,7 @@ _STEPS = 8
 _MOST_MARKS = 4000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class _Sample:
     field: Field
     name: str
@@ -55,21 +54,40 @@ def plot_data(
     direction: DirectionLike = None,
     transform: TransformLike = None,
     coords: Names = None,
-    ax: Any = None,
-) -> Any:
-    """Look at the observations. Large data are represented by a seeded sample, as the title says.
+    ax: AxesLike = None,
+) -> Panels:
+    """Look at the observations, for the outliers and trends that a variogram averages away.
+
+    Large data are represented by a seeded sample, as the title says.
 
     Parameters
     ----------
+    data
+        The observations.
+    var
+        The variable, if there are several.
     kind
         ``"cloud"``: absolute difference against distance. ``"scattergram"``: head against tail,
         bin by bin. ``"trend"``: the values along each coordinate. ``"pairs"``: which points are
         paired. ``"graph"``: a force-directed layout in which pairs lie as far apart as their
         values differ (it needs networkx).
-    data, var, bins, max_lag, direction, transform, coords
+    bins, max_lag, direction, transform, coords
         As for `estimate`.
     ax
-        Matplotlib axes to draw in.
+        Matplotlib axes to draw in: as many as the plot has panels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        An array of them for ``"scattergram"`` and ``"trend"``.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> from matplotlib.figure import Figure
+    >>> line = xr.DataArray([1.0, 3.0, 2.0, 5.0], {"x": range(4)}, name="zinc")
+    >>> xv.plot_data(line, max_lag=3, ax=Figure().subplots()).get_ylabel()
+    'absolute difference of zinc'
     """
     kind = choose("kind", kind, _LOCATIONS)
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
@@ -96,14 +114,9 @@ def plot_data(
             "There are no pairs to draw. Give a larger max_lag, or select a smaller region."
         )
     sample = _Sample(
-        field,
-        name,
-        [axis[observed] for axis in coordinates],
-        values[:, observed],
-        edges,
-        classes,
-        pairs,
-    )
+        field=field, name=name, coordinates=[axis[observed] for axis in coordinates],
+        values=values[:, observed], edges=edges, classes=classes, pairs=pairs,
+    )  # fmt: skip
     axes = {
         "cloud": _cloud,
         "scattergram": _scattergram,
@@ -113,7 +126,7 @@ def plot_data(
     }[kind](sample, ax)
     if values.size < field.values.size and ax is None:
         steps = f", in {len(values)} steps" * (len(values) > 1)
-        np.ravel(axes)[0].figure.suptitle(
+        np.asarray(axes).flat[0].figure.suptitle(
             f"a sample of {len(points):,} locations{steps}", fontsize="medium"
         )
     return axes
@@ -123,31 +136,31 @@ def _thinned(count: int) -> Array:
     return np.random.default_rng(0).permutation(count)[:_MOST_MARKS]
 
 
-def _cloud(sample: _Sample, ax: Any) -> Any:
-    (ax,) = panels(ax, 1, 6.6, 4.4)
+def _cloud(sample: _Sample, ax: AxesLike) -> Panels:
+    (panel,) = panels(ax, 1, 6.6, 4.4)
     sizes = np.abs(sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail])
     lags, valid = np.broadcast_to(sample.pairs.distance, sizes.shape), ~np.isnan(sizes)
     if valid.sum() <= _MOST_MARKS:
-        ax.plot(lags[valid], sizes[valid], ".", ms=3, alpha=0.5)
+        panel.plot(lags[valid], sizes[valid], ".", ms=3, alpha=0.5)
     else:
         colour_bar(
-            ax.hexbin(lags[valid], sizes[valid], gridsize=45, bins="log", mincnt=1, lw=0.1),
-            ax,
+            panel.hexbin(lags[valid], sizes[valid], gridsize=45, bins="log", mincnt=1, lw=0.1),
+            panel,
             "pairs",
         )
-    ax.set(
+    panel.set(
         xlabel=sample.lag_label,
         ylabel=f"absolute difference of {sample.name}",
         xlim=(0, None),
         ylim=(0, None),
     )
-    return ax
+    return panel
 
 
-def _scattergram(sample: _Sample, ax: Any) -> Any:
+def _scattergram(sample: _Sample, ax: AxesLike) -> Panels:
     count = min(len(sample.edges) - 1, 9)
     rows, columns = -(-count // 3), min(count, 3)
-    axes = (
+    axes: Foreign = (
         new_axes(
             rows, columns, (3.1 * columns, 3.0 * rows), sharex=True, sharey=True, squeeze=False
         )
@@ -177,7 +190,7 @@ def _scattergram(sample: _Sample, ax: Any) -> Any:
     return axes
 
 
-def _trend(sample: _Sample, ax: Any) -> Any:
+def _trend(sample: _Sample, ax: AxesLike) -> Panels:
     axes, values = (
         panels(ax, len(sample.coordinates), sharey=True),
         np.nanmean(sample.values, axis=0),
@@ -196,28 +209,28 @@ def _trend(sample: _Sample, ax: Any) -> Any:
     return axes
 
 
-def _pair_field(sample: _Sample, ax: Any) -> Any:
+def _pair_field(sample: _Sample, ax: AxesLike) -> Panels:
     from matplotlib.collections import LineCollection
 
     if len(sample.coordinates) < 2:
         raise ValueError("A pair field needs two coordinates.")
-    (ax,) = panels(ax, 1, 6.0, 5.2)
+    (panel,) = panels(ax, 1, 6.0, 5.2)
     places, shown = np.column_stack(sample.coordinates[:2]), _thinned(len(sample.pairs.kind))[:1500]
     ends = np.stack([places[sample.pairs.tail[shown]], places[sample.pairs.head[shown]]], axis=1)
     cones = sample.pairs.kind[shown] // sample.classes.shape[2]
-    ax.add_collection(
+    panel.add_collection(
         LineCollection(list(ends), colors=[f"C{cone}" for cone in cones], lw=0.5, alpha=0.45)
     )
-    ax.plot(*places.T, "k.", ms=4)
-    ax.set(xlabel=sample.axis_label(0), ylabel=sample.axis_label(1), aspect="equal")
-    ax.set_title(f"{len(shown):,} of {len(sample.pairs.kind):,} pairs", fontsize="medium")
-    ax.locator_params(nbins=4)
-    return ax
+    panel.plot(*places.T, "k.", ms=4)
+    panel.set(xlabel=sample.axis_label(0), ylabel=sample.axis_label(1), aspect="equal")
+    panel.set_title(f"{len(shown):,} of {len(sample.pairs.kind):,} pairs", fontsize="medium")
+    panel.locator_params(nbins=4)
+    return panel
 
 
-def _graph(sample: _Sample, ax: Any) -> Any:
+def _graph(sample: _Sample, ax: AxesLike) -> Panels:
     networkx = require("networkx", "graph")
-    (ax,) = panels(ax, 1, 6.2, 5.0)
+    (panel,) = panels(ax, 1, 6.2, 5.0)
     squares = np.ma.masked_invalid(
         (sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail]) ** 2
     ).mean(axis=0)
@@ -229,11 +242,11 @@ def _graph(sample: _Sample, ax: Any) -> Any:
             graph.add_edge(int(tail), int(head), weight=(length + 0.2) ** -1.5)
     places = networkx.spring_layout(graph, iterations=150, seed=0)
     networkx.draw_networkx_edges(
-        graph, places, ax=ax, alpha=min(0.5, 150 / max(graph.size(), 1)), width=0.6
+        graph, places, ax=panel, alpha=min(0.5, 150 / max(graph.size(), 1)), width=0.6
     )
     nodes = networkx.draw_networkx_nodes(
-        graph, places, ax=ax, node_size=35, node_color=np.nanmean(sample.values, axis=0)
+        graph, places, ax=panel, node_size=35, node_color=np.nanmean(sample.values, axis=0)
     )
-    colour_bar(nodes, ax, sample.name)
-    ax.set_axis_off()
-    return ax
+    colour_bar(nodes, panel, sample.name)
+    panel.set_axis_off()
+    return panel

@@ -1,20 +1,22 @@
 """Choosing the plot that suits a result."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import xarray as xr
 
 from xvario.models.base import Model
 from xvario.plotting import results, spacetime, uncertainty, variogram
+from xvario.plotting.common import AxesLike, Panels
 from xvario.runtime.errors import choose
 
-_SPACE_TIME = {
+Plots = dict[str, Callable[..., Panels]]
+
+_SPACE_TIME: Plots = {
     "contour": spacetime.plot_contour,
     "surface": spacetime.plot_surface,
     "marginals": spacetime.plot_marginals,
 }
-_BY_VARIABLE: dict[str, dict[str, Any]] = {
+_BY_VARIABLE: dict[str, Plots] = {
     "zscore": {"validation": results.plot_validation},
     "loo_rmse": {"scores": uncertainty.plot_scores},
     "prediction_width": {"spread": uncertainty.plot_spread},
@@ -27,8 +29,8 @@ def plot(
     model: Model | Sequence[Model] | None = None,
     *,
     kind: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike = None,
+) -> Panels:
     """Draw any result in the way that suits its dimensions. What is drawn is computed.
 
     ======================  ==========================================================
@@ -43,6 +45,8 @@ def plot(
 
     Parameters
     ----------
+    result
+        What a function of xvario returned. Select first from dimensions that the plot cannot show.
     model
         A model, or a list of them, to draw with a variogram.
     kind
@@ -54,6 +58,16 @@ def plot(
     -------
     matplotlib.axes.Axes
         An array of them, if there are several panels.
+
+    Examples
+    --------
+    >>> import xarray as xr, xvario as xv
+    >>> from matplotlib.figure import Figure
+    >>> line = xr.DataArray([1.0, 3.0, 2.0, 5.0, 4.0], {"x": range(5)})
+    >>> empirical = xv.estimate(line, bins=[0.5, 1.5, 2.5])
+    >>> ax = xv.plot(empirical, xv.Spherical(range=2, psill=2), ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['empirical', 'Spherical']
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="semivariance")
@@ -66,11 +80,11 @@ def plot(
     return choices[choose("kind", kind or next(iter(choices)), choices)](result, models, ax)
 
 
-def _choices(result: xr.Dataset) -> dict[str, Any]:
+def _choices(result: xr.Dataset) -> Plots:
     """The plots that are possible; the first is the default."""
-    for name, choices in _BY_VARIABLE.items():
+    for name, plots in _BY_VARIABLE.items():
         if name in result:
-            return choices
+            return plots
     if any(str(name).endswith("_status") for name in result):
         return {"map": results.plot_prediction}
     if "lag_x" in result.dims:
@@ -84,6 +98,6 @@ def _choices(result: xr.Dataset) -> dict[str, Any]:
         return _SPACE_TIME
     if "other_variable" in result.dims:
         return {"matrix": variogram.plot_matrix}
-    choices = {"curve": variogram.plot_curves, "hovmoller": variogram.plot_steps}
+    choices: Plots = {"curve": variogram.plot_curves, "hovmoller": variogram.plot_steps}
     is_crowded = variogram.main_variable(result).size > variogram.MOST_CURVES * result.sizes["lag"]
     return dict(reversed(choices.items())) if is_crowded else choices

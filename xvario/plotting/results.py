@@ -1,7 +1,7 @@
 """Maps of predictions, and cross-validation."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -9,13 +9,20 @@ import xarray as xr
 
 from xvario.inputs.coordinates import find_locations
 from xvario.inputs.extent import coordinate_ranges
-from xvario.plotting.common import colour_bar, label, panels, refuse_extra, text
+from xvario.models.base import Model
+from xvario.plotting.common import AxesLike, Panels, colour_bar, label, panels, refuse_extra, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 _MOST_PIXELS = 1200
 _MOST_MARKERS = 20_000
 
 
-def draw_field(ax: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **style: Any) -> None:
+def draw_field(
+    ax: "Axes", dataset: xr.Dataset, field: xr.DataArray, title: str, **style: Any
+) -> None:
     """One variable over its coordinates. Large grids are thinned before they are computed."""
     recorded = str(dataset.attrs.get("spatial_coordinates", "")).split(", ")
     known = recorded if set(recorded) <= set(dataset.variables) else None
@@ -35,6 +42,7 @@ def draw_field(ax: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **
     x, y = (axis.broadcast_like(field).transpose(*field.dims).values for axis in axes[:2])
     ranges = coordinate_ranges(locations)
     (x,) = locations.space.unwrapped([x], ranges)
+    drawn: ScalarMappable
     if field.ndim == 2 and locations.is_rectilinear:
         drawn = ax.pcolormesh(x, y, field, shading="nearest", rasterized=True, **style)
     else:
@@ -50,7 +58,7 @@ def draw_field(ax: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **
     colour_bar(drawn, ax, title)
 
 
-def plot_prediction(result: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_prediction(result: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     name = next(str(key).removesuffix("_status") for key in result if str(key).endswith("_status"))
     field, variance = result[name], result.get(f"{name}_variance")
     if "member" in field.dims:
@@ -75,7 +83,7 @@ def plot_prediction(result: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
     return axes
 
 
-def plot_validation(result: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_validation(result: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     refuse_extra(
         result["residual"], set(result["residual"].dims) - {"model", "variable", "threshold"}
     )

@@ -1,15 +1,23 @@
 """Space-time variograms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xvario.inputs.times import LONG_NAMES, unit_ratio
-from xvario.plotting.common import colour_bar, label, model_lags, panels, refuse_extra
+from xvario.models.spacetime import SpaceTimeModel
+from xvario.plotting.common import (
+    AxesLike,
+    Panels,
+    colour_bar,
+    label,
+    model_lags,
+    panels,
+    refuse_extra,
+)
 from xvario.plotting.variogram import main_variable
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Numeric
 from xvario.variogram.marginals import time_lag_numbers
 
 
@@ -23,7 +31,7 @@ def _table(empirical: xr.Dataset) -> tuple[Array, Array, Array]:
     return lags, times, np.where(origin, 0.0, table)
 
 
-def _fitted(empirical: xr.Dataset, model: Any, lags: Any, times: Any) -> Array:
+def _fitted(empirical: xr.Dataset, model: SpaceTimeModel, lags: Numeric, times: Numeric) -> Array:
     times = times * unit_ratio(empirical.attrs.get("time_unit"), model.time_unit)
     angles = {"azimuth": float(empirical["azimuth"])} if "azimuth" in empirical.coords else {}
     return model.variogram(model_lags(empirical, lags), times, **angles)
@@ -34,7 +42,7 @@ def _time_label(empirical: xr.Dataset) -> str:
     return f"time lag [{LONG_NAMES.get(unit, unit)}]" if unit else "time lag"
 
 
-def _surfaces(empirical: xr.Dataset, models: Sequence[Any]) -> list[tuple[str, Array]]:
+def _surfaces(empirical: xr.Dataset, models: Sequence[SpaceTimeModel]) -> list[tuple[str, Array]]:
     lags, times, table = _table(empirical)
     return [
         ("empirical", table),
@@ -42,7 +50,7 @@ def _surfaces(empirical: xr.Dataset, models: Sequence[Any]) -> list[tuple[str, A
     ]
 
 
-def plot_contour(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_contour(empirical: xr.Dataset, models: Sequence[SpaceTimeModel], ax: AxesLike) -> Panels:
     from matplotlib.ticker import MaxNLocator
 
     lags, times, _ = _table(empirical)
@@ -60,7 +68,7 @@ def plot_contour(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
     return axes if models else axes[0]
 
 
-def plot_surface(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_surface(empirical: xr.Dataset, models: Sequence[SpaceTimeModel], ax: AxesLike) -> Panels:
     lags, times, _ = _table(empirical)
     surfaces = _surfaces(empirical, models)
     axes = panels(ax, len(surfaces), 5.4, 4.8, subplot_kw={"projection": "3d"})
@@ -87,7 +95,7 @@ def plot_surface(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
     return axes if models else axes[0]
 
 
-def plot_marginals(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_marginals(empirical: xr.Dataset, models: Sequence[SpaceTimeModel], ax: AxesLike) -> Panels:
     lags, times, table = _table(empirical)
     space, time = axes = panels(ax, 2, sharey=True)
     space.plot(empirical["distance"].isel(time_lag=0)[1:], table[0, 1:], "o", label="empirical")

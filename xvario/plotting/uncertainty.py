@@ -1,12 +1,12 @@
 """Model scores, the spread of an ensemble, and clusters over time."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xvario.plotting.common import label, panels, step_axis, text
+from xvario.models.base import Model
+from xvario.plotting.common import AxesLike, Panels, label, panels, step_axis, text
 from xvario.plotting.results import draw_field
 
 _SCORES = {
@@ -17,30 +17,30 @@ _SCORES = {
 }
 
 
-def plot_scores(scores: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_scores(scores: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     """Parallel coordinates, each axis running from its best score at the bottom to its worst."""
-    (ax,) = panels(ax, 1, 7.5, 4.4)
+    (panel,) = panels(ax, 1, 7.5, 4.4)
     table = np.array([scores[name].values for name in _SCORES])
     best, worst = np.fmin.reduce(table, axis=1), np.fmax.reduce(table, axis=1)
     heights = (table - best[:, None]) / np.where(worst > best, worst - best, 1.0)[:, None]
     for index, family in enumerate(dict.fromkeys(scores["family"].values)):
-        lines = ax.plot(
+        lines = panel.plot(
             heights[:, scores["family"].values == family], color=f"C{index + 1}", alpha=0.7, lw=1.2
         )
         lines[0].set_label(text(family))
     for position, (low, high) in enumerate(zip(best, worst, strict=True)):
-        ax.plot([position] * 2, [0, 1], color="0.2", lw=0.8)
-        ax.text(position, -0.03, f"{low:.4g}", ha="center", va="top")
-        ax.text(position, 1.03, f"{high:.4g}", ha="center")
-    ax.set_xticks(range(len(_SCORES)), _SCORES.values())
-    ax.set_yticks([0, 1], ["best", "worst"])
-    ax.set(ylim=(-0.1, 1.1), xlim=(-0.25, len(_SCORES) - 0.75), frame_on=False)
-    ax.tick_params(length=0)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return ax
+        panel.plot([position] * 2, [0, 1], color="0.2", lw=0.8)
+        panel.text(position, -0.03, f"{low:.4g}", ha="center", va="top")
+        panel.text(position, 1.03, f"{high:.4g}", ha="center")
+    panel.set_xticks(range(len(_SCORES)), _SCORES.values())
+    panel.set_yticks([0, 1], ["best", "worst"])
+    panel.set(ylim=(-0.1, 1.1), xlim=(-0.25, len(_SCORES) - 0.75), frame_on=False)
+    panel.tick_params(length=0)
+    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return panel
 
 
-def plot_spread(summary: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_spread(summary: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     axes = panels(ax, 3, 4.6, 3.8)
     titles = {
         "mean": "mean prediction",
@@ -54,7 +54,7 @@ def plot_spread(summary: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
     return axes
 
 
-def plot_clusters(clusters: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_clusters(clusters: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     curves, history = axes = panels(ax, 2, 5.4, 3.9)
     membership = clusters["membership"]
     steps, title = step_axis(clusters[membership.dims[0]])

@@ -1,12 +1,17 @@
 """Spatial variograms: curves, maps, steps and several variables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from xvario.models.base import FittedModel, Model
+from xvario.models.coregionalization import Coregionalization
+from xvario.models.spatial import SpatialModel
 from xvario.plotting.common import (
+    AxesLike,
+    Panels,
     colour_bar,
     label,
     model_lags,
@@ -16,6 +21,10 @@ from xvario.plotting.common import (
     step_axis,
     text,
 )
+from xvario.runtime.types import Array, Attrs, Numeric
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_CURVES = 8
 
@@ -24,18 +33,18 @@ def main_variable(empirical: xr.Dataset) -> xr.DataArray:
     return empirical["semivariance" if "semivariance" in empirical else "covariance"]
 
 
-def _with_counts(ax: Any) -> tuple[Any, Any]:
+def _with_counts(ax: "Axes | None") -> "tuple[Axes, Axes]":
     if ax is None:
         counts, ax = new_axes(2, 1, sharex=True, height_ratios=[1, 5])
     else:
-        counts = ax.inset_axes([0, 1.03, 1, 0.16], sharex=ax)
+        counts = ax.inset_axes((0, 1.03, 1, 0.16), sharex=ax)
     counts.tick_params(labelbottom=False)
     counts.spines[["top", "right"]].set_visible(False)
     counts.set_ylabel("pairs")
     return counts, ax
 
 
-def _model_curve(model: Any, empirical: xr.Dataset, lags: np.ndarray) -> Any:
+def _model_curve(model: FittedModel, empirical: xr.Dataset, lags: Array) -> Numeric:
     """The curve of the model for this one variogram: its step, direction and variables."""
     chosen = {dim: empirical[dim].values for dim in model.sizes if dim in empirical.coords}
     model = model.sel(**chosen) if chosen else model
@@ -48,13 +57,13 @@ def _model_curve(model: Any, empirical: xr.Dataset, lags: np.ndarray) -> Any:
     curve = evaluate(model_lags(empirical, lags), **(angles if model._anisotropies() else {}))
     return (
         curve.sel({d: empirical[d].item() for d in curve.dims[:2]})
-        if hasattr(model, "terms")
+        if isinstance(model, Coregionalization)
         else curve
     )
 
 
 def _draw(
-    ax: Any, empirical: xr.Dataset, models: Sequence[Any], colour: str, name: str | None
+    ax: "Axes", empirical: xr.Dataset, models: Sequence[Model], colour: str, name: str | None
 ) -> None:
     values, lags = main_variable(empirical), empirical.get("distance", empirical["lag"])
     if "lower" in empirical:
@@ -75,7 +84,7 @@ def _draw(
     for index, model in enumerate(models):
         family = type(model).__name__
         is_first = name is None and all(type(other) is not type(model) for other in models[:index])
-        style = {"lw": 1.8} if len(models) < 4 else {"lw": 0.9, "alpha": 0.7}
+        style: Attrs = {"lw": 1.8} if len(models) < 4 else {"lw": 0.9, "alpha": 0.7}
         shade = colour if name else f"C{1 + families.index(family)}"
         ax.plot(
             fine,
@@ -86,11 +95,11 @@ def _draw(
         )
 
 
-def plot_curves(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_curves(empirical: xr.Dataset, models: Sequence[Model], ax: "Axes | None") -> "Axes":
     values = main_variable(empirical)
     others = [dim for dim in values.dims if dim != "lag"]
     refuse_extra(values, ["lag", *others[:1]])
-    counts, ax = _with_counts(ax)
+    counts, panel = _with_counts(ax)
     parts = (
         [empirical.isel({others[0]: i}) for i in range(values.sizes[others[0]])]
         if others
@@ -104,35 +113,35 @@ def plot_curves(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
                 if others == ["azimuth"]
                 else text(np.ravel(part[others[0]].astype(str))[0][:19])
             )
-        _draw(ax, part, models, f"C{index}", name)
+        _draw(panel, part, models, f"C{index}", name)
         if "pairs" in part and "lag_lower" in part.coords:
             width = (part["lag_upper"] - part["lag_lower"]) * 0.9 / len(parts)
             left = part["lag_lower"] + width * (index + len(parts) / 18)
             counts.bar(
                 left, part["pairs"], width, align="edge", color=f"C{index}" if others else "0.65"
             )
-    ax.set(xlabel=label(empirical["lag"]), ylabel=label(values))
-    ax.set_xlim(left=0)
-    ax.set_ylim(bottom=min(0, ax.get_ylim()[0]) if (values < 0).any() else 0)
-    ax.legend(
+    panel.set(xlabel=label(empirical["lag"]), ylabel=label(values))
+    panel.set_xlim(left=0)
+    panel.set_ylim(bottom=min(0, panel.get_ylim()[0]) if (values < 0).any() else 0)
+    panel.legend(
         frameon=False,
         ncols=1 + (len(models) > 3),
         title=text(others[0]) if others else None,
         loc="lower right" if "semivariance" in empirical else "best",
     )
-    return ax
+    return panel
 
 
-def plot_steps(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_steps(empirical: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
     values = main_variable(empirical)
     others = [dim for dim in values.dims if dim != "lag"]
     if not others:
         raise ValueError("A Hovmöller diagram needs one variogram for each step.")
     refuse_extra(values, ["lag", others[0]])
-    (ax,) = panels(ax, 1, 8.0)
+    (panel,) = panels(ax, 1, 8.0)
     steps, title = step_axis(values[others[0]])
     top = np.nanquantile(values, 0.98)
-    mesh = ax.pcolormesh(
+    mesh = panel.pcolormesh(
         steps,
         empirical["lag"],
         values.transpose("lag", ...),
@@ -140,17 +149,17 @@ def plot_steps(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
         shading="nearest",
         rasterized=True,
     )
-    ax.set(xlabel=title, ylabel=label(empirical["lag"]))
-    colour_bar(mesh, ax, label(values))
-    return ax
+    panel.set(xlabel=title, ylabel=label(empirical["lag"]))
+    colour_bar(mesh, panel, label(values))
+    return panel
 
 
-def plot_map(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_map(empirical: xr.Dataset, models: Sequence[SpatialModel], ax: AxesLike) -> Panels:
     values = main_variable(empirical)
     refuse_extra(values, ["lag_x", "lag_y"])
-    (ax,) = panels(ax, 1, 5.8, 4.6)
+    (panel,) = panels(ax, 1, 5.8, 4.6)
     east, north = empirical["lag_x"].values, empirical["lag_y"].values
-    mesh = ax.pcolormesh(
+    mesh = panel.pcolormesh(
         east,
         north,
         values.transpose("lag_y", "lag_x"),
@@ -162,13 +171,13 @@ def plot_map(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
         surface = model.variogram(
             model_lags(empirical, np.hypot(x, y)), azimuth=np.degrees(np.arctan2(x, y))
         )
-        ax.contour(x, y, surface, levels=5, colors="white", linewidths=0.9)
-    ax.set(xlabel=label(empirical["lag_x"]), ylabel=label(empirical["lag_y"]), aspect="equal")
-    colour_bar(mesh, ax, label(values))
-    return ax
+        panel.contour(x, y, surface, levels=5, colors="white", linewidths=0.9)
+    panel.set(xlabel=label(empirical["lag_x"]), ylabel=label(empirical["lag_y"]), aspect="equal")
+    colour_bar(mesh, panel, label(values))
+    return panel
 
 
-def plot_matrix(empirical: xr.Dataset, models: Sequence[Any], ax: Any) -> Any:
+def plot_matrix(empirical: xr.Dataset, models: Sequence[Model], ax: Array | None) -> Array:
     values, size = main_variable(empirical), empirical.sizes["variable"]
     refuse_extra(values, ["lag", "variable", "other_variable"])
     axes = (
