@@ -122,22 +122,22 @@ class Anisotropy(Value):
     def parameters(self) -> dict[str, Quantity]:
         return {each.name: getattr(self, each.name) for each in self._declared}
 
-    def rank(self, space: Space) -> int:
+    def rank(self, frame: Space) -> int:
         """The number of dimensions that the structure varies in, if it suits these coordinates."""
-        if space.radius:
+        if frame.radius:
             raise ValueError(
                 "An anisotropic model is not valid on the sphere. Project the coordinates, or use "
                 "an isotropic model."
             )
         wanted = (len(self.matrix[0]),) if self.matrix else (3,) if self.needs_height else (2, 3)
-        if space.ndim not in wanted:
+        if frame.ndim not in wanted:
             raise ValueError(
                 f"{self!r} is for {' or '.join(map(str, wanted))} dimensions, but the coordinates "
-                f"are {space.describe()}."
+                f"are {frame.describe()}."
             )
         if self.matrix:
             return int(np.linalg.matrix_rank(self.matrix))
-        return 1 if self.zonal else space.ndim
+        return 1 if self.zonal else frame.ndim
 
     def stretch(self, components: list[Numeric]) -> list[Numeric]:
         """Offsets (east, north, up) along the axes, each divided by its axis's ratio."""
