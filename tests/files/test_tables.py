@@ -233,3 +233,57 @@ def test_months_and_other_dates_without_separators(read):
     np.testing.assert_array_equal(dated(read, months.strftime("%Y%m")).time, months)
     with pytest.warns(xv.XvarioWarning, match="If they spell dates"):
         dated(read, ["2019365", "2020001"])
+
+
+def written(tmp_path, *lines):
+    (tmp_path / "t.csv").write_text("\n".join(lines), encoding="utf-8")
+    return tmp_path / "t.csv"
+
+
+def test_a_spreadsheets_day_numbers_are_dates(tmp_path):
+    with pytest.warns(xv.XvarioWarning, match="2021-03-14"):
+        table = xv.open_table(written(tmp_path, "Date,x,y,v", "44269,0,0,1", "44270.25,5,1,2"))
+    np.testing.assert_array_equal(table.time, np.array(["2021-03-14", "2021-03-15T06"], "M8[h]"))
+
+
+@pytest.mark.parametrize(
+    ("second", "x", "stations"), [("Zu\u0308rich", 0, 2), ("ZÜRICH", 0, 2), ("ZÜRICH", 9, 3)]
+)
+def test_spellings_of_a_station_are_one_if_they_share_their_place(tmp_path, second, x, stations):
+    rows = [
+        "Zürich,2021-03-14,0,0,1",
+        "Bern,2021-03-14,5,1,2",
+        f"{second},2021-03-15,{x},0,3",
+        "Bern,2021-03-15,5,1,4",
+    ]
+    assert (
+        xv.open_table(written(tmp_path, "station,date,x,y,v", *rows)).sizes["station"] == stations
+    )
+
+
+@pytest.mark.parametrize(
+    "steps", ["2019,2020,2021", "2019-01-01,2020-01-01,2021-01-01", "2019,2020"]
+)
+def test_a_column_for_each_year_or_date(tmp_path, steps):
+    values = np.arange(9.0).reshape(3, 3)[:, : steps.count(",") + 1]
+    rows = [f"s{i},{i},{i * i},{','.join(map(str, row))}" for i, row in enumerate(values)]
+    table = xv.open_table(written(tmp_path, f"station,x,y,{steps}", *rows))
+    np.testing.assert_array_equal(table.value.transpose(..., "time"), values)
+    assert table.time.dt.year.values.tolist() == [2019, 2020, 2021][: values.shape[1]]
+    assert ("2019" in table) == (values.shape[1] == 2)
+
+
+def test_tables_side_by_side_are_refused_as_such(tmp_path):
+    with pytest.raises(ValueError, match="side by side"):
+        xv.open_table(written(tmp_path, "x,y,v,,x,y,v", "1,2,3,,4,5,6", "2,3,4,,5,6,7"))
+
+
+def test_a_station_that_moved_keeps_its_series(tmp_path):
+    rows = [
+        f"{name},2021-03-1{day},{x + (name == 'a' and day > 1)},0,{day + x}"
+        for name, x in (("a", 0), ("b", 9))
+        for day in range(4)
+    ]
+    table = xv.open_table(written(tmp_path, "station,date,x,y,v", *rows))
+    found = table.vario.krige(model=xv.Power(), target={"x": [1], "y": [0]})
+    np.testing.assert_allclose(found.v.squeeze(), [1, 2, 2, 3])

@@ -50,8 +50,10 @@ def test_results_survive_storage_and_still_work(tmp_path, name):
         stored = xr.load_dataset(
             path, **({"consolidated": False} if path.suffix == ".zarr" else {})
         )
-        xr.testing.assert_allclose(stored, result.compute())
-        assert stored.attrs.keys() == result.attrs.keys()
+        later = {"crs", "value_units"} if path.parent == FIXTURES else set()  # than the sample
+        expected = result.compute().drop_vars(later - set(stored.variables), errors="ignore")
+        xr.testing.assert_allclose(stored, expected)
+        assert stored.attrs.keys() == result.attrs.keys() - later
         if "lag" in stored.dims:
             shown = stored.isel(azimuth=0, missing_dims="ignore")
             xv.plot(shown, shown.vario.fit("metric" if name == "space-time" else "spherical"))

@@ -308,3 +308,12 @@ def test_coregionalization(rng):
     assert all(
         np.linalg.eigvalsh(sills / np.outer(spread, spread))[0] > -1e-12 for _, sills in model.terms
     )
+
+
+@pytest.mark.parametrize(
+    ("fixed", "is_level"), [({"nugget": 0, "range": 40}, False), ({"psill": 0.01}, True)]
+)
+def test_a_warning_of_no_structure_is_true_of_the_model(rng, fixed, is_level):
+    with pytest.warns(xv.XvarioWarning, match="no spatial structure") as seen:
+        oracles.points(rng, 100).vario.estimate().vario.fit("exponential", fixed=fixed)
+    assert ("little better than the mean" in str(seen[0].message)) == is_level

@@ -248,7 +248,7 @@ def test_names_stay_text_in_html():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format": 2, "model": {}}', "Upgrade"),
+        ('{"format": 3, "model": {}}', "Upgrade"),
         ('{"format": 1, "model": {"type": "os.system"}}', "unknown"),
         ('{"format": 1, "model": ' + "[" * 50 + "]" * 50 + "}", "too deeply"),
         ("[" * 100_000, "too deeply"),
@@ -310,4 +310,31 @@ def test_gneiting_is_positive_definite(rng, ndim, interaction):
     model = xv.Gneiting(scale=0.3, time_scale=0.1, alpha=2, time_alpha=2, interaction=interaction)
     assert (
         np.linalg.eigvalsh(model.covariance(cdist(places, places), cdist(times, times)))[0] > -1e-10
+    )
+
+
+@pytest.mark.parametrize("parent", [xv.Exponential, xv.Gaussian])
+def test_a_subclass_with_its_own_correlation_inherits_no_closed_form(parent):
+    class Steeper(parent):
+        @staticmethod
+        def rho(u):
+            return np.exp(-2 * u)
+
+    assert Steeper(range=30).correlation(30) == pytest.approx(np.exp(-3))
+    assert Steeper(scale=2).spectral_density(0.7) == pytest.approx(
+        xv.Exponential(scale=1).spectral_density(0.7), rel=1e-4
+    )
+
+
+def test_a_users_class_is_not_stored_under_a_name_of_the_package():
+    with pytest.raises(ValueError, match="Rename"):
+        type("Gaussian", (xv.Exponential,), {"__module__": "mine"})(range=3).to_json()
+
+
+def test_a_model_selects_like_xarray():
+    model = xv.Exponential(range=xr.DataArray([30.0, 90.0], {"level": [850, 500]}))
+    assert (
+        model.sel(level=520, method="nearest")
+        == model.isel({"level": 1})
+        == xv.Exponential(range=90)
     )

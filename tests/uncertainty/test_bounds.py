@@ -157,3 +157,8 @@ def test_simulation_warns_that_pooled_steps_are_drawn_independently():
         xv.datasets.sensor_network(12, 5).vario.bounds(
             method="simulation", model=xv.Nugget(), pool="time", replicates=2, bins=2
         )
+
+
+def test_simulated_bounds_pass_on_the_doubts_of_their_fit(rng):
+    with pytest.warns(xv.XvarioWarning, match="no spatial structure"):
+        oracles.points(rng, 60).vario.bounds(method="simulation", replicates=5)

@@ -33,7 +33,9 @@ STATION_NAMES = (
 )
 TIME_NAMES = ("time", "datetime", "timestamp", "date", "day", "t")
 
-_TYPES = {"number": np.dtype(float), "date": np.dtype("datetime64[us]"), "text": np.dtype(object)}
+_TYPES = {"number": "f8", "date": "datetime64[us]", "day number": "datetime64[us]", "text": "O"}
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+_LIKELY_DAYS = (10_000, 73_050)  # 1927 to 2099; years and the days of a year lie below
 _COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])((0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3})?"
 
 
@@ -48,7 +50,7 @@ class Column:
 
     @property
     def dtype(self) -> np.dtype:
-        return _TYPES[self.kind]
+        return np.dtype(_TYPES[self.kind])
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,9 @@ class Schema:
             text = table[column.index].rename(column.name)
             if column.kind == "number":
                 converted[column.name] = cells.to_numbers(text, column.decimal, self.missing)
+            elif column.kind == "day number":
+                seconds = np.rint(cells.to_numbers(text, column.decimal, self.missing) * 86400)
+                converted[column.name] = _SPREADSHEET_EPOCH + seconds.astype("timedelta64[s]")
             elif column.kind == "date":
                 converted[column.name] = cells.to_dates(text, column.dayfirst, self.missing)
             else:
@@ -127,6 +132,8 @@ def infer_schema(
                 or proofs[index]
                 or _usual_decimal(text, set(proofs.values()) - {None}, delimiter)
             )
+            if not header.units[index] and _are_day_numbers(text, mark):
+                kinds[index] = "day number"
         elif kinds[index] == "date" and dayfirst is None:
             order = cells.day_comes_first(text)
         columns.append(
@@ -163,6 +170,21 @@ def _kind(text: pd.Series, station: str | None) -> str:
             "spell dates, time lags will be wrong: write them as 2024-01-31."
         )
     return "number" if 3 * numbers >= len(sample) or role(name, xr.Variable((), 0)) else "text"
+
+
+def _are_day_numbers(text: pd.Series, decimal: str) -> bool:
+    """A spreadsheet stores a date as a number of days, which an export may leave bare."""
+    if plain(str(text.name)) not in ("date", "datetime", "timestamp", "datum") or text.empty:
+        return False
+    days = cells.to_numbers(text, decimal, ())
+    if not _LIKELY_DAYS[0] <= days.min() <= days.max() <= _LIKELY_DAYS[1]:
+        return False
+    first = (_SPREADSHEET_EPOCH + np.timedelta64(int(days[0]), "D")).astype("datetime64[D]")
+    warn(
+        f"Column {text.name!r} is read as a spreadsheet's dates: day {int(days[0])} is {first}. "
+        "If it counts from another day, write the dates out."
+    )
+    return True
 
 
 def _proven_decimal(text: pd.Series) -> str | None:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from xvario.files.cells import is_missing, is_value
+from xvario.files.cells import is_date, is_missing, is_value
 from xvario.files.text import Row
 from xvario.runtime.errors import listing
 
@@ -64,8 +64,10 @@ def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
 
     def is_data(row: Row) -> bool:
         cells = [row.cells[i] for i in numeric if i < len(row.cells)]
-        return not row.is_comment and sum(map(is_value, cells)) > sum(
-            not (is_value(c) or is_missing(c)) for c in cells
+        return (
+            not row.is_comment
+            and not _names_steps(cells)
+            and sum(map(is_value, cells)) > sum(not (is_value(c) or is_missing(c)) for c in cells)
         )
 
     if names is not None:
@@ -111,6 +113,18 @@ def find_header(rows: Sequence[Row], names: Sequence[str] | None) -> Header:
     return _named(cells, units, texts[-1].number, 0 not in numeric)
 
 
+def is_step(name: str) -> bool:
+    """Whether a column's name is a year or a date."""
+    return bool(re.fullmatch(r"(1[6-9]|2[01])[0-9]{2}", name)) or is_date(name)
+
+
+def _names_steps(cells: list[str]) -> bool:
+    """Whether this heads a wide table: some words, and a column for each year or date."""
+    steps = [cell for cell in cells if is_value(cell)]
+    words = [cell for cell in cells if not (is_value(cell) or is_missing(cell))]
+    return len(words) > 1 and len(set(steps)) == len(steps) > 1 and all(map(is_step, steps))
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
@@ -138,6 +152,12 @@ def _named(cells: list[str], unit_cells: list[str], last_row: int, has_labels: b
         )
         units.append("" if is_missing(unit) or unit.lower() in ("unit", "units") else unit.strip())
     if repeated := [name for name, count in Counter(filter(None, names)).items() if count > 1]:
+        first, second = [index for index, name in enumerate(names) if name == repeated[0]][:2]
+        if "" in names[first:second] or len(repeated) > 2:
+            raise ValueError(
+                f"There are several tables side by side, each with {listing(repeated)}. Put them "
+                "below each other, or each in a file or sheet of its own."
+            )
         raise ValueError(
             f"Several columns are called {listing(repeated)}. Rename them, or pass names=."
         )

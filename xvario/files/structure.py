@@ -1,10 +1,15 @@
 """From columns to dimensions and coordinates."""
 
+import unicodedata
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvario.files import cells
 from xvario.files.columns import STATION_NAMES, TIME_NAMES
+from xvario.files.header import is_step
 from xvario.files.text import opens_comment
 from xvario.inputs.coordinates import role
 from xvario.inputs.layouts import tabulate
@@ -97,6 +102,11 @@ def structure(
     flat: xr.Dataset, station: str | bool | None, time: str | None, crs: Foreign
 ) -> xr.Dataset:
     flat, time = _with_time(flat, time)
+    steps = (
+        []
+        if time
+        else [str(name) for name in flat if is_step(str(name)) and flat[name].dtype.kind == "f"]
+    )
     roles = {
         str(name): role(name, flat.variables[name]) for name in flat if flat[name].dtype.kind == "f"
     }
@@ -113,6 +123,8 @@ def structure(
     if table is None:
         dim = next(name for name in ("point", "row", "record", ROW) if name not in flat.variables)
         table = flat.set_coords([*spatial, *filter(None, [station, time])]).rename_dims({ROW: dim})
+    if len(steps) > 1:
+        table = _from_wide(table, steps)
     if crs is not None:
         pyproj = require("pyproj", "crs")
         try:
@@ -124,9 +136,35 @@ def structure(
     return table
 
 
-def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> xr.Dataset | None:
-    """None if no station comes twice, or if they move."""
+def _from_wide(table: xr.Dataset, steps: list[str]) -> xr.Dataset:
+    """Columns that are named for years or dates, as the variable ``value`` over time."""
+    names = pd.Series(steps, dtype="string", name="the header")
+    times = cells.to_dates(names, cells.day_comes_first(names), ())
+    series = xr.Variable.concat([table.variables[name] for name in steps], "time").T
+    others = sum(each.dtype.kind == "f" for each in table.variables.values()) - len(steps)
+    if len(steps) > others:  # a few such columns can be asked for by name too
+        table = table.drop_vars(steps)
+    name = "value" if "value" not in table.variables else "series"
+    return table.assign({name: series}).assign_coords(time=times).sortby("time")
+
+
+def _one_spelling(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> Array:
+    """Names that differ only in case or Unicode form are one station, if place and time agree."""
     labels = flat[station].values
+    spellings = defaultdict(list)
+    for name in pd.unique(labels) if labels.dtype == object else ():
+        spellings[" ".join(unicodedata.normalize("NFKC", name).casefold().split())].append(name)
+    for alike in (each for each in spellings.values() if len(each) > 1):
+        rows = pd.Index(labels).isin(alike)
+        is_one_place = all(pd.Series(flat[name].values[rows]).nunique() <= 1 for name in spatial)
+        if is_one_place and pd.Index(flat[time].values[rows]).is_unique:
+            labels = np.where(rows, np.array(alike[0], object), labels)
+    return labels
+
+
+def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> xr.Dataset | None:
+    """None if no station comes twice, or if they move at most steps."""
+    labels = _one_spelling(flat, station, time, spatial)
     if (nameless := pd.isna(labels) | (labels == "")).any():
         raise ValueError(
             f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass "
@@ -150,7 +188,9 @@ def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) ->
                     else first.to_numpy(),
                     flat[name].attrs,
                 )
-            elif name in spatial:
+            elif name in spatial and 2 * (by_station.nunique() - 1).sum() >= len(codes) - len(
+                stations
+            ):
                 moved = stations[by_station.nunique().argmax()]
                 warn(
                     f"Station {moved} has several values of {name!r}, so each row is kept as an "
@@ -173,4 +213,5 @@ def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) ->
         "station",
         codes,
     )
+    table = table.set_coords(spatial)
     return table.rename_dims({ROW: "point"}) if ROW in table.dims else table

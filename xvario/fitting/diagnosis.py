@@ -19,10 +19,27 @@ Findings = list[tuple[FitStatus, Array, str]]
 
 _SIGNIFICANT = 3.5  # standard errors
 
-NO_STRUCTURE = (
-    "The fit found no spatial structure: a pure nugget explains the data about as well, so "
-    "kriging will do little better than the mean. Look at shorter lags, or use more data."
-)
+_MOSTLY_NUGGET = 0.9
+
+
+def structure_findings(model: Model, is_doubtful: Array) -> Findings:
+    """Where a pure nugget explains the data about as well, say what this model makes of them."""
+    with np.errstate(invalid="ignore"):
+        is_level = np.asarray(sum(model._spatial_nuggets().values()) >= _MOSTLY_NUGGET * model.sill)
+    return [
+        (
+            FitStatus.NO_STRUCTURE,
+            is_doubtful & is_level,
+            "The fit found no spatial structure: the model is nearly a pure nugget, so kriging "
+            "will do little better than the mean. Look at shorter lags, or use more data.",
+        ),
+        (
+            FitStatus.NO_STRUCTURE,
+            is_doubtful & ~is_level,
+            "The data show no spatial structure beyond their sampling error, so that of this model "
+            "is uncertain. Check it with cross_validate, look at shorter lags, or use more data.",
+        ),
+    ]
 
 
 def goodness(table: FlatVariogram, curve: Array, weights: Array) -> dict[str, Array]:

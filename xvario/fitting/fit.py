@@ -210,7 +210,7 @@ def _conclude(result: _Fit) -> Model:
         [
             (FitStatus.EMPTY, empty, "There are no pairs, so the parameters are NaN."),
             (FitStatus.CONSTANT, constant, "The values are constant, so the sill is 0."),
-            (FitStatus.NO_STRUCTURE, flat, diagnosis.NO_STRUCTURE),
+            *diagnosis.structure_findings(search.build(values), flat),
             (
                 FitStatus.TOO_FEW_BINS,
                 used < len(search.free),

@@ -18,7 +18,8 @@ from xvario.fitting.templates import ModelLike, Template, templates
 from xvario.geometry.separation import Ruler
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import Drift, DriftLike
-from xvario.inputs.field import Companion, Data, Field, expand, read_field
+from xvario.inputs.field import Companion, Data, Field, expand, read_field, value_units
+from xvario.inputs.repeats import warn_of_merging
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.setup import planning
@@ -96,6 +97,7 @@ def fit_likelihood(
     """
     restricted = choose("method", method, ("reml", "ml")) == "reml"
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
+    warn_of_merging(field)
     pooled = as_list(pool)
     if not set(pooled) <= set(field.kept):
         raise ValueError(f"pool={pool!r} must be among the dimensions {listing(field.kept)}.")
@@ -140,7 +142,9 @@ def fit_likelihood(
     result = _conclude(searches[best], maxima[best], noise, has_values, scales, field, kept, name)
     return diagnosis.announce(
         result._copy(
-            provenance=Provenance(space.kind, space.units, str(fitted) if fitted else None)
+            provenance=Provenance(
+                space.kind, space.units, str(fitted) if fitted else None, value_units([field])
+            )
         )
     )
 
@@ -166,7 +170,7 @@ def _observations(
     columns = ObservedColumns(
         values=field.values,
         errors=field.companion("error_variance", 0.0 if error_variance is None else error_variance),
-        drift=Drift.parse(drift, locations).columns(field),
+        drift=Drift.parse(drift, locations, field.dataset).columns(field),
     )
     excerpt = gathering.read_excerpt(
         embedding,
@@ -250,10 +254,9 @@ def _conclude(
     findings = [
         (FitStatus.EMPTY, ~has_values, "There are no values, so the parameters are NaN."),
         (FitStatus.CONSTANT, constant, "The values are constant or too few, so the sill is 0."),
-        (
-            FitStatus.NO_STRUCTURE,
+        *diagnosis.structure_findings(
+            search.build(values),
             (heights - noise < _SIGNIFICANT_GAIN) & (not isinstance(search.model, Nugget)),
-            diagnosis.NO_STRUCTURE,
         ),
         *diagnosis.parameter_findings(search, values, scales),
         (FitStatus.NOT_CONVERGED, ~converged, "The search did not converge."),

@@ -38,7 +38,9 @@ class FlatVariogram:
         attrs = self.empirical.attrs
         unit = attrs.get("time_unit" if attrs.get("geometry") == "time" else "distance_units")
         geometry = None if "metric" in attrs else attrs.get("geometry")
-        return Provenance(geometry, unit, attrs.get("transform"))
+        return Provenance(
+            geometry, unit, attrs.get("transform"), attrs.get("value_units"), attrs.get("metric")
+        )
 
     @property
     def scales(self) -> Scales:

@@ -18,6 +18,15 @@ def is_builtin(metric: MetricLike) -> bool:
     return metric is None or metric in ("euclidean", *GREAT_CIRCLE)
 
 
+def is_named(metric: str) -> bool:
+    """Whether the name alone is enough to measure with."""
+    try:
+        scipy.spatial.distance.cdist(np.eye(3, 2), np.eye(3, 2), metric)
+    except ValueError:
+        return False
+    return True
+
+
 @dataclass(frozen=True, eq=False)
 class DistanceMetric:
     """A name from `scipy.spatial.distance`, or a function of two coordinate vectors."""

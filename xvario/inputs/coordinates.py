@@ -14,7 +14,8 @@ from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
 from xvario.inputs.crs import GridMapping, find_grid_mapping
-from xvario.runtime.errors import listing
+from xvario.runtime.chunks import is_lazy
+from xvario.runtime.errors import is_default_fill, listing
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -119,7 +120,7 @@ def find_locations(
     else:
         names = (coords,) if isinstance(coords, str) else tuple(coords)
         _check_given(dataset, name, names)
-    axes = tuple(dataset.variables[each].to_base_variable() for each in names)
+    axes = tuple(_written(dataset.variables[each].to_base_variable()) for each in names)
     roles = [role(each, axis, mapping) for each, axis in zip(names, axes, strict=True)]
     if roles[:2] == ["x", "y"] and mapping and mapping.kind == Sphere.kind:
         angles_too = any(role(*item) == "lon" for item in dataset.variables.items())
@@ -128,6 +129,7 @@ def find_locations(
     rotated = geographic and roles[0] == "rlon"
     space: Space
     if geographic:
+        axes = tuple(map(_in_degrees, axes))
         space = Sphere(names, pole=mapping.pole if rotated and mapping else None)
     else:
         space = Plane(names, _planar_units(names, axes, roles, mapping))
@@ -135,6 +137,19 @@ def find_locations(
     owners = [dataset.variables[name]] if name else dataset.data_vars.values()
     order = next((owner.dims for owner in owners if set(spanned) <= set(owner.dims)), spanned)
     return Locations(space, axes, tuple(dim for dim in order if dim in spanned), mapping, rotated)
+
+
+def _written(axis: xr.Variable) -> xr.Variable:
+    if is_lazy(axis) or axis.dtype.kind != "f" or not is_default_fill(axis.data).any():
+        return axis
+    return axis.copy(data=np.where(is_default_fill(axis.data), np.nan, axis.data))
+
+
+def _in_degrees(angle: xr.Variable) -> xr.Variable:
+    if units.canonical(angle.attrs.get("units")) != "radians":
+        return angle
+    degrees = np.degrees(angle.data.astype(np.float64))
+    return xr.Variable(angle.dims, degrees, {**angle.attrs, "units": "degrees"})
 
 
 def _usable(dataset: xr.Dataset, name: str | None) -> dict[str, xr.Variable]:

@@ -59,7 +59,17 @@ class GridMapping:
             return True
         if self.variable().identical(other.variable()):
             return True
-        return bool(_parse(self.attrs).equals(_parse(other.attrs), ignore_axis_order=True))
+        return bool(parse_crs(self.attrs).equals(parse_crs(other.attrs), ignore_axis_order=True))
+
+
+WGS84 = GridMapping(
+    "crs",
+    {
+        "grid_mapping_name": "latitude_longitude",
+        "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+        'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+    },
+)
 
 
 def find_grid_mapping(dataset: xr.Dataset, name: str | None = None) -> GridMapping | None:
@@ -74,7 +84,7 @@ def find_grid_mapping(dataset: xr.Dataset, name: str | None = None) -> GridMappi
     return None
 
 
-def _parse(attrs: Attrs) -> Foreign:
+def parse_crs(attrs: Attrs) -> Foreign:
     try:
         pyproj = require("pyproj", "crs")
     except ImportError as error:
@@ -88,7 +98,7 @@ def _parse(attrs: Attrs) -> Foreign:
         raise ValueError(f"The grid mapping {dict(attrs)} is not a valid CRS: {error}") from error
 
 
-def _native_per_unit(crs: Foreign, unit: str | None) -> float:
+def native_per_unit(crs: Foreign, unit: str | None) -> float:
     if crs.is_geographic or unit not in units.METRES:
         return 1.0
     return float(units.METRES[unit] / crs.axis_info[0].unit_conversion_factor)
@@ -104,14 +114,12 @@ class Reprojection:
     destination_units: str | None
 
     def __call__(self, east: Array, north: Array) -> tuple[Array, Array]:
-        source, destination = _parse(self.source), _parse(self.destination)
+        source, destination = parse_crs(self.source), parse_crs(self.destination)
         transformer = require("pyproj", "crs").Transformer.from_crs(
             source, destination, always_xy=True
         )
         given = np.array(np.broadcast_arrays(east, north), dtype=np.float64)
-        moved = np.array(
-            transformer.transform(*given * _native_per_unit(source, self.source_units))
-        )
+        moved = np.array(transformer.transform(*given * native_per_unit(source, self.source_units)))
         moved[~np.isfinite(moved)] = np.nan
-        moved /= _native_per_unit(destination, self.destination_units)
+        moved /= native_per_unit(destination, self.destination_units)
         return moved[0], moved[1]

@@ -13,9 +13,10 @@ import numpy as np
 import xarray as xr
 
 from xvario.geometry.space import Ranges, Space
+from xvario.inputs.classes import ClassIndicator, classes_in, is_categorical
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
-from xvario.inputs.field import Field, elementwise
+from xvario.inputs.field import Companion, Field, elementwise
 from xvario.runtime.errors import as_list
 from xvario.runtime.types import Array, Numeric
 
@@ -50,14 +51,22 @@ def _circles_globe(space: Space, ranges: Ranges) -> bool:
 
 @dataclass(frozen=True)
 class Drift:
-    """`functions` take the coordinates, east first; `names` are variables."""
+    """`functions` take the coordinates, east first, and `names` are variables of numbers.
+
+    A variable of `classes` gives each its own mean. Their indicators add up to the intercept,
+    which every solver allows for.
+    """
 
     functions: tuple[OfCoordinates, ...] = ()
     names: tuple[str, ...] = ()
     description: str | None = None
+    classes: tuple[ClassIndicator, ...] = ()
 
     @classmethod
-    def parse(cls, drift: DriftLike, locations: Locations, argument: str = "drift") -> Self:
+    def parse(
+        cls, drift: DriftLike, locations: Locations, *sources: xr.Dataset, argument: str = "drift"
+    ) -> Self:
+        """A variable is looked up in the first of `sources` that has it."""
         if drift is None:
             return cls()
         terms = as_list(drift)
@@ -87,19 +96,44 @@ class Drift:
             functions += [_Monomial(space, ranges, factors) for factors in dict.fromkeys(products)]
         names = tuple(word for word in words if word not in (*_DEGREES, *space.names))
         labels = [str(getattr(term, "__name__", term)) for term in terms]
-        return cls(tuple(functions), names, ", ".join(labels))
+        classes = [each for name in names for each in _indicators(name, sources)]
+        names = tuple(name for name in names if all(each.name != name for each in classes))
+        return cls(tuple(functions), names, ", ".join(labels), tuple(classes))
 
     def __bool__(self) -> bool:
-        return bool(self.functions or self.names)
+        return bool(self.terms)
 
     @property
-    def terms(self) -> tuple[DriftTerm, ...]:
-        return (*self.functions, *self.names)
+    def variables(self) -> list[str]:
+        return [*self.names, *(each.name for each in self.classes)]
+
+    @property
+    def terms(self) -> tuple[DriftTerm | ClassIndicator, ...]:
+        return (*self.functions, *self.names, *self.classes)
 
     def columns(self, field: Field) -> list[xr.Variable]:
         """Each term at the observations."""
-        evaluated = [at_coordinates(function, field.coordinates()) for function in self.functions]
-        return [*evaluated, *(field.companion("drift", name) for name in self.names)]
+        return [at_observations(field, "drift", term) for term in self.terms]
+
+
+def _indicators(name: str, sources: Sequence[xr.Dataset]) -> list[ClassIndicator]:
+    variable = next((each.variables[name] for each in sources if name in each.variables), None)
+    if variable is None or not is_categorical(variable):
+        return []
+    levels = tuple(classes_in(variable))
+    return [ClassIndicator(name=name, level=level, levels=levels) for level in levels]
+
+
+def at_observations(
+    field: Field, argument: str, term: Companion | OfCoordinates | ClassIndicator
+) -> xr.Variable:
+    if isinstance(term, ClassIndicator):
+        return field.companion(argument, term.of(field.dataset, "the data"))
+    return (
+        at_coordinates(term, field.coordinates())
+        if callable(term)
+        else field.companion(argument, term)
+    )
 
 
 @dataclass(frozen=True)

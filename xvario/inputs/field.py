@@ -1,7 +1,7 @@
 """One variable, with its dimensions sorted into space and the rest."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias, TypeVar
 
@@ -11,10 +11,12 @@ import xarray as xr
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locations, role
+from xvario.inputs.decoding import decoded, valid_only
 from xvario.inputs.layouts import as_dataset
-from xvario.inputs.times import find_time
+from xvario.inputs.stations import Relocations, with_fixed_sites
+from xvario.inputs.times import CALENDAR_FIELDS, find_time, is_calendar, wall_clock
 from xvario.runtime.chunks import in_blocks, is_lazy
-from xvario.runtime.errors import as_list, listing
+from xvario.runtime.errors import as_list, check_finite, listing
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.graph import broadcast_beside
 from xvario.runtime.types import Array, Attrs, ChunkSizes, Numeric
@@ -38,6 +40,7 @@ class Field:
     name: str
     values: xr.Variable
     locations: Locations
+    relocations: Relocations | None = None
 
     @property
     def attrs(self) -> Attrs:
@@ -111,7 +114,9 @@ def read_field(
     coords: Names = None,
     metric: MetricLike = None,
     kind: str | None = None,
+    own_times: bool = False,
 ) -> Field:
+    """With `own_times`, the caller relates observations across time, wherever each was made."""
     dataset = as_dataset(data)
     name = choose_variable(dataset, var, coords)
     values = dataset.variables[name].to_base_variable()
@@ -119,8 +124,10 @@ def read_field(
         raise ValueError(f"{name!r} holds {values.dtype} values. Convert it to real numbers.")
     if values.size == 0:
         raise ValueError(f"{name!r} is empty: its sizes are {dict(values.sizes)}.")
+    given = values if is_lazy(values) else values.compute()
+    if (values := valid_only(given, name)) is not given:
+        dataset = dataset.assign({name: values})
     if not is_lazy(values):
-        values = values.compute()
         check_finite(values.data, repr(name))
     locations = find_locations(dataset, name, coords=coords, metric=metric, kind=kind)
     if not locations.dims:
@@ -132,24 +139,15 @@ def read_field(
         locations = replace(
             locations, coordinates=tuple(loaded[key].to_base_variable() for key in axes)
         )
-    return _with_fixed_stations(Field(dataset, name, values, locations))
+    fixed, locations, moves = with_fixed_sites(dataset, name, locations, may_split=not own_times)
+    return Field(
+        fixed, name, values if fixed is dataset else fixed.variables[name], locations, moves
+    )
 
 
-def _with_fixed_stations(field: Field) -> Field:
-    """Concatenating files repeats the stations' coordinates at every step, but time is no space."""
-    locations, axes = field.locations, field.locations.coordinates
-    if "time" not in locations.dims or len(locations.dims) < 2 or is_lazy(*axes):
-        return field
-    if "time" in locations.space.names or not all("time" in axis.dims for axis in axes):
-        return field
-    if any((axis.max("time") > axis.min("time")).any() for axis in axes):
-        return field
-    values = field.values.where(sum(axes[1:], start=axes[0]).notnull())
-    fixed = tuple(axis.max("time", keep_attrs=True) for axis in axes)
-    dataset = field.dataset.assign(dict(zip(locations.space.names, fixed, strict=True)))
-    dataset[field.name] = values.dims, values.data, field.attrs
-    dims = tuple(dim for dim in locations.dims if dim != "time")
-    return Field(dataset, field.name, values, replace(locations, coordinates=fixed, dims=dims))
+def value_units(fields: Sequence[Field]) -> str | None:
+    stated = [str(field.attrs.get("units", "")) for field in fields]
+    return ", ".join(stated) if any(stated) else None
 
 
 def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) -> str:
@@ -200,14 +198,6 @@ def values_at(field: Field, positions: Array, most_steps: int) -> Array:
     return np.atleast_2d(field.values[index].transpose(..., "_site").values.astype(np.float64))
 
 
-def check_finite(values: Array, what: str) -> None:
-    if values.dtype.kind == "f" and np.isinf(values).any():
-        raise ValueError(
-            f"{what} has infinite values. Mark them as missing first: "
-            "data.where(np.isfinite(data))."
-        )
-
-
 def resolve(argument: str, value: Companion, dataset: xr.Dataset, place: str) -> xr.Variable:
     """A number, the name of a variable, or a DataArray that is aligned with `dataset` by label."""
     if isinstance(value, str):
@@ -215,9 +205,9 @@ def resolve(argument: str, value: Companion, dataset: xr.Dataset, place: str) ->
             raise ValueError(
                 f"{argument}={value!r} is not in {place}, which has {listing(dataset.variables)}."
             )
-        value = dataset.variables[value].to_base_variable()
+        value = valid_only(dataset.variables[value].to_base_variable(), value)
     elif isinstance(value, xr.DataArray):
-        value = align(value, dataset, argument).variable.to_base_variable()
+        value = valid_only(align(value, dataset, argument).variable.to_base_variable(), argument)
     elif not isinstance(value, xr.Variable):
         if np.ndim(value):
             raise ValueError(f"{argument} must be a number, a variable's name or a DataArray.")
@@ -227,8 +217,24 @@ def resolve(argument: str, value: Companion, dataset: xr.Dataset, place: str) ->
     return value.astype(np.float64)
 
 
-def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
-    """Select the labels of `dataset` from `array`, along the dimensions that they share."""
+def align(
+    array: xr.DataArray, dataset: xr.Dataset, what: str, across: Collection[Hashable] = ()
+) -> xr.DataArray:
+    """Select the labels of `dataset` from `array`, along the dimensions that they share.
+
+    A dimension such as ``month`` gives each step the entry of its group, unless the steps are
+    `across` those that one value must serve.
+    """
+    array = decoded(array.to_dataset(name="_aligned"))["_aligned"]
+    for dim in set(array.indexes) - set(dataset.dims):
+        groups = group_labels(dataset, dim)
+        if groups is not None and not set(groups.dims) & {*across, *array.dims}:
+            chosen = select_labels(array, dim, pd.Index(groups.values.ravel()), what).drop_vars(
+                [dim]
+            )
+            array = chosen.isel(
+                {dim: xr.Variable(groups.dims, np.arange(groups.size).reshape(groups.shape))}
+            )
     for dim in array.dims:
         array = at_scalar_label(array, dim, dataset)
         if dim in array.dims and dim in dataset.coords and dataset[dim].ndim == 0:
@@ -242,6 +248,18 @@ def align(array: xr.DataArray, dataset: xr.Dataset, what: str) -> xr.DataArray:
                 f"but {dataset.sizes[dim]} are needed."
             )
     return array
+
+
+def group_labels(dataset: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """A coordinate of that name, or else that part of the dates, in their own time zone."""
+    if name in dataset.coords:
+        return dataset.variables[name]
+    time = find_time(dataset) if name in CALENDAR_FIELDS else None
+    if time is None or not is_calendar(dataset.variables[time]):
+        return None
+    stamps = dataset.variables[time]
+    local = xr.DataArray(wall_clock(stamps.values, stamps.attrs.get("time_zone")), dims=stamps.dims)
+    return getattr(local.dt.isocalendar() if name == "week" else local.dt, str(name)).variable
 
 
 def at_scalar_label(source: Labelled, dim: Hashable, dataset: xr.Dataset) -> Labelled:
@@ -280,7 +298,8 @@ def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Numeric:
 
 def chunked(variable: xr.Variable, chunks: ChunkSizes) -> xr.Variable:
     """The variable in these chunks, so that arithmetic on it stays lazy."""
-    return variable.to_base_variable().chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
+    along = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
+    return variable.to_base_variable().copy(deep=False, data=in_blocks(variable.data, along))
 
 
 def elementwise(

@@ -6,11 +6,13 @@ from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xvario.geometry.space import Ranges
 from xvario.inputs.coordinates import Locations, Names, find_locations, role
+from xvario.inputs.decoding import from_pandas
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data
 from xvario.inputs.layouts import as_dataset
@@ -102,7 +104,7 @@ def grid(
             attrs.setdefault("units", _ANGLE_UNITS[angle])
         labels[name] = (name, np.linspace(ranges[index][0], ends[index], counts[index]), attrs)
     if time is not None:
-        labels["time"] = ("time", _stamps(time))
+        labels["time"] = ("time", *_stamps(time))
     mask = xr.Variable(space.names[::-1], _all_true(space.names[::-1], counts[::-1], chunks))
     mapping = locations.mapping
     if mapping and (locations.rotated or mapping.kind == space.kind):
@@ -177,9 +179,12 @@ def _cover(
     return counts, ends
 
 
-def _stamps(time: ArrayLike) -> Array:
-    stamps = np.atleast_1d(np.asarray(time))
-    return stamps.astype("datetime64[ns]") if stamps.dtype.kind == "U" else stamps
+def _stamps(time: ArrayLike) -> tuple[Array, Attrs]:
+    stamps, attrs = np.atleast_1d(np.asarray(time)), inherited(getattr(time, "attrs", {}))
+    if stamps.dtype.kind == "U":
+        return stamps.astype("datetime64[ns]"), attrs
+    values, zone = from_pandas(pd.Index(time if np.ndim(time) and not attrs else stamps))
+    return values, attrs | zone
 
 
 def _all_true(dims: tuple[str, ...], shape: list[int], chunks: ChunksLike) -> Array | da.Array:

@@ -7,12 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from xvario.inputs.coordinates import role
+from xvario.inputs.decoding import decoded, from_pandas
 from xvario.inputs.times import find_time
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import require
 from xvario.runtime.types import Array, Attrs
-
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 # Series become a table unless that would have this many cells, and be mostly empty.
 _TABLE_CELLS = 20_000_000
@@ -31,32 +30,23 @@ def as_dataset(data: object, argument: str = "data") -> xr.Dataset:
             f"not {type(data).__name__}."
         )
     dataset = data
-    for step in (_decode, _drop_single_band, _unstack_indexes, _split_points, _unpack_series):
+    for step in (_unstack_indexes, decoded, _drop_single_band, _split_points, _unpack_series):
         dataset = step(dataset)
     return _drop_empty_chunks(dataset)
 
 
 def _from_frame(table: pd.DataFrame) -> xr.Dataset:
-    columns = {str(name): xr.Variable("point", np.asarray(table[name])) for name in table}
+    columns = {str(name): xr.Variable("point", *from_pandas(table[name])) for name in table}
     if hasattr(table, "active_geometry_name") and table.active_geometry_name:
         columns[table.active_geometry_name].attrs["crs"] = table.crs
-    return xr.Dataset(columns)
-
-
-def _decode(dataset: xr.Dataset) -> xr.Dataset:
-    packed = {
-        name: xr.Variable(variable.dims, variable.data, variable.attrs)
-        for name, variable in dataset.variables.items()
-        if variable.dtype.kind in "iuf" and any(key in variable.attrs for key in _PACKING)
-    }
-    if not packed:
-        return dataset
-    decoded = xr.decode_cf(
-        xr.Dataset(packed), decode_times=False, decode_timedelta=False, decode_coords=False
-    )
-    for name in packed:
-        decoded[name].encoding.update(dataset[name].encoding)
-    return dataset.assign({name: decoded.variables[name] for name in packed})
+    has_time, labels = any(each.dtype.kind == "M" for each in columns.values()), {}
+    for number, name in enumerate(table.index.names):
+        level = xr.Variable("point", *from_pandas(table.index.get_level_values(number)))
+        is_time = level.dtype.kind == "M"
+        name = name or ("time" if is_time else table.index.nlevels > 1 and f"level_{number}")
+        if name and str(name) not in columns and not (is_time and has_time):
+            labels[str(name)] = level
+    return xr.Dataset(columns, labels)
 
 
 def _drop_single_band(dataset: xr.Dataset) -> xr.Dataset:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvario.inputs.field import check_finite, expand
+from xvario.inputs.field import expand
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import block_indices, fit_chunks, follow_chunks, is_lazy
+from xvario.runtime.errors import check_finite
 from xvario.runtime.graph import Graph, token, unpack
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array

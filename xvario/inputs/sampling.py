@@ -14,7 +14,7 @@ from xvario.runtime.types import Array
 
 
 def sample_at(
-    locations: Locations, target: Target, variable: xr.Variable, name: str
+    locations: Locations, target: Target, variable: xr.Variable, name: str, *, nearest: bool = False
 ) -> xr.Variable:
     """Interpolate linearly on a rectilinear target, and take the nearest cell of another grid."""
     grid = target.locations
@@ -30,6 +30,9 @@ def sample_at(
         corners, inside = _bilinear(places, grid)
     else:
         corners, inside = _nearest(places, locations, target)
+    if nearest:
+        heaviest = np.argmax([weights for _, weights in corners], axis=0)
+        corners = [(index, 1.0 * (heaviest == k)) for k, (index, _) in enumerate(corners)]
     if outside := int((~inside & ~np.isnan(sum(places))).sum()):
         warn(f"{outside} observations lie outside the target, have no {name!r}, and are left out.")
     renamed = {dim: f"_{dim}" for dim in grid.dims}  # the data may use the same names

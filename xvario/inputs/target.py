@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,12 +13,14 @@ from xvario.geometry import sphere
 from xvario.geometry.metric import MetricLike
 from xvario.geometry.space import Sphere
 from xvario.inputs.coordinates import Locations, Names, find_locations
-from xvario.inputs.crs import LONGITUDE_LATITUDE, Reprojection
+from xvario.inputs.crs import LONGITUDE_LATITUDE, WGS84, GridMapping, Reprojection
 from xvario.inputs.field import Data, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
 from xvario.inputs.metadata import clean_labels
 from xvario.runtime.chunks import is_lazy
+from xvario.runtime.errors import warn
+from xvario.runtime.execution import load_coordinates
 from xvario.runtime.types import Array, Attrs, ChunkSizes
 
 Conversion = Callable[[Array, Array], tuple[Array, Array]]
@@ -37,11 +39,21 @@ class Target:
     def is_lazy(self) -> bool:
         return is_lazy(*self.dataset.variables.values())
 
-    @property
+    @cached_property
     def mask(self) -> xr.Variable | None:
+        """0 and NaN are skipped; but where NaN surrounds numbered regions, 0 is one of them."""
         mask = self.dataset.variables.get("mask")
         if mask is None or mask.dtype == bool:
             return mask
+        tests = {"zero": mask == 0, "numbered": (mask > 1) & (mask % 1 == 0), "gaps": mask.isnull()}
+        has = load_coordinates(xr.Dataset({name: each.any() for name, each in tests.items()}))
+        if mask.attrs.get("standard_name") == "region" or (has.numbered and has.gaps):
+            return mask.notnull()
+        if has.numbered and has.zero:
+            warn(
+                "The target's mask numbers several regions, and its region 0 is skipped. Make the "
+                "mask true where values are wanted, as in mask >= 0 or mask > 0."
+            )
         return mask.notnull() & (mask != 0)
 
     def chunk_sizes(self) -> dict[Hashable, int]:
@@ -72,12 +84,27 @@ class Target:
         names = dict.fromkeys([*self.dataset.coords, *self.locations.space.names])
         labels = {n: variables[n] for n in names if set(variables[n].dims) <= set(dims)}
         labels = {n: chunked(v, chunks) if is_lazy(v) else v for n, v in labels.items()}
-        if mapping := self.locations.mapping:
+        if mapping := self._mapping:
             labels[mapping.name] = mapping.variable()
-        return clean_labels(labels)
+        labels = clean_labels(labels)
+        for name, axis in zip(self.locations.space.names, "XY" * self._is_raster, strict=False):
+            labels[name].attrs.setdefault("axis", axis)
+        return labels
+
+    @property
+    def _is_raster(self) -> bool:
+        return self.locations.is_rectilinear and len(self.locations.dims) > 1
+
+    @property
+    def _mapping(self) -> GridMapping | None:
+        """A raster of longitudes and latitudes needs one too, or a GIS cannot place it."""
+        locations = self.locations
+        is_global = isinstance(locations.space, Sphere) and not locations.rotated
+        is_plain = is_global and self._is_raster and "crs" not in self.dataset.coords
+        return locations.mapping or (WGS84 if is_plain else None)
 
     def mapping_attrs(self) -> dict[str, str]:
-        mapping = self.locations.mapping
+        mapping = self._mapping
         return {"grid_mapping": mapping.name} if mapping else {}
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
@@ -36,6 +36,10 @@ _SPELLINGS = {
     "H": "h",
 }
 _NAMES = ("time", "t", "date", "datetime", "timestamp")
+CALENDAR_FIELDS = (
+    "year", "season", "quarter", "month", "week", "day", "dayofyear", "day_of_year", "dayofweek",
+    "day_of_week", "weekday", "hour", "minute", "second",
+)  # fmt: skip
 
 
 def time_unit(unit: str | None) -> str | None:
@@ -96,6 +100,40 @@ def target_time(dataset: xr.Dataset) -> xr.Variable:
     return dataset.variables[name]
 
 
+def wall_clock(stamps: Array, zone: str | None) -> Array:
+    """Dates in UTC as the clocks of a time zone show them."""
+    if zone is None or stamps.dtype.kind != "M":
+        return stamps
+    local = pd.DatetimeIndex(stamps.ravel(), tz="UTC").tz_convert(zone).tz_localize(None)
+    return local.to_numpy().reshape(stamps.shape)
+
+
+def spelt_like(time: xr.Variable, like: xr.Variable) -> xr.Variable:
+    """A target's times in the data's terms, where either are numbers with a unit."""
+    ours, theirs = (str(v.attrs.get("units", "")) * (v.dtype.kind in "iuf") for v in (like, time))
+    if ours == theirs:
+        return time
+    if " since " not in ours + theirs:
+        ratio = unit_ratio(_SPELLINGS.get(theirs), _SPELLINGS.get(ours))
+        return time if ratio == 1 else xr.Variable(time.dims, time.values * ratio, like.attrs)
+    if not all(" since " in unit or is_calendar(v) for unit, v in ((ours, like), (theirs, time))):
+        if ours and theirs and _SPELLINGS.get(ours.split()[0]) != _SPELLINGS.get(theirs.split()[0]):
+            raise ValueError(f"The data's times are in {ours!r}, but the target's in {theirs!r}.")
+        return time
+    dates = xr.decode_cf(xr.Dataset({"dates": time.to_base_variable()})).variables["dates"]
+    if not ours:
+        return dates
+    import cftime
+
+    stamps = (
+        dates.values
+        if dates.dtype == object
+        else dates.values.astype("datetime64[us]").astype(object)
+    )
+    numbers = cftime.date2num(stamps, ours, like.attrs.get("calendar", "standard"))
+    return xr.Variable(time.dims, np.asarray(numbers, dtype=np.float64), like.attrs)
+
+
 def is_duration(value: object) -> bool:
     return isinstance(value, str | np.timedelta64 | datetime.timedelta)
 
@@ -145,11 +183,15 @@ def _calendar_anchor(distinct: Array) -> _Anchor | None:
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Reads stamps as the number of `unit` since the first of `stamps`, the data's own."""
+    """Reads stamps as the number of `unit` since the first of `stamps`, the data's own.
+
+    Stamps at one time of day in their `zone` are whole days apart, daylight saving or not.
+    """
 
     unit: str | None
     stamps: Array  # distinct and sorted
     numeric_unit: str | None = None
+    zone: str | None = None
 
     @classmethod
     def of(cls, time: xr.Variable, *, calendar_steps: bool = True) -> Self:
@@ -166,6 +208,11 @@ class Clock:
         if stamps.dtype.kind in "iuf":
             unit = _SPELLINGS.get(str(time.attrs.get("units", "")).partition(" since ")[0])
             return cls(unit, stamps, unit)
+        if (zone := time.attrs.get("time_zone")) and stamps.dtype.kind == "M":
+            local = wall_clock(stamps, zone)
+            if len(np.unique(local - local.astype("datetime64[D]"))) == 1 < len(stamps):
+                unit = cls.of(xr.Variable("time", local), calendar_steps=calendar_steps).unit
+                return cls(unit, stamps, zone=zone)
         if calendar_steps and is_calendar(stamps) and (anchor := _calendar_anchor(stamps)):
             return cls(anchor.unit, stamps)
         seconds = _seconds(stamps, stamps[0])
@@ -178,11 +225,14 @@ class Clock:
                 "The data have dates, but the model has no time unit. Give it one, "
                 "such as time_unit='D'."
             )
-        return type(self)(unit, self.stamps, self.numeric_unit)
+        return replace(self, unit=unit)
 
     def read(self, stamps: ArrayLike) -> Array:
         """Missing stamps are read as NaN."""
         stamps = np.asarray(stamps)
+        if self.zone:
+            local = replace(self, zone=None, stamps=wall_clock(self.stamps, self.zone))
+            return local.read(wall_clock(stamps, self.zone))
         known = ~pd.isna(stamps)
         numbers = np.full(stamps.shape, np.nan)
         if known.any():

@@ -1,4 +1,4 @@
-"""Just enough about units to keep metres, kilometres and degrees apart."""
+"""Just enough about units to keep metres, kilometres and degrees apart, and to notice others."""
 
 import re
 
@@ -10,6 +10,13 @@ _SPELLINGS = {
     "ft": ("foot", "feet"),
     "us-ft": ("us survey foot", "us_survey_foot", "us_survey_feet"),
     "degrees": ("degree", "deg", "°"),
+    "radians": ("radian", "rad"),
+    "d": ("day", "days"),
+    "h": ("hr", "hour", "hours"),
+    "s": ("sec", "second", "seconds"),
+    "%": ("percent",),
+    "hPa": ("hpa", "mbar", "mb", "millibar"),
+    "dbar": ("decibar", "decibars", "db"),
 }
 _CANONICAL = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words)}
 
@@ -19,6 +26,21 @@ METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "us-ft": 12
 def canonical(units: object) -> str | None:
     text = str(units or "").strip()
     return _CANONICAL.get(text.lower(), text) or None
+
+
+def same_scale(first: str, second: str) -> bool:
+    """Whether a difference is the same number in both, as in "mm/day" and "mm d-1", or K and °C."""
+    return _factors(first) == _factors(second)
+
+
+def _factors(units: str) -> set[tuple[str | None, int]]:
+    kelvin = r"(?i)(?:deg(?:rees?)?[ _]?|°)(?:celsius|kelvin|c|k)\b|celsius|kelvin|^c$"
+    text = re.sub(kelvin, "K", units.translate(str.maketrans("⁻¹²³", "-123")))
+    found = re.findall(
+        r"(/?)\s*([^\W\d]+|[%°]|[\d.]+(?:e-?\d+)?)\s*(?:\^|\*\*)?\s*([-+]?\d+)?", text
+    )
+    powers = {(canonical(word), int(power or 1) * (-1 if per else 1)) for per, word, power in found}
+    return powers - {("1", 1)}
 
 
 def squared(units: str) -> str:

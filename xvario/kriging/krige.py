@@ -75,6 +75,7 @@ def krige(
     drift
         Terms with unknown coefficients: ``"linear"``, ``"quadratic"``, functions of the
         coordinates, and names of variables. One that only a gridded target has is sampled from it.
+        Text, a pandas Categorical or a variable with ``flag_values`` gives each class its own mean.
     trend
         For regression kriging: a function of the coordinates, which is taken as given; or terms as
         for `drift`, which are fitted by least squares. The variance is that of the residuals.
@@ -88,7 +89,8 @@ def krige(
     quantiles
         Probabilities for which to add ``{name}_quantile``, for normal errors.
     variance
-        False skips the variance, which is most of the cost of global kriging.
+        False leaves the variance out. That saves most of the cost of global kriging, unless
+        quantiles or a lognormal mean need it.
     only_mean
         Predict the mean and drift alone, by generalised least squares.
     coords, metric
@@ -132,8 +134,8 @@ def _krige(destination: Destination, variance: bool, levels: Array | None) -> xr
     is_lognormal = (
         any(isinstance(each.transform, Log) for each in variables) and problem.model.is_bounded
     )
-    wanted = ["variance"] * (variance or levels is not None)
-    wanted += ["lagrange"] * (variance and is_lognormal and not problem.only_mean)
+    has_mean = is_lognormal and not problem.only_mean
+    wanted = ["variance"] * (variance or has_mean or levels is not None) + ["lagrange"] * has_mean
     wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
     asked = range(problem.predicted)
     pairs = list(itertools.combinations(asked, 2)) * variance

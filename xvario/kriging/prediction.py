@@ -19,8 +19,7 @@ from xvario.kriging.solvers.system import Status
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime.memory import ensure_fits
-from xvario.transforms.normalizers import Transform
-from xvario.transforms.predictive import PredictiveDistribution
+from xvario.transforms.predictive import BackTransform, PredictiveDistribution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,11 +32,9 @@ class Kriged:
     lagrange: xr.Variable | None = None
     neighbors: xr.Variable | None = None
 
-    def distribution(self, transform: Transform | None) -> PredictiveDistribution:
+    def distribution(self, back: BackTransform) -> PredictiveDistribution:
         assert self.variance is not None
-        return PredictiveDistribution(
-            centre=self.prediction, variance=self.variance, transform=transform
-        )
+        return PredictiveDistribution(centre=self.prediction, variance=self.variance, back=back)
 
 
 def predict(

@@ -1,5 +1,7 @@
 """Kriging results in the data's units, with their metadata."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -18,7 +20,7 @@ from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array, Attrs
 from xvario.transforms.normalizers import Indicator, Log, Transform
-from xvario.transforms.predictive import in_data_units
+from xvario.transforms.predictive import BackTransform
 
 # Each variable of a result, with its attributes.
 Described: TypeAlias = dict[str, tuple[xr.Variable, Attrs]]
@@ -71,18 +73,21 @@ def describe(
     name, attrs = field.name, value_attrs(field, transform)
     median = {"comment": "the back-transformed prediction, which estimates the median"}
     is_median = transform is not None and not isinstance(transform, Indicator)
-    outputs = {
-        name: (in_data_units(found.prediction, transform), attrs | (median if is_median else {}))
-    }
+    back = variable.back_transform
+    outputs = {name: (back(found.prediction), attrs | (median if is_median else {}))}
     if variance and found.variance is not None:
         outputs[f"{name}_variance"] = found.variance, variance_attrs(field, transform)
     outputs[f"{name}_status"] = found.status, status_attrs(name)
     if found.lagrange is not None and isinstance(transform, Log):
-        mean = found.distribution(transform).lognormal_mean(found.lagrange)
+        mean = found.distribution(back).lognormal_mean(found.lagrange)
         outputs[f"{name}_mean"] = mean, attrs | {"long_name": f"unbiased lognormal mean of {name}"}
     if levels is not None:
-        quantiles = found.distribution(transform).quantiles(xr.Variable("quantile", levels))
+        quantiles = found.distribution(back).quantiles(xr.Variable("quantile", levels))
         outputs[f"{name}_quantile"] = quantiles, attrs | {"long_name": f"quantile of {name}"}
+    mapped = [
+        outputs[key][0] for key in (name, f"{name}_mean", f"{name}_quantile") if key in outputs
+    ]
+    outputs[f"{name}_status"] = flag_overflow(found.status, back, mapped), status_attrs(name)
     if found.neighbors is not None:
         outputs[f"{name}_neighbors"] = found.neighbors, {"long_name": "number of observations used"}
     return outputs
@@ -90,7 +95,10 @@ def describe(
 
 def describe_covariance(pair: Sequence[ObservedVariable], found: Sequence[Kriged]) -> Described:
     """`found` is for each variable and their standardised sum, whose variance holds it twice."""
-    (a, b), (of_a, of_b, of_sum) = pair, (each.distribution(None).variance for each in found)
+    (a, b), (of_a, of_b, of_sum) = (
+        pair,
+        (each.distribution(BackTransform()).variance for each in found),
+    )
     covariance = (of_sum - of_a / a.spread**2 - of_b / b.spread**2) * (a.spread * b.spread / 2)
     names, stated = [v.field.name for v in pair], [v.field.attrs.get("units") for v in pair]
     unit = (
@@ -125,6 +133,23 @@ def to_dataset(
         {name: each for name, each in coords.items() if name not in outputs},
         metadata.settings(**problem.settings, **problem.plan.notes, **settings),
     )
+
+
+def flag_overflow(
+    status: xr.Variable, back: BackTransform, mapped: Sequence[xr.Variable]
+) -> xr.Variable:
+    """The status, flagged wherever any of these back-transformed values has overflowed."""
+    if not back.may_overflow:
+        return status
+    flags = (back.has_overflowed(each).any(set(each.dims) - set(status.dims)) for each in mapped)
+    overflowed = functools.reduce(operator.or_, flags)
+    if not is_lazy(overflowed) and overflowed.any():
+        warn(
+            f"Transforming back by {back.transform} overflows at {int(overflowed.sum()):,} "
+            "targets; their status says so. transform='normal-score' stays within the range of "
+            "the data."
+        )
+    return status.where(~overflowed, np.uint8(Status.OVERFLOW)).transpose(*status.dims)
 
 
 def warn_if_regularized(statuses: Sequence[xr.Variable]) -> None:

@@ -15,7 +15,7 @@ from xvario.inputs.field import Companion, Data
 from xvario.kriging import results
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.destination import onto_observations
-from xvario.kriging.setup.folds import FoldsLike, fold_labels
+from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
 from xvario.kriging.setup.options import KrigingOptions, MeanTerm, Neighborhood, PerVariable
 from xvario.kriging.setup.problem import KrigingProblem, pose
 from xvario.models.base import Model
@@ -23,7 +23,6 @@ from xvario.runtime import hashing
 from xvario.runtime.types import Attrs, Numeric
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.normalizers import Indicator
-from xvario.transforms.predictive import in_data_units
 
 
 def cross_validate(
@@ -98,7 +97,7 @@ def cross_validate(
             for each in problem.variables
         ]
         problem = replace(problem, variables=variables)
-        found = [_validate(problem, index, scheme) for index in range(problem.predicted)]
+        found = [_validate(problem, index, folds, scheme) for index in range(problem.predicted)]
         if len(found) == 1:
             return found[0]
         if len({tuple(each.sizes.items()) for each in found}) > 1:
@@ -112,20 +111,22 @@ def cross_validate(
     return results.for_each_model(run, model)
 
 
-def _validate(problem: KrigingProblem, index: int, scheme: Attrs) -> xr.Dataset:
+def _validate(problem: KrigingProblem, index: int, folds: FoldsLike, scheme: Attrs) -> xr.Dataset:
     variable, values = problem.variables[index], [each.field.values for each in problem.variables]
     field, transform = variable.field, variable.transform
     destination = onto_observations(problem, variable)
     (found,) = predict(destination, values, ["variance"], [(index,)])
     results.warn_if_regularized([found.status])
-    distribution, attrs = found.distribution(transform), results.value_attrs(field, transform)
+    distribution, attrs = (
+        found.distribution(variable.back_transform),
+        results.value_attrs(field, transform),
+    )
     observed = (
         field.values if isinstance(transform, Indicator) else field.dataset.variables[field.name]
     )
-    prediction, zscore = (
-        in_data_units(found.prediction, transform),
-        distribution.zscores(field.values, variable.errors),
-    )
+    prediction = variable.back_transform(found.prediction)
+    zscore = distribution.zscores(field.values, variable.errors)
+    status = results.flag_overflow(found.status, variable.back_transform, [prediction])
     unit = metadata.storable({"units": attrs.get("units")})
     outputs = {
         "observed": (observed.to_base_variable().astype(np.float64), attrs),
@@ -133,17 +134,18 @@ def _validate(problem: KrigingProblem, index: int, scheme: Attrs) -> xr.Dataset:
         "variance": (distribution.variance, results.variance_attrs(field, transform)),
         "residual": (observed - prediction, {"long_name": "observed minus predicted", **unit}),
         "zscore": (zscore, {"long_name": "standardised residual", "units": "1"}),
-        "status": (found.status, results.status_attrs(field.name)),
+        "status": (status, results.status_attrs(field.name)),
     }
     if variable.folds is not None and (
         scheme["folds"] is not None or scheme["block_size"] is not None
     ):
-        outputs["fold"] = variable.folds.astype(np.int64), {"long_name": "fold"}
+        outputs["fold"] = named_folds(field, folds, variable.folds), {"long_name": "fold"}
     outputs = {
         name: (each.transpose(..., *field.values.dims, missing_dims="ignore"), attrs)
         for name, (each, attrs) in outputs.items()
     }
-    return results.to_dataset(destination, outputs, {}, **scheme)
+    result = results.to_dataset(destination, outputs, {}, **scheme)
+    return field.relocations.restore(result) if field.relocations else result
 
 
 def summary(

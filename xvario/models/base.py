@@ -119,7 +119,7 @@ class Model(Value):
         nuggets = (p for p in self._records() if p.role is Role.NUGGET)
         return {p.key: self._value(p) for p in nuggets if p.domain is not Domain.TIME}
 
-    def _without_nugget(self) -> Self:
+    def _without_spatial_nugget(self) -> Self:
         """What is left in a mean over space, however small the block."""
         return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
 
@@ -166,20 +166,22 @@ class Model(Value):
         """The dimensions that the parameters run along."""
         return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
 
-    def sel(self, **labels: object) -> Self:
-        """The model of some steps, by label."""
-        return self._select("sel", labels)
+    def sel(self, indexers: Mapping[str, object] | None = None, /, **labels: object) -> Self:
+        """The model of some steps, by label. It takes xarray's ``method`` and ``tolerance``."""
+        return self._select("sel", {**(indexers or {}), **labels})
 
-    def isel(self, **positions: object) -> Self:
+    def isel(self, indexers: Mapping[str, object] | None = None, /, **positions: object) -> Self:
         """The model of some steps, by position."""
-        return self._select("isel", positions)
+        return self._select("isel", {**(indexers or {}), **positions})
 
     def _select(self, how: str, choice: dict[str, object]) -> Self:
+        known = ("method", "tolerance", "drop") if how == "sel" else ("drop",)
+        options = {key: choice.pop(key) for key in known if key in choice and key not in self.sizes}
         if unknown := set(choice) - set(self.sizes):
             raise ValueError(f"The model runs along {listing(self.sizes)}, not {listing(unknown)}.")
         return self._map_labelled(
             lambda value: getattr(value, how)(
-                {d: at for d, at in choice.items() if d in value.dims}
+                {d: at for d, at in choice.items() if d in value.dims}, **options
             )
         )
 

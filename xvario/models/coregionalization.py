@@ -105,8 +105,10 @@ class Coregionalization(Model):
         i, j = (variables.astype(np.intp) for variables in separation.ends(-1))
         return sum(np.array(sills)[i, j] * rho._covariance(separation) for rho, sills in self.terms)
 
-    def _without_nugget(self) -> Self:
-        return self._copy(terms=tuple((rho._without_nugget(), sills) for rho, sills in self.terms))
+    def _without_spatial_nugget(self) -> Self:
+        return self._copy(
+            terms=tuple((rho._without_spatial_nugget(), sills) for rho, sills in self.terms)
+        )
 
     def _anisotropies(self) -> list[Anisotropy]:
         return [each for rho, _ in self.terms for each in rho._anisotropies()]

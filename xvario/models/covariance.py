@@ -33,13 +33,14 @@ class PointModel(Protocol):
 
     def _generalised_covariance(self, separation: Separation) -> Numeric: ...
 
-    def _without_nugget(self) -> Self: ...
+    def _without_spatial_nugget(self) -> Self: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariance:
     """`among` holds between observations, and `towards` from them to the points of a target.
 
+    `towards` also holds within a target, and so sets its variance c₀.
     If `is_intrinsic`, both are -γ plus a constant.
     """
 
@@ -49,12 +50,14 @@ class Covariance:
     is_intrinsic: bool
 
     @classmethod
-    def of(cls, model: PointModel, ruler: Ruler, *, averaged: bool = False) -> Self:
-        """Targets that are `averaged` over a block lose the nugget."""
+    def of(cls, model: PointModel, ruler: Ruler, *, filters_nugget: bool = False) -> Self:
+        """With `filters_nugget`, targets lack the spatial nugget, as means over blocks do."""
         return cls(
             ruler=ruler,
             among=model._generalised_covariance,
-            towards=(model._without_nugget() if averaged else model)._generalised_covariance,
+            towards=(
+                model._without_spatial_nugget() if filters_nugget else model
+            )._generalised_covariance,
             is_intrinsic=not model.is_bounded,
         )
 

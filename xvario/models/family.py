@@ -27,6 +27,17 @@ from xvario.runtime.errors import listing
 from xvario.runtime.signatures import hide_annotations
 from xvario.runtime.types import Array, Attrs, Numeric
 
+_COMMON = ("range", "scale", "psill", "nugget", "anisotropy")
+
+# What a family knows of its own ρ, and a subclass with another one must not inherit.
+_CLOSED_FORMS = (
+    "_is_cheap",
+    "_known_range_factor",
+    "_unit_density",
+    "_wavenumber",
+    "_unit_integral",
+)
+
 _TABLE_ABOVE = 10_000  # values; for fewer, building a table does not pay
 
 
@@ -126,6 +137,11 @@ class CovarianceModel(Structure):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if taken := set(cls.shapes) & {*_COMMON, "sill", "var", "type"}:
+            raise TypeError(f"A shape cannot be called {listing(taken)}: every model has that.")
+        for name in _CLOSED_FORMS if "rho" in vars(cls) else ():
+            if name not in vars(cls) and not cls.__module__.startswith("xvario."):
+                setattr(cls, name, vars(CovarianceModel)[name])
         cls._shape_parameters = tuple(shape._named(name) for name, shape in cls.shapes.items())
         cls._numbers = (replace(SCALE, stand_in=RANGE), PSILL, NUGGET, *cls._shape_parameters)
         hide_annotations(CovarianceModel.__init__)
@@ -147,6 +163,10 @@ class CovarianceModel(Structure):
         defaults = {name: each.default for name, each in self.shapes.items()}
         self._set_checked([*self._shape_parameters, PSILL], {**defaults, **shape, "psill": psill})
         self._set_common(nugget, anisotropy)
+        if anisotropy and (shared := set(self.shapes) & set(anisotropy.parameters)):
+            raise ValueError(
+                f"The shape {listing(shared)} is a parameter of the anisotropy too. Rename it."
+            )
         if not type(self).__module__.startswith("xvario.") and not self._shape_is_labelled:
             self._check_rho()
         if scale is None:
@@ -165,7 +185,7 @@ class CovarianceModel(Structure):
                 "read-only: for a total sill s, pass psill=s - nugget."
             )
         if unknown := set(shape) - set(self.shapes):
-            known = ["range", "scale", "psill", "nugget", "anisotropy", *self.shapes]
+            known = [*_COMMON, *self.shapes]
             raise TypeError(f"{name} has no parameter {listing(unknown)}, but {listing(known)}.")
         if (range is None) == (scale is None):
             raise ValueError(

@@ -1,8 +1,9 @@
 """What a fitted model remembers. None of it counts when models are compared."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
+from xvario.inputs import units
 from xvario.models.parameter import Quantity
 from xvario.models.value import show
 from xvario.runtime.types import Attrs
@@ -10,11 +11,19 @@ from xvario.runtime.types import Attrs
 
 @dataclass(frozen=True)
 class Provenance:
-    """The kind of coordinates, the unit of distance and the transform that the fit saw."""
+    """The kind of coordinates, the units, the transform and any other metric that the fit saw."""
 
     geometry: str | None = None
     distance_units: str | None = None
     transform: str | None = None
+    value_units: str | None = None  # of each variable, with commas between
+    metric: str | None = None
+
+    def conflicts_with(self, other: "Provenance") -> bool:
+        """Models of format 1 do not know the units of their values."""
+        ours, theirs = self.value_units, other.value_units
+        differ = bool(ours and theirs and not units.same_scale(ours, theirs))
+        return differ or replace(self, value_units=theirs) != other
 
 
 class FitStatus(IntEnum):

@@ -75,7 +75,7 @@ class SpatialModel(Model):
         if not isinstance(other, SpatialModel):
             return NotImplemented
         ours, theirs = self.provenance, other.provenance
-        if ours and theirs and ours != theirs:
+        if ours and theirs and ours.conflicts_with(theirs):
             raise ValueError(f"These models were fitted in different spaces: {ours} and {theirs}.")
         total = combine(self.structures + other.structures, self.nugget + other.nugget)
         return total._copy(provenance=ours or theirs)

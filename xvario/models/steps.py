@@ -1,6 +1,6 @@
 """A model's labelled parameters, aligned with the steps that it is applied to."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,9 +19,11 @@ class StepParameters:
     labels: Mapping[Hashable, xr.Variable]
 
     @classmethod
-    def of(cls, model: Model, dataset: xr.Dataset) -> Self:
+    def of(cls, model: Model, dataset: xr.Dataset, across: Collection[Hashable]) -> Self:
+        """One model serves all indices of the dimensions `across`."""
         aligned = {
-            key: align(each, dataset, "The model") for key, each in model._labelled().items()
+            key: align(each, dataset, "The model", across)
+            for key, each in model._labelled().items()
         }
         if aligned:
             xr.align(*aligned.values(), join="exact")

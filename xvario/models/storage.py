@@ -13,16 +13,21 @@ from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value
 from xvario.runtime.types import Attrs, Foreign
 
-FORMAT = 1
+FORMAT = 2
+
+# What format 2 added. A model that uses none of it is written as format 1.
+_SINCE_2 = ("value_units", "metric")
 
 _MOST_CHARACTERS = 50_000_000
 _DEEPEST = 12
 
 
 def dumps(model: Value, provenance: Provenance | None, diagnostics: Diagnostics | None) -> str:
-    document = {"format": FORMAT, "model": _encode(model)}
+    document: Attrs = {"format": 1, "model": _encode(model)}
     if provenance:
-        document["provenance"] = dataclasses.asdict(provenance)
+        entries = dataclasses.asdict(provenance).items()
+        document["provenance"] = {k: v for k, v in entries if v is not None or k not in _SINCE_2}
+        document["format"] += any(key in document["provenance"] for key in _SINCE_2)
     if diagnostics:
         document["diagnostics"] = _encode(diagnostics.as_dict())
     return json.dumps(document, allow_nan=False)
@@ -30,6 +35,11 @@ def dumps(model: Value, provenance: Provenance | None, diagnostics: Diagnostics 
 
 def _encode(value: object) -> Foreign:
     if isinstance(value, Value):
+        known = Value.registry[type(value).__name__]
+        if known is not type(value) and known.__module__.startswith("xvario."):
+            raise ValueError(
+                f"Your class {known.__name__} would be read back as xvario's own. Rename it."
+            )
         return {"type": type(value).__name__, **_encode(value._arguments())}
     if isinstance(value, xr.DataArray):
         return {

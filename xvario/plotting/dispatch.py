@@ -1,13 +1,14 @@
 """Choosing the plot that suits a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import xarray as xr
 
 from xvario.models.base import Model
-from xvario.plotting import results, spacetime, uncertainty, variogram
+from xvario.plotting import maps, results, spacetime, uncertainty, variogram
 from xvario.plotting.common import AxesLike, Panels
-from xvario.runtime.errors import choose
+from xvario.runtime.errors import choose, listing
+from xvario.runtime.types import Foreign
 
 Plots = dict[str, Callable[..., Panels]]
 
@@ -30,6 +31,7 @@ def plot(
     *,
     kind: str | None = None,
     ax: AxesLike = None,
+    **style: Foreign,
 ) -> Panels:
     """Draw any result in the way that suits its dimensions. What is drawn is computed.
 
@@ -52,7 +54,11 @@ def plot(
     kind
         One of the names above, where there is a choice.
     ax
-        Matplotlib axes to draw in: as many as the plot has panels.
+        Matplotlib axes to draw in: as many as the plot has panels. Maps take cartopy's too.
+    **style
+        For maps of predictions: ``col``, ``row`` and ``col_wrap`` draw one for each step. The rest,
+        such as ``cmap`` and ``vmin``, goes to matplotlib, also for a Hovmöller diagram, a variogram
+        map and the spread of an ensemble.
 
     Returns
     -------
@@ -74,10 +80,30 @@ def plot(
     models = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
     if not all(isinstance(each, Model) for each in models):
         raise TypeError(f"model={model!r} must be a model or a list of them. Get one with fit().")
+    faceted = (style.get("row"), style.get("col"))
+    result = result.squeeze([dim for dim in _single_steps(result) if dim not in faceted])
     choices = _choices(result)
     if "lag" in result.dims or "lag_x" in result.dims:
         result = result.compute()
-    return choices[choose("kind", kind or next(iter(choices)), choices)](result, models, ax)
+    kind = choose("kind", kind or next(iter(choices)), choices)
+    if style and kind not in ("map", "hovmoller", "spread"):
+        raise TypeError(f"The plot {kind!r} is no map, and does not take {listing(style)}.")
+    return choices[kind](result, models, ax, **style)
+
+
+def _single_steps(result: xr.Dataset) -> list[Hashable]:
+    """Dimensions of length one that no plot runs along."""
+    names = str(result.attrs.get("spatial_coordinates", "")).split(", ")
+    own = {dim for name in names if name in result.variables for dim in result[name].dims}
+    own |= {
+        "lag",
+        "time_lag",
+        "variable",
+        "other_variable",
+        "cluster",
+        *["model"] * ("loo_rmse" in result),
+    }
+    return [dim for dim, size in result.sizes.items() if size == 1 and dim not in own]
 
 
 def _choices(result: xr.Dataset) -> Plots:
@@ -86,7 +112,7 @@ def _choices(result: xr.Dataset) -> Plots:
         if name in result:
             return plots
     if any(str(name).endswith("_status") for name in result):
-        return {"map": results.plot_prediction}
+        return {"map": maps.plot_prediction}
     if "lag_x" in result.dims:
         return {"map": variogram.plot_map}
     if "lag" not in result.dims:

@@ -7,7 +7,8 @@ import xarray as xr
 
 from xvario.models.base import Model
 from xvario.plotting.common import AxesLike, Panels, label, panels, step_axis, text
-from xvario.plotting.results import draw_field
+from xvario.plotting.maps import draw_field
+from xvario.runtime.types import Foreign
 
 _SCORES = {
     "rmse": "RMSE to bounds",
@@ -40,7 +41,9 @@ def plot_scores(scores: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Pa
     return panel
 
 
-def plot_spread(summary: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
+def plot_spread(
+    summary: xr.Dataset, models: Sequence[Model], ax: AxesLike, **style: Foreign
+) -> Panels:
     axes = panels(ax, 3, 4.6, 3.8)
     titles = {
         "mean": "mean prediction",
@@ -50,7 +53,13 @@ def plot_spread(summary: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> P
     for panel, (name, title), colours in zip(
         axes, titles.items(), ("viridis", "magma", "cividis"), strict=True
     ):
-        draw_field(panel, summary, summary[name], label(summary[name], title), cmap=colours)
+        draw_field(
+            panel,
+            summary,
+            summary[name],
+            label(summary[name], title),
+            **{"cmap": colours} | (style if name == "mean" else {}),
+        )
     return axes
 
 

@@ -21,7 +21,7 @@ from xvario.plotting.common import (
     step_axis,
     text,
 )
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs, Foreign, Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,7 +132,9 @@ def plot_curves(empirical: xr.Dataset, models: Sequence[Model], ax: "Axes | None
     return panel
 
 
-def plot_steps(empirical: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
+def plot_steps(
+    empirical: xr.Dataset, models: Sequence[Model], ax: AxesLike, **style: Foreign
+) -> Panels:
     values = main_variable(empirical)
     others = [dim for dim in values.dims if dim != "lag"]
     if not others:
@@ -145,16 +147,20 @@ def plot_steps(empirical: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> 
         steps,
         empirical["lag"],
         values.transpose("lag", ...),
-        vmax=top,
-        shading="nearest",
-        rasterized=True,
+        **_topped(style, top) | {"shading": "nearest", "rasterized": True},
     )
     panel.set(xlabel=title, ylabel=label(empirical["lag"]))
     colour_bar(mesh, panel, label(values))
     return panel
 
 
-def plot_map(empirical: xr.Dataset, models: Sequence[SpatialModel], ax: AxesLike) -> Panels:
+def _topped(style: Attrs, top: float) -> Attrs:
+    return style if "norm" in style else {"vmax": top, **style}
+
+
+def plot_map(
+    empirical: xr.Dataset, models: Sequence[SpatialModel], ax: AxesLike, **style: Foreign
+) -> Panels:
     values = main_variable(empirical)
     refuse_extra(values, ["lag_x", "lag_y"])
     (panel,) = panels(ax, 1, 5.8, 4.6)
@@ -163,8 +169,7 @@ def plot_map(empirical: xr.Dataset, models: Sequence[SpatialModel], ax: AxesLike
         east,
         north,
         values.transpose("lag_y", "lag_x"),
-        vmax=np.nanquantile(values, 0.95),
-        shading="nearest",
+        **_topped(style, np.nanquantile(values, 0.95)) | {"shading": "nearest"},
     )
     x, y = np.meshgrid(*(np.linspace(axis[0], axis[-1], 150) for axis in (east, north)))
     for model in models:

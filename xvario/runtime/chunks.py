@@ -2,16 +2,22 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
 
+from xvario.runtime.memory import active_client
 from xvario.runtime.types import Array, Numeric
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 BlockIndex: TypeAlias = tuple[int, ...]
+
+
+# A larger array in memory is kept out of a lazy result's graph, which each computation sends anew.
+_GRAPH_BYTES = 2e6
 
 
 def is_lazy(*arrays: object) -> bool:
@@ -79,9 +85,21 @@ def without_empty_chunks(array: Numeric) -> Numeric:
     return array
 
 
-def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> da.Array:
+def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> Numeric:
     """A NumPy or dask array in these chunks, but for axes of length one."""
     own = broadcast_chunks(array.shape, chunks)
     if is_lazy(array):
         return array.rechunk(own, method="tasks")
+    if lazy and array.nbytes > _GRAPH_BYTES and active_client():
+        return _sent_ahead(array, own).rechunk(own, method="tasks")
     return da.from_array(array, own, name=None if lazy else False)
+
+
+def _sent_ahead(array: Array, chunks: Chunks) -> da.Array:
+    """On the cluster, piece by piece. Unlike scattered data, these survive the loss of a worker."""
+    pieces = fit_chunks(array.shape, [*map(max, chunks)], _GRAPH_BYTES / array.itemsize)
+    slices, sent = block_slices(pieces), np.empty([*map(len, pieces)], object)
+    for index in block_indices(pieces):
+        piece = np.ascontiguousarray(array[tuple(map(operator.getitem, slices, index))])
+        sent[index] = da.from_array(piece, -1).persist()
+    return da.block(sent.tolist())

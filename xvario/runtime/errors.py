@@ -10,7 +10,7 @@ from typing import TypeGuard
 
 import numpy as np
 
-from xvario.runtime.types import Foreign
+from xvario.runtime.types import Array, Foreign, Numeric
 
 
 class XvarioWarning(UserWarning):
@@ -49,6 +49,27 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which is not installed. "
             f"Install it, or install xvario with the extra [{extra}]."
         ) from error
+
+
+def is_default_fill(values: Numeric) -> Numeric:
+    """netCDF gives this float to cells that were never written, with no attribute to say so."""
+    return (values > 9.9692e36) & (values < 9.9693e36)
+
+
+def check_finite(values: Array, what: str) -> None:
+    if values.dtype.kind != "f" or not values.size:
+        return
+    low, high = (float(each.reduce(values, axis=None)) for each in (np.fmin, np.fmax))
+    if np.isinf([low, high]).any():
+        raise ValueError(
+            f"{what} has infinite values. Mark them as missing with NaN: "
+            "data.where(np.isfinite(data))."
+        )
+    if is_default_fill(high):
+        raise ValueError(
+            f"{what} holds netCDF's default fill value, 9.97e36. Mark it as missing with NaN: "
+            "data.where(data < 9e36)."
+        )
 
 
 def listing(names: Iterable[object]) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
@@ -63,7 +64,9 @@ def load_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 def _compute_on(client: Foreign, bar: Progress, collections: Lazy, optimize: bool) -> Lazy:
     from distributed import as_completed, futures_of
 
-    (held,) = dask.persist(collections, optimize_graph=optimize)
+    with warnings.catch_warnings():  # data in memory must travel once, and this is that once
+        warnings.filterwarnings("ignore", "Sending large graph")
+        (held,) = dask.persist(collections, optimize_graph=optimize)
     futures = futures_of(list(dask.base.unpack_collections(held)[0]))
     for done, _ in enumerate(as_completed(futures, loop=client.loop), 1):
         bar.draw(done / len(futures))

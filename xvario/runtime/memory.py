@@ -1,6 +1,8 @@
 """How much memory a job may take, so that one that cannot fit is refused before it allocates."""
 
+import contextlib
 import sys
+from pathlib import Path
 
 import dask
 from dask.utils import parse_bytes
@@ -17,13 +19,27 @@ def active_client() -> Foreign:
     return client if hasattr(client, "scheduler_info") else None
 
 
+def container_limits(root: Path = Path("/")) -> list[int]:
+    """Those of this process's control group and of the groups above it, in either version."""
+    groups, limits = {"/"}, []
+    with contextlib.suppress(OSError):
+        groups |= {
+            line.split(":", 2)[2] for line in (root / "proc/self/cgroup").read_text().splitlines()
+        }
+    for group in {each for own in map(Path, groups) for each in (own, *own.parents)}:
+        for file in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # no limit is spelt "max"
+                limits.append(int(Path(f"{root}/sys/fs/cgroup/{file}").read_text()))
+    return limits
+
+
 def memory_limit(*, in_task: bool) -> int:
     """The bytes that one task, or else this process, may hold."""
     import psutil
 
     if configured := dask.config.get("xvario.memory-limit", None):
         return parse_bytes(configured)
-    limits = [psutil.virtual_memory().total]
+    limits = [min([psutil.virtual_memory().total, *container_limits()])]
     if in_task and (client := active_client()):
         workers = client.scheduler_info()["workers"].values()
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits

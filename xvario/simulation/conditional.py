@@ -20,6 +20,7 @@ from xvario.inputs.target import TargetLike
 from xvario.kriging import results
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.destination import Destination, onto_target
+from xvario.kriging.setup.matching import check_model, check_straight_distances
 from xvario.kriging.setup.options import (
     BlockLike,
     KrigingOptions,
@@ -39,7 +40,6 @@ from xvario.simulation.graph import Ensemble
 from xvario.simulation.unconditional import MODES
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.normalizers import Indicator
-from xvario.transforms.predictive import in_data_units
 
 _SITES_PER_BLOCK = 250_000
 
@@ -110,6 +110,7 @@ def simulate(
     resolved = hashing.resolve_seed(seed)
 
     def run(model: Model) -> xr.Dataset:
+        check_straight_distances(check_model(model))
         problem, places = pose(data, var, model, target, options)
         model._require_sill("Simulation")
         destination, space = onto_target(problem, places, block, members), problem.embedding.space
@@ -142,7 +143,7 @@ def _simulate(destination: Destination, ensemble: Ensemble) -> xr.Dataset:
     kriged = predict(destination, differences, [], [*zip(range(problem.predicted))])
     if destination.stencil is not None:
         ensemble = replace(
-            ensemble, generator=replace(generator, model=problem.model._without_nugget())
+            ensemble, generator=replace(generator, model=problem.model._without_spatial_nugget())
         )
     outputs: results.Described = {}
     statuses = [found.status[{"member": 0}] for found in kriged]
@@ -152,7 +153,8 @@ def _simulate(destination: Destination, ensemble: Ensemble) -> xr.Dataset:
             ensemble.draw, time=destination.time, component=_component(problem.model, field.name),
             places=tuple(destination.places), chunks=destination.chunks,
         )  # fmt: skip
-        members = in_data_units(destination.average(draw) + found.prediction, transform)
+        members = variable.back_transform(destination.average(draw) + found.prediction)
+        status = results.flag_overflow(status, variable.back_transform, [members])
         outputs[field.name] = members, results.value_attrs(field, transform)
         outputs[f"{field.name}_status"] = status, results.status_attrs(field.name)
     results.warn_if_regularized(statuses)

@@ -9,12 +9,11 @@ import xarray as xr
 
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import at_coordinates
-from xvario.inputs.field import chunked, elementwise, resolve
+from xvario.inputs.drift import OfCoordinates, at_coordinates
+from xvario.inputs.field import Companion, chunked, elementwise, resolve
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
 from xvario.inputs.times import Clock, target_time
-from xvario.kriging.setup.matching import check_model, check_provenance
-from xvario.kriging.setup.options import MeanTerm
+from xvario.kriging.setup.matching import check_model, check_provenance, check_straight_distances
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
@@ -41,11 +40,11 @@ def random_field(
     members: int | None = None,
     seed: int | None = None,
     *,
-    mean: MeanTerm = 0.0,
-    trend: MeanTerm | None = None,
+    mean: Companion | OfCoordinates = 0.0,
+    trend: Companion | OfCoordinates | None = None,
     transform: TransformLike = None,
     periodic: Periodic = False,
-    cell_volume: MeanTerm | None = None,
+    cell_volume: Companion | OfCoordinates | None = None,
     modes: int = MODES,
     coords: Names = None,
 ) -> xr.DataArray:
@@ -103,7 +102,7 @@ def random_field(
             f"transform={transform!r} has no inverse, or lacks a parameter such as lmbda."
         )
     names = np.array(model.variables, object) if isinstance(model, Coregionalization) else None
-    drawn = model if cell_volume is None else check_model(model)._without_nugget()
+    drawn = model if cell_volume is None else check_model(model)._without_spatial_nugget()
     canvas = _Canvas.read(
         drawn, target, members, seed, periodic, modes, coords, incompressible=False
     )
@@ -208,10 +207,12 @@ class _Canvas:
         model._check_space(space)
         model._require_sill("A random field")
         check_provenance(model, space, "the target is")
+        check_straight_distances(model)
         time = _absolute_time(dataset, model) if isinstance(model, SpaceTimeModel) else None
         sizes = {**({} if time is None else time.sizes), **places.locations.sizes}
-        parameters = StepParameters.of(model, dataset)
+        parameters = StepParameters.of(model, dataset, sizes)
         steps, labels = parameters.sizes, dict(parameters.labels)
+        labels |= {dim: places.dataset.variables[dim] for dim in steps if dim in dataset.indexes}
         outer = dict(steps)
         if members is not None:
             outer = {"member": whole_number("members", members), **steps}
@@ -256,7 +257,7 @@ class _Canvas:
     def _like_field(self, variable: xr.Variable) -> xr.Variable:
         return chunked(variable, self.chunks) if self.ensemble.lazy and variable.ndim else variable
 
-    def term(self, argument: str, value: MeanTerm) -> xr.Variable:
+    def term(self, argument: str, value: Companion | OfCoordinates) -> xr.Variable:
         if callable(value):
             return at_coordinates(value, self._coordinates())
         return self._like_field(resolve(argument, value, self.target.dataset, "the target"))

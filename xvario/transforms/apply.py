@@ -8,10 +8,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xvario.inputs.field import Field, check_finite, elementwise
+from xvario.inputs.classes import is_categorical
+from xvario.inputs.field import Field, elementwise
 from xvario.runtime import hashing
 from xvario.runtime.chunks import block_indices, block_slices, flat_positions, is_lazy
-from xvario.runtime.errors import choose, plain
+from xvario.runtime.errors import check_finite, choose, plain, warn
 from xvario.runtime.types import Array, Attrs
 from xvario.transforms import normalizers
 from xvario.transforms.normalizers import Indicator, PowerFamily, Transform
@@ -43,15 +44,30 @@ def as_transform(transform: TransformLike) -> Transform | None:
 def as_recorded(transform: TransformLike, recorded: str | None) -> Transform | None:
     """An open exponent takes the value that a model was fitted with, not a new one."""
     chosen = as_transform(transform)
-    exponent = re.match(rf"{type(chosen).__name__}\(lmbda=([-+.\de]+)", recorded or "")
-    if exponent and isinstance(chosen, PowerFamily) and not chosen.is_fitted:
-        return replace(chosen, lmbda=float(exponent[1]))
+    found = re.match(
+        rf"{type(chosen).__name__}\((lmbda=[-+.\de]+(?:, centre=[-+.\de]+)?)", recorded or ""
+    )
+    if found and isinstance(chosen, PowerFamily) and not chosen.is_fitted:
+        fitted: Attrs = {
+            name: float(value) for name, value in re.findall(r"(\w+)=([^,]+)", found[1])
+        }
+        return replace(chosen, **fitted)
     return chosen
 
 
 def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:
     """The field in the transformed space, and the transform with all its parameters."""
     chosen = as_transform(transform)
+    original = field.dataset.variables[field.name]
+    if (
+        np.size(original.attrs.get("flag_values", ())) > 2
+        and not isinstance(chosen, Indicator)
+        and is_categorical(original)
+    ):
+        warn(
+            f"{field.name!r} holds classes, but is treated as a quantity. For the probability of "
+            "one class use data == that class."
+        )
     if chosen is None:
         return field, None
     if not chosen.is_fitted:
@@ -72,6 +88,7 @@ def transform_settings(field: Field, transform: Transform | None, given: Transfo
 
 def _forward(values: Array, transform: Transform) -> Array:
     check_finite(values, "The variable")
+    transform.check(values)
     return transform.forward(np.asarray(values, dtype=np.float64))
 
 

@@ -26,6 +26,11 @@ class Transform:
     def is_fitted(self) -> bool:
         return True
 
+    @property
+    def has_pole(self) -> bool:
+        """Whether the inverse is infinite at a finite value."""
+        return False
+
     def fit(self, values: Numeric) -> Self:
         """A copy with any open parameter fitted to these values."""
         return self
@@ -127,6 +132,10 @@ class PowerFamily(Transform):
         return self.lmbda is not None
 
     @property
+    def has_pole(self) -> bool:
+        return self._lambda < 0
+
+    @property
     def _lambda(self) -> float:
         if self.lmbda is None:
             raise ValueError(f"{self} has no lmbda yet. Give one, or call fit.")
@@ -183,7 +192,7 @@ class BoxCox(PowerFamily):
     lmbda : float, optional
         The exponent λ; by default it is fitted by maximum likelihood.
     shift : float
-        In the data's units. Every x + shift must be positive.
+        In the data's units. Every x + shift must be positive; or 0, if a positive λ is given.
 
     References
     ----------
@@ -199,11 +208,14 @@ class BoxCox(PowerFamily):
     shift: float = 0.0
 
     def check(self, values: Array) -> None:
-        _check_positive(self, values, self.shift)
+        takes_zero = self.lmbda is not None and self.lmbda > 0
+        _check_positive(
+            self, values[values + self.shift != 0] if takes_zero else values, self.shift
+        )
 
     def forward(self, values: Array) -> Array:
         self.check(values)
-        return _grow(self._lambda, np.log(values + self.shift))
+        return scipy.special.boxcox(values + self.shift, self._lambda)
 
     def inverse(self, values: Array) -> Array:
         return np.exp(_shrink(self._lambda, values)) - self.shift
@@ -271,18 +283,25 @@ class YeoJohnson(Modulus):
     array([-4.67,  0.  ,  2.  ])
     """
 
+    @property
+    def has_pole(self) -> bool:
+        return not 0 <= self._lambda <= 2
+
     def _exponent(self, values: Array) -> Numeric:
         return np.where(values < 0, 2 - self._lambda, self._lambda)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Manly(PowerFamily):
-    """The exponential y = (exp(λ x) - 1) / λ, for skewed data of either sign.
+    """The exponential y = (exp(λ (x - centre)) - 1) / λ, for skewed data of either sign.
 
     Parameters
     ----------
     lmbda : float, optional
         λ, per unit of the data; by default it is fitted by maximum likelihood.
+    centre : float
+        In the data's units. It only scales and shifts y. A fit sets it to the mean of data that
+        lie so far from 0 that y would lose its digits.
 
     References
     ----------
@@ -295,17 +314,46 @@ class Manly(PowerFamily):
     array([0.  , 0.63])
     """
 
+    centre: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"Manly(lmbda={self.lmbda!r}{f', centre={self.centre!r}' * bool(self.centre)})"
+
+    @property
+    def has_pole(self) -> bool:
+        return self._lambda != 0
+
+    def fit(self, values: Numeric) -> Self:
+        """A copy with `lmbda` at the maximum of the likelihood, unless it was given."""
+        if self.is_fitted or not len(valid := _valid(values)):
+            return super().fit(values)
+        centred = PowerFamily.fit(replace(self, centre=float(valid.mean())), valid)
+        is_near = abs(centred._lambda * (centred.centre - self.centre)) < 10
+        return replace(centred, centre=self.centre) if is_near else centred
+
+    def check(self, values: Array) -> None:
+        exponents = _valid(values - self.centre) * (self.lmbda or 0.0)
+        if len(exponents) and not -25 < exponents.max() < 350:
+            raise ValueError(
+                f"{self} cannot tell values near {np.nanmean(values):g} apart. Give it a centre "
+                "near them, or let it be fitted."
+            )
+
     def forward(self, values: Array) -> Array:
-        return _grow(self._lambda, values)
+        return _grow(self._lambda, values - self.centre)
 
     def inverse(self, values: Array) -> Array:
-        return _shrink(self._lambda, values)
+        return _shrink(self._lambda, values) + self.centre
 
     def _log_slope(self, values: Array) -> Array:
-        return self._lambda * values
+        return self._lambda * (values - self.centre)
 
     def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
-        return self, (values - values.mean()) / values.std(), float(1 / values.std())
+        return (
+            replace(self, centre=0.0),
+            (values - values.mean()) / values.std(),
+            float(1 / values.std()),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -313,12 +361,15 @@ class NormalScore(Transform):
     """The normal quantile of each value's rank, y = Φ⁻¹((rank - ½) / n), for any distribution.
 
     Tied values share the middle of their ranks. Both ways it interpolates between the data and
-    stops at their extremes.
+    stops at their extremes. A value that 5% of the data share, such as no rain, comes back from
+    all the scores of its ranks, so that simulations have it as often as the data.
 
     Parameters
     ----------
     levels, scores : ndarray, optional
         The table: increasing values in the data's units, and their y. By default it is fitted.
+    counts : ndarray, optional
+        How often each level occurs.
 
     References
     ----------
@@ -334,6 +385,7 @@ class NormalScore(Transform):
 
     levels: Array | None = field(default=None, repr=False)
     scores: Array | None = field(default=None, repr=False)
+    counts: Array | None = field(default=None, repr=False)
 
     @property
     def is_fitted(self) -> bool:
@@ -346,7 +398,7 @@ class NormalScore(Transform):
         if not len(levels):
             raise ValueError("Normal scores cannot be fitted: all values are missing.")
         scores = scipy.special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
-        return replace(self, levels=levels, scores=scores)
+        return replace(self, levels=levels, scores=scores, counts=counts)
 
     def _table(self) -> tuple[Array, Array]:
         if self.levels is None or self.scores is None:
@@ -357,7 +409,12 @@ class NormalScore(Transform):
         return np.where(np.isnan(values), np.nan, np.interp(values, *self._table()))
 
     def inverse(self, values: Array) -> Array:
-        return np.where(np.isnan(values), np.nan, np.interp(values, *self._table()[::-1]))
+        levels, scores = self._table()
+        if (counts := self.counts) is not None:
+            is_common, last = counts >= max(0.05 * counts.sum(), 5), counts.cumsum() - 0.5
+            ends = scipy.special.ndtri(np.array([last - counts + 1, last]) / counts.sum())
+            levels, scores = levels.repeat(2), np.where(is_common, ends, scores).T.ravel()
+        return np.where(np.isnan(values), np.nan, np.interp(values, scores, levels))
 
 
 @dataclass(frozen=True)

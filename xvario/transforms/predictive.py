@@ -10,6 +10,7 @@ correction if the mean of Y was estimated (Chilès and Delfiner 2012, on lognorm
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy
@@ -17,8 +18,48 @@ import xarray as xr
 
 from xvario.inputs.field import elementwise
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.types import Array
-from xvario.transforms.normalizers import Indicator, Transform
+from xvario.runtime.types import Array, Numeric
+from xvario.transforms.normalizers import Indicator, NormalScore, Transform
+
+# Some inverses reach infinity at a finite y, which the tail of a normal passes. They are capped
+# this many times the span of the data beyond its ends.
+_SPANS = 30
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BackTransform:
+    """g, which takes a kriged value to the median. It is held between `floor` and `ceiling`."""
+
+    transform: Transform | None = None
+    floor: Numeric = -np.inf
+    ceiling: Numeric = np.inf
+
+    @classmethod
+    def of(cls, transform: Transform | None, observed: xr.Variable) -> Self:
+        if transform is None or not transform.has_pole:
+            return cls(transform=transform)
+        low, high = observed.min().astype(np.float64), observed.max().astype(np.float64)
+        margin = _SPANS * (high - low).where(high > low, np.inf)
+        return cls(transform=transform, floor=low - margin, ceiling=high + margin)
+
+    @property
+    def may_overflow(self) -> bool:
+        return not isinstance(self.transform, NormalScore | Indicator | None)
+
+    def has_overflowed(self, mapped: xr.Variable) -> xr.Variable:
+        return (mapped <= self.floor) | (mapped >= self.ceiling)
+
+    def __call__(self, values: xr.Variable) -> xr.Variable:
+        if self.transform is None:
+            return values
+        if isinstance(self.transform, Indicator):
+            return _as_probabilities(values) if self.transform.ordered else values
+        return elementwise(_inverse, values, self.floor, self.ceiling, transform=self.transform)
+
+
+def _inverse(values: Array, floor: Array, ceiling: Array, transform: Transform) -> Array:
+    with np.errstate(over="ignore"):
+        return np.clip(transform.inverse(values), floor, ceiling)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,14 +68,14 @@ class PredictiveDistribution:
 
     centre: xr.Variable
     variance: xr.Variable
-    transform: Transform | None
+    back: BackTransform
 
     def quantiles(self, levels: xr.Variable) -> xr.Variable:
         deviations = levels.copy(data=scipy.special.ndtri(levels.values)) * self.variance**0.5
-        return in_data_units(deviations + self.centre, self.transform)
+        return self.back(deviations + self.centre)
 
     def lognormal_mean(self, lagrange: xr.Variable) -> xr.Variable:
-        return in_data_units(self.centre + self.variance / 2 - lagrange, self.transform)
+        return self.back(self.centre + self.variance / 2 - lagrange)
 
     def zscores(self, transformed: xr.Variable, errors: xr.Variable) -> xr.Variable:
         """Of values that were observed with these error variances."""
@@ -42,14 +83,9 @@ class PredictiveDistribution:
         return (transformed - self.centre) / spread.where(spread > 0)
 
 
-def in_data_units(values: xr.Variable, transform: Transform | None) -> xr.Variable:
-    """g: for a kriged value, the median. Kriged indicators are probabilities already."""
-    if transform is None:
-        return values
-    if not isinstance(transform, Indicator):
-        return elementwise(transform.inverse, values)
-    if not transform.ordered or "threshold" not in values.dims:
-        return values.clip(0.0, 1.0) if transform.ordered else values
+def _as_probabilities(values: xr.Variable) -> xr.Variable:
+    if "threshold" not in values.dims:
+        return values.clip(0.0, 1.0)
     ordered = xr.apply_ufunc(
         _order_probabilities,
         values.chunk({"threshold": -1}) if is_lazy(values) else values,

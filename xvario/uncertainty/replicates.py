@@ -8,7 +8,6 @@ Each replicate gives an estimate γ*, and q₋ and q₊ are the (1 ∓ level) / 
 """
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
@@ -26,7 +25,7 @@ from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.steps import StepParameters
 from xvario.runtime import hashing
 from xvario.runtime.chunks import fit_chunks, is_lazy
-from xvario.runtime.errors import XvarioWarning, listing, warn, whole_number
+from xvario.runtime.errors import listing, warn, whole_number
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Array, Numeric
 from xvario.simulation.generator import FieldGenerator
@@ -112,9 +111,7 @@ def _noise(*keys: Array, seed: int, is_uniform: bool) -> Array:
 def _fitted(empirical: xr.Dataset, family: str | None) -> Model:
     if isinstance(recorded_space(empirical), Sphere) and "azimuth" in empirical.dims:
         empirical = empirical.mean("azimuth", keep_attrs=True)
-    with warnings.catch_warnings():  # an unresolved range matters little here
-        warnings.simplefilter("ignore", XvarioWarning)
-        return fit(empirical, family)
+    return fit(empirical, family)
 
 
 def simulation(draws: Draws, model: Model | str | None) -> Limits:
@@ -142,7 +139,7 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
     generator = FieldGenerator(
         model=model, space=field.locations.space, seed=draws.seed, modes=MODES
     )
-    parameters = StepParameters.of(model, field.dataset)
+    parameters = StepParameters.of(model, field.dataset, places)
     ensemble = Ensemble(
         generator=generator, members=None, steps=steps, parameters=parameters, lazy=True
     )

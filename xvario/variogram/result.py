@@ -86,9 +86,7 @@ def assemble(
         flat, dims = found[0, 0][key], groups
         if is_list:
             span = range(len(names))
-            flat = np.stack(
-                [np.stack([found[min(a, b), max(a, b)][key] for b in span]) for a in span]
-            )
+            flat = np.stack([np.stack([found[a, b][key] for b in span]) for a in span])
             dims = ("variable", "other_variable", *groups)
         cells = flat[..., axes.index.data.ravel()].reshape(*flat.shape[:-1], *axes.index.shape)
         if hasattr(cells, "rechunk"):

@@ -38,7 +38,9 @@ class Formulation:
     combination: Combination | None = None
 
     def covariance(self, model: Model) -> Covariance:
-        covariance = Covariance.of(model, self.embedding.ruler, averaged=self.stencil is not None)
+        covariance = Covariance.of(
+            model, self.embedding.ruler, filters_nugget=self.stencil is not None
+        )
         return covariance.towards_mean() if self.only_mean else covariance
 
 

@@ -13,6 +13,7 @@ from xvario.geometry.embedding import Embedding
 from xvario.geometry.separation import Ruler
 from xvario.kriging.solvers.system import Observations
 from xvario.runtime.bundle import Bundle
+from xvario.runtime.errors import check_finite
 from xvario.runtime.types import Array, Numeric
 
 
@@ -154,10 +155,8 @@ def _checked(
 ) -> tuple[Array, Array, list[Array]]:
     """An observation without its drift is missing; harmless numbers then stand in for that."""
     values = np.broadcast_to(np.asarray(values, dtype=np.float64), (steps, *values.shape[1:]))
-    if any(np.isinf(each).any() for each in (values, *drift)):
-        raise ValueError(
-            "The variable or its drift has infinite values. Mark them as missing with NaN."
-        )
+    for each in (values, *drift):
+        check_finite(each, "The variable or its drift")
     if (~((errors >= 0) & (errors < np.inf)) & ~np.isnan(values)).any():
         raise ValueError(
             "error_variance must be finite and not negative wherever there is a value."

@@ -148,7 +148,7 @@ def _solve_places(
     unknown = ~np.isfinite(sum(replace(flat, mask=None).arrays(), start=np.zeros((1, size))))
     live = np.flatnonzero((~(masked | unknown)).any(axis=0))
     out = Estimates.empty(count, size, formulation.wanted)
-    if len(live) and len(gathered.data.points):
+    if len(live) and (len(gathered.data.points) or not formulation.has_intercept):
         found = out if len(live) == size else out.like(count, len(live))
         targets = _targets(formulation, gathered.times, flat.map(lambda each: each[:, live]))
         _solve_steps(formulation, gathered, targets, found)
@@ -183,7 +183,7 @@ def _targets(formulation: Formulation, observed: Array | None, flat: TargetColum
     return TargetPlaces(
         points=points,
         support=support,
-        prior=np.zeros(size),
+        prior=np.full(size, np.nan),  # `_solve_steps` puts in that of each step's model
         drift=drift,
         folds=folds,
         windows=spans,

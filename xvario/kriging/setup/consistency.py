@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-import pandas as pd
-
 from xvario.inputs import units
 from xvario.inputs.field import Field
+from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.target import Target
 from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import KrigingOptions, as_block
 from xvario.models.base import Model
+from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
-from xvario.transforms.normalizers import Indicator, Transform
+from xvario.transforms.normalizers import Indicator, Log, NormalScore, Transform
 
 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
@@ -50,11 +48,14 @@ def check_together(
     if len(variables) == 1 or not any(each.transform for each in variables):
         check_transform(model, transform)
     for field in (each.field for each in variables):
-        if not isinstance(model, SpaceTimeModel):
-            check_single_time(field)
+        warn_of_merging(
+            field, [*filter(None, [field.time])] if isinstance(model, SpaceTimeModel) else ()
+        )
         if target is not None:
             for name in options.names:
                 check_units(name, field, target)
+    for each in variables:
+        check_value_units(model, each)
     if len({frozenset(each.field.kept) for each in variables}) > 1:
         raise ValueError("In cokriging the variables must share their dimensions beside space.")
 
@@ -87,19 +88,15 @@ def check_units(name: str, field: Field, target: Target) -> None:
     warn(f"{message} They are taken to be the same unit.")
 
 
-def check_single_time(field: Field) -> None:
-    """A spatial model sees observations that have their own times as duplicates."""
-    time = field.dataset.variables[field.time] if field.time else None
-    if time is None or not time.dims or not set(time.dims) <= set(field.locations.dims):
-        return
-    columns = [time, *field.locations.coordinates]
-    if is_lazy(*columns):
-        return
-    flat = [np.ravel(each.set_dims(field.locations.sizes).values) for each in columns]
-    events = pd.DataFrame(dict(enumerate(flat))).dropna().drop_duplicates()
-    if events.iloc[:, 1:].duplicated().any():
+def check_value_units(model: Model, variable: ObservedVariable) -> None:
+    """The sills are in the square of the unit that the model was fitted in."""
+    field, transform = variable.field, variable.transform
+    recorded = (model.provenance and model.provenance.value_units) or ""
+    index = model.index(field.name) if isinstance(model, Coregionalization) else 0
+    fitted, given = [*recorded.split(", "), *[""] * index][index], field.attrs.get("units")
+    is_free = isinstance(transform, NormalScore | Indicator) or transform == Log()
+    if fitted and given and not is_free and not units.same_scale(fitted, str(given)):
         warn(
-            f"Values of {field.name!r} from different times are averaged at each location, because "
-            "the model is spatial. For one map per step, reshape them to (station, time) as "
-            "xv.open_table does."
+            f"The model was fitted to values in the unit {fitted!r}, but {field.name!r} is in "
+            f"{given!r}, so its variances may be on another scale. Convert the data, or fit again."
         )

@@ -5,16 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import xarray as xr
 
 from xvario.geometry.support import Stencil, weighted_sum
-from xvario.inputs.drift import at_coordinates
+from xvario.inputs.classes import ClassIndicator
+from xvario.inputs.drift import at_coordinates, at_observations
 from xvario.inputs.field import Field, resolve, select_labels
 from xvario.inputs.sampling import sample_at
 from xvario.inputs.target import Target
 from xvario.inputs.times import target_time
 from xvario.kriging.setup import matching, planning
+from xvario.kriging.setup.blocks import stencil_of
 from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import BlockLike, MeanTerm, as_block
 from xvario.kriging.setup.problem import KrigingProblem
@@ -56,7 +57,12 @@ class Destination:
         """A term of the mean of `field`, which the user gave as this argument."""
         if callable(term):
             return self.average(functools.partial(at_coordinates, term))
-        if isinstance(term, xr.DataArray) and set(term.dims) <= set(self.problem.kept):
+        if isinstance(term, ClassIndicator):
+            term = term.of(self.target.dataset, "the target")
+        elif isinstance(term, xr.DataArray) and not set(term.dims) & {
+            *self.places,
+            *field.locations.dims,
+        }:
             return field.companion(argument, term)
         variable = resolve(argument, term, self.target.dataset, "the target")
         if foreign := set(variable.dims) - {*self.problem.kept, *self.places}:
@@ -69,27 +75,24 @@ class Destination:
 
     def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
         """The same term at the observations. A variable that they lack is read off the target."""
-        if callable(term):
-            return at_coordinates(term, field.coordinates())
-        dataset = self.target.dataset
-        if not isinstance(term, str) or term not in dataset.variables or field.has(term):
-            return field.companion(argument, term)
+        dataset, is_class = self.target.dataset, isinstance(term, ClassIndicator)
+        name = term.name if isinstance(term, ClassIndicator) else term
+        if not isinstance(name, str) or name not in dataset.variables or field.has(name):
+            return at_observations(field, argument, term)
         gridded = self.at_targets(field, argument, term)
         for dim in set(self.problem.series).intersection(gridded.dims):
-            observed = select_labels(
-                dataset[term], dim, field.dataset.indexes[dim], f"The target's {term!r}"
-            )
-            gridded = observed.variable.astype(np.float64)
-        return sample_at(field.locations, self.target, gridded, term)
+            labelled = xr.DataArray(gridded, {dim: dataset[dim]})
+            gridded = select_labels(
+                labelled, dim, field.dataset.indexes[dim], f"The target's {name!r}"
+            ).variable
+        return sample_at(field.locations, self.target, gridded, name, nearest=is_class)
 
 
 class HeldOut(Destination):
     """The targets are observations, so whatever describes those describes them."""
 
     def at_targets(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
-        if callable(term):
-            return super().at_targets(field, argument, term)
-        return field.companion(argument, term)
+        return (super().at_targets if callable(term) else at_observations)(field, argument, term)
 
 
 def onto_target(
@@ -109,15 +112,17 @@ def onto_target(
         raise ValueError(
             f"The target's mask runs along {listing(foreign)}, but the result does not."
         )
+    stencil = stencil_of(as_block(block), target, problem)
+    points = len(stencil.weights) if stencil else 1
     return Destination(
         problem=problem,
         target=target,
         places=places,
-        chunks=planning.choose_chunks(first, target, problem.kept, places, members),
+        chunks=planning.choose_chunks(first, target, problem.kept, places, members, points=points),
         lazy=target.is_lazy or any(each.is_lazy for each in problem.variables),
         time=time,
         mask=mask,
-        stencil=planning.stencil_of(as_block(block), target, problem.embedding.space),
+        stencil=stencil,
     )
 
 

@@ -30,6 +30,10 @@ def fold_labels(
         cells = np.floor((points - points.min(axis=0)) / positive_number("block_size", block_size))
         place = np.unique(cells, axis=0, return_inverse=True)[1].ravel()[place]
     if isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station"):
+        if block_size is not None:
+            raise ValueError(
+                "Labelled folds say what is left out together. Give no block_size with them."
+            )
         return _given_labels(problem, field, folds, place)
     if folds is not None and not isinstance(folds, str):
         units, place = np.unique(place, return_inverse=True)
@@ -63,3 +67,15 @@ def _given_labels(
     if len(np.unique(place)) == len(place):
         return spread
     return spread.copy(data=spread.values.ravel()[place].reshape(spread.shape))
+
+
+def named_folds(field: Field, folds: FoldsLike, codes: xr.Variable) -> xr.Variable:
+    """The folds under the labels that the user gave them, if any."""
+    if not isinstance(folds, xr.DataArray) and folds not in set(field.dataset.variables) - {
+        "station"
+    }:
+        return codes.astype(np.int64)
+    given = (folds if isinstance(folds, xr.DataArray) else field.dataset[folds]).values.ravel()
+    labels = given[np.unique(given.astype(str), return_index=True)[1]]
+    labels = labels.astype(object) if labels.dtype.kind == "U" else labels
+    return xr.Variable(codes.dims, labels[codes.values.astype(np.int64)])

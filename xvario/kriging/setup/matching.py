@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.metric import MetricLike
+from xvario.geometry.metric import MetricLike, is_builtin, is_named
 from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
 from xvario.inputs.field import Data, Field, at_scalar_label, read_field, select_labels
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
-from xvario.inputs.times import check_distinct
+from xvario.inputs.times import check_distinct, find_time, spelt_like
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
@@ -55,10 +55,12 @@ def read_both(
     """Prefer coordinates that need no transformation, and among those the data's own choice."""
     dataset, places = as_dataset(data), None if target is None else target_dataset(target)
     fitted = model.provenance.geometry if model.provenance else None
+    own_times = isinstance(model, SpaceTimeModel)
 
     def read(kind: str | None) -> tuple[list[Field], Target | None]:
         fields = [
-            read_field(dataset, name, coords=coords, metric=metric, kind=kind) for name in names
+            read_field(dataset, name, coords=coords, metric=metric, kind=kind, own_times=own_times)
+            for name in names
         ]
         like = fields[0].locations
         for field in fields:
@@ -67,7 +69,9 @@ def read_both(
                 raise ValueError(f"{listing(names)} must be in one coordinate system and unit.")
         if places is None:
             return fields, None
-        return fields, read_target(places, like=like, coords=coords, metric=metric)
+        return fields, read_target(
+            _in_times_of(places, fields[0]), like=like, coords=coords, metric=metric
+        )
 
     found = []
     for kind in [fitted] if fitted in ("planar", "geographic") else [None, "geographic", "planar"]:
@@ -76,6 +80,47 @@ def read_both(
             if found[-1][1] is None or found[-1][1].reprojection is None:
                 return found[-1]
     return found[0] if found else read(fitted)
+
+
+def _in_times_of(target: xr.Dataset, field: Field) -> xr.Dataset:
+    try:
+        ours, theirs = field.time, find_time(target)
+    except ValueError:  # where it matters which is meant, that is said later
+        return target
+    if ours is None or theirs is None:
+        return target
+    like, time = field.dataset.variables[ours], target.variables[theirs]
+    zone = like.attrs.get("time_zone", "UTC")
+    if zone != "UTC" and time.dtype.kind == "M" and "time_zone" not in time.attrs:
+        warn(
+            f"The data's times are in the time zone {zone}. The target's have none, and are taken "
+            "as UTC."
+        )
+    spelt = spelt_like(time, like)
+    return target if spelt is time else target.assign_coords({theirs: spelt})
+
+
+def metric_for(model: Model, given: MetricLike) -> MetricLike:
+    """By default, that which the model was fitted with."""
+    fitted = model.provenance.metric if model.provenance else None
+    if given is None and fitted and is_named(fitted):
+        return fitted
+    name = None if is_builtin(given) else getattr(given, "__name__", given)
+    if fitted != name and model.provenance and (fitted or model.provenance.geometry):
+        warn(
+            f"The model was fitted with the metric {fitted or 'of its coordinates'!r}, but is "
+            f"used with {name or 'that of the coordinates'!r}. Give estimate and this call the "
+            "same metric."
+        )
+    return given
+
+
+def check_straight_distances(model: Model) -> None:
+    if model.provenance and model.provenance.metric:
+        raise ValueError(
+            f"The model was fitted with the metric {model.provenance.metric!r}, which random "
+            "fields cannot follow. Estimate the variogram without it."
+        )
 
 
 def check_provenance(model: Model, space: Space, subject: str) -> None:

@@ -36,20 +36,22 @@ class Mean:
     has_intercept: bool
 
     @classmethod
-    def parse(cls, options: KrigingOptions, name: str, locations: Locations) -> Self:
-        known = {"mean": for_variable(options.mean, name)}
-        trend = Drift.parse(options.trend, locations, "trend")
+    def parse(
+        cls, options: KrigingOptions, name: str, locations: Locations, *sources: xr.Dataset
+    ) -> Self:
+        known: dict[str, MeanTerm | None] = {"mean": for_variable(options.mean, name)}
+        trend = Drift.parse(options.trend, locations, *sources, argument="trend")
         if callable(options.trend):  # a function on its own is taken as given
             known["trend"], trend = options.trend, replace(trend, functions=())
         return cls(
             known={argument: term for argument, term in known.items() if term is not None},
             trend=trend,
-            drift=Drift.parse(options.drift, locations),
+            drift=Drift.parse(options.drift, locations, *sources),
             has_intercept=options.mean is None,
         )
 
     def is_lazy(self, field: Field) -> bool:
-        terms = [*self.known.values(), *self.trend.names, *self.drift.names]
+        terms = [*self.known.values(), *self.trend.variables, *self.drift.variables]
         return is_lazy(
             *(field.dataset.variables.get(t) if isinstance(t, str) else t for t in terms)
         )

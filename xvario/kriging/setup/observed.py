@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import xarray as xr
 
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import Field
+from xvario.inputs.target import Target
 from xvario.inputs.times import Clock
 from xvario.kriging.setup.mean import Mean
 from xvario.kriging.setup.options import KrigingOptions, for_variable
@@ -18,6 +20,7 @@ from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Sizes
 from xvario.transforms.apply import as_recorded, transformed
 from xvario.transforms.normalizers import Transform
+from xvario.transforms.predictive import BackTransform
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +40,14 @@ class ObservedVariable:
     folds: xr.Variable | None = None
 
     @classmethod
-    def of(cls, field: Field, model: Model, options: KrigingOptions, first: Locations) -> Self:
+    def of(
+        cls,
+        field: Field,
+        model: Model,
+        options: KrigingOptions,
+        first: Locations,
+        target: Target | None,
+    ) -> Self:
         """Polynomials in the mean are centred on the `first` variable's locations."""
         is_one = not isinstance(model, Coregionalization)
         recorded = model.provenance.transform if model.provenance and is_one else None
@@ -53,7 +63,9 @@ class ObservedVariable:
         return cls(
             field=field,
             transform=transform,
-            mean=Mean.parse(options, field.name, first),
+            mean=Mean.parse(
+                options, field.name, first, field.dataset, *([target.dataset] if target else [])
+            ),
             errors=errors,
             spread=math.sqrt(sill or 1.0),
             usable=xr.Variable((), True)
@@ -64,6 +76,10 @@ class ObservedVariable:
     @property
     def is_lazy(self) -> bool:
         return is_lazy(self.field.values, self.errors) or self.mean.is_lazy(self.field)
+
+    @cached_property
+    def back_transform(self) -> BackTransform:
+        return BackTransform.of(self.transform, self.field.dataset.variables[self.field.name])
 
     @property
     def sites(self) -> int:

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from xvario.geometry.metric import MetricLike
+from xvario.inputs.classes import ClassIndicator
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion
@@ -95,7 +96,8 @@ class Block:
         The side, or each side (east first), in the coordinates' units: degrees on the sphere.
         ``"cell"`` is the spacing of a regular target.
     points
-        How many points along each side stand for the block: by default 4, or 64 on a line.
+        How many points along each side stand for the block. By default 4, or 64 on a line; and
+        more where that is needed to bring the variance within 1% of the integral's.
 
     References
     ----------
@@ -139,7 +141,7 @@ Option = TypeVar("Option")
 
 # In cokriging an option may be a dictionary, with an entry for each variable.
 PerVariable: TypeAlias = Option | Mapping[str, Option] | None
-MeanTerm: TypeAlias = Companion | OfCoordinates
+MeanTerm: TypeAlias = Companion | OfCoordinates | ClassIndicator
 
 
 def for_variable(option: PerVariable[Numeric], name: str) -> Numeric:

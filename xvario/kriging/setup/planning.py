@@ -1,4 +1,4 @@
-"""The decisions of a kriging job: its blocks, its points, its support and its solver."""
+"""The decisions of a kriging job: its chunks, its embedding and its solver."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,7 +11,6 @@ from xvario.geometry.embedding import Embedding
 from xvario.geometry.metric import DistanceMetric, MetricLike, is_builtin
 from xvario.geometry.separation import Ruler
 from xvario.geometry.space import ROUNDING, Space
-from xvario.geometry.support import Stencil
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges, sample_coordinates
 from xvario.inputs.field import Field
@@ -19,7 +18,7 @@ from xvario.inputs.target import Target
 from xvario.kriging.neighbors.search import SearchRule
 from xvario.kriging.neighbors.time_window import TimeWindow
 from xvario.kriging.setup.observed import ObservedVariable, Timeline
-from xvario.kriging.setup.options import Block, Neighborhood
+from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.leave_out import LeaveOutSolver
 from xvario.kriging.solvers.local import LocalSolver
@@ -28,7 +27,6 @@ from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import fit_chunks
-from xvario.runtime.errors import as_list
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Sizes
 
@@ -51,11 +49,15 @@ def choose_chunks(
     members: int = 1,
     *,
     whole: bool = False,
+    points: int = 1,
 ) -> dict[Hashable, tuple[int, ...]]:
-    """The target's own chunks where they are small enough, and as many steps as then fit."""
+    """The target's own chunks where they are small enough, and as many steps as then fit.
+
+    Each target stands for so many `points`.
+    """
     given, space = target.chunk_sizes(), target.locations.sizes
     data = {dim: max(along) for dim, along in field.values.chunksizes.items()}
-    budget: float = VALUES_PER_BLOCK / min(members, 256)
+    budget: float = VALUES_PER_BLOCK / max(min(members, 256), points)
     if not any(dim in given for dim in space):
         share = math.prod(space.values()) / 16  # enough blocks to keep all threads busy
         budget = min(budget, np.clip(share, _FEWEST_CELLS, _MOST_CELLS / 4))
@@ -94,26 +96,6 @@ def embedding_of(
     ruler = Ruler(space.ndim, space.tolerance(ranges), float(4 * ROUNDING * span), rule)
     origin = np.zeros(space.ndim) if rule else space.centre(ranges)
     return Embedding(space=space, origin=origin, ruler=ruler)
-
-
-def stencil_of(block: Block | None, target: Target, space: Space) -> Stencil | None:
-    if block is None:
-        return None
-    count = len(space.names)
-    if isinstance(block.size, str):
-        lattices = target.locations.lattices()
-        if lattices is None or target.reprojection:
-            raise ValueError(
-                "block='cell' needs an evenly spaced grid in the data's system. Give a size."
-            )
-        sides = [abs(lattice.step) for lattice in lattices]
-    else:
-        sides = as_list(block.size) * (1 if np.ndim(block.size) else count)
-    if len(sides) != count:
-        raise ValueError(
-            f"block={block.size} needs one side for each of {target.locations.space.names}."
-        )
-    return Stencil.regular(space, sides, block.points or (64 if count == 1 else 4))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,7 +1,7 @@
 """The arguments of a kriging call, checked and aligned: all but where to predict."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +61,7 @@ def pose(
 ) -> tuple[KrigingProblem, Target | None]:
     """The problem, and the target in terms of the data's coordinates and labels."""
     names = matching.variable_names(var, matching.check_model(model))
+    options = replace(options, metric=matching.metric_for(model, options.metric))
     fields, places = matching.read_both(data, names, target, model, options.coords, options.metric)
     model._check_space(fields[0].locations.space)
     consistency.check_entries(options, fields)
@@ -72,12 +73,13 @@ def pose(
         fields = [matching.in_time_order(field) for field in fields]
         timeline = Timeline.of(fields[0], model)
     variables = [
-        ObservedVariable.of(field, model, options, fields[0].locations) for field in fields
+        ObservedVariable.of(field, model, options, fields[0].locations, places) for field in fields
     ]
     consistency.check_together(variables, model, places, options)
     first, series = variables[0].field, timeline.series if timeline else {}
-    matching.check_constant(model, (*first.locations.dims, *series))
-    parameters = StepParameters.of(model, first.dataset)
+    across = (*first.locations.dims, *series)
+    matching.check_constant(model, across)
+    parameters = StepParameters.of(model, first.dataset, across)
     own = {dim: first.values.sizes[dim] for dim in first.kept if dim not in series}
     problem = KrigingProblem(
         model=model,

@@ -56,6 +56,17 @@ class LocalSolver:
                 _solve(
                     self, covariance, data, targets, steps, order[unfinished[steps[0], order]], out
                 )
+        if self.rule.min_count == 0 and not data.drift.shape[1]:
+            _fall_back_on_mean(targets.prior, out)
+
+
+def _fall_back_on_mean(prior: Array, out: Estimates) -> None:
+    """Simple kriging from no observations at all."""
+    alone = out.status == Status.TOO_FEW_OBSERVATIONS
+    for array, value in ((out.prediction, 0.0), (out.variance, prior), (out.lagrange, 0.0)):
+        if len(array):
+            np.copyto(array, value, where=alone)
+    out.status[alone] = Status.SUCCESS
 
 
 def _neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:

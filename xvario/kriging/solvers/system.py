@@ -46,7 +46,7 @@ ESTIMABLE = 1e-6
 
 
 class Status(IntEnum):
-    """Only SUCCESS and REGULARIZED come with a value."""
+    """Only SUCCESS, REGULARIZED and OVERFLOW come with a value."""
 
     SUCCESS = 0
     MASKED = 1
@@ -57,6 +57,7 @@ class Status(IntEnum):
     NEGATIVE_VARIANCE = 6
     NO_MODEL = 7
     REGULARIZED = 8
+    OVERFLOW = 9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

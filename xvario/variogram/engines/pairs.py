@@ -56,7 +56,11 @@ def pair_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     for unordered, links in link_sets(work):
         tails = [work.tail.at(link.tail) for link in links]
         tail = _by_site(tails)
-        head = tail if unordered else _by_site([work.head.at(link.head) for link in links])
+        head = (
+            tail
+            if unordered and work.head is work.tail
+            else _by_site([work.head.at(link.head) for link in links])
+        )
         totals = np.zeros((kinds, 4, tail.shape[1]))
         for rows, columns, pairs in pair_blocks(classes, work, unordered):
             elapsed = np.empty(0)

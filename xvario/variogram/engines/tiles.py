@@ -14,6 +14,7 @@ import numpy as np
 from xvario.geometry.space import Space
 from xvario.geometry.tree import Tree, build_tree
 from xvario.runtime import hashing
+from xvario.runtime.errors import check_finite
 from xvario.runtime.types import Array
 from xvario.variogram.estimators.terms import COUNT, DURATION, Term
 from xvario.variogram.lags.classes import PairClasses
@@ -98,8 +99,7 @@ def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
     """Stack variables, and merge the axes that `roles` counts into group, step and pooled."""
     values = np.stack(blocks, dtype=np.float64) if len(blocks) > 1 else blocks[0][None]
     values = np.asarray(values, dtype=np.float64)
-    if np.isinf(values).any():
-        raise ValueError("The variable has infinite values. Mark them as missing with NaN.")
+    check_finite(values, "The variable")
     borders = np.cumsum([1, *roles])
     merged = [int(np.prod(values.shape[a:b])) for a, b in itertools.pairwise(borders)]
     return values.reshape(len(values), *merged, *values.shape[borders[-1] :])

@@ -79,7 +79,11 @@ def tree_sums(classes: PairClasses, term: Term, work: Work) -> Array:
         totals = np.zeros((len(tails), len(queries), bins + 1, DURATION, WIDTH))
         for index in np.ndindex(tails.shape[:2]):
             tail = _cloud(work.tail.tree, tails[index], unit)
-            head = tail if unordered else _cloud(work.head.tree, heads[index], unit)
+            head = (
+                tail
+                if unordered and work.head is work.tail
+                else _cloud(work.head.tree, heads[index], unit)
+            )
             for query, total in zip(queries, totals[index[0]], strict=True):
                 _walk(query, tail, head, seeds, unordered, stack, total)
         found = totals[:, :, :bins].sum(axis=-1).reshape(len(tails), -1, DURATION)

@@ -10,7 +10,7 @@ from xvario.runtime.types import Array
 from xvario.variogram.engines.increments import increments
 from xvario.variogram.engines.tiles import Engine, Tile, Work
 from xvario.variogram.estimators.statistic import Statistic
-from xvario.variogram.estimators.terms import TERM
+from xvario.variogram.estimators.terms import TERM, Term
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import Link
 
@@ -42,7 +42,24 @@ def sum_pairs(recipe: PairRecipe, pairing: Pairing, tail: Tile, head: Tile) -> A
     with task_settings():
         if len(work.tail.values) == 1:
             return recipe.engine(recipe.classes, recipe.statistic.term, work)
-        return _cross_sums(recipe, work)
+        return (_cross_products if recipe.statistic.term == Term.PRODUCT else _cross_sums)(
+            recipe, work
+        )
+
+
+def _cross_products(recipe: PairRecipe, work: Work) -> Array:
+    """The first variable at the tail times the second at the head; within a step, both ways."""
+
+    def sums(first: int, links: Sequence[Link]) -> Array:
+        tail, head = (
+            work.tail.with_values(work.tail.values[[first]]),
+            work.head.with_values(work.head.values[[1 - first]]),
+        )
+        return recipe.engine(
+            recipe.classes, Term.PRODUCT, replace(work, tail=tail, head=head, links=links)
+        )
+
+    return sums(0, work.links) + sums(1, [link for link in work.links if link.is_simultaneous])
 
 
 def _cross_sums(recipe: PairRecipe, work: Work) -> Array:

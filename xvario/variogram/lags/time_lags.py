@@ -37,14 +37,26 @@ class TimeLags:
         clock = Clock.of(time, calendar_steps=not any(map(is_duration, entries)))
         times, tolerance = _times_and_tolerance(clock, time)
         step = _common_step(times, tolerance)
+        usual = _usual_step(times, step, tolerance)
+        counts_steps = clock.stamps.dtype.kind not in "iuf" and all(map(is_integer, entries))
+        if usual and not isinstance(time_lags, Bins) and (counts_steps or not np.ndim(given)):
+            last = given if all(map(is_integer, entries)) else round(clock.duration(given) / usual)
+            steps = (
+                np.array(entries)
+                if np.ndim(given)
+                else np.arange(whole_number("time_lags", last, 0) + 1)
+            )
+            checked_edges([*steps, steps[-1] + 1])
+            lower, upper = (np.where(steps > 0, steps + half, 0) * usual for half in (-0.5, 0.5))
+            return cls(clock, lower, upper, tolerance)
         if not np.ndim(given):
             if step is None:
                 raise ValueError(
                     f"time_lags={time_lags!r} needs evenly spaced stamps, gaps allowed, and these "
                     "are not. Give bin edges, as in time_lags=xv.Bins(['0h', '6h', '12h'])."
                 )
-            steps = given if is_integer(given) else int(clock.duration(given) / step + 1e-9)
-            lags = np.arange(whole_number("time_lags", steps, 0) + 1) * step
+            last = given if is_integer(given) else int(clock.duration(given) / step + 1e-9)
+            lags = np.arange(whole_number("time_lags", last, 0) + 1) * step
             return cls(clock, lags, lags, tolerance)
         in_steps = (
             step and clock.stamps.dtype.kind not in "iuf" and not any(map(is_duration, entries))
@@ -129,6 +141,20 @@ def _common_step(times: Array, tolerance: float) -> float | None:
         if np.abs(gaps - counts * step).max() <= tolerance and np.median(counts) <= _SPARSEST:
             return float(step)
     return None
+
+
+def _usual_step(times: Array, common: float | None, tolerance: float) -> float | None:
+    """The step that most stamps keep to within a fifth, if a few spoil any exact one.
+
+    Elapsed times are then rounded to whole steps.
+    """
+    gaps = np.diff(times)
+    if len(gaps) < 4:
+        return None
+    usual = float(np.quantile(gaps, 0.5, method="lower"))
+    is_rare = common is None or (np.abs(gaps - common) <= tolerance).sum() <= max(2, len(gaps) / 10)
+    is_usual = np.mean(np.abs(gaps - usual) <= usual / 5) >= 0.6
+    return usual if is_usual and is_rare else None
 
 
 def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Seam:
