@@ -155,3 +155,60 @@ def assert_kriged(found, expected, name="v", atol=1e-9):
 def gaussian_field(rng, places, covariance, size=None):
     factor = np.linalg.cholesky(covariance(cdist(places, places)) + 1e-10 * np.eye(len(places)))
     return factor @ rng.normal(size=(len(places),) if size is None else (len(places), size))
+
+
+def cartesian(places):
+    lon, lat = np.radians(places[:, :2]).T
+    return EARTH * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+
+
+def ellipsoids(places, on_sphere, scale, ratio=1.0, azimuth=0.0, vertical_ratio=1.0):
+    """Embedded places and their matrices Σ. A third column of `places` is vertical."""
+    count, turn = len(places), np.radians(azimuth) + np.zeros(len(places))
+    flat, (east, north) = places[:, :2], np.eye(2)[:, None]
+    if on_sphere:
+        flat, lon = cartesian(places), np.radians(places[:, 0])
+        east = np.column_stack([-np.sin(lon), np.cos(lon), 0 * lon])
+        north = np.cross(flat / EARTH, east)
+    centres = np.hstack([flat, places[:, 2:]])
+    minor = np.zeros(centres.shape)
+    minor[:, : flat.shape[1]] = east * np.cos(turn)[:, None] - north * np.sin(turn)[:, None]
+    shapes = np.tile(np.eye(centres.shape[1]), (count, 1, 1))
+    shapes -= np.reshape(1 - np.square(ratio), (-1, 1, 1)) * minor[:, :, None] * minor[:, None]
+    if places.shape[1] == 3:
+        shapes[:, -1, -1] = vertical_ratio**2
+    return centres, shapes * np.reshape(scale, (-1, 1, 1)) ** 2
+
+
+def paciorek(centres, shapes, psill=1.0, rho=lambda u: np.exp(-u)):
+    """The covariance matrix of Paciorek and Schervish (2006), term by term."""
+    mean, offsets = (shapes[:, None] + shapes) / 2, centres[:, None] - centres
+    squares = (offsets * np.linalg.solve(mean, offsets[..., None])[..., 0]).sum(axis=-1)
+    own = np.sqrt(psill) * np.linalg.det(shapes) ** 0.25
+    return np.outer(own, own) / np.sqrt(np.linalg.det(mean)) * rho(np.sqrt(squares))
+
+
+def krige_matrix(matrix, values, near=None):
+    """Ordinary kriging of the last rows of a covariance matrix from the first, or from `near`."""
+    count, found = len(values), []
+    for row in range(count, len(matrix)):
+        used = np.flatnonzero(~np.isnan(values)) if near is None else near(row - count)
+        ones = np.ones((len(used), 1))
+        found.append(
+            solve(
+                matrix[np.ix_(used, used)],
+                matrix[used, row, None],
+                matrix[row, row],
+                values[used],
+                ones,
+                ones[:1],
+            )[:2]
+        )
+    return np.array(found)[..., 0].T
+
+
+def labelled(places, names, **variables):
+    coords = {name: ("point", column) for name, column in zip(names, places.T, strict=True)}
+    return xr.Dataset({k: (("point", "time")[: v.ndim], v) for k, v in variables.items()}, coords)

@@ -11,6 +11,7 @@ from xvario.fitting.fit import fit
 from xvario.fitting.likelihood import fit_likelihood
 from xvario.inputs.grid import grid
 from xvario.inputs.mesh import mesh_target, to_mesh
+from xvario.inputs.zones import Zones
 from xvario.interop.gstat import to_gstat
 from xvario.interop.gstools import from_gstools, to_gstools
 from xvario.interop.pykrige import to_pykrige
@@ -18,6 +19,7 @@ from xvario.interop.skgstat import from_skgstat, to_skgstat
 from xvario.kriging.krige import krige
 from xvario.kriging.setup.options import Block, Neighborhood
 from xvario.kriging.validation import cross_validate, summary
+from xvario.kriging.weights import kriging_weights
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model, model_from_json
 from xvario.models.coregionalization import Coregionalization
@@ -68,6 +70,7 @@ from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.lags.bins import Bins
 from xvario.variogram.lags.directions import Direction
 from xvario.variogram.marginals import marginals
+from xvario.variogram.setup.subsets import Window
 from xvario.version import __version__
 
 __all__ = [
@@ -112,8 +115,10 @@ __all__ = [
     "TPLGaussian",
     "TPLSimple",
     "TPLStable",
+    "Window",
     "XvarioWarning",
     "YeoJohnson",
+    "Zones",
     "__version__",
     "bounds",
     "cluster_variograms",
@@ -131,6 +136,7 @@ __all__ = [
     "grid",
     "incompressible_field",
     "krige",
+    "kriging_weights",
     "marginals",
     "mesh_target",
     "model_from_json",

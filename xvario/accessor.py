@@ -13,6 +13,7 @@ from xvario.fitting.fit import fit
 from xvario.fitting.likelihood import fit_likelihood
 from xvario.kriging.krige import krige
 from xvario.kriging.validation import cross_validate, summary
+from xvario.kriging.weights import kriging_weights
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.signatures import hide_annotations
@@ -63,6 +64,7 @@ class VarioAccessor:
     fit_likelihood = _forward(fit_likelihood)
     krige = _forward(krige)
     cross_validate = _forward(cross_validate)
+    kriging_weights = _forward(kriging_weights)
     summary = _forward(summary)
     simulate = _forward(simulate)
     bounds = _forward(bounds)

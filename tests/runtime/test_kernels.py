@@ -37,6 +37,7 @@ def tree_variograms(rng, monkeypatch):
     ]:
         expected = oracles.variogram(oracles.rows(data), data.v.values, edges, distance=distance)
         oracles.assert_variogram(data.vario.estimate(bins=edges), expected, 1e-3)
+        oracles.assert_variogram(data.vario.estimate(bins=edges, weights=2.0), expected, 1e-3)
         oracles.assert_variogram(
             data.vario.estimate(bins=edges, direction=xv.Direction(30, 90)), expected, 1e-3
         )
@@ -64,6 +65,17 @@ def kriging(rng, monkeypatch):
             oracles.assert_kriged(found.isel(time=step), expected)
 
 
+def anisotropy_on_the_sphere(rng, monkeypatch):
+    data = oracles.on_globe(rng, 12)
+    model = xv.Exponential(scale=5000, anisotropy=xv.Anisotropy(0.4, 30))
+    matrix = oracles.paciorek(*oracles.ellipsoids(oracles.rows(data), True, 5000, 0.4, 30))
+    for count in (None, 8):
+        found = data.isel(point=slice(8)).vario.krige(
+            model=model, target=data.isel(point=slice(8, None)), neighbors=count
+        )
+        oracles.assert_kriged(found, oracles.krige_matrix(matrix, data.v.values[:8]))
+
+
 def tabulated_correlation(rng, monkeypatch):
     u = np.r_[0, np.geomspace(1e-9, 1e5, 10_000)]
     expected = np.r_[
@@ -86,6 +98,7 @@ CASES = [
     tree_variograms,
     grid_variograms,
     kriging,
+    anisotropy_on_the_sphere,
     tabulated_correlation,
     waves,
 ]

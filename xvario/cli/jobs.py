@@ -27,18 +27,22 @@ _DEEPEST = 8
 _VERBS: dict[str, Callable] = {
     "estimate": xv.estimate,
     "fit": xv.fit,
+    "likelihood": xv.fit_likelihood,
     "krige": xv.krige,
+    "weights": xv.kriging_weights,
     "simulate": xv.simulate,
     "validate": xv.cross_validate,
 }
 _RESULTS = {
     "estimate": "variogram.nc",
     "fit": "model.json",
+    "likelihood": "model.json",
     "krige": "kriged.zarr",
+    "weights": "weights.zarr",
     "simulate": "simulated.zarr",
     "validate": "validation.nc",
 }
-_FROM_DATA = ("var", "coords", "transform", "drift")
+_FROM_DATA = ("var", "coords", "transform", "drift", "zones")
 _LIBRARIES = ("xvario", "numpy", "scipy", "numba", "pandas", "xarray", "dask", "zarr", "netCDF4")
 
 
@@ -53,6 +57,7 @@ def _known_keys() -> dict[str, set[str]]:
     keys = {name: keywords(verb, "var", "model", "target") for name, verb in _VERBS.items()}
     return keys | {
         "fit": keywords(xv.fit),
+        "likelihood": keywords(xv.fit_likelihood, "var"),
         "data": {"path", *_FROM_DATA, *keywords(xv.open_table)},
         "model": {"path"},
         "target": {"path", "bounds", *keywords(xv.grid, "coords")},
@@ -118,17 +123,24 @@ def read(path: Path, data: Path | None, output: Path | None) -> Job:
     ):
         if instead or key in job.get(section, {}):
             job[section][key] = str((instead or path.parent / str(job[section][key])).resolve())
+    for table in _argument_files(job):
+        table["path"] = str((path.parent / str(table["path"])).resolve())
     if "path" not in job["data"] or "path" not in job.get("model", {"path": ""}):
         raise ValueError("[data] and [model] need a path.")
-    if "model" in job and "fit" in job:
-        raise ValueError("The job has both [model] and [fit]. Keep one.")
-    if "model" not in job and {"krige", "simulate", "validate"}.intersection(job):
-        job.setdefault("fit", {})
+    sources = [f"[{name}]" for name in ("model", "fit", "likelihood") if name in job]
+    if len(sources) > 1:
+        raise ValueError(f"The job has both {sources[0]} and {sources[1]}. Keep one.")
+    if not sources and {"krige", "weights", "simulate", "validate"}.intersection(job):
+        job["fit"] = {}
     if "fit" in job or not set(_VERBS).intersection(job):
         job.setdefault("estimate", {})
     if "simulate" in job:
         job["simulate"].setdefault("seed", 0)
     return job
+
+
+def _argument_files(job: Job) -> list[Attrs]:
+    return [table for verb in ("data", *_VERBS) for table in steps.file_tables(job.get(verb, {}))]
 
 
 def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
@@ -138,7 +150,7 @@ def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
     figures = {
         verb: path.with_suffix(".png")
         for verb, path in paths.items()
-        if job["output"].get("plots", True)
+        if job["output"].get("plots", True) and verb not in ("likelihood", "weights")
     }
     record, started = folder / "record.json", folder / "unfinished"
     inputs = {
@@ -146,6 +158,7 @@ def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
         for name in ("data", "model", "target")
         if "path" in job.get(name, {})
     }
+    inputs |= {table["path"]: Path(table["path"]) for table in _argument_files(job)}
     if clash := {*paths.values()}.intersection(inputs.values()):
         raise ValueError(
             f"{clash.pop()} is both an input and a result. Choose another output directory."
@@ -177,12 +190,15 @@ def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
     common = {key: job["data"][key] for key in _FROM_DATA if key in job["data"]}
     model = steps.read_model(inputs["model"]) if "model" in inputs else None
     for verb, path in paths.items():
-        if verb == "fit":
-            model = xv.fit(steps.open_data(paths["estimate"]), **steps.arguments(job[verb]))
+        if verb in ("fit", "likelihood"):
+            fitted, shared = (
+                (steps.open_data(paths["estimate"]), {}) if verb == "fit" else (data, common)
+            )
+            model = _VERBS[verb](fitted, **steps.arguments(shared | job[verb]))
             steps.write_text(path, model.to_json())
             click.echo(report.model_text(model))
         elif verb not in finished:
-            settings = steps.arguments(common | job[verb]) | (
+            settings = steps.arguments(common | job[verb], common.get("var")) | (
                 {} if verb == "estimate" else {"model": model}
             )
             if path.suffix == ".zarr":

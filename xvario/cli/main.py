@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import xvario as xv
 from xvario.cli import jobs, options, report, steps
 from xvario.cli.session import running
 from xvario.files.writing import SUFFIXES, check_destination
+from xvario.inputs.zones import as_zones
 from xvario.models.base import Model
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Attrs
@@ -47,12 +49,32 @@ def _reading(given: Options, suffixes: tuple[str, ...] = SUFFIXES) -> Iterator[x
 
 
 def _inputs(given: Options) -> list[Path]:
-    return list(_pick(given, "file", "target").values())
+    files = (steps.named_file(given.get(name)) for name in ("mean", "zones"))
+    return [*_pick(given, "file", "target").values(), *filter(None, files)]
+
+
+def _settings(data: xr.Dataset, given: Options, *names: str, separate: bool = False) -> Options:
+    """Arguments for a verb. A file may stand where a variable's name can."""
+    settings = _pick(given, "coords", *names)
+    for name in {"mean", "zones"}.intersection(settings):
+        if (path := steps.named_file(settings[name])) and settings[name] not in data.variables:
+            settings[name] = {"path": str(path)}
+    settings = steps.arguments(settings, given["var"])
+    if separate and given["separate_zones"]:
+        if "zones" not in settings:
+            raise ValueError("--separate-zones needs --zones.")
+        settings["zones"] = replace(as_zones(settings["zones"]), separate=True)
+    return settings
 
 
 def _estimate(data: xr.Dataset, given: Options) -> xr.Dataset:
-    settings = _pick(given, "coords", *options.ESTIMATE, *options.SHARED)
-    return compute("variogram", xv.estimate(data, given["var"], **settings))
+    # In a command that kriges, only a background from a file is taken off the variogram too.
+    takes_mean = "neighbors" not in given or steps.named_file(given["mean"])
+    names = (*options.ESTIMATE, *options.SHARED, *["mean"] * bool(takes_mean))
+    settings = _settings(data, given, *names, separate=True)
+    return compute(
+        "variogram", xv.estimate(data, given["var"], weights=given["pair_weights"], **settings)
+    )
 
 
 def _model(
@@ -67,22 +89,28 @@ def _model(
     fixed = dict(each.partition("=")[::2] for each in given["fixed"])
     if not all(isinstance(options.scalar(value), int | float) for value in fixed.values()):
         raise ValueError("--fixed takes a name and a number, as in nugget=0.")
-    empirical = data if "semivariance" in data else _estimate(data, given)
     settings = {
         "fixed": {name: float(value) for name, value in fixed.items()},
-        **_pick(given, "weights"),
+        **_pick(given, "anisotropy"),
     }
-    model = xv.fit(empirical, choice, **settings)
+    if given["likelihood"]:
+        names = ("drift", "transform", "zones", "pool", "error_variance")
+        settings |= _settings(data, given, *names, separate=True) | (
+            {"model": choice} if choice else {}
+        )
+        model = xv.fit_likelihood(data, given["var"], **settings)
+        empirical = _estimate(data, given) if refit and given["plot"] else None
+    else:
+        empirical = data if "semivariance" in data else _estimate(data, given)
+        model = xv.fit(empirical, choice, **settings, **_pick(given, "weights"))
     click.echo(report.model_text(model), err=not refit)
     return model, empirical
 
 
-def _kriging_settings(given: Options) -> Options:
-    near = {"count": given["neighbors"], **_pick(given, "radius", "min_count")}
-    return {
-        "neighbors": xv.Neighborhood(**near),
-        **_pick(given, "coords", "mean", "trend", "error_variance", "block", *options.SHARED),
-    }
+def _kriging_settings(data: xr.Dataset, given: Options) -> Options:
+    near = {"count": given["neighbors"], **_pick(given, "radius", "min_count", "sectors")}
+    names = ("mean", "trend", "error_variance", "block", *options.SHARED)
+    return {"neighbors": xv.Neighborhood(**near), **_settings(data, given, *names)}
 
 
 def _deliver(result: xr.Dataset, model: Model | None, given: Options) -> None:
@@ -102,6 +130,7 @@ def _plot(result: xr.Dataset, model: Model | None, given: Options) -> None:
 @options.data
 @options.estimate
 @options.shared
+@options.mean
 @options.output(".nc, .zarr or .csv")
 def estimate(**given: object) -> None:
     """Estimate the empirical variogram of FILE."""
@@ -116,6 +145,7 @@ def estimate(**given: object) -> None:
 @options.fit
 @options.estimate
 @options.shared
+@options.mean
 @options.output(".json")
 def fit(**given: Any) -> None:
     """Fit a model to FILE, which holds observations or a stored variogram."""
@@ -124,8 +154,8 @@ def fit(**given: Any) -> None:
         if given["output"]:
             steps.write_text(given["output"], model.to_json())
             click.echo(f"Wrote {given['output']}", err=True)
-        assert empirical is not None
-        _plot(empirical, model, given)
+        if empirical is not None:
+            _plot(empirical, model, given)
 
 
 def _map(verb: Callable[..., xr.Dataset], given: Options, **more: object) -> None:
@@ -135,10 +165,10 @@ def _map(verb: Callable[..., xr.Dataset], given: Options, **more: object) -> Non
         if given["resume"] and not is_store:
             raise ValueError("Only a Zarr job can resume. Give --output a name that ends in .zarr.")
         model, _ = _model(data, given)
-        where = {"path": given["target"], **_pick(given, "resolution", "shape")}
+        where = {"path": given["target"], **_pick(given, "resolution", "shape", "levels")}
         target = steps.build_target(data, model, where, given["coords"], lazy=is_store)
         result = verb(
-            data, given["var"], model=model, target=target, **_kriging_settings(given), **more
+            data, given["var"], model=model, target=target, **_kriging_settings(data, given), **more
         )
         if output is None:
             result = compute("computing", result) if result.nbytes < 2e9 else result
@@ -199,6 +229,16 @@ def simulate(**given: object) -> None:
 
 
 @main.command()
+@_mapping
+@options.output(".zarr, .nc or .csv")
+def weights(**given: object) -> None:
+    """Give the kriging weight of each observation in FILE for each target."""
+    if given["plot"]:
+        raise click.UsageError("Kriging weights have no plot.")
+    _map(xv.kriging_weights, given)
+
+
+@main.command()
 @options.data
 @options.option(
     "--folds",
@@ -216,7 +256,7 @@ def simulate(**given: object) -> None:
 def validate(**given: Any) -> None:
     """Cross-validate a model on the observations in FILE."""
     with _reading(given) as data:
-        settings = _kriging_settings(given) | _pick(given, "folds", "block_size", "seed")
+        settings = _kriging_settings(data, given) | _pick(given, "folds", "block_size", "seed")
         result = compute(
             "validating",
             xv.cross_validate(data, given["var"], model=_model(data, given)[0], **settings),

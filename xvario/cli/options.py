@@ -90,8 +90,12 @@ data = together(
     option("--crs", help="Tables: the reference system, such as EPSG:28992."),
 )
 
-SHARED = ("drift", "transform", "metric")
+SHARED = ("drift", "transform", "metric", "zones")
+mean = option(
+    "--mean", type=VALUES, help="A known mean: a number, a variable, or a file with a grid."
+)
 shared = together(
+    option("--zones", help="A variable, or a file of polygons, whose borders nothing crosses."),
     option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
     option("--transform", help="log, box-cox, yeo-johnson, modulus, manly or normal-score."),
     option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
@@ -100,18 +104,27 @@ shared = together(
     ),
 )
 
-ESTIMATE = ("bins", "max_lag", "estimator", "pool", "direction", "time_lags", "sample", "seed")
+ESTIMATE = (
+    "bins", "max_lag", "estimator", "pool", "direction", "time_lags", "vertical_lags", "window",
+    "sample", "seed",
+)  # fmt: skip
 estimate = together(
     option(
         "--bins", type=VALUES, help="A number of bins (15), their edges, or a rule such as sturges."
     ),
     option("--max-lag", type=VALUES, help="A distance, median, mean, or a share such as 60%."),
     option("--estimator", help="matheron (the default), cressie, dowd, genton, madogram, ..."),
-    option("--pool", type=NAMES, help="Dimensions to sum into one variogram, such as time."),
+    option("--pool", type=NAMES, help="Dimensions to sum over, such as time; or time.month."),
     option("--direction", type=VALUES, help="Degrees clockwise from north, such as 0,45,90,135."),
     option(
         "--time-lags", type=VALUES, help="Pair across time, up to this many steps or this duration."
     ),
+    option("--vertical-lags", type=VALUES, help="Classes of the third coordinate, as for --bins."),
+    option(
+        "--window", type=float, help="The radius of moving windows, which give parameter fields."
+    ),
+    option("--pair-weights", help="area, decluster, or a variable."),
+    option("--separate-zones", is_flag=True, help="Give each zone its own variogram and model."),
     option("--sample", type=VALUES, help="Use only this many locations."),
 )
 
@@ -121,6 +134,10 @@ fit = together(
         type=NAMES,
         help="A model's JSON file, or names to fit, such as spherical+exponential.",
     ),
+    option(
+        "--anisotropy/--no-anisotropy", default=None, help="Whether to fit a ratio and azimuth."
+    ),
+    option("--likelihood", is_flag=True, help="Fit to the observations, and not to a variogram."),
     option("--weights", help="gstat (the default), pairs, cressie, equal, ..."),
     option(
         "--fixed",
@@ -136,7 +153,8 @@ kriging = together(
     ),
     option("--radius", type=float, help="Use no observation from further away."),
     option("--min-count", type=int, help="Flag targets that have fewer observations."),
-    option("--mean", type=VALUES, help="The known mean, for simple kriging."),
+    option("--sectors", type=int, help="Take the neighbours evenly from this many sectors."),
+    mean,
     option("--trend", type=NAMES, help="Terms for regression kriging."),
     option("--error-variance", type=VALUES, help="Measurement error: a number or a variable."),
 )
@@ -145,6 +163,7 @@ target = together(
     option("--target", type=PATH, help="A file with the locations to predict at."),
     option("--resolution", type=VALUES, help="Or the spacing of a grid over the data."),
     option("--shape", type=VALUES, help="Or that grid's size, as ny,nx."),
+    option("--levels", type=VALUES, help="That grid's values of the third coordinate."),
     option("--block", type=VALUES, help="Predict averages over blocks of this size, or 'cell'."),
     option("--resume", is_flag=True, help="Finish an interrupted Zarr output."),
 )

@@ -38,6 +38,9 @@ def variogram_table(empirical: xr.Dataset) -> str:
 def model_text(model: Model) -> str:
     diagnostics = {} if model.diagnostics is None else model.diagnostics.as_dict()
     shown = {name: value for name, value in diagnostics.items() if name != "warnings"}
+    if "coefficients" in shown:
+        table = shown["coefficients"].to_dataframe().to_string(max_rows=_MOST_ROWS)
+        shown["coefficients"] = table.replace("\n", "\n" + 18 * " ")
     return _printable(
         "\n".join(
             [

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import xarray as xr
 import xvario as xv
 from xvario.files.writing import replacing
 from xvario.inputs.coordinates import Names, find_locations
+from xvario.inputs.field import choose_variable
 from xvario.inputs.times import find_time
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.runtime.errors import require
 from xvario.runtime.types import Attrs
 
 Settings = Attrs
@@ -26,21 +28,48 @@ _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 # In plain data, a table of arguments stands for the option object of its key.
 _OPTION_OBJECTS: dict[str, type] = {
     "bins": xv.Bins, "time_lags": xv.Bins, "direction": xv.Direction, "estimator": xv.Estimator,
-    "neighbors": xv.Neighborhood, "block": xv.Block,
+    "neighbors": xv.Neighborhood, "block": xv.Block, "vertical_lags": xv.Bins, "window": xv.Window,
+    "zones": xv.Zones,
 }  # fmt: skip
 
 
-def arguments(settings: Settings) -> Attrs:
-    """Keyword arguments for a function of the package."""
+def named_file(value: object) -> Path | None:
+    return Path(value) if isinstance(value, str) and "." in value and Path(value).exists() else None
+
+
+def file_tables(settings: Settings) -> Iterator[Attrs]:
+    """The tables, at any depth, that name a file with ``path``."""
+    for value in settings.values():
+        if isinstance(value, dict):
+            yield from [value] if "path" in value else file_tables(value)
+
+
+def _read_argument(name: str, table: Settings, var: str | None) -> object:
+    """``var`` chooses a variable of the file, or the column that labels its polygons."""
+    path, chosen = Path(table["path"]), table.get("var")
+    if name == "zones":
+        polygons = require("geopandas", "shapes").read_file(path)
+        return xv.Zones(
+            polygons.set_index(chosen) if chosen else polygons, table.get("separate", False)
+        )
+    dataset = open_data(path)
+    if name == "centers":
+        return dataset
+    return dataset[choose_variable(dataset, chosen or (var if var in dataset else None))]
+
+
+def arguments(settings: Settings, var: str | None = None) -> Attrs:
+    """Keyword arguments for a function of the package, which works on the variable `var`."""
     built = {}
     for name, value in settings.items():
-        if name == "transform" and isinstance(value, Mapping) and "threshold" in value:
+        if isinstance(value, Mapping) and "path" in value:
+            value = _read_argument(name, dict(value), var if isinstance(var, str) else None)
+        elif name == "transform" and isinstance(value, Mapping) and "threshold" in value:
             value = xv.Indicator(**value)
         elif name in _OPTION_OBJECTS and isinstance(value, Mapping):
-            value = _OPTION_OBJECTS[name](**value)
-        if value is not None:
-            built[name] = value
-    return built
+            value = _OPTION_OBJECTS[name](**arguments(dict(value)))
+        built[name] = value
+    return {name: value for name, value in built.items() if value is not None}
 
 
 def open_data(path: Path, chunks: int | None = None, **table: Any) -> xr.Dataset:
@@ -134,6 +163,12 @@ def save_plot(result: xr.Dataset, model: Model | None, path: Path) -> None:
             for d in result[name].dims
         }
         shown = places or {"lag", "azimuth", "time_lag", "variable", "other_variable"}
+        if "lag" in result.dims and model is None:  # ellipses need a model
+            places, shown = set(), {"lag", "azimuth", "time_lag", "variable", "other_variable"}
+        if "vertical_lag" in result.dims:
+            shown = {"lag", "vertical_lag"}
+        elif len(places) > 2:
+            shown = set(str(result.attrs["spatial_coordinates"]).split(", ")[:2])
         extra = [dim for dim in result.dims if dim not in (*shown, "member")]
         result = result.isel(
             dict.fromkeys(extra[(not places and len(result.dims) == 2 and model is None) :], 0)

@@ -13,6 +13,7 @@ from xvario.fitting.search import Bounds, Fixed, Search, box, plan_search
 from xvario.fitting.table import FlatVariogram, tabulate
 from xvario.fitting.templates import ModelLike, templates
 from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
+from xvario.geometry.separation import Lags
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.records import Diagnostics, FitStatus
 from xvario.models.spatial import Nugget, SpatialModel
@@ -59,11 +60,8 @@ def _fit(
     units = np.outer(spread, spread).reshape(-1, 1)
     values, root = table.values / units, np.sqrt(given / given.sum(axis=1, keepdims=True))
     searched = [each for each in search.free if not each.linear]
-    with_nugget, rows, lower = (
-        "nugget" not in search.fixed,
-        np.arange(size * size),
-        np.tril_indices(size),
-    )
+    with_nugget, lower = "nugget" not in search.fixed, np.tril_indices(size)
+    lags = Lags(table.space.to_chord(table.lag))
 
     def unpack(x: Array) -> tuple[list[SpatialModel], Array, Array]:
         """The correlations, their curves over (point, term, pair, lag), and the sills."""
@@ -71,8 +69,7 @@ def _fit(
             each.name: each.decode(x[:, i], 1.0)[:, None, None] for i, each in enumerate(searched)
         }
         terms = _terms(search.build(trial), with_nugget)  # type: ignore[arg-type]
-        lags = table.separation(rows, None)
-        lags = replace(lags, length=lags.length[:, 0, :, 0])
+
         curves = np.stack(
             [np.broadcast_to(t._semivariance(lags), (len(x), *values.shape)) for t in terms], 1
         )

@@ -13,8 +13,9 @@ from xvario.fitting.least_squares import Solution
 from xvario.fitting.orientation import orientations
 from xvario.fitting.search import Bounds, Fixed, Search, plan_search
 from xvario.fitting.table import FlatVariogram, as_empirical, tabulate
-from xvario.fitting.templates import MONOTONE, ModelLike, Template, templates
+from xvario.fitting.templates import MONOTONE, ModelLike, Template, check_local, templates
 from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
+from xvario.fitting.windows import all_windows, fit_windows, window_dims
 from xvario.inputs import times
 from xvario.inputs.metadata import recorded_space
 from xvario.models.base import FittedModel, Model
@@ -23,7 +24,7 @@ from xvario.models.parameter import Domain, Role
 from xvario.models.records import Diagnostics, FitStatus
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.spatial import Monotone, Nested
-from xvario.runtime.errors import warn
+from xvario.runtime.errors import as_list, warn
 from xvario.runtime.types import Array
 from xvario.variogram.marginals import marginals
 
@@ -49,7 +50,8 @@ def fit(
     Parameters
     ----------
     empirical
-        A result of `estimate` or `variogram_map`. Cross-variograms give a `Coregionalization`.
+        A result of `estimate` or `variogram_map`. Cross-variograms give a `Coregionalization`,
+        vertical lags a vertical ratio, and moving windows parameters that are fields in space.
     model
         A name, names joined by ``+``, a model to start from, or a list of these to take the best
         of. By default the best of spherical, exponential and Matérn with smoothness 1.5; with time
@@ -65,7 +67,8 @@ def fit(
         Limits, such as ``{"range": (100, None)}``.
     anisotropy
         Whether to fit it, its angle included. By default it is fitted to a map or to several
-        directions on the plane. If false, each direction gets its own parameters.
+        directions; on the sphere only in windows, or if `model` has one. If it is not fitted,
+        each direction gets its own parameters.
     time_unit
         The unit of a space-time model; by default that of the variogram.
 
@@ -96,10 +99,25 @@ def fit(
         )
     if "lag_lower" in empirical.coords and "pairs" not in empirical:
         warn("Without pair counts all bins count alike. Fit the whole result of estimate().")
+    in_windows = bool(window_dims(empirical))
+    if in_windows and {"other_variable", "time_lag"}.intersection(empirical.dims):
+        raise ValueError(
+            "Parameter fields are fitted to one variable, without time lags. Select one, or use "
+            "marginals()."
+        )
+    if {"other_variable", "vertical_lag"} <= set(empirical.dims):
+        raise ValueError(
+            "A coregionalization is fitted without vertical lags. Fit one variable for the "
+            "vertical ratio, and give Coregionalization a structure that has it."
+        )
     if "other_variable" in empirical.dims:
         return diagnosis.announce(fit_coregionalization(empirical, model, weights, fixed, bounds))
-    apart = anisotropy is False or (anisotropy is None and recorded_space(empirical).radius > 0)
-    table = tabulate(empirical, keep=("azimuth",) if apart else ())
+    is_curved = recorded_space(empirical).radius > 0
+    starts_turned = any(isinstance(each, Model) and each._anisotropies() for each in as_list(model))
+    if anisotropy is None and is_curved and not (in_windows or starts_turned):
+        anisotropy = False
+    keep = ("azimuth",) if anisotropy is False else ()
+    table = tabulate(all_windows(empirical) if in_windows else empirical, keep)
     if not table.pairs.any():
         raise ValueError("The variogram has no pairs to fit. Estimate it with a larger max_lag.")
     if isinstance(model, str) and model.lower() in MONOTONE:
@@ -108,15 +126,24 @@ def fit(
             bin_weights("pairs" if weight_rule(weights, table) == "gstat" else weights, table),
         )
     unit = times.time_unit(time_unit) or empirical.attrs.get("time_unit")
-    choices = templates(model, table.space, unit, table.has_time)
+    turns = is_curved and anisotropy is not False and bool({"azimuth", "lag_x"} & {*table.classes})
+    choices = templates(model, table.space, unit, table.has_time, is_local=in_windows or turns)
+    for template in choices if in_windows else ():
+        check_local(template.model, "A model with parameter fields")
     fits = [
         _fit_template(oriented, held, _in_unit(table, template), weights, fixed, bounds)
         for template in _accepting(choices, fixed, bounds)
-        for oriented, held in orientations(template, table, False if apart else anisotropy)
+        for oriented, held in orientations(template, table, anisotropy)
     ]
     errors = np.array([each.error for each in fits])
     errors = np.nansum(errors / np.maximum(errors.max(axis=0), np.finfo(float).tiny), axis=1)
-    return diagnosis.announce(_conclude(fits[int((errors <= errors.min() * (1 + 1e-7)).argmax())]))
+    best = fits[int((errors <= errors.min() * (1 + 1e-7)).argmax())]
+    found = _conclude(best)
+    if in_windows:
+        found = fit_windows(empirical, keep, found, best.search, best.solution.values, weights)
+    elif isinstance(found, Nested) and not (best.search.start or best.search.fixed or table.kept):
+        found = _short_ranges_first(found)
+    return diagnosis.announce(found)
 
 
 def _accepting(choices: list[Template], fixed: Fixed, bounds: Bounds) -> list[Template]:
@@ -175,7 +202,7 @@ def _fit_template(
 
 
 def _guess_from_marginals(search: Search, table: FlatVariogram) -> dict[str, Array]:
-    if not table.has_time or "azimuth" in table.classes:
+    if not table.has_time or table.has_height or "azimuth" in table.classes:
         return {}
     try:
         space, time = map(tabulate, marginals(table.empirical))
@@ -227,8 +254,7 @@ def _conclude(result: _Fit) -> Model:
         if each.role is Role.AZIMUTH and is_level and each.given[0] == -np.inf:
             values[each.name] %= 180
     model = search.build({name: table.labelled(value) for name, value in values.items()})._rebuilt()
-    if isinstance(model, Nested) and not (search.start or search.fixed or table.kept):
-        model = _short_ranges_first(model)
+
     measures = diagnosis.goodness(table, solution.curve, solution.weights)
     diagnostics = Diagnostics(
         f"least squares, {result.rule} weights",
@@ -243,9 +269,8 @@ def _conclude(result: _Fit) -> Model:
 def _short_ranges_first(model: Nested) -> Nested:
     if len({type(each) for each in model.structures}) > 1:
         return model
-    return Nested(
-        sorted(model.structures, key=lambda each: getattr(each, "range", 0)), model.nugget
-    )
+    ordered = sorted(model.structures, key=lambda each: getattr(each, "range", 0))
+    return model._with_parts({str(index): each for index, each in enumerate(ordered)})
 
 
 def _monotone(table: FlatVariogram, weights: Array) -> Model:

@@ -56,7 +56,7 @@ class Replicates:
         solver = None if neighbors is None else LocalSolver(rule=rule).indexed(data)
         return cls(ruler=ruler, data=data, replicates=len(values), solver=solver)
 
-    def _whitened(self, model: Model) -> tuple[Array, float]:
+    def whitened(self, model: Model) -> tuple[Array, float]:
         """The rows, decorrelated and standardised, and the covariance's log determinant."""
         covariance, data = Covariance.of(model, self.ruler), self.data
         count = len(data.points)
@@ -87,7 +87,7 @@ class Replicates:
         """
         try:
             with task_settings():
-                whitened, log_determinant = self._whitened(model)
+                whitened, log_determinant = self.whitened(model)
         except np.linalg.LinAlgError:
             return -np.inf
         values, drift = whitened[: self.replicates], whitened[self.replicates :]

@@ -43,6 +43,7 @@ class _Objective:
         self.sill = np.abs(self.table.values).max(axis=1)
         self.sill[self.sill == 0] = 1.0
         self.vectors = sectors(self.table) if self.search.model._anisotropies() else None
+        self.lags = self.table.separation(self.vectors)
         self.reweight(self.weights)
 
     def reweight(self, weights: Array) -> None:
@@ -58,9 +59,7 @@ class _Objective:
         probes = np.eye(len(self.linear) + 1)[1:, :, None, None] * sill[:, None, None, None, None]
         trial |= {each.name: probes[:, i] for i, each in enumerate(self.linear)}
         with np.errstate(all="ignore"):
-            curves = self.search.build(trial)._semivariance(
-                self.table.separation(rows, self.vectors)
-            )
+            curves = self.search.build(trial)._semivariance(self.lags.take(rows))
         curves = np.nan_to_num(curves.mean(axis=-1) if self.vectors else curves[..., 0])
         if not self.linear:
             return values, curves[:, 0]

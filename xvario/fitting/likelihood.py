@@ -2,24 +2,28 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy
+import xarray as xr
 
 from xvario.fitting import diagnosis
+from xvario.fitting.coefficients import coefficients, in_named_terms
 from xvario.fitting.gaussian import Replicates
 from xvario.fitting.maximisation import Maximum, maximise
 from xvario.fitting.orientation import turned
 from xvario.fitting.search import Bounds, Fixed, Scales, Search, plan_search
 from xvario.fitting.table import over_steps
-from xvario.fitting.templates import ModelLike, Template, templates
+from xvario.fitting.templates import ModelLike, Template, check_local, templates
 from xvario.geometry.separation import Ruler
+from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import Drift, DriftLike
 from xvario.inputs.field import Companion, Data, Field, expand, read_field, value_units
 from xvario.inputs.repeats import warn_of_merging
+from xvario.inputs.zones import ZonesLike, Zoning
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.setup import planning
@@ -52,6 +56,7 @@ def fit_likelihood(
     error_variance: Companion | None = None,
     transform: TransformLike = None,
     pool: Pool = None,
+    zones: ZonesLike = None,
     anisotropy: bool = False,
     fixed: Fixed = None,
     bounds: Bounds = None,
@@ -61,7 +66,8 @@ def fit_likelihood(
 
     It minimises log det C + rᵀC⁻¹r, for the covariance C and the residuals r from the drift. That
     needs no bins, and gets more out of a small sample than `fit`, if the values are near normal.
-    ``model.diagnostics`` holds the log-likelihood, the AIC and the standard errors.
+    ``model.diagnostics`` holds the log-likelihood, the AIC, the standard errors and the
+    coefficients of the mean.
 
     Parameters
     ----------
@@ -74,8 +80,11 @@ def fit_likelihood(
         up to 1,500 locations, and takes 30 beyond.
     pool
         Dimensions whose steps are independent replicates. Any others are fitted step by step.
+    zones
+        A variable, polygons or `Zones`, which are independent of each other.
     anisotropy
-        Whether to fit a ratio and an azimuth; in three dimensions, a vertical ratio too.
+        Whether to fit a ratio and an azimuth; in three dimensions, a vertical ratio too. With
+        longitude, latitude and a third coordinate, the vertical ratio is always fitted.
     data, var, drift, error_variance, transform, coords
         As for `krige`.
 
@@ -97,12 +106,15 @@ def fit_likelihood(
     """
     restricted = choose("method", method, ("reml", "ml")) == "reml"
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
-    warn_of_merging(field)
-    pooled = as_list(pool)
+    zoning, terms = Zoning.of(zones, field), Drift.parse(drift, field.locations, field.dataset)
+    warn_of_merging(field, [zoning.dim] if zoning else [])
+    columns = _columns(field, terms, error_variance)
+    field = zoning.split(field) if zoning else field
+    pooled = as_list(pool) + ([zoning.dim] if zoning and not zoning.separate else [])
     if not set(pooled) <= set(field.kept):
         raise ValueError(f"pool={pool!r} must be among the dimensions {listing(field.kept)}.")
     kept = [dim for dim in field.kept if dim not in pooled]
-    ruler, observed = _observations(field, [*kept, *pooled], drift, error_variance)
+    ruler, observed = _observations(field, [*kept, *pooled], replace(columns, values=field.values))
     count, space = len(observed.points), field.locations.space
     neighbors = _automatic(count) if neighbors == "auto" else neighbors
     near = None if neighbors is None else whole_number("neighbors", neighbors)
@@ -120,10 +132,10 @@ def fit_likelihood(
     groups = [_samples(ruler, observed.at_steps(rows), near) for rows in steps]
     if not any(groups):
         raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
-    scales = _scales(observed, space.ndim)
+    scales = _scales(observed, space)
     searches = [
         _plan(each, field, scales, anisotropy, fixed, bounds)
-        for each in templates(model, space, None, False)
+        for each in templates(model, space, None, False, is_local=anisotropy and space.radius > 0)
     ]
     maxima = [
         [maximise(search, g, restricted, _variance(g)) if g else None for g in groups]
@@ -140,13 +152,44 @@ def fit_likelihood(
     )
     has_values = ~np.isnan(observed.values).reshape(len(steps), -1).all(axis=1)
     result = _conclude(searches[best], maxima[best], noise, has_values, scales, field, kept, name)
-    return diagnosis.announce(
-        result._copy(
-            provenance=Provenance(
-                space.kind, space.units, str(fitted) if fitted else None, value_units([field])
+    if terms or not pooled:
+        models = [found and searches[best].build(found.values) for found in maxima[best]]
+        table = _coefficients(ruler, observed, steps, models, near, terms, field, [*kept, *pooled])
+        assert result.diagnostics is not None
+        result = result._copy(diagnostics=replace(result.diagnostics, coefficients=table))
+    provenance = Provenance(
+        space.kind, space.units, str(fitted) if fitted else None, value_units([field]),
+        vertical_units=space.own_vertical_units,
+    )  # fmt: skip
+    return diagnosis.announce(result._copy(provenance=provenance))
+
+
+def _coefficients(
+    ruler: Ruler,
+    observed: Observations,
+    steps: Array,
+    models: Sequence[Model | None],
+    neighbors: int | None,
+    drift: Drift,
+    field: Field,
+    dims: Sequence[Hashable],
+) -> xr.Dataset:
+    names, naming = in_named_terms(drift)
+    found = np.full((2, steps.size, len(names)), np.nan)
+    for rows, model in zip(steps, models, strict=True):
+        if model is None:
+            continue
+        for own, present in _alike(observed.at_steps(rows)):
+            found[:, rows[own]] = coefficients(
+                Replicates.of(ruler, present, neighbors), present, model, naming
             )
-        )
-    )
+    found = found.reshape(2, *(field.values.sizes[dim] for dim in dims), len(names))
+    labels = {dim: field.dataset[dim].values for dim in dims if dim in field.dataset.indexes}
+    variables = {
+        name: ((*dims, "term"), each)
+        for name, each in zip(("estimate", "standard_error"), found, strict=True)
+    }
+    return xr.Dataset(variables, {**labels, "term": names})
 
 
 def _automatic(count: int) -> int | None:
@@ -155,22 +198,23 @@ def _automatic(count: int) -> int | None:
 
 def replicate_samples(field: Field, drift: DriftLike) -> list[Replicates]:
     """All steps of a field, as independent replicates."""
-    ruler, observed = _observations(field, list(field.kept), drift, None)
+    columns = _columns(field, Drift.parse(drift, field.locations, field.dataset), None)
+    ruler, observed = _observations(field, list(field.kept), columns)
     return _samples(ruler, observed, _automatic(len(observed.points)))
 
 
+def _columns(field: Field, drift: Drift, error_variance: Companion | None) -> ObservedColumns:
+    errors = field.companion("error_variance", 0.0 if error_variance is None else error_variance)
+    return ObservedColumns(values=field.values, errors=errors, drift=drift.columns(field))
+
+
 def _observations(
-    field: Field, steps: Sequence[Hashable], drift: DriftLike, error_variance: Companion | None
+    field: Field, steps: Sequence[Hashable], columns: ObservedColumns
 ) -> tuple[Ruler, Observations]:
     locations, shape = field.locations, tuple(field.values.sizes[dim] for dim in steps)
     embedding = planning.embedding_of(locations, None, Nugget(), None)
     places = SiteColumns(
         coordinates=[*locations.coordinates], usable=field.values.notnull().any(steps)
-    )
-    columns = ObservedColumns(
-        values=field.values,
-        errors=field.companion("error_variance", 0.0 if error_variance is None else error_variance),
-        drift=Drift.parse(drift, locations, field.dataset).columns(field),
     )
     excerpt = gathering.read_excerpt(
         embedding,
@@ -185,7 +229,12 @@ def _observations(
 
 
 def _samples(ruler: Ruler, observed: Observations, neighbors: int | None) -> list[Replicates]:
-    valid, samples = ~np.isnan(observed.values), []
+    return [Replicates.of(ruler, present, neighbors) for _, present in _alike(observed)]
+
+
+def _alike(observed: Observations) -> Iterator[tuple[Array, Observations]]:
+    """The steps that share their sites and drift, and their observations, if there are enough."""
+    valid = ~np.isnan(observed.values)
     is_alike = len(observed.drift) == len(observed.errors) == 1
     for steps in group_rows(valid) if is_alike else np.arange(len(valid))[:, None]:
         present = observed.at_steps(steps).at_sites(np.flatnonzero(valid[steps[0]]))
@@ -193,8 +242,7 @@ def _samples(ruler: Ruler, observed: Observations, neighbors: int | None) -> lis
             len(present.points) > present.drift.shape[1] + 1
             and np.ptp(present.values, axis=1).any()
         ):
-            samples.append(Replicates.of(ruler, present, neighbors))
-    return samples
+            yield steps, present
 
 
 def _variance(samples: list[Replicates]) -> float:
@@ -214,22 +262,36 @@ def _as_noise(samples: list[Replicates], restricted: bool) -> float:
     return sum(each.log_likelihood(Nugget(max(variance, 0.0)), restricted) for each in samples)
 
 
-def _scales(observed: Observations, ndim: int) -> Scales:
-    nearest = scipy.spatial.KDTree(observed.points).query(
-        observed.points[:: 1 + len(observed.points) // 5000], 2
-    )[0]
-    extent = np.linalg.norm(np.ptp(observed.points, axis=0))
-    return Scales((float(np.median(nearest[:, 1])), float(extent) / 2), ndim)
+def _scales(observed: Observations, space: Space) -> Scales:
+    def span(points: Array) -> tuple[float, float]:
+        points = np.unique(points, axis=0)
+        if len(points) < 2:
+            raise ValueError(f"The observations must differ along each of {listing(space.names)}.")
+        nearest = scipy.spatial.KDTree(points).query(points[:: 1 + len(points) // 5000], 2)[0]
+        return float(np.median(nearest[:, 1])), float(np.linalg.norm(np.ptp(points, axis=0))) / 2
+
+    if not space.needs_vertical_ratio:
+        return Scales(span(observed.points), space.ndim)
+    return Scales(span(observed.points[:, :-1]), space.ndim, height=span(observed.points[:, -1:]))
 
 
 def _plan(
     template: Template, field: Field, scales: Scales, anisotropy: bool, fixed: Fixed, bounds: Bounds
 ) -> Search:
     template.model._require_sill("A likelihood")
-    if anisotropy and not template.model._anisotropies():
+    space, held = field.locations.space, [Role.TILT]
+    if anisotropy and space.radius:
+        check_local(template.model, "Anisotropy on the sphere")
+    if (anisotropy or space.needs_vertical_ratio) and not template.model._anisotropies():
         template = replace(template, model=turned(template.model, Anisotropy()), is_start=False)
-        template.model._check_space(field.locations.space)
-    held = [Role.TILT, *[Role.VERTICAL_RATIO] * (scales.ndim < 3)]
+        template.model._check_space(space)
+    if (
+        not anisotropy
+        and not any(each.turns(is_curved=True) for each in template.model._anisotropies())
+        and space.radius
+    ):
+        held += [Role.RATIO, Role.AZIMUTH]
+    held += [Role.VERTICAL_RATIO] * (space.vertical is None)
     return plan_search(template, scales, fixed, bounds, held)
 
 

@@ -34,11 +34,12 @@ _DEGREES_PER_UNIT = 45.0
 
 @dataclass(frozen=True)
 class Scales:
-    """The shortest and longest lag in space and in time, and the dimension of space."""
+    """The dimension of space, and the shortest and longest lag in space, time and height."""
 
     distance: tuple[float, float]
     ndim: int
     duration: tuple[float, float] = (1.0, 1.0)
+    height: tuple[float, float] | None = None  # if it is measured apart from the horizontal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,6 +189,11 @@ def _free(model: Model, parameter: Parameter, scales: Scales) -> Free | None:
                 starts=(0.0, 180.0),
                 logarithmic=False,
                 unit=_DEGREES_PER_UNIT,
+            )
+        case Role.VERTICAL_RATIO if scales.height:
+            usual = scales.height[1] / longest
+            return free(
+                low=usual / 1e3, high=usual * 1e3, starts=(usual / 10, usual * 5), unit=usual
             )
         case Role.RATIO | Role.VERTICAL_RATIO:
             return free(low=1e-3, high=1.0 if role is Role.RATIO else 100.0, starts=(0.1, 0.9))

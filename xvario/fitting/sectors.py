@@ -18,7 +18,12 @@ _LATTICE_OFFSETS = 4000  # beyond about this many, a grid's offsets fill a secto
 
 def sectors(table: FlatVariogram) -> list[Array]:
     """The components of equally weighted unit vectors, over (class, node)."""
-    data, ndim = table.empirical, min(table.space.ndim, 3)
+    data, ndim = (
+        table.empirical,
+        2 if table.space.radius or table.has_height else min(table.space.ndim, 3),
+    )
+    if table.has_height and "azimuth" not in data.coords:  # every horizontal direction is alike
+        return [np.full((table.lag.shape[1], 1), part) for part in (0.0, 1.0)]
 
     def column(name: str, default: float) -> Array:
         return table.flat(data[name] if name in data.coords else xr.DataArray(default))[0][:, None]

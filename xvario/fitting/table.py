@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xvario.fitting.search import Scales
-from xvario.geometry.separation import Lags
+from xvario.geometry.separation import Compasses, Lags
 from xvario.geometry.space import Space
 from xvario.inputs.metadata import check_format, recorded_space
 from xvario.models.parameter import Quantity
@@ -28,6 +28,11 @@ class FlatVariogram:
     pairs: Array
     lag: Array
     duration: Array
+    height: Array
+
+    @property
+    def has_height(self) -> bool:
+        return "vertical_lag" in self.empirical.coords
 
     @property
     def has_time(self) -> bool:
@@ -39,7 +44,12 @@ class FlatVariogram:
         unit = attrs.get("time_unit" if attrs.get("geometry") == "time" else "distance_units")
         geometry = None if "metric" in attrs else attrs.get("geometry")
         return Provenance(
-            geometry, unit, attrs.get("transform"), attrs.get("value_units"), attrs.get("metric")
+            geometry,
+            unit,
+            attrs.get("transform"),
+            attrs.get("value_units"),
+            attrs.get("metric"),
+            self.space.own_vertical_units,
         )
 
     @property
@@ -48,7 +58,12 @@ class FlatVariogram:
             used = lags[(self.pairs > 0) & (lags > 0)]
             return (float(used.min()), float(used.max())) if used.size else (1.0, 1.0)
 
-        return Scales(span(self.space.to_chord(self.lag)), self.space.ndim, span(self.duration))
+        return Scales(
+            span(self.space.to_chord(self.lag)),
+            self.space.ndim,
+            span(self.duration),
+            span(self.height) if self.has_height else None,
+        )
 
     def flat(self, array: xr.DataArray) -> Array:
         return _flat(array, self.empirical, self.kept, self.classes)
@@ -57,11 +72,25 @@ class FlatVariogram:
         """One value for each step, as a number or a DataArray."""
         return over_steps(values, self.empirical, self.kept)
 
-    def separation(self, rows: Array, vectors: list[Array] | None) -> Lags:
-        """Over (row, 1, class, node), to broadcast against parameters."""
-        length = self.space.to_chord(self.lag[rows])[:, None, :, None]
-        components = vectors and [length * vector for vector in vectors]
-        return Lags(length, components, self.duration[rows][:, None, :, None])
+    def separation(self, vectors: list[Array] | None) -> Lags:
+        """Over (step, 1, class, node), to broadcast against parameters."""
+        lag, height, duration = (
+            each[:, None, :, None] for each in (self.lag, self.height, self.duration)
+        )
+        length = self.space.to_chord(lag)
+        components = (
+            vectors and [length * vector for vector in vectors] + [height] * self.has_height
+        )
+        compasses = None
+        if vectors and self.space.radius and {"azimuth", "lag_x"}.intersection(self.classes):
+            # Each latitude serves some of a sector's nodes, on both sides of its axis alike.
+            known, nodes = (
+                np.asarray(self.empirical.attrs.get("latitudes", [0.0] * 3)),
+                np.arange(vectors[0].shape[-1]),
+            )
+            latitude = known[(np.minimum(nodes, nodes[::-1]) + 1) % len(known)]
+            compasses = Compasses.about(latitude, lag, *vectors)
+        return Lags(np.hypot(length, height), components, duration, compasses)
 
 
 def _flat(
@@ -95,7 +124,7 @@ def as_empirical(empirical: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> FlatVariogram:
     """`keep` names dimensions that would otherwise be classes of one variogram."""
     dims = empirical["semivariance"].dims
-    known = ("time_lag", "azimuth", "lag_y", "lag_x", "lag")
+    known = ("time_lag", "vertical_lag", "azimuth", "lag_y", "lag_x", "lag")
     classes = tuple(dim for dim in known if dim in dims and dim not in keep)
     kept = tuple(dim for dim in dims if dim not in classes)
 
@@ -109,11 +138,14 @@ def tabulate(empirical: xr.Dataset, keep: tuple[str, ...] = ()) -> FlatVariogram
         duration = flat(empirical["duration"])
     elif "time_lag" in empirical.coords:
         duration = flat(empirical["time_lag"].copy(data=time_lag_numbers(empirical)))
-    usable = np.isfinite(values) & (pairs > 0) & (lag + duration > 0)  # every model is 0 at 0
-    values, pairs, lag, duration = (
-        np.where(usable, each, 0.0) for each in (values, pairs, lag, duration)
+    height = flat(empirical.get("vertical_distance", empirical.get("vertical_lag", 0.0)))
+    usable = (
+        np.isfinite(values) & (pairs > 0) & (lag + duration + height > 0)
+    )  # every model is 0 at 0
+    values, pairs, lag, duration, height = (
+        np.where(usable, each, 0.0) for each in (values, pairs, lag, duration, height)
     )
     return FlatVariogram(
         empirical=empirical, kept=kept, classes=classes, space=recorded_space(empirical),
-        values=values, pairs=pairs, lag=lag, duration=duration,
+        values=values, pairs=pairs, lag=lag, duration=duration, height=height,
     )  # fmt: skip

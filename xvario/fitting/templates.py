@@ -10,8 +10,8 @@ from xvario.models import spacetime
 from xvario.models.base import Model
 from xvario.models.families import Exponential, Matern, Spherical
 from xvario.models.family import CovarianceModel
-from xvario.models.parameter import Role
-from xvario.models.spatial import Nugget, Power, SpatialModel
+from xvario.models.parameter import Domain, Role
+from xvario.models.spatial import Nugget, Power, SpatialModel, Structure
 from xvario.models.value import Value
 from xvario.runtime.errors import as_list, listing, plain
 from xvario.runtime.types import Foreign
@@ -50,13 +50,14 @@ def families() -> dict[str, type[CovarianceModel]]:
 
 
 def templates(
-    choice: ModelLike, space: Space, time_unit: str | None, has_time: bool
+    choice: ModelLike, space: Space, time_unit: str | None, has_time: bool, is_local: bool = False
 ) -> list[Template]:
+    """If `is_local`, families that the user did not name must allow for `check_local`."""
     if choice is None and not has_time:
         # From rough to smooth. The Gaussian is left out: it often fits best and kriges worst.
         defaults = [Spherical(scale=1), Exponential(scale=1), Matern(scale=1, smoothness=1.5)]
         held = [Template(each, held=(Role.SHAPE,)) for each in defaults]
-        return [each for each in held if _is_valid(each.model, space)]
+        return [each for each in held if _is_valid(each.model, space, is_local)]
     choices: list[Candidate] = as_list(["product-sum", "sum-metric"] if choice is None else choice)
     if not choices:
         raise ValueError("model is an empty list. Name at least one.")
@@ -65,7 +66,7 @@ def templates(
         if isinstance(each, Model):
             found.append(Template(each, is_start=True))
         elif has_time:
-            found += map(Template, _space_time(each, space, time_unit))
+            found += map(Template, _space_time(each, space, time_unit, is_local))
         else:
             found.append(Template(_spatial(each, space)))
     for template in found:
@@ -80,8 +81,18 @@ def templates(
     return found
 
 
-def _is_valid(model: Model, space: Space) -> bool:
+def check_local(model: Model, purpose: str) -> None:
+    """Refuse structures in space whose ellipses cannot change from place to place."""
+    for parameter in model._records():
+        owner = model._part(parameter.path)
+        if isinstance(owner, Structure) and parameter.domain is not Domain.TIME:
+            owner._check_local(purpose)
+
+
+def _is_valid(model: Model, space: Space, is_local: bool) -> bool:
     try:
+        if is_local:
+            check_local(model, "This")
         model._check_space(space)
     except ValueError:
         return False
@@ -119,7 +130,9 @@ def _spatial(choice: str | type[Model], space: Space) -> SpatialModel:
     return total
 
 
-def _space_time(choice: str | type[Model], space: Space, time_unit: str | None) -> list[Model]:
+def _space_time(
+    choice: str | type[Model], space: Space, time_unit: str | None, is_local: bool
+) -> list[Model]:
     """Every valid way to fill the parts with spherical and exponential models."""
     kind = _kind(choice, _SPACE_TIME)
     if kind not in _SPACE_TIME.values():
@@ -134,4 +147,4 @@ def _space_time(choice: str | type[Model], space: Space, time_unit: str | None) 
         [Exponential(scale=1), Spherical(scale=1)], repeat=len(kind._part_names)
     )
     models = [kind(*parts, **numbers, time_unit=time_unit) for parts in fillings]
-    return [model for model in models if _is_valid(model, space)]
+    return [model for model in models if _is_valid(model, space, is_local)]

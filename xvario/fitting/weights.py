@@ -31,6 +31,11 @@ def bin_weights(weights: WeightsLike, table: FlatVariogram) -> Array:
     rule, usable = weight_rule(weights, table), table.pairs > 0
     scales = table.scales
     lag = np.hypot(table.lag, table.duration * scales.distance[1] / scales.duration[1])
+    lag = (
+        np.hypot(lag, table.height * scales.distance[1] / scales.height[1])
+        if scales.height
+        else lag
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         share = lag / lag.max(axis=1, keepdims=True)
         if rule == "array":

@@ -13,16 +13,21 @@ from xvario.runtime.types import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Embedding:
-    """Points are relative to `origin`, so that large offsets cost no accuracy."""
-
-    space: Space
-    origin: Array
     ruler: Ruler
+
+    @property
+    def space(self) -> Space:
+        return self.ruler.space
+
+    def horizontal_boxes(self, boxes: Array) -> Array:
+        """Boxes about points, without an axis whose gaps are no lags."""
+        moved = boxes - self.ruler.origin
+        return moved[..., :-1] if self.space.needs_vertical_ratio else moved
 
     def rows(self, coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Over (place, column). Coordinates beyond those of space, such as time, pass through."""
         count = len(self.space.names)
-        axes = map(np.subtract, self.space.cartesian(coordinates[:count]), self.origin)
+        axes = map(np.subtract, self.space.cartesian(coordinates[:count]), self.ruler.origin)
         return as_rows([np.broadcast_to(axis, shape) for axis in (*axes, *coordinates[count:])])
 
     def support(self, centres: Sequence[Array], stencil: Stencil | None) -> Support:

@@ -5,11 +5,12 @@ the bins of a variogram, a dense matrix or the scattered entries of many local s
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xvario.geometry.metric import DistanceMetric
+from xvario.geometry.space import Space, Sphere
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array, Numeric
 
@@ -20,18 +21,51 @@ class Stretch(Protocol):
 
 
 class Separation(Protocol):
+    @property
+    def is_curved(self) -> bool:
+        """Whether north points another way at each end."""
+
     def distance(self, anisotropy: Stretch | None = None) -> Numeric: ...
 
     def duration(self) -> Numeric: ...
 
 
+class Compasses(NamedTuple):
+    """How east and north lie at the two ends of lags on the sphere."""
+
+    along: Array  # (tail or head, east or north, ...): their products with the offset
+    between: Array  # (the tail's east or north, the head's, ...): their products with each other
+
+    @classmethod
+    def about(cls, latitude: Array, lag: Array, east: Array, north: Array) -> "Compasses":
+        """For arcs whose midpoints have this latitude, and this unit vector as their direction."""
+        globe, angle = Sphere(), (lag / (2 * Sphere.radius))[..., None]
+        middle = globe.embed([np.zeros(1), latitude])
+        eastward, northward = globe.compass(middle)
+        onward = globe.radius * (east[..., None] * eastward + north[..., None] * northward)
+        tail, head = (middle * np.cos(angle) + side * onward * np.sin(angle) for side in (-1, 1))
+        axes = np.array([globe.compass(each) for each in (tail, head)])
+        return cls((axes * (head - tail)).sum(axis=-1), (axes[0][:, None] * axes[1]).sum(axis=-1))
+
+
 @dataclass(frozen=True)
 class Lags:
-    """Given lengths, or given vectors. A bare length is taken along the major axis."""
+    """Given lengths, or given vectors (east, north, up). A bare length is along the major axis."""
 
     length: Numeric
     components: list[Numeric] | None = None
     time: Numeric = 0.0
+    compasses: Compasses | None = None
+
+    @property
+    def is_curved(self) -> bool:
+        return self.compasses is not None
+
+    def take(self, rows: Array) -> "Lags":
+        """Some rows of lags that are arrays with the same first axis."""
+        components = self.components and [part[rows] for part in self.components]
+        compasses = self.compasses and Compasses(*(each[:, :, rows] for each in self.compasses))
+        return Lags(self.length[rows], components, self.time[rows], compasses)
 
     def distance(self, anisotropy: Stretch | None = None) -> Numeric:
         if anisotropy is None or self.components is None:
@@ -42,17 +76,26 @@ class Lags:
         return self.time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Ruler:
-    """How rows of points are measured: `ndim` coordinates, then perhaps time, then a variable.
+    """How rows of points are measured: those of `space`, then perhaps time, then a variable.
 
-    Separations below the tolerances are rounding error, and count as zero.
+    Points are relative to `origin`, so that large offsets cost no accuracy. Separations below the
+    tolerances are rounding error, and count as zero.
     """
 
-    ndim: int
+    space: Space
+    origin: Array
     tolerance: float = 0.0
     time_tolerance: float = 0.0
     metric: DistanceMetric | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.origin)
+
+    def coordinates(self, points: Array) -> list[Array]:
+        return self.space.coordinates(points[:, : self.ndim] + self.origin)
 
 
 @dataclass(frozen=True)
@@ -63,6 +106,10 @@ class Pairs:
     first: Array
     second: Array
     index: tuple[Array, Array] | None = None
+
+    @property
+    def is_curved(self) -> bool:
+        return self.ruler.space.radius > 0
 
     def ends(self, column: int) -> tuple[Array, Array]:
         first, second = self.first[:, column], self.second[:, column]

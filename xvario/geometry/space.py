@@ -13,7 +13,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 import scipy
@@ -34,6 +34,7 @@ class Space(ABC):
 
     names: tuple[str, ...]
     units: str | None = None
+    own_vertical_units: str | None = None
 
     kind: ClassVar[str]  # as results and models record it
     radius: ClassVar[float]  # of curvature, or 0 where straight lines and fixed directions exist
@@ -53,8 +54,39 @@ class Space(ABC):
     def upper_limits(self) -> Sequence[float]:
         """For each coordinate, the greatest value that it can have."""
 
+    @property
+    def vertical(self) -> str | None:
+        """The name of a third coordinate."""
+        return self.names[2] if len(self.names) == 3 else None
+
+    @property
+    def horizontal(self) -> Self:
+        return (
+            replace(self, names=self.names[:2], own_vertical_units=None) if self.vertical else self
+        )
+
+    @property
+    def vertical_units(self) -> str | None:
+        return (
+            self.own_vertical_units if self.needs_vertical_ratio else self.vertical and self.units
+        )
+
+    @property
+    def needs_vertical_ratio(self) -> bool:
+        """Whether the third coordinate has its own unit, which only a model relates to lags."""
+        return bool(self.radius and self.vertical)
+
     @abstractmethod
     def describe(self) -> str: ...
+
+    def coordinates(self, points: Array) -> list[Array]:
+        """The inverse of `embed`."""
+        return list(points.T)
+
+    def compass(self, points: Array) -> tuple[Array, Array]:
+        """The unit vectors east and north at each point."""
+        east, north = np.eye(self.ndim)[:2, None] + np.zeros(points.shape)
+        return east, north
 
     def check(self, coordinates: Sequence[Array]) -> None:
         for name, values in zip(self.names, coordinates, strict=True):
@@ -118,6 +150,18 @@ class Space(ABC):
     def aspect(self, ranges: Ranges) -> float:
         """On a map: the length of a unit of the second coordinate over one of the first."""
 
+    def half_widths(self, centre: Sequence[float], lag: float) -> list[float]:
+        """How far each coordinate can differ from a centre's, within this lag of it."""
+        return [lag] * len(centre)
+
+    def spacings(self, ranges: Ranges, lag: float) -> list[float]:
+        """The step of each coordinate that is this long in the middle of a region."""
+        return [lag] * len(ranges)
+
+    def even_in_area(self, axis: int, values: Array) -> Array:
+        """A rising function of a coordinate, whose differences multiply to areas."""
+        return values
+
     def within_block(
         self, centres: Sequence[Numeric], sides: Sequence[float], shares: Array
     ) -> list[Numeric]:
@@ -180,7 +224,10 @@ class Plane(Space):
 
 @dataclass(frozen=True)
 class Sphere(Space):
-    """Longitude and latitude in degrees, and distances in km. `pole` is that of a rotated grid."""
+    """Longitude and latitude in degrees, and distances in km. `pole` is that of a rotated grid.
+
+    A third coordinate, such as depth, is a fourth axis of the embedding, in its own unit.
+    """
 
     names: tuple[str, ...] = ("lon", "lat")
     units: str | None = "km"
@@ -188,9 +235,18 @@ class Sphere(Space):
 
     kind = "geographic"
     radius = sphere.RADIUS
-    ndim = 3
-    periods = (360.0, None)
-    upper_limits = (np.inf, 90.0)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.names) + 1
+
+    @property
+    def periods(self) -> Sequence[float | None]:
+        return (360.0, None, None)[: len(self.names)]
+
+    @property
+    def upper_limits(self) -> Sequence[float]:
+        return (np.inf, 90.0, np.inf)[: len(self.names)]
 
     def describe(self) -> str:
         return f"geographic ({', '.join(self.names)})"
@@ -205,12 +261,27 @@ class Sphere(Space):
             )
 
     def cartesian(self, coordinates: Sequence[Array]) -> list[Array]:
-        longitude, latitude = super().cartesian(coordinates)
+        longitude, latitude, *vertical = super().cartesian(coordinates)
         axes = sphere.to_cartesian(longitude, np.clip(latitude, -90, 90))
-        return sphere.unrotate(axes, self.pole) if self.pole else axes
+        return [*(sphere.unrotate(axes, self.pole) if self.pole else axes), *vertical]
+
+    def coordinates(self, points: Array) -> list[Array]:
+        return [*sphere.to_angles(list(points.T[:3]), self.pole), *points.T[3:]]
+
+    def compass(self, points: Array) -> tuple[Array, Array]:
+        """At a pole, those that the meridian 0 has there."""
+        (x, y, z), (east, north) = points.T[:3] / self.radius, np.zeros((2, *points.shape))
+        ring = np.sqrt(x * x + y * y)
+        cosine, sine = np.where(ring > 0, x, 1.0), y
+        cosine, sine = (each / np.where(ring > 0, ring, 1.0) for each in (cosine, sine))
+        east.T[:2], north.T[:3] = (-sine, cosine), (-z * cosine, -z * sine, ring)
+        return east, north
 
     def box(self, coordinates: Sequence[Array]) -> Array:
         """A grid's extremes lie on its outer parallels, or on the one nearest the equator."""
+        if self.vertical:
+            heights = bounding_box(np.asarray(coordinates[2], dtype=np.float64).reshape(-1, 1))
+            return np.hstack([self.horizontal.box(coordinates[:2]), heights])
         longitudes, latitudes = coordinates
         if np.broadcast(*coordinates).size == max(longitudes.size, latitudes.size):
             return super().box(coordinates)
@@ -236,15 +307,30 @@ class Sphere(Space):
         return ROUNDING * 2 * np.pi * self.radius
 
     def sides(self, ranges: Ranges) -> Array:
-        return np.radians(np.ptp(ranges, axis=1)) * self.radius
+        spans = np.ptp(ranges, axis=1)
+        return np.r_[np.radians(spans[:2]) * self.radius, spans[2:]]
 
     def diagonal(self, ranges: Ranges) -> float:
         span = min(ranges[0][1] - ranges[0][0], 180.0)
-        corners = self.embed([np.array([0, span]), np.array(ranges[1])[:, None]])
+        corners = self.horizontal.embed([np.array([0, span]), np.array(ranges[1])[:, None]])
         return float(self.to_lag(scipy.spatial.distance.pdist(corners)).max())
 
     def aspect(self, ranges: Ranges) -> float:
         return float(1 / max(np.cos(np.radians(np.mean(ranges[1]))), 0.2))
+
+    def half_widths(self, centre: Sequence[float], lag: float) -> list[float]:
+        angle = float(np.degrees(lag / self.radius))
+        if abs(centre[1]) + angle >= 90:
+            return [180.0, angle]
+        sine = np.sin(np.radians(angle)) / np.cos(np.radians(centre[1]))
+        return [float(np.degrees(np.arcsin(sine))), angle]
+
+    def spacings(self, ranges: Ranges, lag: float) -> list[float]:
+        angle = float(np.degrees(lag / self.radius))
+        return [angle * self.aspect(ranges), angle]
+
+    def even_in_area(self, axis: int, values: Array) -> Array:
+        return np.sin(np.radians(values.clip(-90, 90))) if axis == 1 else values
 
     def within_block(
         self, centres: Sequence[Numeric], sides: Sequence[float], shares: Array
@@ -253,7 +339,8 @@ class Sphere(Space):
         longitude = centres[0] + sides[0] * shares[0]
         edges = ((centres[1] + half * sides[1]).clip(-90, 90) for half in (-0.5, 0.5))
         south, north = (np.sin(np.radians(edge)) for edge in edges)
-        return [longitude, np.degrees(np.arcsin(south + (north - south) * (0.5 + shares[1])))]
+        latitude = np.degrees(np.arcsin(south + (north - south) * (0.5 + shares[1])))
+        return [longitude, latitude, *super().within_block(centres[2:], sides[2:], shares[2:])]
 
     def block_shapes(self, points: Array) -> Array:
         return points[:, 2]

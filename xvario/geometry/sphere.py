@@ -44,7 +44,12 @@ def change_pole(
 ) -> tuple[Array, Array]:
     """Angles on one rotated-pole grid as angles on another. None is the true pole."""
     points = to_cartesian(longitude, latitude)
-    x, y, z = unrotate(points, source) if source else points
+    return to_angles(unrotate(points, source) if source else points, destination)
+
+
+def to_angles(points: list[Array], destination: Pole | None) -> tuple[Array, Array]:
+    """The longitudes and latitudes of Cartesian coordinates, on a grid with this pole."""
+    x, y, z = points
     if destination:
         x, y, z = (
             a * x + b * y + c * z for a, b, c in np.array(unrotate(list(np.eye(3)), destination)).T
@@ -67,3 +72,18 @@ def longitude_range(longitudes: Array) -> tuple[float, float]:
 def wrap_near(longitude: Numeric, centre: float) -> Numeric:
     """The spelling of a longitude that lies within 180 degrees of `centre`."""
     return longitude - 360 * np.floor((longitude - centre + 180) / 360)
+
+
+def ordered_nodes(nodes: Array, period: float | None) -> tuple[Array, Array]:
+    """A grid's axis made to rise, and where each node was. One that circles the globe is closed."""
+    nodes = np.asarray(nodes, dtype=np.float64)
+    steps = np.diff(nodes)
+    if period and not ((steps > 0).all() or (steps < 0).all()):
+        nodes = wrap_near(nodes, sum(longitude_range(nodes)) / 2)
+    nodes, order = np.unique(nodes, return_index=True)
+    gap = nodes[0] + (period or np.inf) - nodes[-1]
+    if period and len(nodes) > 1 and 0 < gap <= np.diff(nodes).max() * (1 + 1e-6):
+        return np.r_[nodes[-1] - period, nodes, nodes[0] + period], np.r_[
+            order[-1], order, order[0]
+        ]
+    return nodes, order

@@ -13,9 +13,10 @@ from xvario.geometry.lattice import Lattice, find_lattice
 from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
-from xvario.inputs.crs import GridMapping, find_grid_mapping
+from xvario.inputs.crs import LONGITUDE_LATITUDE, GridMapping, find_grid_mapping
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import is_default_fill, listing
+from xvario.runtime.types import Attrs
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -73,8 +74,21 @@ class Locations:
         found = [find_lattice(axis.values, period) for axis, period in axes if self.is_rectilinear]
         return [each for each in found if each] if found and all(found) else None
 
+    def horizontal(self) -> Self:
+        """Without a third coordinate, and without the dimensions that only it has."""
+        space = self.space.horizontal
+        axes = self.coordinates[: len(space.names)]
+        dims = tuple(dim for dim in self.dims if any(dim in axis.dims for axis in axes))
+        return replace(self, space=space, coordinates=axes, dims=dims)
+
     def loaded(self) -> Self:
         return replace(self, coordinates=tuple(axis.compute() for axis in self.coordinates))
+
+
+def reference_system(locations: Locations) -> Attrs | None:
+    if isinstance(locations.space, Sphere) and not locations.rotated:
+        return LONGITUDE_LATITUDE
+    return locations.mapping.attrs if locations.mapping else None
 
 
 def role(name: Hashable, variable: xr.Variable, mapping: GridMapping | None = None) -> str | None:
@@ -129,8 +143,11 @@ def find_locations(
     rotated = geographic and roles[0] == "rlon"
     space: Space
     if geographic:
-        axes = tuple(map(_in_degrees, axes))
-        space = Sphere(names, pole=mapping.pole if rotated and mapping else None)
+        axes = (*map(_in_degrees, axes[:2]), *axes[2:])
+        own = units.canonical(axes[2].attrs.get("units")) if len(axes) > 2 else None
+        space = Sphere(
+            names, own_vertical_units=own, pole=mapping.pole if rotated and mapping else None
+        )
     else:
         space = Plane(names, _planar_units(names, axes, roles, mapping))
     spanned = dict.fromkeys(dim for axis in reversed(axes) for dim in axis.dims)
@@ -227,11 +244,13 @@ def _is_geographic(names: tuple[str, ...], roles: list[str | None], metric: Metr
     angles = {*_ANGLES, *_ANGLES.values()}
     if metric not in GREAT_CIRCLE and not angles.intersection(roles):
         return False
-    if len(names) != 2 or roles[0] in _ANGLES.values() or roles[1] in _ANGLES:
+    is_misplaced = (
+        roles[0] in _ANGLES.values() or {*roles[1:2]} & {*_ANGLES} or {*roles[2:]} & angles
+    )
+    if len(names) not in (2, 3) or is_misplaced:
         raise ValueError(
-            f"coords={names}: on the sphere give longitude, then latitude, and nothing else. "
-            "For three dimensions project them first; to treat degrees as planar, pass "
-            "metric='euclidean'."
+            f"coords={names}: on the sphere give longitude, then latitude, and then at most a "
+            "depth or height. To treat degrees as planar, pass metric='euclidean'."
         )
     if metric is None and not (roles[0] in angles and roles[1] in angles):
         raise ValueError(

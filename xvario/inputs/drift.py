@@ -5,6 +5,8 @@ They are the columns of a mean m(s) = Σ βₖ fₖ(s) whose coefficients are un
 
 import functools
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -17,12 +19,15 @@ from xvario.inputs.classes import ClassIndicator, classes_in, is_categorical
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Companion, Field, elementwise
+from xvario.inputs.sampling import background_at
 from xvario.runtime.errors import as_list
 from xvario.runtime.types import Array, Numeric
 
 OfCoordinates: TypeAlias = Callable[..., Numeric]
 DriftTerm: TypeAlias = str | OfCoordinates
 DriftLike: TypeAlias = DriftTerm | Sequence[DriftTerm] | None
+
+INTERCEPT = "intercept"
 
 _DEGREES = {"linear": 1, "quadratic": 2}
 
@@ -42,6 +47,23 @@ class _Monomial:
             spelt = zip(self.space.unwrapped(coordinates, self.ranges), self.ranges, strict=True)
             axes = [(axis - (low + high) / 2) / (high - low or 1.0) for axis, (low, high) in spelt]
         return functools.reduce(np.multiply, [axes[index] for index in self.factors])
+
+    def expanded(self) -> dict[str, float]:
+        """The same polynomial in the user's coordinates: the factor of each product of them."""
+        if _circles_globe(self.space, self.ranges):
+            names = ["cos(lat) cos(lon)", "cos(lat) sin(lon)", "sin(lat)", *self.space.names[2:]]
+            units = math.prod(self.space.radius for index in self.factors if index > 2)
+            return {"*".join(names[index] for index in self.factors): 1 / units}
+        found: dict[str, float] = defaultdict(float)
+        for kept in itertools.product((True, False), repeat=len(self.factors)):
+            ends = [self.ranges[index] for index in self.factors]
+            parts = (
+                (1 if keep else -(a + b) / 2) / (b - a or 1.0)
+                for keep, (a, b) in zip(kept, ends, strict=True)
+            )
+            names = [self.space.names[index] for index in itertools.compress(self.factors, kept)]
+            found["*".join(names) or INTERCEPT] += math.prod(parts)
+        return found
 
 
 def _circles_globe(space: Space, ranges: Ranges) -> bool:
@@ -83,14 +105,14 @@ class Drift:
         if degree or chosen:
             ranges = tuple(coordinate_ranges(locations))
             whole_globe = _circles_globe(space, ranges)
-            axes = range(3 if whole_globe else len(ranges))
+            axes = range(space.ndim if whole_globe else len(ranges))
             products = [
                 factors
                 for power in range(1, degree + 1)
                 for factors in itertools.combinations_with_replacement(axes, power)
             ]
             if whole_globe:
-                functions += [_Coordinate(index) for index in chosen]
+                functions += [_Coordinate(index, space.names[index]) for index in chosen]
             else:
                 products += [(index,) for index in chosen]
             functions += [_Monomial(space, ranges, factors) for factors in dict.fromkeys(products)]
@@ -111,6 +133,28 @@ class Drift:
     def terms(self) -> tuple[DriftTerm | ClassIndicator, ...]:
         return (*self.functions, *self.names, *self.classes)
 
+    def in_users_terms(self) -> list[dict[str, float]]:
+        """For the intercept and each term: the sum of named terms that it is.
+
+        The intercept takes in the first class of a variable, so the others are differences to it.
+        """
+        found = [{INTERCEPT: 1.0}]
+        for term in self.terms:
+            if isinstance(term, _Monomial):
+                found.append(term.expanded())
+            elif isinstance(term, ClassIndicator):
+                others = {f"{term.name}={level}": -1.0 for level in term.levels[1:]}
+                is_first = term.level == term.levels[0]
+                found.append(
+                    {INTERCEPT: 1.0, **others} if is_first else {f"{term.name}={term.level}": 1.0}
+                )
+            else:
+                name = str(getattr(term, "__name__", term))
+                found.append(
+                    {f"{name} {len(found)}" if any(name in each for each in found) else name: 1.0}
+                )
+        return found
+
     def columns(self, field: Field) -> list[xr.Variable]:
         """Each term at the observations."""
         return [at_observations(field, "drift", term) for term in self.terms]
@@ -127,6 +171,9 @@ def _indicators(name: str, sources: Sequence[xr.Dataset]) -> list[ClassIndicator
 def at_observations(
     field: Field, argument: str, term: Companion | OfCoordinates | ClassIndicator
 ) -> xr.Variable:
+    if isinstance(term, xr.DataArray):
+        sampled = background_at(field.locations, field.dataset, term, argument, "observations")
+        term = term if sampled is None else sampled
     if isinstance(term, ClassIndicator):
         return field.companion(argument, term.of(field.dataset, "the data"))
     return (
@@ -139,6 +186,7 @@ def at_observations(
 @dataclass(frozen=True)
 class _Coordinate:
     index: int
+    __name__: str
 
     def __call__(self, *coordinates: Array) -> Array:
         return coordinates[self.index]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import dask.array as da
@@ -17,7 +18,8 @@ from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.metadata import inherited
-from xvario.runtime.errors import positive_number, warn, whole_number
+from xvario.inputs.repeats import is_vertical
+from xvario.runtime.errors import listing, positive_number, warn, whole_number
 from xvario.runtime.types import Array, Attrs, Numeric
 
 Region: TypeAlias = Data | Mapping[str, Sequence[float]] | Sequence[Sequence[float] | float]
@@ -38,6 +40,7 @@ def grid(
     *,
     coords: Names = None,
     time: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Build a regular target for kriging or simulation, without allocating its cells.
 
@@ -59,6 +62,9 @@ def grid(
         Which coordinates of `like` to use, where it has several kinds.
     time
         Times for a space-time target.
+    levels
+        The values of a third axis, in its own unit. It is named as the third of `coords`, or else
+        as the depth or height of `like`. `resolution` and `shape` are then horizontal.
 
     Returns
     -------
@@ -74,7 +80,18 @@ def grid(
     if resolution is not None and shape is not None:
         raise ValueError("Give resolution or shape, not both.")
     locations, ranges = _region(like, coords)
+    third = None if levels is None else _levels(like, locations, levels)
+    if third is not None:
+        level = locations.space.horizontal
+        locations, ranges = (
+            replace(locations, space=level, coordinates=locations.coordinates[:2]),
+            ranges[:2],
+        )
     space = locations.space
+    if space.needs_vertical_ratio and not (
+        isinstance(resolution, Sequence | Mapping | np.ndarray) or shape
+    ):
+        raise ValueError(f"{space.vertical!r} has a unit of its own. Give its levels=[...].")
     if shape is not None:
         sizes = shape[::-1] if isinstance(shape, Sequence) else shape
         counts = [whole_number("shape", n) for n in _for_each("shape", sizes, space.names)]
@@ -91,7 +108,7 @@ def grid(
                 f"resolution={resolution} is too fine for {space.describe()}, so it is taken as "
                 f"degrees. Pass coords={angles} to say so."
             )
-            return grid(like, resolution, None, chunks, coords=angles, time=time)
+            return grid(like, resolution, None, chunks, coords=angles, time=time, levels=levels)
         raise ValueError(
             f"The grid would have {' x '.join(f'{n:,}' for n in counts)} cells. The resolution is "
             f"in the units of the coordinates, which are {space.describe()}. Coarsen it, or choose "
@@ -105,7 +122,11 @@ def grid(
         labels[name] = (name, np.linspace(ranges[index][0], ends[index], counts[index]), attrs)
     if time is not None:
         labels["time"] = ("time", *_stamps(time))
-    mask = xr.Variable(space.names[::-1], _all_true(space.names[::-1], counts[::-1], chunks))
+    dims = space.names[::-1]
+    if third is not None:
+        dims, labels[str(third.dims[0])] = (str(third.dims[0]), *dims), third
+        counts.append(third.size)
+    mask = xr.Variable(dims, _all_true(dims, counts[::-1], chunks))
     mapping = locations.mapping
     if mapping and (locations.rotated or mapping.kind == space.kind):
         labels[mapping.name] = mapping.variable()
@@ -141,6 +162,31 @@ def _region(like: Region, coords: Names) -> tuple[Locations, list[tuple[float, f
         ranges.append((float(low), float(high)))
     locations.space.check(list(np.array(ranges)))
     return locations, ranges
+
+
+def _levels(like: Region, locations: Locations, levels: ArrayLike) -> xr.Variable:
+    values = np.atleast_1d(np.asarray(levels, dtype=np.float64))
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"levels={levels!r} must be a list of finite numbers.")
+    space = locations.space
+    if space.vertical:
+        found = {space.vertical: locations.coordinates[2]}
+    elif isinstance(levels, xr.DataArray) and levels.name:
+        found = {str(levels.name): levels.variable}
+    else:
+        known = (
+            as_dataset(like).variables
+            if isinstance(like, xr.Dataset | xr.DataArray | pd.DataFrame)
+            else {}
+        )
+        found = {str(name): each for name, each in known.items() if is_vertical(name, each)}
+        found = {name: each for name, each in found.items() if "units" in each.attrs} or found
+    if len(found) > 1:
+        raise ValueError(f"levels may be of {listing(found)}. Name it as the third of coords=.")
+    name, axis = (
+        found.popitem() if found else ("depth" if space.radius else "z", xr.Variable((), 0))
+    )
+    return xr.Variable(name, values, inherited(axis.attrs))
 
 
 def _angles_beside(like: Region, projected: Locations) -> tuple[str, ...] | None:

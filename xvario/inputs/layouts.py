@@ -8,6 +8,7 @@ import xarray as xr
 
 from xvario.inputs.coordinates import role
 from xvario.inputs.decoding import decoded, from_pandas
+from xvario.inputs.geometries import geometry_crs, geometry_name
 from xvario.inputs.times import find_time
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import require
@@ -72,28 +73,23 @@ def _unstack_indexes(dataset: xr.Dataset) -> xr.Dataset:
 
 def _split_points(dataset: xr.Dataset) -> xr.Dataset:
     """Shapely points, from GeoPandas or xvec, become x and y."""
-    for name, variable in dataset.variables.items():
-        if variable.ndim != 1 or not variable.size or variable.dtype.kind != "O" or variable.chunks:
-            continue
-        shapes = np.asarray(variable.values)
-        if not hasattr(next((each for each in shapes if each is not None), None), "geom_type"):
-            continue
-        shapely = require("shapely", "crs")
-        if (shapely.get_type_id(shapes) > 0).any():
-            raise ValueError(f"{name!r} holds geometries that are not points. Use their centroids.")
-        crs = variable.attrs.get("crs") or getattr(dataset.xindexes.get(name), "crs", None)
-        crs = crs or getattr(variable.data, "crs", None)
-        shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
-        east, north = shapely.get_x(shapes), shapely.get_y(shapes)
-        dataset = dataset.drop_vars([name])
-        if crs is not None:
-            crs = require("pyproj", "crs").CRS(crs)
-            dataset = dataset.assign_coords(crs=((), 0, {"crs_wkt": crs.to_wkt()}))
-        names = ("lon", "lat") if crs is not None and crs.is_geographic else ("x", "y")
-        attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
-        axes = zip(names, (east, north), strict=True)
-        return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
-    return dataset
+    name = geometry_name(dataset)
+    if name is None:
+        return dataset
+    shapely, variable = require("shapely", "shapes"), dataset.variables[name]
+    shapes, crs = np.asarray(variable.values), geometry_crs(dataset, name)
+    if (shapely.get_type_id(shapes) > 0).any():
+        raise ValueError(f"{name!r} holds geometries that are not points. Use their centroids.")
+    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
+    east, north = shapely.get_x(shapes), shapely.get_y(shapes)
+    dataset = dataset.drop_vars([name])
+    if crs is not None:
+        crs = require("pyproj", "crs").CRS(crs)
+        dataset = dataset.assign_coords(crs=((), 0, {"crs_wkt": crs.to_wkt()}))
+    names = ("lon", "lat") if crs is not None and crs.is_geographic else ("x", "y")
+    attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
+    axes = zip(names, (east, north), strict=True)
+    return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
 
 
 def _unpack_series(dataset: xr.Dataset) -> xr.Dataset:

@@ -57,13 +57,15 @@ def space_settings(space: Space) -> Attrs:
         "geometry": space.kind,
         "spatial_dimensions": space.ndim,
         "distance_units": space.units,
+        "vertical_units": space.own_vertical_units,
     }
 
 
 def recorded_space(result: xr.Dataset) -> Space:
     """The space of a variogram, as far as its attributes tell."""
     if result.attrs.get("geometry") == Sphere.kind:
-        return Sphere()
+        names = ("lon", "lat", "vertical")[: 2 + ("vertical_lag" in result.coords)]
+        return Sphere(names, own_vertical_units=result.attrs.get("vertical_units"))
     ndim = int(result.attrs.get("spatial_dimensions", 2 if "azimuth" in result.coords else 1))
     return Plane(("x", "y", "z")[:ndim] if ndim <= 3 else ("x",) * ndim)
 

@@ -1,4 +1,4 @@
-"""Reading a variable of the target at the places of the observations."""
+"""Reading a gridded variable at other places: those of the observations, or of a target."""
 
 import itertools
 
@@ -8,13 +8,22 @@ import xarray as xr
 
 from xvario.geometry import sphere
 from xvario.inputs.coordinates import Locations
-from xvario.inputs.target import Target
+from xvario.inputs.decoding import valid_only
+from xvario.inputs.field import align
+from xvario.inputs.layouts import as_dataset
+from xvario.inputs.target import Target, read_target
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array
 
 
 def sample_at(
-    locations: Locations, target: Target, variable: xr.Variable, name: str, *, nearest: bool = False
+    locations: Locations,
+    target: Target,
+    variable: xr.Variable,
+    name: str,
+    *,
+    nearest: bool = False,
+    subject: str = "observations",
 ) -> xr.Variable:
     """Interpolate linearly on a rectilinear target, and take the nearest cell of another grid."""
     grid = target.locations
@@ -34,7 +43,7 @@ def sample_at(
         heaviest = np.argmax([weights for _, weights in corners], axis=0)
         corners = [(index, 1.0 * (heaviest == k)) for k, (index, _) in enumerate(corners)]
     if outside := int((~inside & ~np.isnan(sum(places))).sum()):
-        warn(f"{outside} observations lie outside the target, have no {name!r}, and are left out.")
+        warn(f"{outside} {subject} lie outside the grid of {name!r}, have none, and are left out.")
     renamed = {dim: f"_{dim}" for dim in grid.dims}  # the data may use the same names
     variable = xr.Variable([renamed.get(dim, dim) for dim in variable.dims], variable.data)
     total = weight_sum = xr.Variable((), 0.0)
@@ -48,20 +57,36 @@ def sample_at(
     return total / weight_sum.where(weight_sum > 0)
 
 
+def background_at(
+    locations: Locations, dataset: xr.Dataset, array: xr.DataArray, name: str, subject: str
+) -> xr.Variable | None:
+    """An array on a grid of its own, at the `locations` of a dataset. None if it is on no other."""
+    gridded = as_dataset(array.rename("_background"))
+    try:
+        grid = read_target(gridded, like=locations, coords=locations.space.names)
+    except ValueError:
+        return None
+    own = grid.locations.dims
+    is_shared = set(own) <= set(locations.dims) and all(
+        dataset.indexes[dim].isin(array.indexes[dim]).all()
+        if dim in dataset.indexes and dim in array.indexes
+        else dataset.sizes[dim] == array.sizes[dim]
+        for dim in own
+    )
+    if is_shared or len(own) < len(grid.locations.coordinates):
+        return None
+    steps = dataset.drop_dims(own, errors="ignore").drop_vars(own, errors="ignore")
+    values = valid_only(align(gridded["_background"], steps, name).variable, name)
+    return sample_at(locations, grid, values, name, subject=subject)
+
+
 def _bilinear(
     places: list[Array], grid: Locations
 ) -> tuple[list[tuple[list[Array], Array]], Array]:
     choices, inside = {}, np.ones(places[0].shape, bool)
     for place, axis, period in zip(places, grid.coordinates, grid.space.periods, strict=True):
-        nodes = axis.values.astype(np.float64)
-        if period:
-            centre = sum(sphere.longitude_range(nodes)) / 2
-            nodes, place = sphere.wrap_near(nodes, centre), sphere.wrap_near(place, centre)
-        order = np.argsort(nodes)
-        nodes = nodes[order]
-        if period and _closes_circle(nodes):
-            order = np.r_[order[-1], order, order[0]]
-            nodes = np.r_[nodes[-1] - period, nodes, nodes[0] + period]
+        nodes, order = sphere.ordered_nodes(axis.values, period)
+        place = sphere.wrap_near(place, (nodes[0] + nodes[-1]) / 2) if period else place
         margins = np.diff(nodes)[[0, -1]] / 2 * (1 + 1e-9) if len(nodes) > 1 else (0.0, 0.0)
         inside &= (place >= nodes[0] - margins[0]) & (place <= nodes[-1] + margins[1])
         position = np.nan_to_num(np.interp(place, nodes, np.arange(len(nodes))))
@@ -74,11 +99,6 @@ def _bilinear(
     return [
         ([i for i, _ in corner], np.prod([w for _, w in corner], axis=0)) for corner in corners
     ], inside
-
-
-def _closes_circle(longitudes: Array) -> bool:
-    gap = longitudes[0] + 360 - longitudes[-1]
-    return len(longitudes) > 1 and 0 < gap <= np.diff(longitudes).max() * (1 + 1e-6)
 
 
 def _nearest(

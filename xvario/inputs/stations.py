@@ -16,6 +16,7 @@ from xvario.inputs.coordinates import Locations
 from xvario.inputs.times import is_calendar
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.memory import ensure_fits
+from xvario.runtime.types import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +25,7 @@ class Relocations:
 
     sites: xr.Variable
     labels: xr.Dataset
+    owners: Array  # the station of each site
 
     def restore(self, result: xr.Dataset) -> xr.Dataset:
         """A result over the sites, as one over the stations."""
@@ -57,7 +59,7 @@ def with_fixed_sites(
         ensure_fits(size, "The series of the stations that move", remedy, copies=2, in_task=False)
         owners = np.unique(sites.values, return_index=True)[1] // sites.shape[1]
         labels = dataset[name].coords.to_dataset()
-        relocations = Relocations(sites=sites, labels=labels)
+        relocations = Relocations(sites=sites, labels=labels, owners=owners)
         present = present[owners] & (sites[owners] == xr.Variable([station], np.arange(count)))
         dataset, axes = (
             dataset.isel({station: owners}),

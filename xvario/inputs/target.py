@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from xvario.geometry import sphere
 from xvario.geometry.metric import MetricLike
 from xvario.geometry.space import Sphere
-from xvario.inputs.coordinates import Locations, Names, find_locations
-from xvario.inputs.crs import LONGITUDE_LATITUDE, WGS84, GridMapping, Reprojection
+from xvario.inputs.coordinates import Locations, Names, find_locations, reference_system
+from xvario.inputs.crs import WGS84, GridMapping, Reprojection
 from xvario.inputs.field import Data, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
@@ -21,7 +21,7 @@ from xvario.inputs.metadata import clean_labels
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.execution import load_coordinates
-from xvario.runtime.types import Array, Attrs, ChunkSizes
+from xvario.runtime.types import Array, ChunkSizes
 
 Conversion = Callable[[Array, Array], tuple[Array, Array]]
 TargetLike: TypeAlias = Data | Mapping[str, ArrayLike]  # or a meshio mesh
@@ -93,7 +93,8 @@ class Target:
 
     @property
     def _is_raster(self) -> bool:
-        return self.locations.is_rectilinear and len(self.locations.dims) > 1
+        dims = [axis.dims for axis in self.locations.coordinates[:2]]
+        return len(set(dims)) == 2 and all(len(each) == 1 for each in dims)
 
     @property
     def _mapping(self) -> GridMapping | None:
@@ -132,8 +133,14 @@ def read_target(
         kind = like.space.kind if metric is None else None
         names = names if names and set(names) <= set(dataset.variables) else None
     locations = find_locations(dataset, coords=names, metric=metric, kind=kind)
+    vertical = like.space.vertical if like else None
+    if vertical in dataset.variables and len(locations.coordinates) == 2:
+        locations = find_locations(
+            dataset, coords=[*locations.space.names, str(vertical)], metric=metric
+        )
     axes = locations.coordinates
-    if len(axes) == 3 and axes[2].ndim == 0 and (like is None or len(like.coordinates) == 2):
+    is_level = len(axes) == 3 and axes[2].ndim == 0 and not locations.space.needs_vertical_ratio
+    if is_level and (like is None or len(like.coordinates) == 2):
         locations = find_locations(dataset, coords=locations.space.names[:2], metric=metric)
     if not is_lazy(*locations.coordinates):
         locations = locations.loaded()
@@ -151,6 +158,8 @@ def _bridge(data: Locations, target: Locations) -> Conversion | None:
     )
     if len(ours.names) != len(theirs.names):
         raise ValueError(f"{problem} Give both the same coordinates, or name them with coords=.")
+    if ours.needs_vertical_ratio:
+        _check_vertical(data, target)
     if isinstance(ours, Sphere) and isinstance(theirs, Sphere):
         if data.rotated != target.rotated and not (ours.pole or theirs.pole):
             raise ValueError(
@@ -161,7 +170,7 @@ def _bridge(data: Locations, target: Locations) -> Conversion | None:
         ):
             return None
         return partial(sphere.change_pole, source=theirs.pole, destination=ours.pole)
-    source, destination = _reference_system(target), _reference_system(data)
+    source, destination = reference_system(target), reference_system(data)
     if ours.kind == theirs.kind and (
         not (data.mapping and target.mapping) or data.mapping.same_as(target.mapping)
     ):
@@ -178,7 +187,11 @@ def _bridge(data: Locations, target: Locations) -> Conversion | None:
     return reprojection
 
 
-def _reference_system(locations: Locations) -> Attrs | None:
-    if isinstance(locations.space, Sphere) and not locations.rotated:
-        return LONGITUDE_LATITUDE
-    return locations.mapping.attrs if locations.mapping else None
+def _check_vertical(data: Locations, target: Locations) -> None:
+    senses = [each.coordinates[2].attrs.get("positive") for each in (data, target)]
+    for ours, theirs in ([each.space.vertical_units for each in (data, target)], senses):
+        if ours and theirs and str(ours).lower() != str(theirs).lower():
+            raise ValueError(
+                f"{data.space.vertical!r} is counted in {ours!r} in the data, but in {theirs!r} in "
+                "the target. Convert one of them to the other's unit and direction."
+            )

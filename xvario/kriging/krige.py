@@ -10,6 +10,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data
 from xvario.inputs.target import TargetLike
+from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.destination import Destination, onto_target
@@ -43,6 +44,7 @@ def krige(
     quantiles: float | Sequence[float] | None = None,
     variance: bool = True,
     only_mean: bool = False,
+    zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
 ) -> xr.Dataset:
@@ -63,7 +65,8 @@ def krige(
     var
         The variable; with a `Coregionalization`, those to predict from all of the model's.
     model
-        A model. Labelled parameters are aligned with the data. A list adds a dimension ``model``.
+        A model. Labelled parameters are aligned with the data, and those over the spatial
+        coordinates are fields. A list adds a dimension ``model``.
     target
         Anything with coordinates: `grid`, a Dataset or DataArray, a DataFrame or a meshio mesh.
         Cells where its variable ``mask`` is false are skipped. A space-time model needs its times.
@@ -71,7 +74,8 @@ def krige(
         How many of the nearest observations to use, or a `Neighborhood`. By default all.
     mean
         The known mean, for simple kriging: a number, a DataArray over the kept dimensions, the
-        name of a variable in data and target, or a function of the coordinates.
+        name of a variable in data and target, or a function of the coordinates. A DataArray on a
+        grid, such as a forecast, is interpolated linearly to the observations and the targets.
     drift
         Terms with unknown coefficients: ``"linear"``, ``"quadratic"``, functions of the
         coordinates, and names of variables. One that only a gridded target has is sampled from it.
@@ -93,6 +97,9 @@ def krige(
         quantiles or a lognormal mean need it.
     only_mean
         Predict the mean and drift alone, by generalised least squares.
+    zones
+        A variable of data and target, or polygons: see `Zones`. A model over that name gives each
+        zone its own parameters.
     coords, metric
         As for `estimate`.
 
@@ -117,6 +124,7 @@ def krige(
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
         block=block, transform=transform, coords=coords, metric=metric, only_mean=only_mean,
+        zones=zones,
     )  # fmt: skip
     levels = results.check_quantiles(quantiles)
 

@@ -16,6 +16,7 @@ from xvario.kriging.setup.destination import Destination
 from xvario.kriging.setup.observed import ObservedVariable, Timeline
 from xvario.kriging.setup.problem import KrigingProblem
 from xvario.kriging.solvers.system import Status
+from xvario.kriging.solvers.weights import WeightSolver
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime.memory import ensure_fits
@@ -124,12 +125,13 @@ def _job(
     formulation = Formulation(
         model=model,
         embedding=problem.embedding,
-        solver=plan.solver,
+        solver=WeightSolver(solver=plan.solver) if problem.only_weights else plan.solver,
         wanted=("prediction", "status", *wanted),
         has_intercept=mean.has_intercept,
         only_mean=problem.only_mean,
         stencil=destination.stencil,
         window=plan.window,
+        is_zoned=problem.zoning is not None,
     )
     targets = TargetColumns(
         coordinates=destination.coordinates,

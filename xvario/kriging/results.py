@@ -18,6 +18,7 @@ from xvario.kriging.solvers.system import Status
 from xvario.models.base import Model
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
+from xvario.runtime.execution import compute
 from xvario.runtime.types import Array, Attrs
 from xvario.transforms.normalizers import Indicator, Log, Transform
 from xvario.transforms.predictive import BackTransform
@@ -125,7 +126,15 @@ def to_dataset(
         for name, each in target.labels(tuple(destination.places), destination.chunks).items()
     }
     coords = metadata.clean_labels(steps) | places | labels
-    return xr.Dataset(
+    if problem.zoning:
+        coords = {
+            k: v for k, v in coords.items() if problem.zoning.dim not in getattr(v, "dims", ())
+        }
+        outputs = {
+            name: (destination.in_own_zone(each, "flag_meanings" in attrs), attrs)
+            for name, (each, attrs) in outputs.items()
+        }
+    result = xr.Dataset(
         {
             name: (v.dims, v.data, attrs | target.mapping_attrs())
             for name, (v, attrs) in outputs.items()
@@ -133,6 +142,12 @@ def to_dataset(
         {name: each for name, each in coords.items() if name not in outputs},
         metadata.settings(**problem.settings, **problem.plan.notes, **settings),
     )
+    if problem.zoning and not (problem.is_lazy or target.is_lazy):
+        result = compute("kriging", result)
+        warn_if_regularized(
+            [each.variable for each in result.values() if "flag_meanings" in each.attrs]
+        )
+    return result
 
 
 def flag_overflow(

@@ -12,6 +12,7 @@ from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data
+from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.destination import onto_observations
@@ -39,6 +40,7 @@ def cross_validate(
     trend: DriftLike = None,
     error_variance: PerVariable[Companion] = None,
     transform: PerVariable[TransformLike] = None,
+    zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
 ) -> xr.Dataset:
@@ -62,7 +64,9 @@ def cross_validate(
         one at a time, or dealt into `folds`.
     seed
         Fixes the random folds.
-    data, var, model, neighbors, mean, drift, trend, error_variance, transform, coords, metric
+    data, var, model, neighbors, zones, coords, metric
+        As for `krige`.
+    mean, drift, trend, error_variance, transform
         As for `krige`.
 
     Returns
@@ -85,7 +89,7 @@ def cross_validate(
     """
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        transform=transform, coords=coords, metric=metric,
+        transform=transform, zones=zones, coords=coords, metric=metric,
     )  # fmt: skip
     seed, named = hashing.resolve_seed(seed), "labels" if isinstance(folds, xr.DataArray) else folds
     scheme = {"folds": named, "block_size": block_size, "seed": seed}

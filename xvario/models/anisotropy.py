@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xvario.geometry.space import Space
+from xvario.models.fields import is_field
 from xvario.models.parameter import Parameter, Quantity, Role, Unit, is_zero
 from xvario.models.value import Value
 from xvario.runtime.types import Array, Attrs, Numeric
@@ -40,6 +41,10 @@ class Anisotropy(Value):
     An offset with the components a along the major axis and b across it has the lag
     √(a² + (b / ratio)²). A zonal structure has the lag abs(a).
 
+    On the sphere the axes are tangent, with the azimuth from local north. That, like a `ratio` or
+    `azimuth` over the spatial coordinates, needs an exponential, Gaussian, Matérn, stable or
+    rational model (Paciorek and Schervish 2006).
+
     Parameters
     ----------
     ratio
@@ -50,7 +55,8 @@ class Anisotropy(Value):
     roll
         Degrees by which the other two axes turn clockwise about the major one, seen along it.
     vertical_ratio
-        The range along the third axis over the major one.
+        The range along the third axis over the major one. With longitude and latitude it is in the
+        third coordinate's unit per km: h² = chord² + (Δz / vertical_ratio)².
     zonal
         If true, the structure varies along the major axis alone.
     matrix
@@ -125,10 +131,17 @@ class Anisotropy(Value):
     def rank(self, frame: Space) -> int:
         """The number of dimensions that the structure varies in, if it suits these coordinates."""
         if frame.radius:
-            raise ValueError(
-                "An anisotropic model is not valid on the sphere. Project the coordinates, or use "
-                "an isotropic model."
-            )
+            if self.matrix or self.zonal or not (is_zero(self.dip) and is_zero(self.roll)):
+                raise ValueError(
+                    "On the sphere an anisotropy has only a ratio, an azimuth and a "
+                    f"vertical_ratio. For {self!r}, project the coordinates."
+                )
+            if self.needs_height and not frame.vertical:
+                raise ValueError(
+                    f"{self!r} needs a third coordinate, but those here are {frame.describe()}. "
+                    "Name it, as in coords=('lon', 'lat', 'depth')."
+                )
+            return frame.ndim
         wanted = (len(self.matrix[0]),) if self.matrix else (3,) if self.needs_height else (2, 3)
         if frame.ndim not in wanted:
             raise ValueError(
@@ -139,10 +152,19 @@ class Anisotropy(Value):
             return int(np.linalg.matrix_rank(self.matrix))
         return 1 if self.zonal else frame.ndim
 
+    def turns(self, is_curved: bool) -> bool:
+        """Whether its axes differ from place to place, so that no one stretch removes it."""
+        return is_field(self.ratio, self.azimuth) or (is_curved and bool(np.any(self.ratio < 1)))
+
     def stretch(self, components: list[Numeric]) -> list[Numeric]:
-        """Offsets (east, north, up) along the axes, each divided by its axis's ratio."""
+        """Offsets (east, north, up) along the axes, each divided by its axis's ratio.
+
+        Of four, the first three are those of the sphere, and stay.
+        """
         if self.matrix is not None:
             return [sum(map(np.multiply, row, components)) for row in self.matrix]
+        if len(components) == 4:
+            return [*components[:3], components[3] / self.vertical_ratio]
         east, north, up = [*components, 0.0][:3]
         minor, major = _turn(east, north, self.azimuth)
         if len(components) == 2 and not self.needs_height:

@@ -13,8 +13,10 @@ import xarray as xr
 
 from xvario.geometry.separation import Lags, Separation
 from xvario.geometry.space import Space
+from xvario.inputs.coordinates import role
 from xvario.models import storage
 from xvario.models.anisotropy import Anisotropy
+from xvario.models.fields import is_field
 from xvario.models.parameter import Domain, Parameter, Quantity, Role, Unit
 from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value, show
@@ -123,6 +125,17 @@ class Model(Value):
         """What is left in a mean over space, however small the block."""
         return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
 
+    @property
+    def _is_stationary(self) -> bool:
+        return not is_field(*self.parameters.values())
+
+    def _at_step(self, values: Mapping[str, float]) -> Self:
+        """With one step's parameters. The number that is given for a field is that of its step."""
+        own = self.parameters if values else {}
+        return self._with(
+            {k: own[k].at_step(int(v)) if is_field(own[k]) else v for k, v in values.items()}
+        )
+
     def _with_own(self, values: Mapping[str, Quantity]) -> Self:
         return self._copy(**values)
 
@@ -166,11 +179,11 @@ class Model(Value):
         """The dimensions that the parameters run along."""
         return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
 
-    def sel(self, indexers: Mapping[str, object] | None = None, /, **labels: object) -> Self:
+    def sel(self, indexers: Mapping[str, object] | None = None, **labels: object) -> Self:
         """The model of some steps, by label. It takes xarray's ``method`` and ``tolerance``."""
         return self._select("sel", {**(indexers or {}), **labels})
 
-    def isel(self, indexers: Mapping[str, object] | None = None, /, **positions: object) -> Self:
+    def isel(self, indexers: Mapping[str, object] | None = None, **positions: object) -> Self:
         """The model of some steps, by position."""
         return self._select("isel", {**(indexers or {}), **positions})
 
@@ -230,12 +243,16 @@ class Model(Value):
 
     def to_json(self) -> str:
         """Versioned text that `model_from_json` reads back exactly."""
-        return storage.dumps(self, self.provenance, self.diagnostics)
+        has_fields = any(role(dim, xr.Variable((), 0)) for dim in self.sizes)
+        return storage.dumps(self, self.provenance, self.diagnostics, has_fields)
 
     def plot(
         self, max_lag: float | None = None, *, kind: str = "variogram", ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw the ``"variogram"``, ``"covariance"``, ``"correlation"`` or ``"spectrum"``."""
+        """Draw the ``"variogram"``, ``"covariance"``, ``"correlation"`` or ``"spectrum"``.
+
+        A model with parameter fields draws its ``"ellipses"``: the local ranges, coloured by sill.
+        """
         from xvario.plotting.model import plot_model
 
         return plot_model(self, max_lag, kind, ax)

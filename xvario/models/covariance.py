@@ -1,7 +1,7 @@
 """Covariance: that of two places, whatever the model and whatever the places.
 
-A model gives the covariance of two points, C(s, t); nesting, anisotropy, time and a second
-variable are cases of that one function. For places with the weights w and v it is
+A model gives the covariance of two points, C(s, t); nesting, anisotropy, parameter fields, time
+and a second variable are cases of that one function. For places with the weights w and v it is
 
     C(A, B) = Σᵢ Σⱼ wᵢ vⱼ C(sᵢ, tⱼ).
 
@@ -31,6 +31,9 @@ class PointModel(Protocol):
     @property
     def is_bounded(self) -> bool: ...
 
+    @property
+    def _is_stationary(self) -> bool: ...
+
     def _generalised_covariance(self, separation: Separation) -> Numeric: ...
 
     def _without_spatial_nugget(self) -> Self: ...
@@ -48,6 +51,7 @@ class Covariance:
     among: PointCovariance
     towards: PointCovariance
     is_intrinsic: bool
+    is_stationary: bool
 
     @classmethod
     def of(cls, model: PointModel, ruler: Ruler, *, filters_nugget: bool = False) -> Self:
@@ -59,6 +63,7 @@ class Covariance:
                 model._without_spatial_nugget() if filters_nugget else model
             )._generalised_covariance,
             is_intrinsic=not model.is_bounded,
+            is_stationary=model._is_stationary,
         )
 
     def towards_mean(self) -> Self:
@@ -85,6 +90,7 @@ class Covariance:
         """C(A, A) for each place. Congruent places share one double sum."""
         size, count, columns = places.points.shape
         shapes = np.zeros(count) if places.shapes is None else places.shapes
+        shapes = shapes if self.is_stationary else np.arange(count)
         _, examples, which = np.unique(shapes, return_index=True, return_inverse=True)
         points = places.points[:, examples].swapaxes(0, 1).reshape(-1, columns)
         rows, total = np.arange(len(points), dtype=np.int32), np.zeros(len(examples))

@@ -22,6 +22,19 @@ def _matern_wavenumber(tail: Array, ndim: int, smoothness: float) -> Array:
     return np.sqrt(1 / share - 1)
 
 
+def _matern_rates(uniform: Array, smoothness: float) -> Array:
+    return 0.25 / np.maximum(scipy.special.gammaincinv(smoothness, uniform[0]), 1e-17)
+
+
+def positive_stable(index: float, angle: Array, wait: Array) -> Array:
+    """Numbers whose Laplace transform is exp(-s^index), from uniform ones by Kanter's formula."""
+    if index == 1:
+        return np.ones_like(angle)
+    ratio = np.sin((1 - index) * np.pi * angle) / -np.log(wait)
+    peak = np.sin(index * np.pi * angle) / np.sin(np.pi * angle) ** (1 / index)
+    return np.minimum(peak * ratio ** (1 / index - 1), 1e16)
+
+
 class Exponential(CovarianceModel):
     """ρ(u) = exp(-u), in any dimension. The range is 3 scales.
 
@@ -56,6 +69,9 @@ class Exponential(CovarianceModel):
 
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
         return _matern_wavenumber(tail, ndim, 0.5)
+
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        return _matern_rates(uniform, 0.5)
 
 
 class Gaussian(CovarianceModel):
@@ -93,6 +109,9 @@ class Gaussian(CovarianceModel):
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
         return 2 * np.sqrt(scipy.special.gammainccinv(ndim / 2, tail))
 
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        return np.ones_like(uniform[0])
+
 
 class Stable(CovarianceModel):
     """ρ(u) = exp(-u^alpha), in any dimension.
@@ -123,6 +142,9 @@ class Stable(CovarianceModel):
     @staticmethod
     def rho(u: Array, alpha: Numeric) -> Array:
         return np.exp(-(u**alpha))
+
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        return positive_stable(self.alpha / 2, uniform[0], uniform[1])
 
 
 class Matern(CovarianceModel):
@@ -168,6 +190,9 @@ class Matern(CovarianceModel):
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
         return _matern_wavenumber(tail, ndim, self.smoothness)
 
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        return _matern_rates(uniform, self.smoothness)
+
 
 class Rational(CovarianceModel):
     """ρ(u) = (1 + u² / alpha)^-alpha, in any dimension.
@@ -197,6 +222,9 @@ class Rational(CovarianceModel):
     @staticmethod
     def rho(u: Array, alpha: Numeric) -> Array:
         return np.exp(-alpha * np.log1p(u * u / alpha))
+
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        return scipy.special.gammainccinv(self.alpha, uniform[0]) / self.alpha
 
     @classmethod
     def _unit_integral(cls, **shape: float) -> float:

@@ -18,7 +18,7 @@ import xarray as xr
 
 from xvario.geometry.separation import Separation
 from xvario.geometry.space import Space
-from xvario.models import spectrum
+from xvario.models import nonstationary, spectrum
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.parameter import NUGGET, PSILL, RANGE, SCALE, Parameter, Quantity, Role, is_zero
 from xvario.models.spatial import Structure
@@ -36,6 +36,7 @@ _CLOSED_FORMS = (
     "_unit_density",
     "_wavenumber",
     "_unit_integral",
+    "_gaussian_rates",
 )
 
 _TABLE_ABOVE = 10_000  # values; for fewer, building a table does not pay
@@ -96,6 +97,8 @@ class CovarianceModel(Structure):
         The partial sill and the nugget, in the data's units squared. Their sum is `sill`.
     anisotropy
         An `Anisotropy`; the range is then that along its major axis.
+        `range`, `scale`, `psill`, `nugget` and its ratio and azimuth may be fields: DataArrays over
+        the spatial coordinates, which are interpolated linearly and constant beyond their edge.
     **shape
         The family's own parameters, as `shapes` declares them.
 
@@ -141,7 +144,7 @@ class CovarianceModel(Structure):
             raise TypeError(f"A shape cannot be called {listing(taken)}: every model has that.")
         for name in _CLOSED_FORMS if "rho" in vars(cls) else ():
             if name not in vars(cls) and not cls.__module__.startswith("xvario."):
-                setattr(cls, name, vars(CovarianceModel)[name])
+                setattr(cls, name, inspect.getattr_static(CovarianceModel, name))
         cls._shape_parameters = tuple(shape._named(name) for name, shape in cls.shapes.items())
         cls._numbers = (replace(SCALE, stand_in=RANGE), PSILL, NUGGET, *cls._shape_parameters)
         hide_annotations(CovarianceModel.__init__)
@@ -250,27 +253,36 @@ class CovarianceModel(Structure):
             return _whole(type(self))(u, **shape)
         return tabulated(_whole(type(self)), tuple((k, float(v)) for k, v in shape.items()), u)
 
+    def _structured(self, separation: Separation) -> tuple[Numeric, Numeric]:
+        """The covariance but for the nugget, and the scaled distance that it was found at."""
+        if nonstationary.is_local(self, separation.is_curved):
+            u, factor = nonstationary.separate(self, separation)
+            return factor * self._rho(u), u
+        u = separation.distance(self.anisotropy) * (1 / self.scale)
+        return self.psill * self._rho(u), u
+
     def _covariance(self, separation: Separation) -> Numeric:
-        distance = separation.distance(self.anisotropy)
-        covariance = self.psill * self._rho(distance * (1 / self.scale))
+        covariance, u = self._structured(separation)
         if is_zero(self.nugget):
             return covariance
-        coincide = (distance if self.anisotropy is None else separation.distance()) == 0
+        may_vanish = self.anisotropy and (self.anisotropy.zonal or self.anisotropy.matrix)
+        coincide = (separation.distance() if may_vanish else u) == 0
         if np.ndim(self.nugget) == 0 and not np.any(coincide):
             return covariance
-        return covariance + self.nugget * coincide
+        return covariance + self._nugget_where(coincide, separation)
 
     def _semivariance(self, separation: Separation) -> Numeric:
-        rising = self.psill * (1 - self._rho(separation.distance(self.anisotropy) / self.scale))
-        return self._plus_nugget(rising, separation)
+        return self._plus_nugget(self.psill - self._structured(separation)[0], separation)
 
     def _check_space(self, space: Space) -> None:
+        super()._check_space(space)
         highest = np.nanmin(np.append(self.max_dimension, np.inf))
         if self._rank(space) > highest + 1e-9:
             raise ValueError(
                 f"{self!r} is valid in at most {int(highest)} dimension(s), but coordinates that "
-                f"are {space.describe()} need {self._rank(space)}; the sphere lies in three. Use a "
-                "model such as Exponential or Matern, which is valid in all."
+                f"are {space.describe()} need {self._rank(space)}; the sphere lies in three, and "
+                "with a depth in four. Use a model such as Exponential or Matern, which is valid "
+                "in all."
             )
 
     @classmethod

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
+import xarray as xr
+
 from xvario.inputs import units
 from xvario.models.parameter import Quantity
 from xvario.models.value import show
@@ -18,6 +20,7 @@ class Provenance:
     transform: str | None = None
     value_units: str | None = None  # of each variable, with commas between
     metric: str | None = None
+    vertical_units: str | None = None
 
     def conflicts_with(self, other: "Provenance") -> bool:
         """Models of format 1 do not know the units of their values."""
@@ -44,6 +47,9 @@ class Diagnostics:
     `weighted_error` is the minimised sum of weighted squares. `status` is 0 for a sound fit, else
     the first that applies of: 1 empty, 2 constant, 3 no spatial structure, 4 too few bins, 5 a
     range that the bins do not resolve, 6 a parameter on its bound, 7 not converged.
+
+    `coefficients` are those of a likelihood's mean: their ``estimate`` and ``standard_error`` over
+    ``term``, in the unit of the values over that of the term.
     """
 
     method: str
@@ -57,6 +63,7 @@ class Diagnostics:
     aic: Quantity = None
     standard_errors: dict[str, Quantity] | None = None
     warnings: tuple[str, ...] = ()
+    coefficients: xr.Dataset | None = None
 
     def as_dict(self) -> Attrs:
         entries = {each.name: getattr(self, each.name) for each in fields(self)}

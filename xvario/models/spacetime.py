@@ -42,6 +42,7 @@ class _Joint:
 
     separation: Separation
     velocity: Quantity
+    is_curved = False  # a joint part has no horizontal anisotropy on the sphere
 
     def distance(self, anisotropy: Stretch | None = None) -> Numeric:
         travelled = self.velocity * self.separation.duration()
@@ -108,6 +109,11 @@ class SpaceTimeModel(Model):
         for name, part in self._parts().items():
             part._check_space(Plane(("time",)) if name == "time" else space)
         for structure in self.joint.structures if "joint" in self._part_names else ():
+            if structure.anisotropy and structure.anisotropy.turns(space.radius > 0):
+                raise ValueError(
+                    "On the sphere the joint part cannot have a horizontal anisotropy. Give one to "
+                    "the spatial part of a separable or product-sum model."
+                )
             axes = ("space",) * structure._rank(space)
             structure._copy(anisotropy=None)._check_space(Plane((*axes, "time")))
 
@@ -426,6 +432,10 @@ class Gneiting(SpaceTimeModel):
         return self.psill * (decay / psi) + self.nugget * ((distance == 0) & (elapsed == 0))
 
     def _check_space(self, space: Space) -> None:
+        if space.needs_vertical_ratio:
+            raise ValueError(
+                "Gneiting has no vertical ratio. With a depth, use a sum or a product."
+            )
         if np.any(self.interaction * space.ndim > 2 + 1e-9):
             raise ValueError(
                 f"In {space.ndim} dimensions Gneiting is valid for interaction <= "

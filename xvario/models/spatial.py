@@ -8,13 +8,14 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xvario.geometry.separation import Separation
+from xvario.geometry.separation import Pairs, Separation
 from xvario.geometry.space import Plane, Space
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
+from xvario.models.fields import is_field, values_at_points
 from xvario.models.parameter import NUGGET, PSILL, Parameter, Quantity, Role, is_zero
 from xvario.runtime.errors import whole_number
-from xvario.runtime.types import Attrs, Numeric
+from xvario.runtime.types import Array, Attrs, Numeric
 
 _SLOPE = replace(PSILL, name="slope", requirement="zero or positive")
 _EXPONENT = Parameter(
@@ -90,6 +91,13 @@ class SpatialModel(Model):
     def _declared(self) -> Sequence[Parameter]:
         return (NUGGET,)
 
+    def _nugget_where(self, coincide: Numeric, separation: Separation) -> Numeric:
+        if not is_field(self.nugget):
+            return self.nugget * coincide
+        assert isinstance(separation, Pairs)
+        (nugget,) = values_at_points([self.nugget], separation.ruler, separation.first)
+        return coincide * (nugget[separation.index[0]] if separation.index else nugget[:, None])
+
     def _plus_nugget(self, rising: Numeric, separation: Separation) -> Numeric:
         return (
             rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
@@ -139,7 +147,7 @@ class Nugget(SpatialModel):
         return {"nugget": self.nugget}
 
     def _covariance(self, separation: Separation) -> Numeric:
-        return self.nugget * (separation.distance() == 0)
+        return self._nugget_where(separation.distance() == 0, separation)
 
 
 class Structure(SpatialModel):
@@ -191,6 +199,22 @@ class Structure(SpatialModel):
 
     def _check_space(self, space: Space) -> None:
         self._rank(space)
+        if self.anisotropy and self.anisotropy.turns(space.radius > 0):
+            self._check_local("Anisotropy on the sphere")
+
+    def _gaussian_rates(self, uniform: Array) -> Array:
+        """Draws of ξ such that ρ(u) is the mean of exp(-ξ u²), from two rows of uniform numbers.
+
+        Exactly the correlations that are valid in every dimension are such mixtures.
+        """
+        raise NotImplementedError
+
+    def _check_local(self, purpose: str) -> None:
+        if type(self)._gaussian_rates is Structure._gaussian_rates:
+            raise ValueError(
+                f"{purpose} is positive definite only with an Exponential, Gaussian, Matern, "
+                f"Stable or Rational model, and not with {type(self).__name__}."
+            )
 
     def _density(self, k: Numeric, space: Space) -> Numeric:
         raise NotImplementedError

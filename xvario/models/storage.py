@@ -16,20 +16,25 @@ from xvario.runtime.types import Attrs, Foreign
 FORMAT = 2
 
 # What format 2 added. A model that uses none of it is written as format 1.
-_SINCE_2 = ("value_units", "metric")
+_SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients")
 
 _MOST_CHARACTERS = 50_000_000
 _DEEPEST = 12
 
 
-def dumps(model: Value, provenance: Provenance | None, diagnostics: Diagnostics | None) -> str:
+def dumps(
+    model: Value, provenance: Provenance | None, diagnostics: Diagnostics | None, is_new: bool
+) -> str:
+    """`is_new` if the parameters would mean something else to a reader of format 1."""
     document: Attrs = {"format": 1, "model": _encode(model)}
     if provenance:
         entries = dataclasses.asdict(provenance).items()
         document["provenance"] = {k: v for k, v in entries if v is not None or k not in _SINCE_2}
-        document["format"] += any(key in document["provenance"] for key in _SINCE_2)
+
     if diagnostics:
         document["diagnostics"] = _encode(diagnostics.as_dict())
+    keys = {*document.get("provenance", ()), *document.get("diagnostics", ())}
+    document["format"] += is_new or bool(keys.intersection(_SINCE_2))
     return json.dumps(document, allow_nan=False)
 
 
@@ -49,6 +54,8 @@ def _encode(value: object) -> Foreign:
             "values": _encode(value.values.ravel().tolist()),
             "labels": {str(dim): _encode_labels(value[dim].values) for dim in value.indexes},
         }
+    if isinstance(value, xr.Dataset):
+        return {"type": "dataset", **_encode(dict(value.items()))}
     if isinstance(value, dict):
         return {name: _encode(each) for name, each in value.items()}
     if isinstance(value, tuple | list):
@@ -113,6 +120,8 @@ def _decode(node: Any, depth: int = 0) -> Any:
     entries = {name: _decode(each, depth + 1) for name, each in node.items() if name != "type"}
     if "type" not in node:
         return entries
+    if node["type"] == "dataset":
+        return xr.Dataset(entries)
     if node["type"] not in Value.registry:
         raise ValueError(
             f"The model type {node['type']!r} is unknown. If it is your own, define its class "

@@ -57,7 +57,7 @@ class Value:
 
 
 def show(value: object) -> str:
-    if isinstance(value, xr.DataArray):
+    if isinstance(value, xr.DataArray | xr.Dataset):
         return f"<{', '.join(f'{dim}: {size}' for dim, size in value.sizes.items())}>"
     if isinstance(value, tuple):
         return f"[{', '.join(map(show, value))}]"

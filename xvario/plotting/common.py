@@ -8,6 +8,7 @@ import xarray as xr
 
 from xvario.inputs.metadata import recorded_space
 from xvario.inputs.times import LONG_NAMES
+from xvario.models.base import FittedModel
 from xvario.runtime.types import Array, Numeric
 
 if TYPE_CHECKING:
@@ -51,6 +52,18 @@ def label(array: xr.DataArray, name: str | None = None) -> str:
 def model_lags(empirical: xr.Dataset, lags: Numeric) -> Numeric:
     """What a model is evaluated at: on the sphere, the chord."""
     return recorded_space(empirical).to_chord(lags)
+
+
+def model_for(
+    model: FittedModel, empirical: xr.Dataset, keep: Collection[Hashable] = ()
+) -> FittedModel:
+    """The model of the steps that were selected from a variogram."""
+    known = (dim for dim in model.sizes if dim in empirical.coords and dim not in keep)
+    chosen = {dim: empirical[dim].values for dim in known}
+    model = model.sel(chosen) if chosen else model
+    if set(model.sizes) - set(keep):
+        raise ValueError("The model has parameters for several steps. Select one with sel or isel.")
+    return model
 
 
 def colour_bar(mappable: "ScalarMappable", ax: Panels, title: str) -> None:

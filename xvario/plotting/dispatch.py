@@ -4,9 +4,12 @@ from collections.abc import Callable, Hashable, Sequence
 
 import xarray as xr
 
+from xvario.fitting.windows import window_dims
 from xvario.models.base import Model
 from xvario.plotting import maps, results, spacetime, uncertainty, variogram
 from xvario.plotting.common import AxesLike, Panels
+from xvario.plotting.ellipses import plot_windows
+from xvario.plotting.vertical import plot_sections
 from xvario.runtime.errors import choose, listing
 from xvario.runtime.types import Foreign
 
@@ -39,6 +42,8 @@ def plot(
     A variogram             ``"curve"``, with pair counts and any bounds
     ...for many steps       ``"hovmoller"``
     ...with time lags       ``"contour"``, ``"surface"`` or ``"marginals"``
+    ...with vertical lags   ``"sections"``: along the horizontal, and along the vertical
+    ...in windows           ``"ellipses"``: the local ranges of the model
     ...of a map, or cross   ``"map"``, ``"matrix"``
     `krige`, `simulate`     the prediction beside its standard deviation
     `cross_validate`        observed against predicted, z-scores and coverage
@@ -98,6 +103,7 @@ def _single_steps(result: xr.Dataset) -> list[Hashable]:
     own |= {
         "lag",
         "time_lag",
+        "vertical_lag",
         "variable",
         "other_variable",
         "cluster",
@@ -113,6 +119,10 @@ def _choices(result: xr.Dataset) -> Plots:
             return plots
     if any(str(name).endswith("_status") for name in result):
         return {"map": maps.plot_prediction}
+    if len(window_dims(result)) == 2:
+        return {"ellipses": plot_windows}
+    if "vertical_lag" in result.dims:
+        return {"sections": plot_sections}
     if "lag_x" in result.dims:
         return {"map": variogram.plot_map}
     if "lag" not in result.dims:

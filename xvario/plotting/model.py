@@ -3,12 +3,15 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
+from xvario.inputs.coordinates import role
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.parameter import Domain, Role
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.plotting.common import panels, text
+from xvario.plotting.ellipses import plot_ellipses
 from xvario.runtime.errors import choose
 
 if TYPE_CHECKING:
@@ -16,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def plot_model(model: Model, max_lag: float | None, kind: str, ax: "Axes | None") -> "Axes":
-    kind = choose("kind", kind, ("variogram", "covariance", "correlation", "spectrum"))
+    kind = choose("kind", kind, ("variogram", "covariance", "correlation", "spectrum", "ellipses"))
+    is_map = sum(role(dim, xr.Variable((), 0)) is not None for dim in model.sizes) == 2
+    if kind == "ellipses" or (kind == "variogram" and is_map):
+        return plot_ellipses(model, ax)
     if model.sizes:
         raise ValueError("Select one step of the model with sel or isel to plot it.")
     (panel,) = panels(ax, 1, 6.0)

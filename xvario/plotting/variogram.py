@@ -14,6 +14,7 @@ from xvario.plotting.common import (
     Panels,
     colour_bar,
     label,
+    model_for,
     model_lags,
     new_axes,
     panels,
@@ -46,10 +47,7 @@ def _with_counts(ax: "Axes | None") -> "tuple[Axes, Axes]":
 
 def _model_curve(model: FittedModel, empirical: xr.Dataset, lags: Array) -> Numeric:
     """The curve of the model for this one variogram: its step, direction and variables."""
-    chosen = {dim: empirical[dim].values for dim in model.sizes if dim in empirical.coords}
-    model = model.sel(**chosen) if chosen else model
-    if model.sizes:
-        raise ValueError("The model has parameters for several steps. Select one with sel or isel.")
+    model = model_for(model, empirical)
     angles = {
         name: float(empirical[name]) for name in ("azimuth", "dip") if name in empirical.coords
     }

@@ -43,9 +43,11 @@ class _Deferred:
         if os.environ.get("XVARIO_CACHE") == "0":
             options["cache"] = False
         try:
-            return numba.njit(**options)(self._function)
+            dispatcher = numba.njit(**options)(self._function)
         except RuntimeError:  # no cache folder is writable
             return numba.njit(**options | {"cache": False})(self._function)
+        _drop_unreadable_cache(dispatcher)
+        return dispatcher
 
     @property
     def _numba_type_(self) -> object:
@@ -54,6 +56,16 @@ class _Deferred:
 
     def __call__(self, *arguments: object) -> object:
         return self.dispatcher(*map(_canonical, arguments))
+
+
+def _drop_unreadable_cache(dispatcher: Foreign) -> None:
+    """After an upgrade the index may name types that are gone, and numba would fail on it."""
+    cache: Foreign = getattr(dispatcher, "_cache", None)
+    load = getattr(getattr(cache, "_cache_file", None), "_load_index", dict)
+    try:
+        load()
+    except (AttributeError, ImportError):
+        cache.flush()
 
 
 def _canonical(argument: object) -> object:

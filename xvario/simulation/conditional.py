@@ -17,6 +17,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data, chunked, elementwise
 from xvario.inputs.target import TargetLike
+from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.destination import Destination, onto_target
@@ -60,6 +61,7 @@ def simulate(
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
     modes: int = MODES,
+    zones: ZonesLike = None,
     coords: Names = None,
 ) -> xr.Dataset:
     """Draw fields that honour the data, and have the true conditional covariance.
@@ -79,7 +81,7 @@ def simulate(
         Fixes the result. Without one, a fresh seed is drawn and recorded in the attributes.
     modes
         The number of waves for each structure.
-    data, var, model, target, neighbors, coords
+    data, var, model, target, neighbors, zones, coords
         As for `krige`. The model needs a sill.
     mean, drift, trend, error_variance, block, transform
         The kriging variant, as for `krige`.
@@ -104,7 +106,7 @@ def simulate(
     """
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        block=block, transform=transform, coords=coords,
+        block=block, transform=transform, zones=zones, coords=coords,
     )  # fmt: skip
     members, modes = whole_number("members", members), whole_number("modes", modes)
     resolved = hashing.resolve_seed(seed)

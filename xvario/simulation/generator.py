@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xvario.geometry.space import Space
+from xvario.geometry.separation import Ruler
+from xvario.geometry.space import Space, as_rows
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
-from xvario.models.parameter import Domain, Role
+from xvario.models.fields import extremes, is_field, values_at_points
+from xvario.models.parameter import Domain, Quantity, Role
 from xvario.runtime import hashing
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.simulation import modes
+from xvario.simulation.local import sum_local_waves
 from xvario.simulation.modes import Dice, Noise, Waves
 from xvario.simulation.synthesis import sum_waves
 
@@ -35,6 +38,10 @@ class FieldGenerator:
     varying: tuple[str, ...] = ()
     periods: tuple[float, ...] | None = None
     incompressible: bool = False
+
+    @property
+    def ruler(self) -> Ruler:
+        return Ruler(space=self.space, origin=np.zeros(self.space.ndim))
 
 
 def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
@@ -59,29 +66,37 @@ def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
             if np.isnan(values).any():
                 result[index] = np.nan
                 continue
-            model = generator.model._with(dict(zip(generator.varying, values, strict=True)))
+            model = generator.model._at_step(dict(zip(generator.varying, values, strict=True)))
             lengths = _lengths(model)
             if lengths not in scrambles:
                 scrambles[lengths] = _scrambled(axes, lengths, generator.periods)
             dice = Dice(hashing.mix(generator.seed, member, step), generator.modes)
-            for weight, term in _weighted_terms(model, generator.space.ndim, component, dice):
+            for weight, term in _weighted_terms(model, generator.space, component, dice):
                 if isinstance(term, Waves) and weight and term.amplitude.any():
                     result[index] += weight * _waves(
                         generator, term, component, axes, scrambles[lengths]
                     )
-                elif isinstance(term, Noise) and weight * term.deviation:
+                elif isinstance(term, Noise) and weight and extremes(term.variance)[1]:
                     keys = (
                         key for key, on in zip(scrambles[lengths], term[1:3], strict=True) if on
                     )
-                    result[index] += weight * term.deviation * hashing.normal(term.key, *keys)
+                    variance = _at_places(generator, term.variance, axes)
+                    result[index] += weight * variance**0.5 * hashing.normal(term.key, *keys)
     return np.where(missing, np.nan, result) if missing.any() else result
 
 
+def _at_places(generator: FieldGenerator, value: Quantity, axes: list[Array]) -> Quantity:
+    if not is_field(value):
+        return value
+    (found,) = values_at_points([value], generator.ruler, as_rows(axes[:-1]))
+    return found.reshape(np.broadcast(*axes[:-1]).shape)
+
+
 def _weighted_terms(
-    model: Model, ndim: int, component: int, dice: Dice
+    model: Model, space: Space, component: int, dice: Dice
 ) -> Iterator[tuple[float, Waves | Noise]]:
     if not isinstance(model, Coregionalization):
-        yield from ((1.0, term) for term in modes.terms(model, ndim, dice))
+        yield from ((1.0, term) for term in modes.terms(model, space, dice))
         return
     for rho, sills in model.terms:
         spread = np.sqrt(np.diag(sills))
@@ -89,7 +104,7 @@ def _weighted_terms(
         for weight in (
             spread[component] * (axes * np.sqrt(np.maximum(levels, 0)) @ axes.T)[component]
         ):
-            yield from ((weight, term) for term in modes.terms(rho, ndim, dice))
+            yield from ((weight, term) for term in modes.terms(rho, space, dice))
 
 
 def _lengths(model: Model) -> tuple[float, float]:
@@ -99,7 +114,7 @@ def _lengths(model: Model) -> tuple[float, float]:
     for part in parts:
         for each in part._records():
             if each.role is Role.SCALE:
-                lengths[each.domain is Domain.TIME].append(part._value(each))
+                lengths[each.domain is Domain.TIME].append(extremes(part._value(each))[0])
     space, time = (2.0 ** round(math.log2(min(each or [1.0]))) for each in lengths.values())
     return space, time
 
@@ -135,7 +150,13 @@ def _waves(
         squared = np.maximum((frequency[:ndim] ** 2).sum(axis=0), np.finfo(float).tiny)
         amplitude = amplitude * ((component == 0) - frequency[0] * frequency[component] / squared)
     used = np.flatnonzero(frequency.any(axis=1)) if frequency.any() else np.zeros(1, int)
+    if term.modulation:
+        used = np.r_[:ndim, used[used >= ndim]]
     columns = [
         axes[i] if i < len(axes) else hashing.uniform(scrambled[i - len(axes)]) for i in used
     ]
+    if term.modulation:
+        rest = frequency[used[ndim:]], term.phase, amplitude
+        total = sum_local_waves(term.modulation, generator.ruler, as_rows(columns), *rest)
+        return total.reshape(np.broadcast(*columns).shape)
     return sum_waves(columns, frequency[used], term.phase, amplitude)

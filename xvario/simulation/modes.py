@@ -19,12 +19,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xvario.geometry.space import Space
 from xvario.models import spacetime, spectrum
 from xvario.models.base import Model
+from xvario.models.families import positive_stable
 from xvario.models.family import CovarianceModel
+from xvario.models.nonstationary import is_local
+from xvario.models.parameter import Quantity
 from xvario.models.spatial import SpatialModel
 from xvario.runtime import hashing
 from xvario.runtime.types import Array, Foreign
+from xvario.simulation.local import Modulation, draw_modulation
 
 TIME, SCRAMBLED_PLACE, SCRAMBLED_TIME = -3, -2, -1
 
@@ -41,10 +46,11 @@ class Waves(NamedTuple):
     frequency: Array  # (column, wave), in cycles
     phase: Array
     amplitude: Array
+    modulation: Modulation | None = None  # then it also sets the frequency in space
 
 
 class Noise(NamedTuple):
-    deviation: float
+    variance: Quantity
     in_space: bool
     in_time: bool
     key: Array
@@ -113,9 +119,27 @@ def _stratified(dice: Dice) -> tuple[Array, Array]:
     return edges[:-1] + np.diff(edges) * dice.uniform(1)[0], np.diff(edges)
 
 
-def _waves(frequency: Array, variances: Array, dice: Dice) -> Waves:
+def _modulation(
+    structure: object, role: str, space: Space, tail: Array, dice: Dice
+) -> Modulation | None:
+    if (
+        not isinstance(structure, CovarianceModel)
+        or role != "space"
+        or not is_local(structure, space.radius > 0)
+    ):
+        return None
+    wait, picks = dice.uniform(2)
+    normals = scipy.special.ndtri(dice.uniform(space.ndim))
+    return draw_modulation(
+        structure, structure._gaussian_rates(np.array([tail, wait])), normals, picks
+    )
+
+
+def _waves(
+    frequency: Array, variances: Array, dice: Dice, modulation: Modulation | None = None
+) -> Waves:
     """Only the phases are random: random amplitudes would add noise to each field's variogram."""
-    return Waves(frequency, dice.uniform(1)[0], np.sqrt(2 * variances))
+    return Waves(frequency, dice.uniform(1)[0], np.sqrt(2 * variances), modulation)
 
 
 def _axes(structure: CovarianceModel, role: str, ndim: int, velocity: float) -> Array:
@@ -134,20 +158,27 @@ def _axes(structure: CovarianceModel, role: str, ndim: int, velocity: float) -> 
 
 
 def _single(
-    model: SpatialModel, role: str, ndim: int, dice: Dice, velocity: float = 0.0
+    model: SpatialModel, role: str, space: Space, dice: Dice, velocity: float = 0.0
 ) -> Iterator[Waves | Noise]:
     for structure in model.structures:
         assert isinstance(structure, CovarianceModel)
         tail, shares = _stratified(dice)
-        frequency = _frequencies(structure, _axes(structure, role, ndim, velocity), tail, dice)
+        if modulation := _modulation(structure, role, space, tail, dice):
+            yield _waves(np.zeros((space.ndim + 3, dice.count)), shares, dice, modulation)
+            continue
+        frequency = _frequencies(
+            structure, _axes(structure, role, space.ndim, velocity), tail, dice
+        )
         yield _waves(frequency, structure.psill * shares, dice)
-    yield Noise(model.nugget**0.5, role != "time", role != "space", dice.next_key())
+    yield Noise(model.nugget, role != "time", role != "space", dice.next_key())
 
 
 def _product(
-    space: SpatialModel, time: SpatialModel, factor: float, ndim: int, dice: Dice
+    model: spacetime.SpaceTimeModel, factor: float, space: Space, dice: Dice
 ) -> Iterator[Waves | Noise]:
     """The spectrum of a product is that of independent spatial and temporal frequencies."""
+
+    ndim = space.ndim
 
     def part(structure: object, role: str, tail: Array) -> Array:
         if isinstance(structure, CovarianceModel):
@@ -156,22 +187,22 @@ def _product(
         return column * _SCRAMBLED_CYCLES * dice.uniform(1)
 
     spatial, temporal = (
-        [*((s, s.psill) for s in m.structures), (None, m.nugget)] for m in (space, time)
+        [*((s, s.psill) for s in m.structures), (None, m.nugget)] for m in (model.space, model.time)
     )
     for first, first_sill in spatial:
         for second, second_sill in temporal:
-            variance = factor * first_sill * second_sill
             if first is None and second is None:
-                yield Noise(variance**0.5, True, True, dice.next_key())
+                yield Noise(factor * first_sill * second_sill, True, True, dice.next_key())
                 continue
             tail, shares = _stratified(dice)
             shuffled = (dice.uniform(1)[0].argsort() + dice.uniform(1)[0]) / dice.count
             tails = (tail, shuffled) if first is not None else (shuffled, tail)
-            yield _waves(
-                part(first, "space", tails[0]) + part(second, "time", tails[1]),
-                variance * shares,
-                dice,
+            modulation = _modulation(first, "space", space, tails[0], dice)
+            in_space, sill = (
+                (0.0, 1.0) if modulation else (part(first, "space", tails[0]), first_sill)
             )
+            frequency = in_space + part(second, "time", tails[1])
+            yield _waves(frequency, factor * sill * second_sill * shares, dice, modulation)
 
 
 @functools.lru_cache(maxsize=16)
@@ -188,40 +219,33 @@ def _gneiting_tables(time_alpha: float, interaction: float, ndim: int) -> Array:
 
 def _gneiting(model: spacetime.Gneiting, ndim: int, dice: Dice) -> Iterator[Waves | Noise]:
     """A mixture of Gaussian models in space; given a wave there, its frequency has a known law."""
-    index, (angle, wait, tail) = model.alpha / 2, dice.uniform(3)
-    mixing = np.ones(dice.count)
-    if index < 1:  # Kanter's formula for a positive stable number
-        ratio = np.sin((1 - index) * np.pi * angle) / -np.log(wait)
-        mixing = (
-            np.sin(index * np.pi * angle)
-            / np.sin(np.pi * angle) ** (1 / index)
-            * ratio ** (1 / index - 1)
-        )
+    angle, wait, tail = dice.uniform(3)
+    mixing = positive_stable(model.alpha / 2, angle, wait)
     normals = scipy.special.ndtri(dice.uniform(ndim))
     rates = np.log(_GNEITING_RATES)
     rows = np.interp(np.log((normals**2).sum(axis=0) / 2), rates, np.arange(len(rates)))
     columns = np.interp(scipy.special.logit(tail), _LOGITS, np.arange(len(_LOGITS)))
     tables = _gneiting_tables(model.time_alpha, model.interaction, ndim)
     frequency = np.zeros((ndim + 3, dice.count))
-    frequency[:ndim] = normals * np.sqrt(2 * np.minimum(mixing, 1e16)) / model.scale
+    frequency[:ndim] = normals * np.sqrt(2 * mixing) / model.scale
     frequency[TIME] = (
         np.exp(scipy.ndimage.map_coordinates(tables, [rows, columns], order=1)) / model.time_scale
     )
     yield _waves(frequency / (2 * np.pi), np.full(dice.count, model.psill / dice.count), dice)
-    yield Noise(model.nugget**0.5, True, True, dice.next_key())
+    yield Noise(model.nugget, True, True, dice.next_key())
 
 
-def terms(model: Model, ndim: int, dice: Dice) -> Iterator[Waves | Noise]:
+def terms(model: Model, space: Space, dice: Dice) -> Iterator[Waves | Noise]:
     """Independent parts whose covariances add up to the model's."""
     if isinstance(model, SpatialModel):
-        yield from _single(model, "space", ndim, dice)
+        yield from _single(model, "space", space, dice)
     elif isinstance(model, spacetime.Gneiting):
-        yield from _gneiting(model, ndim, dice)
+        yield from _gneiting(model, space.ndim, dice)
     elif isinstance(model, spacetime.Separable):
-        yield from _product(model.space, model.time, 1.0, ndim, dice)
+        yield from _product(model, 1.0, space, dice)
     else:
         for role, part in model._parts().items():
             assert isinstance(part, SpatialModel)
-            yield from _single(part, role, ndim, dice, getattr(model, "velocity", 0.0))
+            yield from _single(part, role, space, dice, getattr(model, "velocity", 0.0))
         if isinstance(model, spacetime.ProductSum):
-            yield from _product(model.space, model.time, model.k, ndim, dice)
+            yield from _product(model, model.k, space, dice)

@@ -66,6 +66,13 @@ def _best_split(columns: Sequence[Array], shape: tuple[int, ...]) -> int | None:
     return min(possible, key=table_rows, default=None)
 
 
+def wave_table(points: Array, frequency: Array, phase: Array, amplitude: Array) -> Array:
+    """Each wave at each point."""
+    spare = (0, padded(len(phase)) - len(phase))
+    whole = np.pad(frequency, ((0, 0), spare)), np.pad(phase, spare), np.pad(amplitude, spare)
+    return _table(points, *whole)[:, : len(phase)]
+
+
 def _table(points: Array, frequency: Array, phase: Array, amplitude: Array) -> Array:
     table = np.empty((len(points), len(phase)))
     _cosines(points, frequency, phase, amplitude, np.empty(WIDTH), table)

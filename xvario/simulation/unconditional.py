@@ -13,6 +13,7 @@ from xvario.inputs.drift import OfCoordinates, at_coordinates
 from xvario.inputs.field import Companion, chunked, elementwise, resolve
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
 from xvario.inputs.times import Clock, target_time
+from xvario.kriging.setup.consistency import check_vertical
 from xvario.kriging.setup.matching import check_model, check_provenance, check_straight_distances
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
@@ -210,7 +211,10 @@ class _Canvas:
         check_straight_distances(model)
         time = _absolute_time(dataset, model) if isinstance(model, SpaceTimeModel) else None
         sizes = {**({} if time is None else time.sizes), **places.locations.sizes}
-        parameters = StepParameters.of(model, dataset, sizes)
+        parameters = StepParameters.of(model, dataset, space, sizes)
+        check_vertical(model, space)
+        if (periodic or incompressible) and parameters.fields:
+            raise ValueError("A periodic or incompressible field cannot have parameter fields.")
         steps, labels = parameters.sizes, dict(parameters.labels)
         labels |= {dim: places.dataset.variables[dim] for dim in steps if dim in dataset.indexes}
         outer = dict(steps)

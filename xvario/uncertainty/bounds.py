@@ -12,8 +12,9 @@ import xarray as xr
 from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import DriftLike
+from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion, Data
+from xvario.inputs.zones import ZonesLike
 from xvario.models.base import Model
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
@@ -28,6 +29,7 @@ from xvario.variogram.lags.time_lags import TimeLagsLike
 from xvario.variogram.paired_data import PairedData, pair_up
 from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
+from xvario.variogram.setup.subsets import WindowLike
 
 _ERRORS = ("error_bounds", "standard_error", "standard_deviation")
 _OWN_ARGUMENTS = {
@@ -59,6 +61,11 @@ def bounds(
     pool: Pool = None,
     direction: DirectionLike = None,
     time_lags: TimeLagsLike = None,
+    vertical_lags: BinsLike | None = None,
+    window: WindowLike = None,
+    zones: ZonesLike = None,
+    weights: Companion | None = None,
+    mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
@@ -103,7 +110,7 @@ def bounds(
         As for `estimate`. The seed fixes the replicates too.
     data, var, bins, max_lag, estimator, pool, direction, time_lags, drift, transform
         As for `estimate`.
-    coords, metric
+    vertical_lags, window, zones, weights, mean, coords, metric
         As for `estimate`.
 
     Returns
@@ -137,9 +144,18 @@ def bounds(
         raise ValueError("Bounds are for the variogram of one variable.")
     options = VariogramOptions(
         bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
+        vertical_lags=vertical_lags, window=window, zones=zones, weights=weights, mean=mean,
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
     paired = pair_up(data, var, options)
+    if weights is not None and method in ("normal", "kfold", "bootstrap"):
+        raise ValueError(
+            f"method={method!r} counts all pairs alike. With weights, use 'simulation'."
+        )
+    if (paired.subsets or paired.zoning) and method in ("simulation", "bootstrap"):
+        raise ValueError(
+            f"method={method!r} takes no window, zones or groups. Select one of them first."
+        )
     statistic = statistic_for(chosen, paired.classes.size)
     empirical = paired.measure(statistic)
     default = {"kfold": 100, "bootstrap": 1000}.get(method, 200)

@@ -139,14 +139,16 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
     generator = FieldGenerator(
         model=model, space=field.locations.space, seed=draws.seed, modes=MODES
     )
-    parameters = StepParameters.of(model, field.dataset, places)
+    parameters = StepParameters.of(model, field.dataset, field.locations.space, places)
     ensemble = Ensemble(
         generator=generator, members=None, steps=steps, parameters=parameters, lazy=True
     )
     values = ensemble.draw(
         field.locations.coordinates, time, xr.Variable((), 0), places, draws.chunks(field.values)
     )
-    found = draws.measure(replace(paired, transforms={}), values.where(field.values.notnull()))
+    found = draws.measure(
+        replace(paired, transforms={}, backgrounds={}), values.where(field.values.notnull())
+    )
     mean = found.mean(_REPLICATE, skipna=False)
     low, high = _quantiles(found / mean.where(mean > 0), draws.level)
     return draws.empirical["semivariance"] / high, draws.empirical["semivariance"] / low
@@ -155,7 +157,7 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
 def bootstrap(draws: Draws, block_length: int | None) -> Limits:
     """A circular block bootstrap, widened by Student's t for the small number of blocks."""
     paired, field, dims = draws.paired, draws.field, draws.paired.layout.dims
-    if not dims.pooled or dims.steps:
+    if not dims.pooled or paired.axes.time_lags:
         raise ValueError("method='bootstrap' resamples series: it needs pool=, and no time_lags.")
     time = field.dataset.variables[field.time].dims if field.time else ()
     dim = next((each for each in dims.pooled if each in time), dims.pooled[0])
@@ -174,7 +176,7 @@ def bootstrap(draws: Draws, block_length: int | None) -> Limits:
         return _quantiles(_resampled_sums(paired, draws.statistic, dim, picks), level)
     values = chunked(paired.refined(field).values, {**draws.chunks(field.values), dim: (steps,)})
     copies = xr.Variable.concat([values[{dim: each}] for each in picks], _REPLICATE)
-    plain = replace(paired, transforms={}, drift=type(paired.drift)())
+    plain = replace(paired, transforms={}, backgrounds={}, drift=type(paired.drift)())
     return _quantiles(draws.measure(plain, copies), level)
 
 

@@ -8,8 +8,9 @@ import xarray as xr
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Data
+from xvario.inputs.drift import DriftLike, OfCoordinates
+from xvario.inputs.field import Companion, Data
+from xvario.inputs.zones import ZonesLike
 from xvario.runtime.errors import whole_number
 from xvario.transforms.apply import TransformLike
 from xvario.variogram import result
@@ -20,6 +21,7 @@ from xvario.variogram.lags.time_lags import TimeLagsLike
 from xvario.variogram.paired_data import pair_up
 from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
+from xvario.variogram.setup.subsets import WindowLike
 
 
 def estimate(
@@ -32,6 +34,11 @@ def estimate(
     pool: Pool = None,
     direction: DirectionLike = None,
     time_lags: TimeLagsLike = None,
+    vertical_lags: BinsLike | None = None,
+    window: WindowLike = None,
+    zones: ZonesLike = None,
+    weights: Companion | None = None,
+    mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
@@ -64,10 +71,24 @@ def estimate(
         bin, or an `Estimator`.
     pool
         Dimensions whose pairs are summed into one variogram. Steps are not paired with each other.
+        ``"time.month"``, or a coordinate along such a dimension, gives one for each group.
     direction
         Degrees clockwise from north, a list of them, or `Direction`.
     time_lags
         Pair across time: 0 to this many steps, up to a duration, at a list of lags, or in `Bins`.
+    vertical_lags
+        Classes of the third coordinate, as `bins`; ``lag`` is then horizontal. With longitude and
+        latitude there are 10 by default.
+    window
+        A radius, or a `Window`: one variogram about each of many centres.
+    zones
+        A variable, polygons or `Zones`. No pair crosses from one zone into another.
+    weights
+        ``"area"`` for grid cells, ``"decluster"`` for crowded stations, or a variable. A pair
+        counts wᵢ wⱼ in all means; ``pairs`` stays the plain count.
+    mean
+        A background to take off after any transform, as for `krige`. One on a grid of its own is
+        interpolated to the observations.
     drift
         Use the least-squares residuals from ``"linear"``, ``"quadratic"``, variables, or functions
         of the coordinates. Each step has its own fit, unless there are `time_lags`.
@@ -100,6 +121,7 @@ def estimate(
     chosen = as_estimator(estimator)
     options = VariogramOptions(
         bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
+        vertical_lags=vertical_lags, window=window, zones=zones, weights=weights, mean=mean,
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
     paired = pair_up(data, var, options)
@@ -114,6 +136,10 @@ def variogram_map(
     max_lag: float | str | None = None,
     estimator: EstimatorLike = "matheron",
     pool: Pool = None,
+    window: WindowLike = None,
+    zones: ZonesLike = None,
+    weights: Companion | None = None,
+    mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
@@ -131,7 +157,7 @@ def variogram_map(
         The number of square cells on each side of the central one.
     max_lag
         The centre of the last cell, as for `estimate`.
-    data, var, estimator, pool, drift, transform, sample, seed, coords
+    data, var, estimator, pool, window, zones, weights, mean, drift, transform, sample, seed, coords
         As for `estimate`.
 
     Returns
@@ -152,10 +178,10 @@ def variogram_map(
     chosen, half = as_estimator(estimator), whole_number("bins", bins)
     options = VariogramOptions(
         bins=1, max_lag=max_lag, pool=pool, drift=drift, transform=transform, sample=sample,
-        seed=seed, coords=coords,
+        seed=seed, coords=coords, window=window, zones=zones, weights=weights, mean=mean,
     )  # fmt: skip
     paired = pair_up(data, var, options)
-    space = paired.classes.space
+    space = paired.fields[0].locations.space
     if len(space.names) != 2:
         raise ValueError(f"A variogram map needs two coordinates; the data are {space.describe()}.")
     cell = paired.settings["max_lag"] / half

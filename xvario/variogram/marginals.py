@@ -57,13 +57,18 @@ def marginals(empirical: xr.Dataset) -> Marginals:
     if lags[0] != 0 or empirical["lag_upper"][0] != 0:
         raise ValueError("marginals needs the classes at time lag 0 and at distance 0.")
     times = ["time_lag", "time_lag_lower", "time_lag_upper"]
-    space = empirical.isel(time_lag=0, lag=slice(1, None)).drop_vars([*times, "duration"])
+    has_levels = "vertical_lag" in empirical.dims
+    space = empirical.isel(time_lag=0, lag=slice(0 if has_levels else 1, None)).drop_vars(
+        [*times, "duration"]
+    )
     space.attrs = {key: value for key, value in empirical.attrs.items() if key != "time_unit"}
 
     unit = empirical.attrs.get("time_unit")
     attrs = {"long_name": "time lag"} | ({"units": unit} if unit else {})
     attrs["comment"] = f"in {LONG_NAMES.get(str(unit), unit) or 'the units of the time coordinate'}"
     time = empirical.isel(lag=0, drop=True).isel(time_lag=slice(1, None))
+    if has_levels:
+        time = time.isel(vertical_lag=0, drop=True).drop_vars("vertical_distance")
     labels = {n.removeprefix("time_"): ("lag", time_lag_numbers(time, n), attrs) for n in times}
     time = time.drop_vars([*times, "distance"]).rename(time_lag="lag", duration="distance")
     time = time.assign_coords(labels)

@@ -1,6 +1,6 @@
 """Labelling the flat classes that the engines return."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from xvario.variogram.estimators.means import COVARIANCE
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.time_lags import TimeLags
-from xvario.variogram.setup.layout import Layout
+from xvario.variogram.lags.vertical_lags import VerticalLags
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class ResultAxes:
     index: xr.Variable
     labels: dict[Hashable, xr.Variable]
     time_lags: TimeLags | None = None
+    vertical_lags: VerticalLags | None = None
 
 
 def _length_attrs(classes: PairClasses, long_name: str) -> Attrs:
@@ -31,19 +32,23 @@ def _length_attrs(classes: PairClasses, long_name: str) -> Attrs:
 
 
 def lag_axes(
-    classes: PairClasses, edges: Array, several: bool, time_lags: TimeLags | None
+    classes: PairClasses,
+    edges: Array,
+    several: bool,
+    time_lags: TimeLags | None,
+    vertical_lags: VerticalLags | None,
 ) -> ResultAxes:
-    index = xr.Variable(
-        ("time_lag", "azimuth", "lag"), np.arange(classes.size).reshape(classes.shape)
-    )
+    others = {"time_lag": time_lags, "vertical_lag": vertical_lags}
+    shape = [*(len(each.lower) if each else 1 for each in others.values()), -1, classes.shape[2]]
+    index = xr.Variable((*others, "azimuth", "lag"), np.arange(classes.size).reshape(shape))
     lower, upper = edges[:-1], edges[1:]
     labels: dict[Hashable, xr.Variable] = {}
-    if time_lags is None:
-        index = index[{"time_lag": 0}]
-    else:
+    for dim, lags in others.items():
+        index = index if lags else index[{dim: 0}]
+        labels.update(lags.labels().items() if lags else ())
+    if time_lags or vertical_lags:
         index = index[{"lag": np.r_[0, -len(lower) : 0]}]
         lower, upper = np.append(0.0, lower), np.append(0.0, upper)
-        labels.update(time_lags.labels().items())
     for name, values in {
         "lag": (lower + upper) / 2,
         "lag_lower": lower,
@@ -55,7 +60,7 @@ def lag_axes(
         attrs = _length_attrs(classes, name) if name == "bandwidth" else {"units": "degrees"}
         if name in ("azimuth", "tolerance") or np.nan_to_num(values).any():
             labels[name] = xr.Variable("azimuth", values, attrs)[slice(None) if several else 0]
-    return ResultAxes(index if several else index[{"azimuth": 0}], labels, time_lags)
+    return ResultAxes(index if several else index[{"azimuth": 0}], labels, time_lags, vertical_lags)
 
 
 def map_axes(classes: PairClasses) -> ResultAxes:
@@ -73,12 +78,13 @@ def assemble(
     found: dict[tuple[int, int], dict[str, Numeric]],
     fields: Sequence[Field],
     is_list: bool,
-    layout: Layout,
+    groups: tuple[Hashable, ...],
+    group_labels: Mapping[Hashable, xr.Variable],
     axes: ResultAxes,
     statistic: Statistic,
     settings: Attrs,
 ) -> xr.Dataset:
-    groups, names = layout.dims.groups, [field.name for field in fields]
+    names = [field.name for field in fields]
     if clashes := set(groups) & {*axes.labels, *("variable", "other_variable") * is_list}:
         raise ValueError(f"The result needs the name {clashes.pop()!r}. Rename that dimension.")
 
@@ -106,7 +112,10 @@ def assemble(
         settings = {**settings, "time_unit": axes.time_lags.clock.unit}
         attrs = {"long_name": "mean elapsed time of the pairs, in time_unit"}
         variables["duration"] = (*arranged("duration"), attrs)
-    labels = {key: label for key, label in fields[0].labels(groups).items() if key not in variables}
+    if axes.vertical_lags is not None:
+        attrs = axes.vertical_lags.attrs("mean vertical distance of the pairs")
+        variables["vertical_distance"] = (*arranged("vertical_distance"), attrs)
+    labels = {key: label for key, label in group_labels.items() if key not in variables}
     labels |= axes.labels
     if is_list:
         labels |= {dim: xr.Variable(dim, names) for dim in ("variable", "other_variable")}
@@ -121,7 +130,7 @@ def _estimate_attrs(fields: Sequence[Field], statistic: Statistic, settings: Att
     unit = stated.pop() if len(stated) == 1 else None
     if transform := settings["transform"]:
         subject, unit = f"{type(transform).__name__}({subject})", None
-    subject = f"{subject} residuals" if settings["drift"] else subject
+    subject = f"{subject} residuals" if settings["drift"] or settings["mean"] else subject
     by_power = {
         0: "bit" if quantity == "entropy" else "1",
         1: unit,

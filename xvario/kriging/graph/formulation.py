@@ -36,6 +36,7 @@ class Formulation:
     stencil: Stencil | None
     window: TimeWindow | None
     combination: Combination | None = None
+    is_zoned: bool = False  # so that each block has values at few of the sites
 
     def covariance(self, model: Model) -> Covariance:
         covariance = Covariance.of(

@@ -1,5 +1,6 @@
 """From blocks of the input to the observations of one task, with duplicates merged."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -137,6 +138,7 @@ def _observations(
         values=by_site(values),
         drift=stack_drift([*map(by_site, drift)], len(points), intercept=intercept),
         errors=by_site(errors),
+        positions=excerpt.sites[distinct] if times is None else None,
         folds=None
         if columns.folds is None
         else by_site(columns.folds[..., distinct])[0].astype(int),
@@ -174,24 +176,31 @@ def _checked(
     return values, np.nan_to_num(errors, posinf=0.0), filled
 
 
+def _total(rows: Array, array: Array) -> Array:
+    members = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
+    return (array.reshape(-1, len(rows)) @ members).reshape(*array.shape[:-1], -1)
+
+
+def merging_weights(rows: Array, valid: Array, errors: Array) -> tuple[Array, Array]:
+    """Each observation's share in the value of its site, `rows`, and that value's error variance.
+
+    Valid values are averaged by their precision, and exact ones outweigh the rest.
+    """
+    exact = valid & (errors == 0)
+    has_exact = _total(rows, exact) > 0
+    weights = np.where(has_exact[..., rows], exact, valid / np.where(errors > 0, errors, 1.0))
+    totals = _total(rows, weights)
+    return weights / totals[..., rows], np.where(has_exact, 0.0, 1 / totals)
+
+
 def _merge(
     rows: Array, distinct: Array, values: Array, errors: Array, drift: list[Array]
 ) -> tuple[Array, Array, list[Array]]:
-    """Average the valid values at each place by their precision; exact ones outweigh the rest."""
-    members = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
-
-    def total(array: Array) -> Array:
-        return (array.reshape(-1, len(rows)) @ members).reshape(*array.shape[:2], -1)
-
-    def weigh(valid: Array) -> tuple[Array, Array]:
-        exact = valid & (errors == 0)
-        has_exact = total(exact) > 0
-        weights = np.where(has_exact[..., rows], exact, valid / np.where(errors > 0, errors, 1.0))
-        return weights / total(weights)[..., rows], np.where(has_exact, 0.0, 1 / total(weights))
+    total = functools.partial(_total, rows)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        usual = weigh(np.ones(errors.shape, bool))[1]
-        weights, merged_errors = weigh(~np.isnan(values))
+        usual = merging_weights(rows, np.ones(errors.shape, bool), errors)[1]
+        weights, merged_errors = merging_weights(rows, ~np.isnan(values), errors)
     merged = total(weights * np.nan_to_num(values))
     merged_errors = np.where(np.isnan(merged), usual, merged_errors)
     merged_drift = [

@@ -70,7 +70,12 @@ def run(
 def _shared_factor(job: KrigingJob) -> da.Array | None:
     """Global kriging factorises once, unless the covariances change from step to step."""
     varying = any(dim in job.kept for each in job.sources for dim in each.columns.errors.dims)
-    if not isinstance(job.formulation.solver, GlobalSolver) or job.parameters or varying:
+    if (
+        not isinstance(job.formulation.solver, GlobalSolver)
+        or job.parameters
+        or varying
+        or job.formulation.is_zoned
+    ):
         return None
     sites = [source.without_values() for source in job.sources]
     geometry = gather_blocks(job.formulation, sites, {}, {}, Reach(ndim=0), job.lazy)
@@ -89,7 +94,7 @@ def _reach(job: KrigingJob) -> Reach:
             Locations(embedding.space, axes, tuple(spanned)), tuple(spanned.values())
         )
         shape = [len(spanned.get(dim, [1])) for dim in job.places]
-        boxes = boxes.reshape(*shape, 2, -1) - embedding.origin
+        boxes = embedding.horizontal_boxes(boxes.reshape(*shape, 2, -1))
         reach = replace(reach, boxes=boxes, radius=job.crop_radius)
     if (window := job.formulation.window) and (observed := job.sources[0].times) is not None:
         reach = replace(reach, spans=_spans(job, window, observed.values))

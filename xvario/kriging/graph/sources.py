@@ -121,7 +121,7 @@ class _Reader:
         if reach.boxes is not None:
             wanted = [own.get(dim, size) for dim, size in source.locations.sizes.items()]
             self._space = fit_chunks(self._shape, wanted, SITES_PER_EXCERPT)
-            self._boxes = block_boxes(source.locations, self._space) - embedding.origin
+            self._boxes = embedding.horizontal_boxes(block_boxes(source.locations, self._space))
         length = 1 if source.times is None else source.times.size
         step = length if reach.spans is None else own.get(source.time_dim, 16)
         (self._time,) = fit_chunks([length], [step], length)

@@ -21,6 +21,7 @@ from xvario.kriging.solvers.system import (
     TargetPlaces,
     group_rows,
 )
+from xvario.kriging.solvers.weights import WeightSolver
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array, Numeric
 
@@ -63,6 +64,8 @@ def gather(
     if isinstance(solver, LocalSolver) and times is None:  # one index for all blocks of targets
         data = data.ever_observed()
         solver = solver.indexed(data)
+    elif formulation.is_zoned and isinstance(solver, GlobalSolver) and times is None:
+        data = data.ever_observed()
     return Gathered(data=data, parameters=parameters, times=times, solver=solver)
 
 
@@ -206,7 +209,7 @@ def _solve_steps(
             out.status[steps[~np.isnan(some.values).all(axis=1)]] = Status.NO_MODEL
             continue
         found = out if len(steps) == count else out.like(len(steps), len(targets.points))
-        model, centre = formulation.model._with(values), _centre(formulation, some.values)
+        model, centre = formulation.model._at_step(values), _centre(formulation, some.values)
         some = replace(some, values=some.values - centre, errors=some.errors[:1])
         if (variances := model._variances()) and not any(variances.values()):
             _keep_constant(some.values, found)
@@ -221,7 +224,11 @@ def _solve_steps(
 
 def _centre(formulation: Formulation, values: Array) -> Array:
     """Each step's first value, where an intercept makes taking it off change only the rounding."""
-    if not formulation.has_intercept or formulation.combination:
+    if (
+        not formulation.has_intercept
+        or formulation.combination
+        or isinstance(formulation.solver, WeightSolver)
+    ):
         return np.zeros((len(values), 1))
     return np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(1, keepdims=True), 1))
 

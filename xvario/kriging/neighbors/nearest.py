@@ -20,7 +20,8 @@ _BISECTIONS = 5
 class NeighborQuery(NamedTuple):
     """`radius` limits the distance in the first `radius_axes`; `windows` limit the last axis.
 
-    `folds`, `site_folds` and `windows` are empty where they do not apply.
+    A site is in a target's sector if its offset has products above `sector_edge` with both of its
+    `normals` (target, edge, axis). These, `folds`, `site_folds` and `windows` may be empty.
     """
 
     points: Array
@@ -29,6 +30,8 @@ class NeighborQuery(NamedTuple):
     folds: Array
     site_folds: Array
     windows: Array
+    normals: Array
+    sector_edge: float
 
 
 class _SearchSpace(NamedTuple):
@@ -62,7 +65,7 @@ def nearest(tree: Tree, query: NeighborQuery, depth: int) -> Array:
 def _search(tree: Tree, query: NeighborQuery, scratch: _SearchSpace, found: Array) -> None:
     """Writes `found` (target, rank), which must hold -1, for `query.points` (target, axis)."""
     ndim = tree.points.shape[1]
-    is_plain = not len(query.folds) and not len(query.windows)
+    is_plain = not len(query.folds) and not len(query.windows) and not len(query.normals)
     is_plain &= query.radius_axes == ndim or query.radius == np.inf
     for first in range(0, len(found), WIDTH):
         count = min(WIDTH, len(found) - first)
@@ -98,6 +101,8 @@ def _search_one(
         limited, whole = _gap(box, point, query.radius_axes)
         if whole > worst or limited > query.radius**2:
             continue
+        if len(query.normals) and not _in_sector(query, target, box[0], box[1]):
+            continue
         if node < len(tree.start) // 2:
             left = 2 * node + 1
             swap = _gap(tree.boxes[left], point, 0)[1] > _gap(tree.boxes[left + 1], point, 0)[1]
@@ -120,6 +125,10 @@ def _search_one(
                 continue
             if len(query.folds) and query.folds[target] == query.site_folds[site]:
                 continue
+            if len(query.normals) and not _in_sector(
+                query, target, tree.points[index], tree.points[index]
+            ):
+                continue
             size = min(size + 1, len(row))
             at = size - 1
             while at and (
@@ -130,6 +139,19 @@ def _search_one(
             squares[at], row[at] = square, site
             worst = squares[size - 1] if size == len(row) else np.inf
     return worst
+
+
+@helper
+def _in_sector(query: NeighborQuery, target: int, low: Array, high: Array) -> bool:
+    """Whether a box reaches across both edges of the target's sector."""
+    for normal in query.normals[target]:
+        furthest = 0.0
+        for axis in range(len(normal)):
+            corner = high[axis] if normal[axis] > 0 else low[axis]
+            furthest += normal[axis] * (corner - query.points[target, axis])
+        if not furthest > query.sector_edge:
+            return False
+    return True
 
 
 @helper

@@ -1,5 +1,6 @@
 """A neighbourhood as a search: its coordinates, its index, and its lists of candidates."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,6 +27,7 @@ class SearchRule:
     min_count: int = 1
     anisotropy: Stretch | None = None
     velocity: float | None = None
+    sectors: int = 1  # each of which gives `count` neighbours
 
     def coordinates(self, points: Array) -> Array:
         axes = list(points[:, : self.ruler.ndim].T)
@@ -43,7 +45,30 @@ class SearchRule:
             folds=_NO_FOLDS if folds is None else folds,
             site_folds=_NO_FOLDS,
             windows=np.empty((0, 2)) if windows is None else windows * (self.velocity or 1.0),
+            normals=np.empty((0, 2, 0)),
+            sector_edge=0.0,
         )
+
+    def in_sectors(self, query: NeighborQuery) -> list[NeighborQuery]:
+        """The query once for each sector. A site at the target itself is in the first."""
+        if self.sectors == 1:
+            return [query]
+        ndim, stretch = self.ruler.ndim, self.anisotropy
+        matrix = np.array(stretch.stretch(list(np.eye(ndim)))) if stretch else np.eye(ndim)
+        undo = np.linalg.inv(matrix)
+        east, north = (
+            each @ undo for each in self.ruler.space.compass(query.points[:, :ndim] @ undo.T)
+        )
+        # A site due north, or on any other edge, falls in the sector that starts there.
+        edges = np.linspace(0, 2 * np.pi, self.sectors + 1) - 1e-8
+        clockwise = [east * np.cos(edge) - north * np.sin(edge) for edge in edges]
+        tiny = 1e-12 * self.ruler.tolerance
+        return [
+            query._replace(
+                normals=np.stack([start, -end], axis=1), sector_edge=tiny if k else -tiny
+            )
+            for k, (start, end) in enumerate(itertools.pairwise(clockwise))
+        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,6 +87,10 @@ class SearchIndex:
         coordinates = rule.coordinates(points)
         trees = [build_tree(coordinates[each], _LEAF_SIZE) for each in sites]
         return cls(rule=rule, points=points, sites=sites, trees=trees)
+
+    @property
+    def lists(self) -> int:
+        return len(self.sites) * self.rule.sectors
 
     @property
     def largest(self) -> int:
@@ -86,9 +115,12 @@ class SearchIndex:
         return most
 
     def candidates(self, query: NeighborQuery, folds: Array | None, depth: int) -> Array:
-        """Over (target, rank): `depth` ranks for each variable in turn, padded with -1."""
+        """Over (target, rank): `depth` for each variable and sector in turn, padded with -1."""
         lists, metric = [], self.rule.ruler.metric
-        for sites, tree in zip(self.sites, self.trees, strict=True):
+        searches = itertools.product(
+            zip(self.sites, self.trees, strict=True), self.rule.in_sectors(query)
+        )
+        for (sites, tree), query in searches:
             query = query if folds is None else query._replace(site_folds=folds[sites])
             if metric is None:
                 found = nearest(tree, query, depth)

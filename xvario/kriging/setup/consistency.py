@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from xvario.geometry.space import Space
 from xvario.inputs import units
 from xvario.inputs.field import Field
 from xvario.inputs.repeats import warn_of_merging
@@ -10,6 +11,7 @@ from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import KrigingOptions, as_block
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
+from xvario.models.parameter import Role
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.errors import listing, warn
 from xvario.transforms.normalizers import Indicator, Log, NormalScore, Transform
@@ -35,7 +37,8 @@ def check_together(
     target: Target | None,
     options: KrigingOptions,
 ) -> None:
-    transform = variables[0].transform
+    transform, zone_name = variables[0].transform, getattr(options.zones, "by", options.zones)
+    zone_name = zone_name if isinstance(zone_name, str) else None
     if options.mean is not None or options.only_mean:
         model._require_sill(
             "Kriging the mean" if options.mean is None else "Kriging with a known mean"
@@ -48,14 +51,16 @@ def check_together(
     if len(variables) == 1 or not any(each.transform for each in variables):
         check_transform(model, transform)
     for field in (each.field for each in variables):
-        warn_of_merging(
-            field, [*filter(None, [field.time])] if isinstance(model, SpaceTimeModel) else ()
-        )
+        known = [field.time] * isinstance(model, SpaceTimeModel) + [zone_name]
+        warn_of_merging(field, known)
         if target is not None:
             for name in options.names:
                 check_units(name, field, target)
     for each in variables:
         check_value_units(model, each)
+    check_vertical(model, variables[0].field.locations.space)
+    if options.zones is not None and variables[0].mean.trend:
+        raise ValueError("A fitted trend would cross the zones. Give its terms as drift.")
     if len({frozenset(each.field.kept) for each in variables}) > 1:
         raise ValueError("In cokriging the variables must share their dimensions beside space.")
 
@@ -86,6 +91,15 @@ def check_units(name: str, field: Field, target: Target) -> None:
     if all(unit in units.METRES for unit in stated):
         raise ValueError(f"{message} Convert one of them.")
     warn(f"{message} They are taken to be the same unit.")
+
+
+def check_vertical(model: Model, space: Space) -> None:
+    has_ranges = any(each.role in (Role.SCALE, Role.EXPONENT) for each in model._records())
+    if space.needs_vertical_ratio and has_ranges and not model._anisotropies():
+        warn(
+            f"The model has no vertical ratio, so one unit of {space.vertical!r} counts as one km. "
+            "Give it xv.Anisotropy(vertical_ratio=...), or fit it with the same coords=."
+        )
 
 
 def check_value_units(model: Model, variable: ObservedVariable) -> None:

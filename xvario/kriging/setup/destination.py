@@ -2,23 +2,25 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import xarray as xr
 
 from xvario.geometry.support import Stencil, weighted_sum
 from xvario.inputs.classes import ClassIndicator
 from xvario.inputs.drift import at_coordinates, at_observations
-from xvario.inputs.field import Field, resolve, select_labels
-from xvario.inputs.sampling import sample_at
+from xvario.inputs.field import Field, align, chunked, resolve, select_labels
+from xvario.inputs.sampling import background_at, sample_at
 from xvario.inputs.target import Target
 from xvario.inputs.times import target_time
-from xvario.kriging.setup import matching, planning
+from xvario.kriging.setup import planning
 from xvario.kriging.setup.blocks import stencil_of
 from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import BlockLike, MeanTerm, as_block
 from xvario.kriging.setup.problem import KrigingProblem
+from xvario.kriging.solvers.system import Status
 from xvario.runtime.errors import listing
 from xvario.runtime.types import ChunkSizes, Sizes
 
@@ -39,6 +41,7 @@ class Destination:
     mask: xr.Variable | None
     stencil: Stencil | None = None
     folds: xr.Variable | None = None
+    zones: xr.Variable | None = None  # the number of each target's
 
     @cached_property
     def coordinates(self) -> list[xr.Variable]:
@@ -59,11 +62,17 @@ class Destination:
             return self.average(functools.partial(at_coordinates, term))
         if isinstance(term, ClassIndicator):
             term = term.of(self.target.dataset, "the target")
-        elif isinstance(term, xr.DataArray) and not set(term.dims) & {
-            *self.places,
-            *field.locations.dims,
-        }:
-            return field.companion(argument, term)
+        elif isinstance(term, xr.DataArray):
+            steps = field.dataset.drop_dims(field.locations.dims).coords.to_dataset()
+            labels = self.target.dataset.drop_dims(steps.dims, errors="ignore").assign_coords(
+                steps.indexes
+            )
+            sampled = background_at(self.target.locations, labels, term, argument, "targets")
+            if sampled is None and not set(term.dims) & {*self.places, *field.locations.dims}:
+                return field.companion(argument, term)
+            term = term if sampled is None else sampled
+            if isinstance(term, xr.DataArray):
+                term = align(term, steps.drop_dims(self.places, errors="ignore"), argument)
         variable = resolve(argument, term, self.target.dataset, "the target")
         if foreign := set(variable.dims) - {*self.problem.kept, *self.places}:
             raise ValueError(
@@ -72,6 +81,25 @@ class Destination:
                 "and target."
             )
         return variable
+
+    def in_own_zone(self, values: xr.Variable, is_status: bool) -> xr.Variable:
+        """Of values for every zone, those of each target's own."""
+        zoning, zones = self.problem.zoning, self.zones
+        if zoning is None or zones is None or zoning.dim not in values.dims:
+            return values
+        own = values.where(zoning.members(chunked(zones, self.chunks)), 0).sum(
+            zoning.dim, skipna=False
+        )
+        if is_status:
+            lost = own.where(zones >= 0, Status.TOO_FEW_OBSERVATIONS).where(
+                zones.notnull(), Status.MISSING_TARGET_INPUT
+            )
+            own = lost if self.target.mask is None else lost.where(self.target.mask, Status.MASKED)
+        else:
+            own = own.where(zones >= 0, np.nan if values.dtype.kind == "f" else 0)
+        return own.astype(values.dtype).transpose(
+            *(dim for dim in values.dims if dim != zoning.dim)
+        )
 
     def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
         """The same term at the observations. A variable that they lack is read off the target."""
@@ -107,14 +135,17 @@ def onto_target(
         problem.timeline.clock.labelled(target_time(target.dataset)) if problem.timeline else None
     )
     places, first, mask = _places(target, time), problem.variables[0].field, target.mask
-    matching.check_constant(problem.model, places)
+    if clash := set(problem.parameters.sizes).intersection(places):
+        raise ValueError(
+            f"The model's parameters cannot vary along {listing(clash)}, which is kriged across."
+        )
     if mask is not None and (foreign := set(mask.dims) - {*problem.kept, *places}):
         raise ValueError(
             f"The target's mask runs along {listing(foreign)}, but the result does not."
         )
     stencil = stencil_of(as_block(block), target, problem)
     points = len(stencil.weights) if stencil else 1
-    return Destination(
+    destination = Destination(
         problem=problem,
         target=target,
         places=places,
@@ -124,6 +155,15 @@ def onto_target(
         mask=mask,
         stencil=stencil,
     )
+    if problem.zoning is None:
+        return destination
+    zones = problem.zoning.numbers(target.dataset, problem.embedding.space, destination.coordinates)
+    if foreign := set(zones.dims) - {*problem.kept, *places}:
+        raise ValueError(
+            f"The target's zones run along {listing(foreign)}, but the result does not."
+        )
+    inside = problem.zoning.members(chunked(zones, destination.chunks))
+    return replace(destination, zones=zones, mask=inside if mask is None else inside & mask)
 
 
 def onto_observations(problem: KrigingProblem, variable: ObservedVariable) -> Destination:
@@ -140,6 +180,7 @@ def onto_observations(problem: KrigingProblem, variable: ObservedVariable) -> De
         time=time,
         mask=field.values.notnull(),
         folds=variable.folds,
+        zones=variable.zones,
     )
 
 

@@ -27,6 +27,7 @@ def fold_labels(
     points[np.isnan(points).any(axis=1)] = np.nanmax(np.abs(points)) * 3 + 1  # they take no part
     place = first_occurrences(points, embedding.ruler.tolerance)
     if block_size is not None:
+        points = points[:, :-1] if embedding.space.needs_vertical_ratio else points
         cells = np.floor((points - points.min(axis=0)) / positive_number("block_size", block_size))
         place = np.unique(cells, axis=0, return_inverse=True)[1].ravel()[place]
     if isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station"):

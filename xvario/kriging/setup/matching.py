@@ -1,7 +1,7 @@
 """Bringing data, target and model into one coordinate system and onto the same labels."""
 
 import contextlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -127,6 +127,11 @@ def check_provenance(model: Model, space: Space, subject: str) -> None:
     seen = model.provenance
     if seen is None or seen.geometry not in ("planar", "geographic"):
         return
+    if seen.vertical_units and space.vertical_units not in (None, seen.vertical_units):
+        raise ValueError(
+            f"The model's vertical ratio is for the unit {seen.vertical_units!r}, but "
+            f"{space.vertical!r} is in {space.vertical_units!r}. Convert it, or fit again."
+        )
     other_units = seen.distance_units and space.units and seen.distance_units != space.units
     if seen.geometry != space.kind or other_units:
         raise ValueError(
@@ -206,10 +211,3 @@ def in_time_order(field: Field) -> Field:
 def _reselected(field: Field, dataset: xr.Dataset) -> Field:
     values = dataset.variables[field.name].to_base_variable()
     return replace(field, dataset=dataset, values=values if field.is_lazy else values.compute())
-
-
-def check_constant(model: Model, spanned: Iterable[Hashable]) -> None:
-    if clash := set(model.sizes).intersection(spanned):
-        raise ValueError(
-            f"The model's parameters cannot vary along {listing(clash)}, which is kriged across."
-        )

@@ -1,16 +1,18 @@
 """The observed variables of a kriging call, and their times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import pandas as pd
 import xarray as xr
 
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.inputs.times import Clock
+from xvario.inputs.zones import Zoning
 from xvario.kriging.setup.mean import Mean
 from xvario.kriging.setup.options import KrigingOptions, for_variable
 from xvario.models.base import Model
@@ -38,6 +40,7 @@ class ObservedVariable:
     spread: float
     usable: xr.Variable  # false where it is known that there is never a value
     folds: xr.Variable | None = None
+    zones: xr.Variable | None = None  # the number of each observation's
 
     @classmethod
     def of(
@@ -73,6 +76,10 @@ class ObservedVariable:
             else field.values.notnull().any(field.kept),
         )
 
+    def in_zones(self, zoning: Zoning, target: Target | None) -> Self:
+        zones = zoning.at_data(self.field, target)
+        return replace(self, field=zoning.split(self.field, target), zones=zones)
+
     @property
     def is_lazy(self) -> bool:
         return is_lazy(self.field.values, self.errors) or self.mean.is_lazy(self.field)
@@ -83,6 +90,17 @@ class ObservedVariable:
 
     @property
     def sites(self) -> int:
+        """The most that one system can hold."""
+        if (
+            self.zones is not None
+            and not is_lazy(self.zones)
+            and set(self.zones.dims) <= set(self.field.locations.dims)
+        ):
+            return int(
+                pd.Series(self.zones.set_dims(self.field.locations.sizes).values.ravel())
+                .value_counts()
+                .max()
+            )
         return int(self.usable.sum()) if self.usable.ndim else self.field.locations.count
 
 

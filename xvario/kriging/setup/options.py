@@ -12,6 +12,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion
 from xvario.inputs.times import Duration
+from xvario.inputs.zones import ZonesLike
 from xvario.runtime.errors import as_list, positive_number, whole_number
 from xvario.runtime.types import Numeric
 from xvario.transforms.apply import TransformLike
@@ -29,8 +30,8 @@ class Neighborhood:
     count
         At most this many of the nearest valid observations; in cokriging, of each variable.
     radius
-        None from further away than this (km on the sphere). It adds a variable
-        ``{name}_neighbors``, the number used, to the result.
+        None from further away than this (km on the sphere; a depth counts as in the model). It adds
+        a variable ``{name}_neighbors``, the number used, to the result.
     min_count
         A target with fewer is flagged. With 0, simple kriging falls back on the mean.
     anisotropic
@@ -41,6 +42,9 @@ class Neighborhood:
     velocity
         With a space-time model: the distance that is as near as one unit of time. By default it
         follows from the model.
+    sectors
+        Take at most count / sectors from each of this many equal sectors, the first of which starts
+        at north. That keeps a cluster, or a track, on one side from supplying all neighbours.
 
     References
     ----------
@@ -63,11 +67,14 @@ class Neighborhood:
     anisotropic: bool = False
     time_radius: Duration | None = None
     velocity: float | None = None
+    sectors: int = 1
 
     def __post_init__(self) -> None:
         whole_number("min_count", self.min_count, 0)
         if self.count is not None and whole_number("neighbors", self.count) < self.min_count:
             raise ValueError(f"min_count={self.min_count} exceeds count={self.count}.")
+        if whole_number("sectors", self.sectors) > (self.count or 1):
+            raise ValueError(f"sectors={self.sectors} needs a count of at least that many.")
         if self.radius == np.inf:
             object.__setattr__(self, "radius", None)
         for name in ("radius", "velocity"):
@@ -162,6 +169,7 @@ class KrigingOptions:
     coords: Names = None
     metric: MetricLike = None
     only_mean: bool = False
+    zones: ZonesLike = None
 
     @property
     def names(self) -> list[str]:

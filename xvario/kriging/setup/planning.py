@@ -93,9 +93,11 @@ def embedding_of(
         stamps = timeline.clock.stamps
         span = max(np.ptp(timeline.clock.read(stamps)), 1e-3)
         span = max(span, np.abs(stamps).max()) if stamps.dtype.kind == "f" else span
-    ruler = Ruler(space.ndim, space.tolerance(ranges), float(4 * ROUNDING * span), rule)
-    origin = np.zeros(space.ndim) if rule else space.centre(ranges)
-    return Embedding(space=space, origin=origin, ruler=ruler)
+    ruler = Ruler(
+        space=space, origin=np.zeros(space.ndim) if rule else space.centre(ranges),
+        tolerance=space.tolerance(ranges), time_tolerance=float(4 * ROUNDING * span), metric=rule,
+    )  # fmt: skip
+    return Embedding(ruler=ruler)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,7 +121,7 @@ def plan_solver(
         raise ValueError("time_radius and velocity need a space-time model.")
     steps = math.prod(timeline.series.values()) if timeline else 1
     total, has_folds = steps * sum(each.sites for each in variables), variables[0].folds is not None
-    holds_all = near.count is None or (near.count >= total and not has_folds)
+    holds_all = near.count is None or (near.count >= total and not has_folds and near.sectors == 1)
     if near.radius is not None or near.time_radius is not None or not holds_all:
         return _plan_local(near, [each.field for each in variables], model, embedding, timeline)
     what, remedy = (
@@ -141,12 +143,22 @@ def _plan_local(
 ) -> SolverPlan:
     space, ruler, radius = embedding.space, embedding.ruler, near.radius
     notes: dict[str, float] = {}
+    if near.sectors > 1 and (ruler.metric or len(space.names) < 2):
+        raise ValueError("sectors needs two or three coordinates, and the default metric.")
+    anisotropy, stretch = _search_anisotropy(model, space) if near.anisotropic else (None, 1.0)
+    if space.needs_vertical_ratio:
+        notes["search_vertical_ratio"] = typical_vertical_ratio(model)
+        anisotropy = Anisotropy(vertical_ratio=notes["search_vertical_ratio"])
     too_large = any(each.locations.count > MOST_SITES for each in fields) and not ruler.metric
     if too_large and radius is None and near.count is not None:
-        radii = (_radius_holding(IMPLIED_REACH * near.count, each.locations) for each in fields)
+        radii = (
+            _radius_holding(
+                IMPLIED_REACH * near.count, each.locations, notes.get("search_vertical_ratio", 1.0)
+            )
+            for each in fields
+        )
         radius = notes["implied_radius"] = max(radii)
     chord = np.inf if radius is None else space.to_chord(radius) * (1 + 1e-12) + ruler.tolerance
-    anisotropy, stretch = _search_anisotropy(model, space) if near.anisotropic else (None, 1.0)
     velocity, window = None, None
     if timeline and isinstance(model, SpaceTimeModel):
         velocity = notes["search_velocity"] = near.velocity or _velocity(model)
@@ -159,8 +171,8 @@ def _plan_local(
         if within is None and near.count and timeline.series:
             notes["time_window_steps"] = near.count
     rule = SearchRule(
-        ruler=ruler, count=near.count, radius=float(chord), min_count=near.min_count,
-        anisotropy=anisotropy, velocity=velocity,
+        ruler=ruler, count=near.count and near.count // near.sectors, radius=float(chord),
+        min_count=near.min_count, sectors=near.sectors, anisotropy=anisotropy, velocity=velocity,
     )  # fmt: skip
     is_split = any(
         len(f.values.chunksizes.get(d, ())) > 1 for f in fields for d in f.locations.dims
@@ -172,14 +184,27 @@ def _plan_local(
     )
 
 
-def _search_anisotropy(model: Model, space: Space) -> tuple[Anisotropy, float]:
+def _search_anisotropy(model: Model, space: Space) -> tuple[Anisotropy | None, float]:
     """The model's first geometric one, and the longest offset that it makes a lag of 1."""
     usable = [each for each in model._anisotropies() if each.rank(space) == space.ndim]
+    if any(each.turns(space.radius > 0) for each in usable[:1]):
+        raise ValueError(
+            "On the sphere neighbours are the nearest by distance. Leave anisotropic out."
+        )
+    if space.needs_vertical_ratio:
+        return None, 1.0
     if not usable or any(np.ndim(value) for value in usable[0].parameters.values()):
         raise ValueError(
             "anisotropic=True needs a model with one geometric anisotropy for all steps."
         )
     return usable[0], 1 / np.linalg.svd(usable[0].as_matrix(space.ndim), compute_uv=False)[-1]
+
+
+def typical_vertical_ratio(model: Model) -> float:
+    """That of the first structure that has one; over steps, its median."""
+    ratios = [np.ravel(each.vertical_ratio) for each in model._anisotropies() if each.needs_height]
+    known = [each[~np.isnan(each)] for each in ratios]
+    return next((float(np.median(each)) for each in known if len(each)), 1.0)
 
 
 def _velocity(model: SpaceTimeModel) -> float:
@@ -193,9 +218,10 @@ def _velocity(model: SpaceTimeModel) -> float:
     return float(np.median(usable))
 
 
-def _radius_holding(count: int, locations: Locations) -> float:
+def _radius_holding(count: int, locations: Locations, vertical_ratio: float) -> float:
     """The radius within which that many locations lie, on average."""
     sides = locations.space.sides(coordinate_ranges(locations))
+    sides[2:] /= vertical_ratio
     sides = sides[sides > 0]
     ball = np.pi ** (len(sides) / 2) / scipy.special.gamma(len(sides) / 2 + 1)
     return float((count / locations.count * sides.prod() / ball) ** (1 / len(sides)))

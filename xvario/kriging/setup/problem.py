@@ -10,6 +10,7 @@ from xvario.geometry.embedding import Embedding
 from xvario.inputs import metadata
 from xvario.inputs.field import Data
 from xvario.inputs.target import Target, TargetLike
+from xvario.inputs.zones import Zoning
 from xvario.kriging.setup import consistency, matching, planning
 from xvario.kriging.setup.observed import ObservedVariable, Timeline
 from xvario.kriging.setup.options import KrigingOptions, Neighborhood, as_neighborhood
@@ -39,7 +40,10 @@ class KrigingProblem:
     parameters: StepParameters
     neighborhood: Neighborhood
     only_mean: bool
+    zoning: Zoning | None
+    is_lazy: bool  # whether the user's data are; zones are split lazily in any case
     settings: Attrs
+    only_weights: bool = False
 
     @property
     def series(self) -> Sizes:
@@ -76,10 +80,14 @@ def pose(
         ObservedVariable.of(field, model, options, fields[0].locations, places) for field in fields
     ]
     consistency.check_together(variables, model, places, options)
+    is_lazy, zoning = (
+        any(each.is_lazy for each in variables),
+        Zoning.of(options.zones, fields[0], places),
+    )
+    variables = [each.in_zones(zoning, places) for each in variables] if zoning else variables
     first, series = variables[0].field, timeline.series if timeline else {}
-    across = (*first.locations.dims, *series)
-    matching.check_constant(model, across)
-    parameters = StepParameters.of(model, first.dataset, across)
+    across = (*first.locations.dims, *series, *(places.locations.dims if places else ()))
+    parameters = StepParameters.of(model, first.dataset, first.locations.space, across)
     own = {dim: first.values.sizes[dim] for dim in first.kept if dim not in series}
     problem = KrigingProblem(
         model=model,
@@ -91,7 +99,9 @@ def pose(
         parameters=parameters,
         neighborhood=as_neighborhood(options.neighbors),
         only_mean=options.only_mean,
-        settings=_settings(variables, model, options),
+        zoning=zoning,
+        is_lazy=is_lazy,
+        settings=_settings(variables, model, options) | {"zones": zoning and zoning.dim},
     )
     return problem, places
 

@@ -38,7 +38,7 @@ class LocalSolver:
     def solve(
         self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
     ) -> None:
-        valid, order = ~np.isnan(data.values), _neighbourly_order(self.rule, targets)
+        valid, order = ~np.isnan(data.values), neighbourly_order(self.rule, targets)
         if len(data.drift) > 1 or len(targets.drift) > 1:
             batches = list(np.arange(len(valid))[:, None])
         else:
@@ -69,7 +69,7 @@ def _fall_back_on_mean(prior: Array, out: Estimates) -> None:
     out.status[alone] = Status.SUCCESS
 
 
-def _neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:
+def neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:
     """An order in which targets follow others that have nearly the same neighbours."""
     coordinates = rule.coordinates(targets.points)
     order = build_tree(coordinates).order
@@ -102,7 +102,7 @@ def _solve(
     most = rule.count or index.most_within_reach(rule.query(targets.points, None, targets.windows))
     count = min(most, index.largest)
     depth = count if rule.count is None else min(_depth(count, data.values), index.largest)
-    width, neighbors = depth * len(index.sites), count * len(index.sites)
+    width, neighbors = depth * index.lists, count * index.lists
     members = min(groups.most_members(width), len(data.points))
     what = f"A neighbourhood of {width:,} observations"
     ensure_fits(8.0 * members**2, what, "Give it a count.", copies=8, in_task=False)

@@ -70,6 +70,7 @@ class Observations:
     errors: Array  # (step, site)
     folds: Array | None = None  # (site,): a target is not kriged from its own fold
     variables: Array | None = None  # (site,): which variable, in cokriging
+    positions: Array | None = None  # (site,): where in the flattened input it first occurs
 
     def at_steps(self, steps: Array | slice) -> Self:
         drift, errors = _rows(self.drift, steps), _rows(self.errors, steps)

@@ -15,9 +15,9 @@ import scipy
 
 from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
-from xvario.variogram.engines.products import Product, add_classified, factorise, products
+from xvario.variogram.engines.products import Product, add_correlations, factorise, products
 from xvario.variogram.engines.tiles import Work, add_link
-from xvario.variogram.estimators.terms import DURATION, Term
+from xvario.variogram.estimators.terms import Term
 from xvario.variogram.lags.classes import PairClasses
 
 _OFFSETS_AT_ONCE = 1 << 17
@@ -92,24 +92,23 @@ class PlanarGrid:
         tail, head = factorise(
             term,
             work,
-            work.tail.values[0][..., *tails],
-            work.head.values[0][..., *heads],
+            (tails, heads),
             partial(_forward, overlaps),
         )
         shape = [len(overlap.offsets) for overlap in overlaps]
         for link in work.links:
-            count, terms = products(term, tail, head, link)
-            counts, summed = _correlate(overlaps, [count]), _correlate(overlaps, terms)
+            summed = [_correlate(overlaps, each) for each in products(term, tail, head, link)]
+            counts = summed[0]
             # Within one tile and step, the offsets before the middle one mirror those after it.
             start = counts.shape[-1] // 2 + 1 if work.same and link.is_simultaneous else 0
-            found = np.zeros((DURATION, sums.shape[1], classes.per_time_class))
+            found = np.zeros((work.kinds_of_sum, sums.shape[1], classes.per_time_class))
             for first in range(start, counts.shape[-1], _OFFSETS_AT_ONCE):
                 batch = slice(first, min(first + _OFFSETS_AT_ONCE, counts.shape[-1]))
                 index = np.unravel_index(np.arange(batch.start, batch.stop), shape)
                 axes = zip(overlaps, index, self.steps, strict=True)
                 heads = as_rows([overlap.offsets[i] * step for overlap, i, step in axes][::-1])
                 pairs = classes.classify(np.zeros((1, len(shape))), heads)
-                add_classified(found, pairs, counts[..., batch], summed[..., batch])
+                add_correlations(found, pairs, [each[..., batch] for each in summed])
             add_link(sums, classes, link, found)
         return sums
 
@@ -136,10 +135,11 @@ class SphericalGrid:
         heads = classes.space.embed([offsets * self.step, head_rows[:, None]])
         heads = heads.reshape(len(head_rows), len(offsets), 3)
         tails = classes.space.embed([np.zeros(1), tail_rows])
-        values = work.tail.values[0], work.head.values[0]
-        tail, head = factorise(term, work, *values, partial(_forward, overlaps))
+        tail, head = factorise(term, work, ((), ()), partial(_forward, overlaps))
         factors = [products(term, tail, head, link) for link in work.links]
-        found = np.zeros((len(work.links), DURATION, sums.shape[1], classes.per_time_class))
+        found = np.zeros(
+            (len(work.links), work.kinds_of_sum, sums.shape[1], classes.per_time_class)
+        )
         only_later = work.same and all(link.is_simultaneous for link in work.links)
         for row in range(work.part, len(tail_rows), work.parts):
             gaps = np.linalg.norm(heads[:, len(offsets) // 2] - tails[row], axis=-1)
@@ -149,14 +149,14 @@ class SphericalGrid:
                 continue
             band = slice(near[0], near[-1] + 1)
             pairs = classes.classify(tails[row : row + 1], heads[band].reshape(-1, 3))
-            for link, totals, (count, terms) in zip(work.links, found, factors, strict=True):
-                counts, summed = (
+            for link, totals, own in zip(work.links, found, factors, strict=True):
+                summed = [
                     _correlate(overlaps, [_between_rows(product, row, band) for product in each])
-                    for each in ([count], terms)
-                )
+                    for each in own
+                ]
                 if work.same and link.is_simultaneous:  # only the cells after this one
-                    counts[..., : (row - band.start) * len(offsets) + len(offsets) // 2 + 1] = 0
-                add_classified(totals, pairs, counts, summed)
+                    summed[0][..., : (row - band.start) * len(offsets) + len(offsets) // 2 + 1] = 0
+                add_correlations(totals, pairs, summed)
         for link, totals in zip(work.links, found, strict=True):
             add_link(sums, classes, link, totals)
         return sums

@@ -5,11 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.runtime.compiled import kernel
-from xvario.runtime.lanes import WIDTH, load, padded, store, where
+from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.lanes import WIDTH, Lanes, load, padded, splat, store, where
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import Work, add_link
-from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
+from xvario.variogram.engines.tiles import Tile, Work, add_link
+from xvario.variogram.estimators.terms import (
+    COUNT,
+    DISTANCE,
+    DURATION,
+    KINDS_OF_SUM,
+    TERM,
+    WEIGHT,
+    Term,
+    pair_term,
+)
 from xvario.variogram.lags.classes import PairClasses, PairList
 from xvario.variogram.lags.links import Link
 
@@ -51,32 +60,43 @@ def link_sets(work: Work) -> Iterator[tuple[bool, list[Link]]]:
 
 def pair_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     sums = work.empty_sums(classes)
-    own_times = classes.durations is not None
-    kinds = classes.size if own_times else classes.per_time_class
+    kinds = classes.per_time_class if classes.durations is None else classes.size
     for unordered, links in link_sets(work):
-        tails = [work.tail.at(link.tail) for link in links]
-        tail = _by_site(tails)
-        head = (
-            tail
-            if unordered and work.head is work.tail
-            else _by_site([work.head.at(link.head) for link in links])
-        )
-        totals = np.zeros((kinds, 4, tail.shape[1]))
+        tail = _BySite.of(work.tail, [link.tail for link in links])
+        is_same = unordered and work.head is work.tail
+        head = tail if is_same else _BySite.of(work.head, [link.head for link in links])
+        totals = np.zeros((kinds, KINDS_OF_SUM, tail.values.shape[1]))
         for rows, columns, pairs in pair_blocks(classes, work, unordered):
-            elapsed = np.empty(0)
-            if own_times:
-                start = work.tail.tree.points[rows, -1][pairs.tail]
-                elapsed = np.abs(work.head.tree.points[columns, -1][pairs.head] - start)
-            _add_pairs(int(term), pairs, elapsed, tail[rows], head[columns], totals)
+            own = classes.own_lags(
+                work.tail.tree.points[rows], work.head.tree.points[columns], pairs
+            )
+            _add_pairs(int(term), pairs, own, tail.rows(rows), head.rows(columns), totals)
         first = 0
-        for link, values in zip(links, tails, strict=True):
-            groups, pooled = values.shape[:2]
-            found = totals[..., first : first + groups * pooled].reshape(kinds, 4, groups, pooled)
-            found = found.sum(axis=-1).transpose(1, 2, 0)
-            add_link(sums, classes, link, found[:DURATION])
-            sums[DURATION, :, :kinds] += found[DURATION] / classes.time_scale
+        for link in links:
+            groups, pooled = work.tail.at(link.tail).shape[:2]
+            found = totals[..., first : first + groups * pooled]
+            found = (
+                found.reshape(kinds, KINDS_OF_SUM, groups, pooled).sum(axis=-1).transpose(1, 2, 0)
+            )
+            add_link(sums, classes, link, found[: work.kinds_of_sum])
+            start = link.time_class * kinds
+            sums[DURATION:, :, start : start + kinds] += found[DURATION:]
             first += groups * pooled
     return sums
+
+
+class _BySite(NamedTuple):
+    values: Array  # (site, column)
+    weights: Array  # the same, or without columns
+
+    @classmethod
+    def of(cls, tile: Tile, steps: list[Array | slice]) -> "_BySite":
+        values = _by_site([tile.at(each) for each in steps])
+        weights = [found for each in steps if (found := tile.weights_at(each)) is not None]
+        return cls(values, _by_site(weights) if weights else np.empty((len(values), 0)))
+
+    def rows(self, sites: slice) -> "_BySite":
+        return _BySite(self.values[sites], self.weights[sites])
 
 
 def _by_site(blocks: list[Array]) -> Array:
@@ -90,26 +110,32 @@ def _by_site(blocks: list[Array]) -> Array:
 
 @kernel
 def _add_pairs(
-    term: int, pairs: PairList, elapsed: Array, tail: Array, head: Array, totals: Array
+    term: int, pairs: PairList, own: Array, tail: _BySite, head: _BySite, totals: Array
 ) -> None:
-    """Adds to `totals` (class, kind of sum, column), for `tail` and `head` (site, column).
+    """Adds to `totals` (class, kind of sum, column).
 
-    `elapsed` (pair,) is empty unless the points have their own times.
+    `own` (duration or height, pair) is empty unless the points have their own times or heights.
     """
-    for first in range(0, tail.shape[1], _COLUMNS_IN_CACHE):
-        last = min(first + _COLUMNS_IN_CACHE, tail.shape[1])
+    width, is_weighted = tail.values.shape[1], tail.weights.shape[1] > 0
+    for first in range(0, width, _COLUMNS_IN_CACHE):
         for pair in range(len(pairs.kind)):
             i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
-            for column in range(first, last, WIDTH):
-                value = pair_term(term, load(tail, (i, column)), load(head, (j, column)))
-                valid = value == value
-                for row, amount in ((COUNT, 1.0), (DISTANCE, pairs.distance[pair])):
-                    total = load(totals, (kind, row, column))
-                    store(totals, (kind, row, column), where(valid, total + amount, total))
-                total = load(totals, (kind, TERM, column))
-                store(totals, (kind, TERM, column), where(valid, total + value, total))
-                if len(elapsed):
-                    total = load(totals, (kind, DURATION, column))
-                    store(
-                        totals, (kind, DURATION, column), where(valid, total + elapsed[pair], total)
-                    )
+            for column in range(first, min(first + _COLUMNS_IN_CACHE, width), WIDTH):
+                value = pair_term(
+                    term, load(tail.values, (i, column)), load(head.values, (j, column))
+                )
+                valid, weight = value == value, splat(1.0)
+                _add(totals, (kind, COUNT, column), valid, weight)
+                if is_weighted:
+                    weight = load(tail.weights, (i, column)) * load(head.weights, (j, column))
+                    _add(totals, (kind, WEIGHT, column), valid, weight)
+                _add(totals, (kind, DISTANCE, column), valid, weight * pairs.distance[pair])
+                _add(totals, (kind, TERM, column), valid, weight * value)
+                for row in range(len(own)):
+                    _add(totals, (kind, DURATION + row, column), valid, weight * own[row, pair])
+
+
+@helper
+def _add(totals: Array, index: tuple[int, int, int], valid: Lanes, amount: Lanes) -> None:
+    total = load(totals, index)
+    store(totals, index, where(valid, total + amount, total))

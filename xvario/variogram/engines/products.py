@@ -1,21 +1,26 @@
 """Sums over pairs as products of three arrays: the mask M, the values Z and their squares.
 
 With missing values set to zero, Σ(a - b)² = Z²·M + M·Z² - 2 Z·Z and the count is M·M. On a
-grid each product is a correlation (Marcotte 1996).
+grid each product is a correlation (Marcotte 1996). With weights, each array is multiplied by them;
+the plain mask then serves only for the count.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
-from xvario.variogram.engines.tiles import Work, merge_steps
-from xvario.variogram.estimators.terms import COUNT, DISTANCE, TERM, Term
+from xvario.variogram.engines.tiles import Tile, Work, merge_steps
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, TERM, WEIGHT, Term
 from xvario.variogram.lags.classes import PairList
 from xvario.variogram.lags.links import Link
+
+Cells: TypeAlias = tuple[slice, ...]
+
+_NO_WEIGHT = 1e-12  # of a pair, where the largest is about 1: what an FFT leaves of zero
 
 
 class Product(NamedTuple):
@@ -29,38 +34,66 @@ class Product(NamedTuple):
 class TileFactors:
     """The three arrays of one tile, each passed through a linear `transform` of space."""
 
-    def __init__(self, values: Array, centre: Array, transform: Callable[[Array], Array]) -> None:
+    def __init__(
+        self,
+        values: Array,
+        weights: Array | None,
+        centre: Array,
+        transform: Callable[[Array], Array],
+    ) -> None:
         self._transform = transform
         self._valid = ~np.isnan(values)
         self._centred = values - centre
         np.copyto(self._centred, 0.0, where=~self._valid)
-        self.has_fixed_gaps = bool((self._valid == self._valid[:1, :1, :1]).all())
+        self._weighted = self._centred if weights is None else self._centred * weights
+        self._weights = self._valid if weights is None else self._valid * weights
+        self.is_weighted = weights is not None
+        self.has_fixed_gaps = _is_fixed(self._valid) and (weights is None or _is_fixed(weights))
 
     @cached_property
     def values(self) -> Array:
-        return self._transform(self._centred)
+        return self._transform(self._weighted)
 
     @cached_property
     def squares(self) -> Array:
-        return self._transform(self._centred**2)
+        return self._transform(self._weighted * self._centred)
 
     @cached_property
     def mask(self) -> Array:
         return self._transform(self._valid.astype(np.float64))
 
     @cached_property
+    def weights(self) -> Array:
+        return self._transform(self._weights) if self.is_weighted else self.mask
+
+    @cached_property
     def fixed_mask(self) -> Array:
         return self._transform(self._valid[:1, 0, :1].astype(np.float64))
 
+    @cached_property
+    def fixed_weights(self) -> Array:
+        return self._transform(self._weights[:1, 0, :1]) if self.is_weighted else self.fixed_mask
+
     def summed_squares(self, steps: Array | slice) -> Array:
-        values = merge_steps(self._centred[:, steps])
-        return self._transform(np.einsum("gc...,gc...->g...", values, values)[:, None])
+        first, second = (merge_steps(each[:, steps]) for each in (self._weighted, self._centred))
+        return self._transform(np.einsum("gc...,gc...->g...", first, second)[:, None])
+
+
+def _is_fixed(array: Array) -> bool:
+    return bool((array == array[:1, :1, :1]).all())
 
 
 def factorise(
-    term: Term, work: Work, tail: Array, head: Array, transform: Callable[[Array], Array]
+    term: Term, work: Work, cells: tuple[Cells, Cells], transform: Callable[[Array], Array]
 ) -> tuple[TileFactors, TileFactors]:
-    """The factors of values over (group, step, pooled, *space), centred against cancellation."""
+    """The factors of these cells of tail and head, centred against cancellation."""
+
+    def factors(tile: Tile, own: Cells) -> TileFactors:
+        index = (slice(None),) * 3 + own
+        weights = None if tile.weights is None else tile.weights[index]
+        return TileFactors(tile.values[0][index], weights, centre, transform)
+
+    tail = work.tail.values[0][:, :, :, *cells[0]]
     centre = np.zeros(())
     if term == Term.SQUARE:
         apart = all(link.is_simultaneous for link in work.links)
@@ -68,14 +101,12 @@ def factorise(
         valid = ~np.isnan(tail)
         total = np.where(valid, tail, 0.0).sum(axis=axes, keepdims=True)
         centre = total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
-    first = TileFactors(tail, centre, transform)
-    return first, first if work.tail is work.head else TileFactors(head, centre, transform)
+    first = factors(work.tail, cells[0])
+    return first, first if work.tail is work.head else factors(work.head, cells[1])
 
 
-def products(
-    term: Term, tail: TileFactors, head: TileFactors, link: Link
-) -> tuple[Product, list[Product]]:
-    """The product that counts a link's pairs, and those that add up to its term."""
+def products(term: Term, tail: TileFactors, head: TileFactors, link: Link) -> list[list[Product]]:
+    """The products that add up to a link's count, to its term, and to its weight if it has one."""
 
     def columns(name: str) -> tuple[Array, Array]:
         first = merge_steps(getattr(tail, name)[:, link.tail])
@@ -85,26 +116,46 @@ def products(
     cross = Product(1.0 if term == Term.PRODUCT else -2.0, *columns("values"))
     fixed = tail.has_fixed_gaps and head.has_fixed_gaps  # then steps can be summed beforehand
     masks = (tail.fixed_mask, head.fixed_mask) if fixed else columns("mask")
-    count = Product(cross.tail.shape[1] if fixed else 1.0, *masks)
+    count = weight = Product(cross.tail.shape[1] if fixed else 1.0, *masks)
+    if tail.is_weighted:
+        masks = (tail.fixed_weights, head.fixed_weights) if fixed else columns("weights")
+        weight = Product(count.weight, *masks)
     if term == Term.PRODUCT:
-        return count, [cross]
+        return [[count], [cross], [weight]][: 2 + tail.is_weighted]
     if fixed:
         first = tail.summed_squares(link.tail)
         squares = first, first if mirrored else head.summed_squares(link.head)
     else:
         squares = columns("squares")
-    return count, [cross, Product(1.0, squares[0], masks[1]), Product(1.0, masks[0], squares[1])]
+    terms = [cross, Product(1.0, squares[0], masks[1]), Product(1.0, masks[0], squares[1])]
+    return [[count], terms, [weight]][: 2 + tail.is_weighted]
+
+
+def add_correlations(found: Array, pairs: PairList, correlations: list[Array]) -> None:
+    """`correlations` are those of `products`, each over (group, tail, head)."""
+    _add_classified(found, pairs, correlations[0], correlations[1], correlations[-1])
 
 
 @kernel
-def add_classified(found: Array, pairs: PairList, counts: Array, terms: Array) -> None:
-    """Adds `counts` and `terms` (group, tail, head) to `found` (kind of sum, group, class)."""
+def _add_classified(
+    found: Array, pairs: PairList, counts: Array, terms: Array, weights: Array
+) -> None:
+    """Adds arrays over (group or 1, tail, head) to `found` (kind of sum, group, class)."""
     for group in range(len(terms)):
-        counted = counts[min(group, len(counts) - 1)]
+        counted, weighed = (
+            counts[min(group, len(counts) - 1)],
+            weights[min(group, len(weights) - 1)],
+        )
         for pair in range(len(pairs.kind)):
             i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
-            count = np.rint(counted[i, j])
-            if count > 0:
-                found[COUNT, group, kind] += count
-                found[DISTANCE, group, kind] += count * pairs.distance[pair]
-                found[TERM, group, kind] += terms[group, i, j]
+            count = weight = np.rint(counted[i, j])
+            if count <= 0:
+                continue
+            found[COUNT, group, kind] += count
+            if len(found) > WEIGHT:
+                weight = weighed[i, j]
+                if weight <= _NO_WEIGHT * count:
+                    continue
+                found[WEIGHT, group, kind] += weight
+            found[DISTANCE, group, kind] += weight * pairs.distance[pair]
+            found[TERM, group, kind] += terms[group, i, j]

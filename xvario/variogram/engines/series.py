@@ -13,7 +13,14 @@ from xvario.runtime.lanes import WIDTH, Lanes, fma, load, splat, store, where
 from xvario.runtime.types import Array
 from xvario.variogram.engines.pairs import BLOCK, link_sets, pair_blocks
 from xvario.variogram.engines.tiles import Tile, Work, add_link, merge_steps
-from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
+from xvario.variogram.estimators.terms import (
+    COUNT,
+    DISTANCE,
+    TERM,
+    WEIGHT,
+    Term,
+    pair_term,
+)
 from xvario.variogram.lags.classes import PairClasses, PairList
 
 _COLUMNS_IN_CACHE = 128
@@ -26,6 +33,7 @@ class _Operand(NamedTuple):
     """Some columns and a run of sites, out of values over (group, column, site)."""
 
     values: Array
+    weights: Array  # (site,): the same in all columns; or empty
     columns: Array
     first: int
     stop: int
@@ -44,6 +52,10 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
         np.require(merge_steps(tile.values[0]), None, ("C", "A", "W"))  # or each call would copy
         for tile in (work.tail, work.head)
     )
+    tail_weights, head_weights = (
+        np.empty(0) if tile.weights is None else tile.weights[:1, :1, :1].flatten()
+        for tile in (work.tail, work.head)
+    )
     strip = (BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)
     scratch = _Scratch(
         _aligned(strip),
@@ -53,11 +65,11 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     )
     for unordered, links in link_sets(work):
         columns = [(_columns(work.tail, k.tail), _columns(work.head, k.head)) for k in links]
-        found = np.zeros((len(links), DURATION, sums.shape[1], classes.per_time_class))
+        found = np.zeros((len(links), work.kinds_of_sum, sums.shape[1], classes.per_time_class))
         for tails, heads, pairs in pair_blocks(classes, work, unordered):
             for totals, (early, late) in zip(found, columns, strict=True):
-                first = _Operand(tail, early, int(tails.start), int(tails.stop))
-                second = _Operand(head, late, int(heads.start), int(heads.stop))
+                first = _Operand(tail, tail_weights, early, int(tails.start), int(tails.stop))
+                second = _Operand(head, head_weights, late, int(heads.start), int(heads.stop))
                 _add_block(int(term), first, second, pairs, scratch, totals)
         for link, totals in zip(links, found, strict=True):
             add_link(sums, classes, link, totals)
@@ -102,8 +114,12 @@ def _add_block(
         for pair in range(len(pairs.kind)):
             i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
             found[COUNT, group, kind] += sums[0, i, j]
-            found[DISTANCE, group, kind] += sums[0, i, j] * pairs.distance[pair]
-            found[TERM, group, kind] += sums[1, i, j]
+            weight = 1.0
+            if len(found) > WEIGHT:
+                weight = tail.weights[tail.first + i] * head.weights[head.first + j]
+                found[WEIGHT, group, kind] += weight * sums[0, i, j]
+            found[DISTANCE, group, kind] += weight * sums[0, i, j] * pairs.distance[pair]
+            found[TERM, group, kind] += weight * sums[1, i, j]
 
 
 @helper

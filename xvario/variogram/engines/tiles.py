@@ -16,7 +16,7 @@ from xvario.geometry.tree import Tree, build_tree
 from xvario.runtime import hashing
 from xvario.runtime.errors import check_finite
 from xvario.runtime.types import Array
-from xvario.variogram.estimators.terms import COUNT, DURATION, Term
+from xvario.variogram.estimators.terms import COUNT, DURATION, HEIGHT, KINDS_OF_SUM, WEIGHT, Term
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import Link
 
@@ -37,6 +37,19 @@ class Tile:
     tree: Tree = None  # type: ignore[assignment]
     sites: Array = None  # type: ignore[assignment]
     columns: Array = None  # type: ignore[assignment]
+    weights: Array | None = None
+
+    def weighed(self) -> Self:
+        """Weights travel as a last variable. This sets them apart, over (group, step, ...)."""
+        values, weights = self.values[:-1], self.values[-1]
+        if not (weights >= 0).all():
+            if (~(weights >= 0) & ~np.isnan(values)).any():
+                raise ValueError("weights must be zero or positive wherever there is a value.")
+            weights = np.where(weights >= 0, weights, 0.0)
+        return replace(self, values=values, weights=weights)
+
+    def weights_at(self, steps: Array | slice) -> Array | None:
+        return None if self.weights is None else merge_steps(self.weights[:, steps])
 
     def with_values(self, values: Array) -> Self:
         return replace(self, values=values)
@@ -68,8 +81,13 @@ class Work:
     part: int = 0
     parts: int = 1
 
+    @property
+    def kinds_of_sum(self) -> int:
+        """How many an engine finds for a link: count, distance, term, and perhaps weight."""
+        return WEIGHT if self.tail.weights is None else WEIGHT + 1
+
     def empty_sums(self, classes: PairClasses) -> Array:
-        return np.zeros((4, self.tail.values.shape[1], classes.size))
+        return np.zeros((KINDS_OF_SUM, self.tail.values.shape[1], classes.size))
 
 
 # An engine returns the raw sums of a term over the pairs of one task.
@@ -77,11 +95,13 @@ Engine: TypeAlias = Callable[[PairClasses, Term, Work], Array]
 
 
 def add_link(sums: Array, classes: PairClasses, link: Link, found: Array) -> None:
-    """Add the (count, distance, term) that were found for one link, over (group, class)."""
+    """Add what was found for one link, over (`Work.kinds_of_sum`, group, class)."""
     first = link.time_class * classes.per_time_class
     window = slice(first, first + found.shape[-1])
-    sums[:DURATION, :, window] += found
-    sums[DURATION, :, window] += link.duration * found[COUNT]
+    weight = found[WEIGHT if len(found) > WEIGHT else COUNT]
+    sums[:WEIGHT, :, window] += found[:WEIGHT]
+    sums[WEIGHT, :, window] += weight
+    sums[HEIGHT if classes.links_levels else DURATION, :, window] += link.duration * weight
 
 
 class Batch(NamedTuple):
@@ -106,7 +126,7 @@ def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
 
 
 def locate(space: Space, values: Array, sites: Array, coordinates: Sequence[Array]) -> Batch:
-    """Flatten a block to points. A coordinate beyond the space's is time."""
+    """Flatten a block to points. Coordinates beyond the space's are height and time."""
     shape, count = values.shape[4:], len(space.names)
     columns = [*space.cartesian(coordinates[:count]), *coordinates[count:]]
     points = np.stack([np.broadcast_to(c, shape).ravel() for c in columns], axis=-1)

@@ -6,6 +6,7 @@ n, mean values m and centred sums of squares S,
 
     Σ (a - b)² = n₂ S₁ + n₁ S₂ + n₁ n₂ (m₁ - m₂)².
 
+With weights, n is their sum, and m and S are weighted.
 So counts and terms are exact; the mean distance is a series, and good to 0.1%.
 """
 
@@ -29,30 +30,40 @@ from xvario.runtime.lanes import (
 )
 from xvario.runtime.types import Array
 from xvario.variogram.engines.tiles import Work, add_link
-from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, TERM, Term, pair_term
+from xvario.variogram.estimators.terms import (
+    COUNT,
+    DISTANCE,
+    TERM,
+    WEIGHT,
+    Term,
+    pair_term,
+)
 from xvario.variogram.lags.classes import BAND_SQUARED, EAST, NORTH, SINE_SQUARED, UP, PairClasses
 
 # On the sphere a polynomial turns chords into arcs, which holds up to this many radii.
 LONGEST_ARC = 1.8835
 
-_VALUE = 3  # the row after x, y and z
+_VALUE, _WEIGHT = 3, 4  # the rows after x, y and z
 _HEAD_LEAF = 64
 _SEED_NODES = 64
 _WHOLE_RATIO = 0.2  # the largest radius over distance for which the mean distance is expanded
 _OUTSIDE, _PARTLY, _INSIDE = range(3)
 _LANE_NUMBERS = np.arange(float(WIDTH))
 
+_Tally = tuple[Lanes, Lanes, Lanes, Lanes]  # count, distance, term and weight
+
 
 class _Cloud(NamedTuple):
     """A tree with one column of values. Lengths are in units of the reach."""
 
-    table: Array  # (x, y, z or value, point); NaN where the value is missing
+    table: Array  # (x, y, z, value or weight, point); x is NaN where the value is missing
     start: Array
     stop: Array
     boxes: Array
-    size: Array
+    population: Array
+    size: Array  # the sum of the weights
     mean: Array
-    scatter: Array  # centred sums of products of the four rows
+    scatter: Array  # centred sums of products of the first four rows
 
 
 class _WalkRule(NamedTuple):
@@ -72,21 +83,21 @@ def tree_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     unit = 2.0 ** np.ceil(np.log2(classes.reach))  # a power of two rounds nothing
     queries = _queries(classes, term, unit)
     bins, stack = classes.shape[2], np.empty((256, 2), np.int64)
+    weighted = None if work.tail.weights is None else True
     for link in work.links:
         unordered = work.same and link.is_simultaneous
         seeds = _seed_pairs(work, unordered)
         tails, heads = work.tail.at(link.tail), work.head.at(link.head)
-        totals = np.zeros((len(tails), len(queries), bins + 1, DURATION, WIDTH))
+        weights = work.tail.weights_at(link.tail), work.head.weights_at(link.head)
+        totals = np.zeros((len(tails), len(queries), bins + 1, work.kinds_of_sum, WIDTH))
         for index in np.ndindex(tails.shape[:2]):
-            tail = _cloud(work.tail.tree, tails[index], unit)
-            head = (
-                tail
-                if unordered and work.head is work.tail
-                else _cloud(work.head.tree, heads[index], unit)
-            )
+            first, second = (1.0 if each is None else each[index] for each in weights)
+            tail = head = _cloud(work.tail.tree, tails[index], first, unit)
+            if not (unordered and work.head is work.tail):
+                head = _cloud(work.head.tree, heads[index], second, unit)
             for query, total in zip(queries, totals[index[0]], strict=True):
-                _walk(query, tail, head, seeds, unordered, stack, total)
-        found = totals[:, :, :bins].sum(axis=-1).reshape(len(tails), -1, DURATION)
+                _walk(query, tail, head, seeds, unordered, weighted, stack, total)
+        found = totals[:, :, :bins].sum(axis=-1).reshape(len(tails), -1, work.kinds_of_sum)
         found[..., DISTANCE] *= unit
         add_link(sums, classes, link, found.transpose(2, 0, 1))
     return sums
@@ -120,13 +131,14 @@ def _seed_pairs(work: Work, unordered: bool) -> Array:
     return pairs[np.random.default_rng(0).permutation(len(pairs))[work.part :: work.parts]]
 
 
-def _cloud(tree: Tree, values: Array, unit: float) -> _Cloud:
+def _cloud(tree: Tree, values: Array, weights: Array | float, unit: float) -> _Cloud:
     (size, ndim), nodes = tree.points.shape, len(tree.start)
-    table, boxes = np.full((4, padded(size)), np.nan), np.zeros((nodes, 2, 3))
+    table, boxes = np.full((5, padded(size)), np.nan), np.zeros((nodes, 2, 3))
     table[:ndim, :size], table[ndim:_VALUE], table[_VALUE, :size] = tree.points.T / unit, 0, values
     table[0, np.isnan(table[_VALUE])] = np.nan
+    table[_WEIGHT, :size], table[_WEIGHT, size:] = weights, 0.0
     boxes[..., :ndim] = tree.boxes / unit
-    moments = np.zeros(nodes), np.zeros((nodes, 4)), np.zeros((nodes, 4, 4))
+    moments = np.zeros(nodes), np.zeros(nodes), np.zeros((nodes, 4)), np.zeros((nodes, 4, 4))
     cloud = _Cloud(table, tree.start, tree.stop, boxes, *moments)
     _fill_moments(cloud)
     return cloud
@@ -134,15 +146,18 @@ def _cloud(tree: Tree, values: Array, unit: float) -> _Cloud:
 
 @kernel
 def _fill_moments(cloud: _Cloud) -> None:
-    """Writes `size` (node,), `mean` (node, row) and `scatter` (node, row, row), leaves first."""
+    """Writes `population` and `size` (node,), `mean` (node, row) and `scatter` (node, row, row)."""
     nodes = len(cloud.start)
     for node in range(nodes - 1, -1, -1):
         if node >= nodes // 2:
             for point in range(cloud.start[node], cloud.stop[node]):
                 if not np.isnan(cloud.table[0, point]):
-                    _absorb(cloud, node, 1.0, cloud.table[:, point])
+                    cloud.population[node] += 1
+                    if cloud.table[_WEIGHT, point]:
+                        _absorb(cloud, node, cloud.table[_WEIGHT, point], cloud.table[:, point])
             continue
         for child in range(2 * node + 1, 2 * node + 3):
+            cloud.population[node] += cloud.population[child]
             if cloud.size[child]:
                 _absorb(cloud, node, cloud.size[child], cloud.mean[child])
                 for i in range(4):
@@ -170,12 +185,14 @@ def _walk(
     head: _Cloud,
     seeds: Array,
     unordered: bool,
+    weighted: bool | None,
     stack: Array,
     totals: Array,
 ) -> None:
     """Adds to `totals` (bin, kind of sum, lane) all pairs below `seeds` (seed, tail or head node).
 
-    `stack` (entry, tail or head node) is scratch.
+    `stack` (entry, tail or head node) is scratch. `weighted` is True or None, which differ in type,
+    so that each gets its own machine code.
     """
     limits, bins = query.limits, len(query.limits) - 2
     is_common = query.is_flat and query.term == Term.SQUARE and not len(query.cone)
@@ -184,7 +201,7 @@ def _walk(
         while top:
             top -= 1
             a, b = stack[top, 0], stack[top, 1]
-            if tail.size[a] == 0 or head.size[b] == 0:
+            if tail.population[a] == 0 or head.population[b] == 0:
                 continue
             near, far, tail_size, head_size = _separation(tail.boxes[a], head.boxes[b])
             if near > limits[bins] or far <= limits[0]:
@@ -211,9 +228,9 @@ def _walk(
                 for lag in range(first, last + 1, 2):
                     # The same call twice: in the first, the compiler drops the loop's branches.
                     if is_common and not diagonal:
-                        _add_leaves(query, tail, a, head, b, False, lag, totals, True)
+                        _add_leaves(query, tail, a, head, b, False, lag, totals, True, weighted)
                     else:
-                        _add_leaves(query, tail, a, head, b, diagonal, lag, totals, False)
+                        _add_leaves(query, tail, a, head, b, diagonal, lag, totals, False, weighted)
             elif diagonal:
                 top = _push(stack, top, 2 * a + 1, 2 * a + 1)
                 top = _push(stack, top, 2 * a + 1, 2 * a + 2)
@@ -278,6 +295,9 @@ def _direction_between(
 @helper
 def _add_whole(query: _WalkRule, tail: _Cloud, a: int, head: _Cloud, b: int, totals: Array) -> None:
     n_a, n_b, mean_a, mean_b = tail.size[a], head.size[b], tail.mean[a], head.mean[b]
+    totals[COUNT, 0] += tail.population[a] * head.population[b]
+    if n_a * n_b == 0:
+        return
     squared = spread = along = 0.0
     for i in range(3):
         squared += (mean_b[i] - mean_a[i]) ** 2
@@ -293,7 +313,8 @@ def _add_whole(query: _WalkRule, tail: _Cloud, a: int, head: _Cloud, b: int, tot
         distance = diameter * np.arcsin(sine) + along * sine / (
             2 * diameter * (1 - sine * sine) ** 1.5
         )
-    totals[COUNT, 0] += pairs
+    if len(totals) > WEIGHT:
+        totals[WEIGHT, 0] += pairs
     totals[DISTANCE, 0] += pairs * distance
     if query.term == Term.PRODUCT:
         totals[TERM, 0] += pairs * mean_a[_VALUE] * mean_b[_VALUE]
@@ -313,13 +334,14 @@ def _add_leaves(
     lag: int,
     totals: Array,
     is_common: bool,
+    weighted: bool | None,
 ) -> None:
     """Add the pairs of bins `lag` and `lag + 1`, with masked sums in place of a scatter."""
     row, there = tail.start[a], head.table
     x, y, z = load(tail.table, (0, row)), load(tail.table, (1, row)), load(tail.table, (2, row))
     value, lanes = load(tail.table, (_VALUE, row)), load(_LANE_NUMBERS, (0,)) + row
     low, middle, high = query.limits[lag], query.limits[lag + 1], query.limits[lag + 2]
-    inner = outer = (splat(0.0), splat(0.0), splat(0.0))
+    inner = outer = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
     is_plain = is_common or not (diagonal or len(query.cone) or query.radius)
     for j in range(np.uint64(head.start[b]), np.uint64(head.stop[b])):
         dx, dy, dz = there[0, j] - x, there[1, j] - y, z
@@ -336,23 +358,33 @@ def _add_leaves(
             if diagonal:
                 squared = where(lanes < j, squared, np.nan)
         term = pair_term(Term.SQUARE.value if is_common else query.term, value, there[_VALUE, j])
-        inner = _tally(inner, (squared > low) & (squared <= middle), distance, term)
-        outer = _tally(outer, (squared > middle) & (squared <= high), distance, term)
-    for kind in range(DURATION):
-        store(totals, (lag, kind, 0), load(totals, (lag, kind, 0)) + inner[kind])
-        store(totals, (lag + 1, kind, 0), load(totals, (lag + 1, kind, 0)) + outer[kind])
+        weight = 1.0 if weighted is None else there[_WEIGHT, j]
+        inner = _tally(inner, (squared > low) & (squared <= middle), distance, term, weight)
+        outer = _tally(outer, (squared > middle) & (squared <= high), distance, term, weight)
+    own = splat(1.0) if weighted is None else load(tail.table, (_WEIGHT, row))
+    _add_tally(totals, lag, inner, own, weighted)
+    _add_tally(totals, lag + 1, outer, own, weighted)
 
 
 @helper
-def _tally(
-    sums: tuple[Lanes, Lanes, Lanes], mask: Lanes, distance: Lanes, term: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
-    count, distances, terms = sums
+def _tally(sums: _Tally, mask: Lanes, distance: Lanes, term: Lanes, weight: float) -> _Tally:
+    count, distances, terms, weights = sums
     return (
         where(mask, count + 1.0, count),
-        where(mask, distances + distance, distances),
-        where(mask, terms + term, terms),
+        where(mask, fma(distance, splat(weight), distances), distances),
+        where(mask, fma(term, splat(weight), terms), terms),
+        where(mask, weights + weight, weights),
     )
+
+
+@helper
+def _add_tally(totals: Array, lag: int, sums: _Tally, weight: Lanes, weighted: bool | None) -> None:
+    """The tally holds the heads' weights, and `weight` is the tails'."""
+    store(totals, (lag, COUNT, 0), load(totals, (lag, COUNT, 0)) + sums[COUNT])
+    store(totals, (lag, DISTANCE, 0), load(totals, (lag, DISTANCE, 0)) + weight * sums[DISTANCE])
+    store(totals, (lag, TERM, 0), load(totals, (lag, TERM, 0)) + weight * sums[TERM])
+    if weighted is not None:
+        store(totals, (lag, WEIGHT, 0), load(totals, (lag, WEIGHT, 0)) + weight * sums[WEIGHT])
 
 
 @helper

@@ -14,7 +14,7 @@ import numpy as np
 
 from xvario.runtime.types import Array
 from xvario.variogram.estimators.statistic import Statistic
-from xvario.variogram.estimators.terms import COUNT, TERM, Term
+from xvario.variogram.estimators.terms import COUNT, TERM, WEIGHT, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class MeanOfTerms(Statistic):
     formula: Callable[[Array, Array], Array]
 
     def finish(self, sums: Array, state: Array) -> dict[str, Array]:
-        return {"estimate": self.formula(sums[TERM] / sums[COUNT], sums[COUNT])}
+        return {"estimate": self.formula(sums[TERM] / sums[WEIGHT], sums[COUNT])}
 
 
 def _half(mean: Array, count: Array) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 from xvario.runtime.types import Array, Attrs
-from xvario.variogram.estimators.terms import Term
+from xvario.variogram.estimators.terms import KINDS_OF_SUM, Term
 
 State = TypeVar("State")  # what an estimator knows between passes
 Partial = TypeVar("Partial")  # what it learns from the increments of one task
@@ -45,7 +45,7 @@ class Statistic(Generic[State, Partial]):
         return 0
 
     def bytes_per_class(self, pairs: float) -> float:
-        return 32
+        return 8 * KINDS_OF_SUM
 
     def settings(self) -> Attrs:
         return {"estimator": self.name}

@@ -8,8 +8,10 @@ from enum import IntEnum
 from xvario.runtime.compiled import helper
 from xvario.runtime.lanes import Lanes, sqrt
 
-# Raw sums have the shape (these four, group, class). Those of any two sets of pairs add up.
-COUNT, DISTANCE, TERM, DURATION = range(4)
+# Raw sums have the shape (these kinds, group, class). Those of any two sets of pairs add up.
+# All but COUNT are sums of a quantity times the pair's weight, which is 1 unless weights are given.
+KINDS_OF_SUM = 6
+COUNT, DISTANCE, TERM, WEIGHT, DURATION, HEIGHT = range(KINDS_OF_SUM)
 
 
 class Term(IntEnum):

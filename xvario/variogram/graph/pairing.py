@@ -119,7 +119,7 @@ def _share(reach: float, sides: Array) -> float:
 def _rim_share(classes: PairClasses, own: Array, other: Array) -> float:
     """Roughly how much of one box is within reach of another."""
     reach = np.full(own.shape[1], classes.reach)
-    reach[classes.space.ndim :] = classes.rule.durations.max(initial=0)
+    reach[classes.space.ndim :] = classes.own_reaches
     reached = np.minimum(own[1], other[1] + reach) - np.maximum(own[0], other[0] - reach)
     sides = own[1] - own[0]
     return float(np.prod(np.maximum(reached[sides > 0], 0) / sides[sides > 0]))

@@ -8,22 +8,21 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs.field import expand
-from xvario.runtime.chunks import BlockIndex, block_indices
-from xvario.runtime.execution import compute
-from xvario.runtime.graph import Graph, token, unpack
+from xvario.runtime.chunks import BlockIndex, block_indices, in_blocks, is_lazy
+from xvario.runtime.graph import Graph, broadcast_beside, token, unpack
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.estimators.statistic import Statistic
-from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION
+from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, HEIGHT, WEIGHT
 from xvario.variogram.graph import tasks
 from xvario.variogram.graph.pairing import Pairings
 from xvario.variogram.graph.plan import Dimensions, EnginePlan
 from xvario.variogram.graph.tasks import PairRecipe
 from xvario.variogram.graph.tiling import Tiling
 from xvario.variogram.lags.classes import PairClasses
-from xvario.variogram.lags.links import SAME_STEP, Seam
-from xvario.variogram.lags.time_lags import TimeLags
+from xvario.variogram.lags.links import SAME_STEP, Seam, StepLags, find_seams
 
 _GATHER_COST = 30.0
+_MEAN_LAGS = {"distance": DISTANCE, "duration": DURATION, "vertical_distance": HEIGHT}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,15 +33,21 @@ class VariogramJob:
     dims: Dimensions
     classes: PairClasses
     statistic: Statistic
-    time_lags: TimeLags | None = None
+    weights: xr.Variable | None = None
+    step_lags: StepLags | None = None
     times: Array | None = None
 
 
 def run_passes(
     job: VariogramJob, plan: EnginePlan, points: Tiling, lazy: bool
-) -> dict[str, Numeric]:
-    """The estimator's outputs, `pairs`, `distance` and `duration`, over (*groups, class)."""
-    recipe = PairRecipe(classes=job.classes, statistic=job.statistic, engine=plan.engine)
+) -> dict[str, da.Array]:
+    """The estimator's outputs, `pairs` and the mean lags, over (*groups, class)."""
+    recipe = PairRecipe(
+        classes=job.classes,
+        statistic=job.statistic,
+        engine=plan.engine,
+        is_weighted=job.weights is not None,
+    )
     name = token(lazy, job, plan, points)
     group_chunks = plan.tiling.outer_chunks[: len(job.dims.groups)]
     blocks = block_indices(group_chunks)
@@ -76,12 +81,10 @@ def run_passes(
         shape = (*(along[i] for along, i in zip(group_chunks, block, strict=True)), -1)
         results[*block, 0] = graph.add(_finish, shared, shape, totals[block], states[block])
     packed = graph.finish(results, (*group_chunks, (job.classes.size,)))
-    kinds = dict.fromkeys((*job.statistic.outputs, "pairs", "distance", "duration"), np.float64)
-    arrays: dict[str, da.Array] = {
-        key: unpack(packed, key, np.int64 if key.endswith("pairs") else kind)
-        for key, kind in kinds.items()
+    return {
+        key: unpack(packed, key, np.int64 if key.endswith("pairs") else np.float64)
+        for key in (*job.statistic.outputs, "pairs", *_MEAN_LAGS)
     }
-    return arrays if lazy else compute("variogram", arrays, optimize=False)
 
 
 def _pairings(
@@ -89,9 +92,16 @@ def _pairings(
 ) -> Pairings:
     dims = job.dims
     arrays = [expand(values, dims.outer + tiling.locations.dims) for values in job.values]
+    if job.weights is not None:
+        weights = expand(job.weights, dims.outer + tiling.locations.dims)
+        arrays.append(
+            np.broadcast_to(weights, arrays[0].shape)
+            if not is_lazy(*arrays)
+            else broadcast_beside(in_blocks(weights, arrays[0].chunks), arrays, arrays[0].chunks)
+        )
     seams: dict[tuple[BlockIndex, BlockIndex], Seam] = {((), ()): Seam([SAME_STEP])}
-    if job.time_lags is not None and job.times is not None:
-        found = job.time_lags.seams(job.times, tiling.outer_chunks[len(dims.groups)])
+    if job.step_lags is not None and job.times is not None:
+        found = find_seams(job.step_lags, job.times, tiling.outer_chunks[len(dims.groups)])
         seams = {((a,), (b,)): seam for (a, b), seam in (found or {(0, 0): Seam([])}).items()}
     return Pairings(graph, job.classes, tiling, tiling.maker(graph, arrays, after), seams, cost)
 
@@ -102,7 +112,7 @@ def _finish(
     count = sums[COUNT]
     with np.errstate(invalid="ignore", divide="ignore"):
         results = recipe.statistic.finish(sums, state)
-        results |= {"distance": sums[DISTANCE] / count, "duration": sums[DURATION] / count}
+        results |= {name: sums[row] / sums[WEIGHT] for name, row in _MEAN_LAGS.items()}
     results["pairs"] = np.rint(count).astype(np.int64)
     empty = (count == 0).reshape(shape)
     shaped = {key: values.reshape(shape) for key, values in results.items()}

@@ -34,6 +34,7 @@ from xvario.variogram.engines.pairs import pair_sums
 from xvario.variogram.engines.series import series_sums
 from xvario.variogram.engines.tiles import Engine
 from xvario.variogram.estimators.statistic import Statistic
+from xvario.variogram.estimators.terms import KINDS_OF_SUM
 from xvario.variogram.graph import tiling
 from xvario.variogram.graph.shuffle import ShuffledTiling
 from xvario.variogram.graph.tiling import SampledTiling, Tiling
@@ -92,8 +93,9 @@ def plan_sums(
     classes: PairClasses,
     statistic: Statistic,
     point_tiling: Tiling,
+    weights: xr.Variable | None,
 ) -> EnginePlan:
-    plain = classes.metric is None and classes.durations is None
+    plain = classes.is_plain
     may_use_grid = (
         plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling)
     )
@@ -113,7 +115,8 @@ def plan_sums(
     )
     if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
         return EnginePlan("tree", tree.tree_sums, point_tiling, 0.5)
-    if pooled >= _MANY_COLUMNS and classes.durations is None:
+    has_site_weights = weights is None or set(weights.dims) <= set(locations.dims)
+    if pooled >= _MANY_COLUMNS and has_site_weights and not len(classes.own_reaches):
         return EnginePlan("series", series_sums, point_tiling, 0.05 + 10 / columns)
     return EnginePlan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
 
@@ -124,11 +127,11 @@ def tile_points(
     dims: Dimensions,
     classes: PairClasses,
     statistic: Statistic,
-    own_time: xr.Variable | None,
+    own_columns: Sequence[xr.Variable],
     sample: Subsample | None,
 ) -> Tiling:
     shape = tuple(locations.sizes.values())
-    rectilinear = locations.is_rectilinear and len(shape) > 1 and own_time is None
+    rectilinear = locations.is_rectilinear and len(shape) > 1 and not own_columns
     shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
     chunks = _aligned(values, locations.dims, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
     sites = min(locations.count, tiling.POINTS_PER_TILE)
@@ -136,9 +139,11 @@ def tile_points(
     state = classes.size * statistic.bytes_per_class(
         pooled * float(locations.count) ** 2 / classes.size
     )
-    columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / (32 * classes.per_time_class))
+    columns = min(
+        VALUES_PER_TILE / sites, _STATE_BYTES / (8 * KINDS_OF_SUM * classes.per_time_class)
+    )
     outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
-    common: Attrs = {"locations": locations, "roles": dims.roles, "time": own_time}
+    common: Attrs = {"locations": locations, "roles": dims.roles, "own_columns": own_columns}
     common |= {"outer_chunks": outer, "chunks": chunks}
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data

@@ -22,6 +22,7 @@ class PairRecipe:
     classes: PairClasses
     statistic: Statistic
     engine: Engine
+    is_weighted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Pairing:
 
 
 def sum_pairs(recipe: PairRecipe, pairing: Pairing, tail: Tile, head: Tile) -> Array:
+    if recipe.is_weighted:
+        tail, head = (tail.weighed(),) * 2 if head is tail else (tail.weighed(), head.weighed())
     work = pairing.of(tail, head)
     with task_settings():
         if len(work.tail.values) == 1:

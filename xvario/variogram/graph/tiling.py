@@ -34,8 +34,8 @@ class Tiling:
     """Tiles are windows of the spatial dimensions: as grids if there is a `halo`, else as points.
 
     `halo` is the most cells between the ends of a pair, along each axis. `roles` counts the group,
-    step and pooled dimensions that precede those of space. `time` is each observation's own, in
-    units that make it comparable with distance.
+    step and pooled dimensions that precede those of space. `own_columns` are each
+    observation's height or time, in units that make them comparable with distance.
     """
 
     locations: Locations
@@ -43,7 +43,7 @@ class Tiling:
     outer_chunks: Chunks
     chunks: Chunks
     halo: BlockIndex | None = None
-    time: xr.Variable | None = None
+    own_columns: Sequence[xr.Variable] = ()
 
     @property
     def sizes(self) -> Array:
@@ -70,10 +70,9 @@ class Tiling:
         return self.window_boxes
 
     def _axes(self) -> list[Locations]:
-        if self.time is None:
-            return [self.locations]
-        time = self.time.set_dims(self.locations.sizes)
-        return [self.locations, Locations(Plane(("time",)), (time,), self.locations.dims)]
+        whole = (each.set_dims(self.locations.sizes) for each in self.own_columns)
+        line, dims = Plane(("time or height",)), self.locations.dims
+        return [self.locations, *(Locations(line, (each,), dims) for each in whole)]
 
     def maker(self, graph: Graph, values: Sequence[Numeric], after: Numeric) -> TileMaker:
         """Lazy inputs are read anew once `after`, if it is lazy too, is computed."""

@@ -84,6 +84,13 @@ class Bins:
         """Whether the last edge was placed on the data, so that it must hold the pairs on it."""
         return self.name not in ("edges", "even")
 
+    def limits(self, edges: Array, margins: Numeric) -> Array:
+        """The edges, shifted so that a lag within rounding error of one is on its closed side."""
+        limits = edges + margins if self.closed == "right" else edges - margins
+        if self.follows_data:
+            limits[-1] = (edges + margins)[-1]
+        return limits
+
 
 BinsLike: TypeAlias = int | str | Sequence[float] | Array | Callable[[Array], ArrayLike] | Bins
 

@@ -1,7 +1,8 @@
 """Which class a pair of points belongs to. Every engine obeys this one rule.
 
-A class is a time lag, a direction and a bin of distance. Bins are compared as squared chords, so
-no root is taken to place a pair. A direction is a cone about an axis, cut off by a band.
+A class is a time lag, a vertical lag, a direction and a bin of distance. Bins are compared as
+squared chords, so no root is taken to place a pair. A direction is a cone about an axis, cut off by
+a band.
 """
 
 from collections.abc import Sequence
@@ -36,6 +37,7 @@ class ClassRule(NamedTuple):
     cell: float  # the side of a map's cells, or 0
     half_cells: int
     durations: Array  # (time class, lower or upper), for points that carry their own time
+    heights: Array  # (vertical class, lower or upper), for points that carry their own height
 
 
 class PairList(NamedTuple):
@@ -51,7 +53,9 @@ class PairClasses:
     """Classes over (time lag, direction, bin); or, with `half_cells`, the cells of a map.
 
     `limits` are the bin edges, shifted so that distances within rounding error of one fall on
-    its closed side. With `durations`, the last column of the points is time.
+    its closed side. Points may have further columns: a height if there are `heights`, and then
+    a time if there are `durations`, both scaled to be comparable with distance. Otherwise lags
+    in time come from links between steps; and if `links_levels`, those steps are levels.
     """
 
     space: Space
@@ -62,6 +66,9 @@ class PairClasses:
     time_classes: int = 1
     durations: Array | None = None
     time_scale: float = 1.0
+    heights: Array | None = None
+    height_scale: float = 1.0
+    links_levels: bool = False
     cell: float = 0.0
     half_cells: int = 0
     metric: DistanceMetric | None = None
@@ -70,7 +77,13 @@ class PairClasses:
     def shape(self) -> tuple[int, int, int]:
         if self.cell:  # a pair lies in two opposite cells, and is stored in the first
             return self.time_classes, 1, (2 * self.half_cells + 1) ** 2 // 2 + 1
-        return self.time_classes, max(len(self.directions), 1), len(self.limits) - 1
+        levels = 1 if self.heights is None else len(self.heights)
+        return self.time_classes, levels * max(len(self.directions), 1), len(self.limits) - 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a pair's class within a link follows from its offset in space."""
+        return self.metric is None and self.durations is None and self.heights is None
 
     @property
     def per_time_class(self) -> int:
@@ -102,12 +115,13 @@ class PairClasses:
             for each in self.directions
         ]
         durations = np.empty((0, 2)) if self.durations is None else self.durations
+        heights = np.empty((0, 2)) if self.heights is None else self.heights
         return ClassRule(
             ndim=self.space.ndim, radius=self.space.radius, zero=self.tolerance**2,
             limits=chords * np.abs(chords), lookup=lookup,
             cones=np.array(cones, dtype=np.float64).reshape(-1, 5),
             cell=self.cell * (1 + self.slack + 1e-9), half_cells=self.half_cells,
-            durations=durations * self.time_scale,
+            durations=durations * self.time_scale, heights=heights * self.height_scale,
         )  # fmt: skip
 
     def within_reach(self, first: Array, second: Array) -> Array:
@@ -116,13 +130,30 @@ class PairClasses:
             gaps = box_gaps(first, second)
         apart = np.linalg.norm(gaps[..., : self.space.ndim], axis=-1)
         near = (apart <= self.reach * (1 + 1e-9)) & np.isfinite(apart)
-        return (
-            near if self.durations is None else near & (gaps[..., -1] <= self.rule.durations.max())
+        return near & (gaps[..., self.space.ndim :] <= self.own_reaches).all(axis=-1)
+
+    @cached_property
+    def own_reaches(self) -> Array:
+        """The longest lag along each further column of the points."""
+        return np.array(
+            [each.max() for each in (self.rule.heights, self.rule.durations) if len(each)]
         )
+
+    def own_lags(self, tails: Array, heads: Array, pairs: PairList) -> Array:
+        """Over (duration or height, pair), as far as the points carry them."""
+        lags = np.zeros((2 * bool(len(self.own_reaches)), len(pairs.kind)))
+        columns = [
+            (-1, self.durations, self.time_scale),
+            (self.space.ndim, self.heights, self.height_scale),
+        ]
+        for row, (column, limits, scale) in enumerate(columns):
+            if limits is not None:
+                lags[row] = np.abs(heads[pairs.head, column] - tails[pairs.tail, column]) / scale
+        return lags
 
     def classify(self, tails: Array, heads: Array, triangular: bool = False) -> PairList:
         """The pairs in any class; if `triangular`, only those whose head is the later row."""
-        capacity = len(tails) * len(heads) * self.shape[1]
+        capacity = len(tails) * len(heads) * max(len(self.directions), 1)
         pairs = PairList(*(np.empty(capacity, t) for t in ("i4", "i4", "i4", "f8", "i1")))
         given = np.empty((0, 0))
         if self.metric:
@@ -160,10 +191,19 @@ def _classify(
             time_class, later = 0, 0
             if len(rule.durations):
                 elapsed = heads[-1, j] - tails[i, -1]
-                time_class = _time_class(rule.durations, abs(elapsed))
+                time_class = _interval(rule.durations, abs(elapsed))
                 if time_class < 0:
                     continue
                 later = _sign(elapsed, 0.0) if rule.durations[time_class, 0] >= 0 else 0
+            if len(rule.heights):
+                rise = heads[rule.ndim, j] - tails[i, rule.ndim]
+                level = _interval(rule.heights, abs(rise))
+                if level < 0:
+                    continue
+                time_class, later = (
+                    time_class * len(rule.heights) + level,
+                    later or _sign(rise, 0.0),
+                )
             chord = np.sqrt(squared) if squared > rule.zero else 0.0
             distance = chord
             if rule.radius > 0:
@@ -215,9 +255,9 @@ def _sign(value: float, squared_tolerance: float) -> int:
 
 
 @helper
-def _time_class(durations: Array, elapsed: float) -> int:
-    for index in range(len(durations)):
-        if durations[index, 0] < elapsed <= durations[index, 1]:
+def _interval(limits: Array, lag: float) -> int:
+    for index in range(len(limits)):
+        if limits[index, 0] < lag <= limits[index, 1]:
             return index
     return -1
 

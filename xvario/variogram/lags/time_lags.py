@@ -1,6 +1,5 @@
-"""From ``time_lags=`` to classes of elapsed time, and to the steps that each class links."""
+"""From ``time_lags=`` to classes of elapsed time."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -12,7 +11,6 @@ from xvario.inputs.times import LONG_NAMES, SECONDS, Clock, Duration, is_duratio
 from xvario.runtime.errors import is_integer, whole_number
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.lags.bins import Bins, checked_edges
-from xvario.variogram.lags.links import Link, Seam
 
 TimeLagsLike: TypeAlias = Duration | Sequence[Duration] | Bins | None
 
@@ -83,30 +81,6 @@ class TimeLags:
         exact = np.column_stack([self.lower - self.tolerance, self.upper + self.tolerance])
         return np.where((self.lower == self.upper)[:, None], exact, binned)
 
-    def seams(self, times: Array, chunks: tuple[int, ...]) -> dict[tuple[int, int], Seam]:
-        """For each pair of chunks of the sorted `times`, the steps that pair."""
-        starts = np.cumsum([0, *chunks])
-        found = defaultdict(list)
-        for time_class, (lower, upper) in enumerate(self.limits):
-            first, last = (np.searchsorted(times, times + edge, "right") for edge in (lower, upper))
-            sizes = last - first
-            tail = np.repeat(np.arange(len(times)), sizes)
-            head = np.repeat(first - sizes.cumsum() + sizes, sizes) + np.arange(len(tail))
-            elapsed = times[head] - times[tail]
-            keys = [np.searchsorted(starts, steps, "right") - 1 for steps in (tail, head)]
-            if self.lower[time_class] == self.upper[time_class]:
-                elapsed[:] = self.lower[time_class]
-            order = np.lexsort([elapsed, *keys])
-            changes = np.any([np.diff(key[order]) != 0 for key in (elapsed, *keys)], axis=0)
-            for run in np.split(order, np.flatnonzero(changes) + 1) if len(order) else ():
-                a, b = int(keys[0][run[0]]), int(keys[1][run[0]])
-                steps = tail[run] - starts[a], head[run] - starts[b]
-                found[a, b].append(Link(time_class, float(elapsed[run[0]]), *steps))
-        return {
-            (a, b): _seam(found[a, b], *((None, None) if a == b else (chunks[a], chunks[b])))
-            for a, b in sorted(found)
-        }
-
     def labels(self) -> dict[str, xr.Variable]:
         unit = self.clock.unit
         centres = (self.lower + self.upper) / 2
@@ -155,24 +129,3 @@ def _usual_step(times: Array, common: float | None, tolerance: float) -> float |
     is_rare = common is None or (np.abs(gaps - common) <= tolerance).sum() <= max(2, len(gaps) / 10)
     is_usual = np.mean(np.abs(gaps - usual) <= usual / 5) >= 0.6
     return usual if is_usual and is_rare else None
-
-
-def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Seam:
-    """A chunk whose size is given is cut down, unless the links span all of it."""
-    time_classes, durations, tails, heads = zip(*links, strict=True)
-    (tail, tails), (head, heads) = _narrowed(tails, tail_size), _narrowed(heads, head_size)
-    return Seam([*map(Link, time_classes, durations, tails, heads)], tail, head)
-
-
-def _narrowed(
-    runs: Sequence[Array], size: int | None
-) -> tuple[range | None, tuple[Array | slice, ...]]:
-    used = range(min(run.min() for run in runs), max(run.max() for run in runs) + 1)
-    if size is None or len(used) == size:
-        return None, tuple(map(_as_slice, runs))
-    return used, tuple(_as_slice(run - used.start) for run in runs)
-
-
-def _as_slice(steps: Array) -> Array | slice:
-    """Consecutive steps are taken without a copy."""
-    return slice(int(steps[0]), int(steps[-1]) + 1) if (np.diff(steps) == 1).all() else steps

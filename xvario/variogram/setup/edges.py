@@ -4,14 +4,18 @@ import re
 
 import numpy as np
 
+from xvario.geometry.space import ROUNDING, Plane
+from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import Field, values_at
 from xvario.runtime.errors import positive_number
 from xvario.runtime.types import Array
 from xvario.variogram.lags import binning
-from xvario.variogram.lags.bins import Bins, checked_edges
+from xvario.variogram.lags.bins import Bins, BinsLike, as_bins, checked_edges
+from xvario.variogram.lags.vertical_lags import VerticalLags
 from xvario.variogram.setup.distances import Distances
 
 _ENTROPY_STEPS = 8
+_VERTICAL_CLASSES = 10
 
 
 def resolve_max_lag(max_lag: float | str | None, distances: Distances) -> float:
@@ -59,6 +63,43 @@ def place_edges(
     if distances.sampled or bins.method not in ("uniform", *binning.HISTOGRAM_RULES):
         edges[-1] = limit
     return edges[np.append(np.diff(edges) > 1e-9 * limit, True)]  # grids have many tied distances
+
+
+def vertical_lags_of(vertical_lags: BinsLike | None, field: Field) -> VerticalLags | None:
+    """By default they reach over a third of the levels' span, or to the next level but one."""
+    locations, space = field.locations, field.locations.space
+    if vertical_lags is None and not space.needs_vertical_ratio:
+        return None
+    if space.vertical is None:
+        raise ValueError(
+            f"vertical_lags needs a third coordinate, but those here are {space.describe()}. Name "
+            "it, as in coords=('lon', 'lat', 'depth')."
+        )
+    bins, height = (
+        as_bins(_VERTICAL_CLASSES if vertical_lags is None else vertical_lags),
+        locations.coordinates[2],
+    )
+    if bins.method == "stable_entropy":
+        raise ValueError("vertical_lags takes edges, a number, or a rule that reads no values.")
+    height = height if height.ndim else height.set_dims(["level"])
+    distances = Distances(Locations(Plane((space.vertical,)), (height,), height.dims))
+    levels, reach = np.unique(distances.points), None
+    if isinstance(bins.bins, int):
+        if len(levels) < 2:
+            raise ValueError(
+                f"All observations have the same {space.vertical!r}. Leave it out of coords."
+            )
+        reach = max(
+            distances.diagonal() / 3, min(2 * np.median(np.diff(levels)), distances.diagonal())
+        )
+    precision = 2 * np.finfo(np.float32).eps if height.dtype == np.float32 else ROUNDING
+    tolerance = min(
+        precision * (np.abs(levels).max() or 1.0), np.diff(levels).min(initial=np.inf) / 4
+    )
+    return VerticalLags(
+        edges=place_edges(bins, reach, distances, field), bins=bins, tolerance=float(tolerance),
+        units=space.vertical_units,
+    )  # fmt: skip
 
 
 def _increments(field: Field, lags: Array, ends: Array) -> tuple[Array, Array]:

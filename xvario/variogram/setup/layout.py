@@ -1,10 +1,11 @@
 """What all variograms of one call share: clean coordinates, dimensions, and pair classes."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xvario.geometry.lattice import remove_jitter
@@ -12,10 +13,9 @@ from xvario.geometry.space import ROUNDING, Space
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import LOADED_LOCATIONS, Field
 from xvario.inputs.times import check_distinct
-from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import as_list, is_integer, is_number, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, Attrs, Numeric
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.graph.passes import VariogramJob, run_passes
 from xvario.variogram.graph.plan import Dimensions, Subsample, plan_sums, tile_points
@@ -23,6 +23,7 @@ from xvario.variogram.lags.bins import Bins
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.directions import Direction
 from xvario.variogram.lags.time_lags import TimeLags, TimeLagsLike
+from xvario.variogram.lags.vertical_lags import VerticalLags
 from xvario.variogram.setup.distances import EXACT_LOCATIONS, Distances
 
 Pool: TypeAlias = Hashable | Sequence[Hashable] | None
@@ -30,15 +31,33 @@ Pool: TypeAlias = Hashable | Sequence[Hashable] | None
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """How a field's dimensions and times are used. `order` sorts the steps, if they need it."""
+    """How a field's dimensions, times and heights are used.
+
+    `steps` labels the dimension that links pair along. Otherwise each observation may have its
+    own time or height. With vertical lags, the field's locations are the horizontal ones.
+    """
 
     field: Field
     dims: Dimensions
     slack: float
     time_lags: TimeLags | None = None
+    vertical_lags: VerticalLags | None = None
+    steps: xr.Variable | None = None
     own_time: xr.Variable | None = None
-    times: Array | None = None
-    order: Array | None = None
+    own_height: xr.Variable | None = None
+    weights: xr.Variable | None = None
+
+    @property
+    def links_levels(self) -> bool:
+        return self.vertical_lags is not None and self.own_height is None
+
+    def cropped(self, crop: Callable[[xr.Variable], xr.Variable]) -> "Layout":
+        locations = self.field.locations
+        locations = replace(locations, coordinates=tuple(map(crop, locations.coordinates)))
+        own: Attrs = {
+            name: crop(each) for name, each in vars(self).items() if isinstance(each, xr.Variable)
+        }
+        return replace(self, field=replace(self.field, locations=locations), **own)
 
     def run(
         self,
@@ -46,20 +65,53 @@ class Layout:
         classes: PairClasses,
         statistic: Statistic,
         sample: Subsample | None,
+        lazy: bool,
     ) -> tuple[dict[str, Numeric], str]:
-        """The results over (*groups, class), and the name of the engine."""
-        locations, dims = self.field.locations, self.dims
-        if self.order is not None:
-            values = [each[{dims.steps[0]: self.order}] for each in values]
-        own_time = None if self.own_time is None else self.own_time * classes.time_scale
+        """The results over (*groups, class), not yet computed, and the name of the engine."""
+        locations, dims, weights, times = self.field.locations, self.dims, self.weights, None
+        if self.steps is not None:
+            order = np.argsort(self.steps.values)[: int(self.steps.count())]
+            times = self.steps.values[order]
+            if not np.array_equal(order, np.arange(self.steps.size)):
+                values = [each[{dims.steps[0]: order}] for each in values]
+                weights = (
+                    weights
+                    if weights is None
+                    else weights.isel({dims.steps[0]: order}, missing_dims="ignore")
+                )
+        scaled = [(self.own_height, classes.height_scale), (self.own_time, classes.time_scale)]
+        own = [column * scale for column, scale in scaled if column is not None]
         guide = values[0] if len(values) == 1 or sample is None else values[0] + values[1]
-        points = tile_points(guide, locations, dims, classes, statistic, own_time, sample)
-        plan = plan_sums(guide, locations, dims, classes, statistic, points)
+        points = tile_points(guide, locations, dims, classes, statistic, own, sample)
+        plan = plan_sums(guide, locations, dims, classes, statistic, points, weights)
         job = VariogramJob(
-            values=values, dims=dims, classes=classes, statistic=statistic,
-            time_lags=self.time_lags, times=self.times,
+            values=values, weights=weights, dims=dims, classes=classes, statistic=statistic,
+            step_lags=self.vertical_lags if self.links_levels else self.time_lags, times=times,
         )  # fmt: skip
-        return run_passes(job, plan, points, is_lazy(*values, *locations.coordinates)), plan.name
+        return run_passes(job, plan, points, lazy), plan.name
+
+
+def with_vertical_lags(layout: Layout, lags: VerticalLags | None) -> Layout:
+    """The levels of a cube are linked as steps are, so that each is a grid; unless time is."""
+    if lags is None:
+        return layout
+    whole = layout.field.locations
+    flat, height = whole.horizontal(), whole.coordinates[2].astype(np.float64)
+    is_cube = height.ndim == 1 and flat.dims and height.dims[0] not in flat.dims
+    if is_cube and layout.time_lags is None and pd.Index(height.values).is_unique:
+        dims = replace(layout.dims, steps=height.dims)
+        return replace(
+            layout,
+            field=replace(layout.field, locations=flat),
+            dims=dims,
+            vertical_lags=lags,
+            steps=height.compute(),
+        )
+    east, north = flat.coordinates
+    flat = replace(flat, coordinates=(east.set_dims(whole.sizes), north), dims=whole.dims)
+    return replace(
+        layout, field=replace(layout.field, locations=flat), vertical_lags=lags, own_height=height
+    )
 
 
 def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
@@ -90,9 +142,7 @@ def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
     if is_own:
         return replace(layout, time_lags=lags, own_time=xr.Variable(time.dims, times))
     check_distinct(str(name), time.values)
-    order = np.argsort(times)[: np.isfinite(times).sum()]
-    in_order = np.array_equal(order, np.arange(len(times)))
-    return replace(layout, time_lags=lags, times=times[order], order=None if in_order else order)
+    return replace(layout, time_lags=lags, steps=xr.Variable(time.dims, times))
 
 
 def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
@@ -144,10 +194,7 @@ def lag_classes(
     space = layout.field.locations.space
     _check_directions(space, directions, distances)
     tolerance = 0.0 if distances.metric else space.tolerance(distances.ranges)
-    margins = tolerance + edges * (layout.slack + ROUNDING)
-    limits = edges + margins if bins.closed == "right" else edges - margins
-    if bins.follows_data:
-        limits[-1] = edges[-1] + margins[-1]
+    limits = bins.limits(edges, tolerance + edges * (layout.slack + ROUNDING))
     if edges[0] == 0:
         limits[0] = tolerance if zero_class else -1.0
     if zero_class:
@@ -157,12 +204,32 @@ def lag_classes(
         durations = lags.limits
         gap = np.diff(lags.clock.read(lags.clock.stamps)).min(initial=np.inf)
         longest = max(lags.upper.max(), gap / 4 if gap < np.inf else 1.0)
-        time_scale = 2.0 ** np.round(np.log2(space.to_chord(edges[-1]) / longest))
+        time_scale = _as_long_as(space.to_chord(edges[-1]), longest)
+    heights, height_scale, linked = None, 1.0, len(lags.lower) if lags else 1
+    if (vertical := layout.vertical_lags) and layout.links_levels:
+        linked = len(vertical.lower)
+    elif vertical:
+        heights = vertical.limits
+        height_scale = _as_long_as(space.to_chord(edges[-1]), vertical.edges[-1])
     return PairClasses(
         space=space, limits=limits, tolerance=tolerance, slack=layout.slack, directions=directions,
-        time_classes=len(lags.lower) if lags else 1, durations=durations, time_scale=time_scale,
-        metric=distances.metric,
+        time_classes=linked, durations=durations, time_scale=time_scale, heights=heights,
+        height_scale=height_scale, links_levels=layout.links_levels, metric=distances.metric,
     )  # fmt: skip
+
+
+def _as_long_as(distance: float, lag: float) -> float:
+    """A power of two, so that scaling by it rounds nothing."""
+    return float(2.0 ** np.round(np.log2(distance / lag)))
+
+
+def latitudes(space: Space, distances: Distances) -> list[float] | None:
+    """The middles of three equal shares of the observations. North turns faster near a pole."""
+    if not space.radius:
+        return None
+    return np.degrees(
+        np.arcsin(np.quantile(distances.points[:, 2] / space.radius, [1 / 6, 1 / 2, 5 / 6]))
+    ).tolist()
 
 
 def _check_directions(space: Space, directions: Sequence[Direction], distances: Distances) -> None:

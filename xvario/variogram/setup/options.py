@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import DriftLike
+from xvario.inputs.drift import DriftLike, OfCoordinates
+from xvario.inputs.field import Companion
+from xvario.inputs.zones import ZonesLike
 from xvario.transforms.apply import TransformLike
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
 from xvario.variogram.lags.time_lags import TimeLagsLike
 from xvario.variogram.setup.layout import Pool
+from xvario.variogram.setup.subsets import WindowLike
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,6 +24,11 @@ class VariogramOptions:
     pool: Pool = None
     direction: DirectionLike = None
     time_lags: TimeLagsLike = None
+    vertical_lags: BinsLike | None = None
+    window: WindowLike = None
+    zones: ZonesLike = None
+    weights: Companion | None = None
+    mean: Companion | OfCoordinates | None = None
     drift: DriftLike = None
     transform: TransformLike = None
     sample: float | None = None

@@ -1,0 +1,44 @@
+"""Classes of the difference in a third coordinate, such as depth or pressure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xvario.inputs.metadata import storable
+from xvario.runtime.types import Array, Attrs
+from xvario.variogram.lags.bins import Bins
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VerticalLags:
+    """They follow the rules of bins, so a first class from 0 holds the pairs on one level."""
+
+    edges: Array
+    bins: Bins
+    tolerance: float
+    units: str | None
+
+    @property
+    def lower(self) -> Array:
+        return self.edges[:-1]
+
+    @property
+    def upper(self) -> Array:
+        return self.edges[1:]
+
+    @property
+    def limits(self) -> Array:
+        shifted = self.bins.limits(self.edges, self.tolerance)
+        shifted[0] = shifted[0] if self.edges[0] else -self.tolerance
+        return np.column_stack([shifted[:-1], shifted[1:]])
+
+    def attrs(self, long_name: str) -> Attrs:
+        return storable({"long_name": long_name, "units": self.units})
+
+    def labels(self) -> dict[str, xr.Variable]:
+        values = {"": (self.lower + self.upper) / 2, "_lower": self.lower, "_upper": self.upper}
+        return {
+            f"vertical_lag{part}": xr.Variable("vertical_lag", lags, self.attrs("vertical lag"))
+            for part, lags in values.items()
+        }
