@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 import xvario as xv
 from benchmarks import peers
@@ -166,6 +167,34 @@ NESTED = (
     + xv.Gaussian(range=200)
 )
 MATERN = xv.Matern(scale=50, smoothness=0.8, nugget=0.1)
+ZONAL = xv.Exponential(scale=100, nugget=0.1, anisotropy=xv.Anisotropy(0.3, 90))
+LAYERED = xv.Exponential(scale=100, nugget=0.1, anisotropy=xv.Anisotropy(vertical_ratio=0.5))
+
+
+def _with_depth():
+    data = on_globe(points(100_000, names="xyz"))
+    data, names = data.assign_coords(z=data.z / 2), ("lon", "lat", "z")
+    target = xv.grid(data, 9 / 157, levels=np.linspace(0, 500, 10), coords=names)
+    return _local(data, target, model=LAYERED, coords=names)
+
+
+def _with_fields():
+    nodes = {"y": np.linspace(0, 1000, 11), "x": np.linspace(0, 1000, 11)}
+    a, b, c, d = (
+        xr.DataArray(each, nodes) for each in np.random.default_rng(0).uniform(1, 3, (4, 11, 11))
+    )
+    return _local(
+        model=xv.Exponential(
+            scale=50 * a, psill=b, nugget=0.1, anisotropy=xv.Anisotropy(1 / c, 60 * d)
+        )
+    )
+
+
+def _weighted(data, **options):
+    sites = {dim: size for dim, size in data.sizes.items() if dim != "time"}
+    weights = xr.DataArray(np.random.default_rng(0).random([*sites.values()]), dims=[*sites])
+    return variogram(data, weights=weights, **options)
+
 
 # Each row's neighbours, as multiples of its own time, to show that there is no cliff.
 ROWS |= {
@@ -179,12 +208,18 @@ ROWS |= {
             on_globe(points(20_000)), direction=[0, 45, 90, 135]
         ),
         drift=lambda: variogram(points(20_000), drift="quadratic"),
+        weights=lambda: _weighted(points(20_000)),
         Dowd=lambda: variogram(points(20_000), estimator="dowd"),
     ),
     "V4-variants": _variants(
         ROWS["V4"]["xvario"].prepare,
+        weights=lambda: _weighted(points(2000, 3650), pool="time"),
         one_for_each_step=lambda: variogram(points(2000, 3650)),
         Cressie=lambda: variogram(points(2000, 3650), pool="time", estimator="cressie"),
+    ),
+    "V6-variants": _variants(
+        ROWS["V6"]["xvario"].prepare,
+        weights=lambda: _weighted(raster(4000, 0.2), bins=WIDE_EDGES),
     ),
     "K1-variants": _variants(
         ROWS["K1"]["xvario"].prepare,
@@ -199,6 +234,11 @@ ROWS |= {
         sphere=lambda: _local(
             on_globe(points(100_000)), xv.grid(on_globe(points(100_000)), shape=500)
         ),
+        depth=_with_depth,
+        anisotropy_on_the_sphere=lambda: _local(
+            on_globe(points(100_000)), xv.grid(on_globe(points(100_000)), shape=500), model=ZONAL
+        ),
+        parameter_fields=_with_fields,
         Matérn=lambda: _local(model=MATERN),
         nested=lambda: _local(model=NESTED),
         drift=lambda: _local(drift="quadratic"),

@@ -183,3 +183,55 @@ def test_chunks_change_no_table(soil, line):
 def test_a_list_may_be_given_by_repeating_its_option(soil):
     run("estimate soil.csv --var zinc --direction 0 --direction 45,90 -o v.nc")
     assert list(load("v.nc").azimuth) == [0, 45, 90]
+
+
+def test_windows_zones_weights_and_backgrounds_from_files(soil):
+    shapely, geopandas = map(pytest.importorskip, ("shapely", "geopandas"))
+    banks = geopandas.GeoDataFrame(
+        {"name": ["a", "b"]}, geometry=[shapely.box(x, -1, x + 1500, 5000) for x in (0, 1500)]
+    )
+    with pytest.warns(UserWarning, match="crs"):
+        banks.to_file("banks.gpkg")
+    forecast = xr.DataArray([[600.0, 400], [450, 300]], {"y": [0, 4000], "x": [0, 3000]}, name="f")
+    forecast.to_netcdf("forecast.nc")
+    expected = soil.vario.estimate(
+        "zinc", zones=banks, mean=forecast, weights="decluster", window=1600
+    )
+    run(
+        "estimate soil.csv --var zinc --zones banks.gpkg --mean forecast.nc "
+        "--pair-weights decluster --window 1600 -o v.nc --plot v.png"
+    )
+    xr.testing.assert_allclose(load("v.nc"), expected)
+    run("fit v.nc --model exponential -o m.json --plot m.png")
+    assert xv.model_from_json(Path("m.json").read_text()) == expected.vario.fit("exponential")
+    Path("zones.toml").write_text(
+        'format = 1\n[data]\npath = "soil.csv"\nvar = "zinc"\n'
+        'zones = { path = "banks.gpkg", var = "name", separate = true }\n'
+        "[likelihood]\n[target]\nresolution = 500\n[krige]\n[weights]\nneighbors = 4\n"
+    )
+    run("run zones.toml")
+    zones = xv.Zones(banks.set_index("name"), separate=True)
+    model = soil.vario.fit_likelihood("zinc", zones=zones)
+    assert model.sizes == {"name": 2} and load("zones-results/weights.zarr").sizes["neighbor"] == 4
+    kriged = soil.vario.krige("zinc", model=model, target=xv.grid(soil, 500), zones=zones)
+    np.testing.assert_allclose(load("zones-results/kriged.zarr").zinc, kriged.zinc)
+
+
+def test_depth(soil, rng):
+    names = ("lon", "lat", "depth")
+    cube = xv.random_field(
+        xv.Exponential(scale=60, anisotropy=xv.Anisotropy(vertical_ratio=0.3)),
+        {name: np.arange(8.0) * step for name, step in zip(names, (0.5, 0.5, 10), strict=True)},
+        coords=names,
+        seed=0,
+    ).rename("t")
+    cube.to_netcdf("cube.nc")
+    run("fit cube.nc --coords lon,lat,depth --vertical-lags 0,5,15,25 -o m.json --plot m.png")
+    run(
+        "krige cube.nc --coords lon,lat,depth --model m.json --resolution 0.5 "
+        "--levels 10,15 -o k.nc --plot k.png"
+    )
+    assert load("k.nc").depth.values.tolist() == [10, 15]
+    np.testing.assert_allclose(
+        load("k.nc").t.sel(depth=10), cube.sel(depth=10).transpose("lat", "lon"), atol=1e-9
+    )

@@ -24,7 +24,7 @@ def test_ratio_and_azimuth_on_the_sphere(rng, south):
         places,
         ("lon", "lat"),
         oracles.paciorek(*oracles.ellipsoids(places, True, 700, 0.35, 60)),
-        60,
+        300,
     )
     models = [
         data.vario.estimate(pool="time", direction=DIRECTIONS).vario.fit(
@@ -53,13 +53,13 @@ def test_the_vertical_ratio(rng, own_levels):
         places,
         names,
         oracles.paciorek(*oracles.ellipsoids(places, True, 250, vertical_ratio=0.2)),
-        40,
+        300,
     )
     data.pressure.attrs["units"] = "dbar"
     empirical = data.vario.estimate(pool="time", coords=names)
     for model in (
         empirical.vario.fit(),
-        data.isel(time=slice(5)).vario.fit_likelihood(pool="time", coords=names),
+        data.isel(time=slice(30)).vario.fit_likelihood(pool="time", coords=names),
     ):
         np.testing.assert_allclose(
             [model.scale, model.anisotropy.vertical_ratio], [250, 0.2], rtol=0.15
@@ -89,14 +89,14 @@ def test_each_nested_structure_gets_its_own_vertical_ratio():
     )
 
 
-@pytest.mark.parametrize("steps", [1, 30])
+@pytest.mark.parametrize("steps", [5, 30])
 def test_a_range_that_triples_and_intervals_that_cover_in_both_thirds(rng, steps):
     places = rng.random((2600, 2)) * (300, 100)
     matrix = oracles.paciorek(*oracles.ellipsoids(places, False, 4 * 3 ** (places[:, 0] / 300)))
     data, fresh = (drawn(rng, places, "xy", matrix, count) for count in (steps, 10))
     model = data.vario.estimate(pool="time", window=45).vario.fit("exponential")
     assert model.scale.dims == ("y", "x")
-    if steps > 1:
+    if steps > 5:
         np.testing.assert_allclose(model.scale.mean("y"), 4 * 3 ** (model.scale.x / 300), rtol=0.2)
 
     def coverage(model):
@@ -136,14 +136,14 @@ def test_a_zonal_stretch_fills_gaps_in_sea_surface_temperature_better(rng):
     known = sea.where(~hidden)
 
     def rmse(**options):
-        empirical = known.vario.estimate(pool="time", max_lag=800, **options)
+        empirical = known.vario.estimate(pool="time", **options)
         model = empirical.vario.fit("exponential", anisotropy=bool(options))
         filled = known.vario.krige(
             model=model, target=hidden.rename("mask").to_dataset(), neighbors=32
         )
         return float(np.sqrt(((filled.surface_temperature - sea) ** 2).mean()))
 
-    with pytest.warns(xv.XvarioWarning):
+    with pytest.warns(xv.XvarioWarning, match="does not level off"):
         assert rmse(direction=DIRECTIONS) < 0.8 * rmse()
 
 
@@ -175,7 +175,7 @@ def test_coefficients_are_those_of_generalised_least_squares_in_the_users_units(
     inverse = scipy.linalg.inv(drift.T @ np.linalg.solve(matrix, drift))
     table = xv.model_from_json(found.to_json()).diagnostics.coefficients.sel(term=[*terms])
     np.testing.assert_allclose(
-        table.estimate, inverse @ drift.T @ np.linalg.solve(matrix, data.v), rtol=1e-8
+        table.estimate, inverse @ drift.T @ np.linalg.solve(matrix, data.v.values), rtol=1e-8
     )
     np.testing.assert_allclose(table.standard_error, np.sqrt(inverse.diagonal()), rtol=1e-8)
 

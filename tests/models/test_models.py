@@ -241,6 +241,18 @@ def test_round_trips(name):
     assert type(model).__name__ in model._repr_html_() or name == "nested"
 
 
+def test_models_of_format_2_open_whole():
+    stored = json.loads((Path(__file__).parents[1] / "fixtures" / "models-2.json").read_text())
+    models = {name: xv.model_from_json(json.dumps(each)) for name, each in stored.items()}
+    assert models["field"] == xv.Exponential(scale=xr.DataArray([1.0, 3.0], {"lat": [0, 60]}))
+    assert models["depth"].provenance.vertical_units == "dbar"
+    assert models["depth"].provenance.value_units == "K"
+    assert models["depth"].diagnostics.coefficients.term.values.tolist() == ["intercept", "depth"]
+    for name, model in models.items():
+        assert stored[name]["format"] == 2
+        assert xv.model_from_json(model.to_json()) == model
+
+
 def test_names_stay_text_in_html():
     assert "<script>" not in xv.Coregionalization(["<script>"], {xv.Nugget(): [[1]]})._repr_html_()
 

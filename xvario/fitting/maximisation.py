@@ -119,18 +119,17 @@ def maximise(
         return found[0], (found[1:] - found[0]) / steps
 
     options = {"ftol": 1e-9, "gtol": 1e-4, "maxiter": 200}
-    runs = [
-        scipy.optimize.minimize(
-            with_gradient,
-            x,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[*zip(low, high, strict=True)],
-            options=options,
+
+    def descend(x: Array) -> scipy.optimize.OptimizeResult:
+        limits = [*zip(low, high, strict=True)]
+        return scipy.optimize.minimize(
+            with_gradient, x, jac=True, method="L-BFGS-B", bounds=limits, options=options
         )
-        for x in starts[heights.argsort()[: 3 if surface.size <= 600 else 1]]
-    ]
-    best = min(runs, key=lambda run: run.fun)
+
+    tried = starts[heights.argsort()[: 3 if surface.size <= 600 else 1]]
+    best = min(map(descend, tried), key=lambda run: run.fun)
+    if (turned := _turned_circles(free, best.x)) is not None:
+        best = min(best, descend(turned), key=lambda run: run.fun)
     inside = (best.x - low > _CURVATURE_STEP) & (high - best.x > _CURVATURE_STEP)
     converged = best.success or np.abs(best.jac[inside]).max(initial=0) < 1e-2
     return Maximum(
@@ -139,6 +138,20 @@ def maximise(
         -surface(best.x[None]).item(),
         bool(converged),
     )
+
+
+def _turned_circles(free: list[Free], x: Array) -> Array | None:
+    """A search stalls at a ratio of 1 if its azimuth is across the true one, so turn it."""
+    circles = {
+        each.parameter.path
+        for each, at in zip(free, x, strict=True)
+        if each.role is Role.RATIO and at > -1e-3
+    }
+    turns = [
+        each.encode(90.0) if each.role is Role.AZIMUTH and each.parameter.path in circles else 0.0
+        for each in free
+    ]
+    return x + turns if any(turns) else None
 
 
 def _standard_errors(surface: _Surface, x: Array, inside: Array) -> dict[str, float]:

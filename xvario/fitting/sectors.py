@@ -29,7 +29,11 @@ def sectors(table: FlatVariogram) -> list[Array]:
         return table.flat(data[name] if name in data.coords else xr.DataArray(default))[0][:, None]
 
     if "lag_x" in data.dims:
-        return unit_vector(np.degrees(np.arctan2(column("lag_x", 0), column("lag_y", 0))))[:2]
+        east, north = column("lag_x", 0), column("lag_y", 0)
+        if table.space.radius:  # nodes within each cell also give each latitude its share
+            within = np.linspace(-0.375, 0.375, 4) * np.diff(data["lag_x"].values).min()
+            east, north = east + np.tile(within, 4), north + within.repeat(4)
+        return unit_vector(np.degrees(np.arctan2(east, north)))[:2]
     azimuth, dip, tolerance = column("azimuth", 0), column("dip", 0), column("tolerance", 90)
     bandwidth = column("bandwidth", np.nan)
     with np.errstate(divide="ignore"):

@@ -2,11 +2,15 @@
 
 One window says little about a range, so each is drawn towards the fit θ₀ of all windows together:
 
-    minimise  n/2 Σₖ wₖ log²(γ̂ₖ / γ(hₖ; θ))  +  Σₚ ((θₚ - θ₀ₚ) / τₚ)²
+    minimise  n/2 Σₖ wₖ log²(γ̂ₖ / γ(hₖ; θ))  +  Σₚ (θₚ - θ₀ₚ)² / τₚ²
 
 The weights w sum to one, and n is roughly the number of independent increments in the window. θ
 holds the logarithms of lengths and sills, and each anisotropy as a vector at twice its azimuth, so
 that an empty window gets θ₀. Shapes and vertical ratios are the same everywhere.
+
+A sill and a range that rise together barely change the short lags, so one window cannot tell
+which of them differs. All windows together can: the spreads τ are those of a few choices that
+make the variograms most likely, by Laplace's approximation.
 """
 
 import math
@@ -26,18 +30,10 @@ from xvario.models.base import Model
 from xvario.models.parameter import Quantity, Role
 from xvario.runtime.types import Array
 
-# τ for each role that becomes a field. A sill and a range that rise together barely change the
-# short lags, so one of them must be held more firmly.
-_SPREADS = {
-    Role.SCALE: 1.0,
-    Role.RANGE: 1.0,
-    Role.PARTIAL_SILL: 0.7,
-    Role.NUGGET: 1.0,
-    Role.RATIO: 0.7,
-    Role.AZIMUTH: 0.7,
-}
+_ROLES = (Role.SCALE, Role.RANGE, Role.PARTIAL_SILL, Role.NUGGET, Role.RATIO, Role.AZIMUTH)
+_NARROW, _WIDE = 0.08, 0.7  # τ
 _FURTHEST = 7.0  # from θ₀
-_MOST_INDEPENDENT = 200  # in one step: more observations of it repeat what it has shown
+_MOST_INDEPENDENT = 100  # in one step: more observations of it repeat what it has shown
 _ROWS_AT_ONCE = 2000
 
 
@@ -71,7 +67,7 @@ class _Departures:
 
     @cached_property
     def free(self) -> list[Free]:
-        return [each for each in self.search.free if each.role in _SPREADS]
+        return [each for each in self.search.free if each.role in _ROLES]
 
     def values(self, x: Array, rows: Array) -> dict[str, Array]:
         found = {name: value[rows] for name, value in self.whole.items()}
@@ -138,30 +134,45 @@ def fit_windows(
 def _solve(departures: _Departures, table: FlatVariogram, weights: Array) -> Array:
     search, steps = departures.search, table.empirical.attrs.get("pooled_steps", 1)
     vectors = sectors(table) if search.model._anisotropies() else None
-    lags, spreads = (
-        table.separation(vectors),
-        np.array([_SPREADS[each.role] for each in departures.free]),
-    )
+    lags = table.separation(vectors)
     # Of m observations in a disc, 0.29 m² pairs lie within its radius.
     observations = np.sqrt(table.pairs.sum(axis=1) / steps / 0.29)
     independent = steps * np.minimum(observations / 2, _MOST_INDEPENDENT)
     shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     roots = np.sqrt(shares * independent[:, None] / 2)
 
-    def residuals(x: Array, rows: Array) -> Array:
+    def misfit(x: Array, rows: Array) -> Array:
         if len(x) > _ROWS_AT_ONCE:
-            return np.concatenate([*map(residuals, np.array_split(x, 2), np.array_split(rows, 2))])
+            return np.concatenate([*map(misfit, np.array_split(x, 2), np.array_split(rows, 2))])
         trial = {
             name: value[:, None, None, None] for name, value in departures.values(x, rows).items()
         }
         small = departures.floor[rows, None] / 10
         with np.errstate(all="ignore"):
             curve = search.build(trial)._semivariance(lags.take(rows)).mean(axis=-1)[:, 0]
-            misfit = np.nan_to_num(np.log((curve + small) / (table.values[rows] + small)))
-        return np.hstack([misfit * roots[rows], x / spreads])
+            return (
+                np.nan_to_num(np.log((curve + small) / (table.values[rows] + small))) * roots[rows]
+            )
 
-    start, limit = np.zeros((len(table.values), len(spreads))), np.full(len(spreads), _FURTHEST)
-    return solver.minimise(residuals, start, np.arange(len(start)), -limit, limit)[0]
+    found = []
+    for of_range, of_sill in (_WIDE, _NARROW), (_NARROW, _WIDE), (_WIDE, _WIDE):
+        chosen = {Role.SCALE: of_range, Role.RANGE: of_range, Role.PARTIAL_SILL: of_sill}
+        spreads = np.array([chosen.get(each.role, _WIDE) for each in departures.free])
+        found.append(_shrunk(misfit, len(table.values), spreads))
+    return min(found, key=lambda each: each[0])[1]
+
+
+def _shrunk(misfit: solver.Residuals, count: int, spreads: Array) -> tuple[float, Array]:
+    """Twice the negative log evidence for these spreads, and the departures (window, parameter)."""
+
+    def residuals(x: Array, rows: Array) -> Array:
+        return np.hstack([misfit(x, rows), x / spreads])
+
+    rows, limit = np.arange(count), np.full(len(spreads), _FURTHEST)
+    x, costs, _ = solver.minimise(residuals, np.zeros((count, len(spreads))), rows, -limit, limit)
+    moved = np.array([residuals(x + 1e-5 * step, rows) for step in np.diag(spreads)])
+    slopes = (moved.reshape(-1, *residuals(x, rows).shape) - residuals(x, rows)) / 1e-5
+    return costs.sum() + np.linalg.slogdet(np.einsum("pwk,qwk->wpq", slopes, slopes))[1].sum(), x
 
 
 def _coordinate_names(empirical: xr.Dataset) -> list[str]:

@@ -217,7 +217,7 @@ def pair_up(data: Data, var: str | Sequence[str] | None, options: VariogramOptio
         "value_units": value_units(fields),
         "max_lag": edges[-1],
         "binning": rule.name,
-        "grid_spacing": layout.grid_spacing(locations) if directions else None,
+        "grid_spacing": layout.grid_spacing(locations, distances) if directions else None,
         "latitudes": layout.latitudes(locations.space, distances),
         "closed": rule.closed,
         "binning_sample": distances.sampled,

@@ -157,10 +157,12 @@ def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
     return replace(field, locations=replace(locations, coordinates=tuple(axes))), slack
 
 
-def grid_spacing(locations: Locations) -> list[float] | None:
-    """Of a regular planar grid, whose short lags point in only a few directions."""
-    lattices = None if locations.space.radius else locations.lattices()
-    return [abs(each.step) for each in lattices] if lattices else None
+def grid_spacing(locations: Locations, distances: Distances) -> list[float] | None:
+    """Of a regular grid, at its middle: its short lags point in only a few directions."""
+    lattices, per_length = locations.lattices(), locations.space.spacings(distances.ranges, 1.0)
+    if not lattices:
+        return None
+    return [abs(each.step) / unit for each, unit in zip(lattices, per_length, strict=True)]
 
 
 def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subsample | None:
