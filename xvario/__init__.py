@@ -5,6 +5,7 @@ from typing import Any
 from xvario import accessor as _accessor  # noqa: F401
 from xvario import datasets
 from xvario.explorer.launch import explore
+from xvario.files.frames import to_geodataframe
 from xvario.files.tables import open_table
 from xvario.files.writing import write
 from xvario.fitting.fit import fit
@@ -17,6 +18,7 @@ from xvario.interop.gstools import from_gstools, to_gstools
 from xvario.interop.pykrige import to_pykrige
 from xvario.interop.skgstat import from_skgstat, to_skgstat
 from xvario.kriging.krige import krige
+from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.options import Block, Neighborhood
 from xvario.kriging.validation import cross_validate, summary
 from xvario.kriging.weights import kriging_weights
@@ -51,6 +53,7 @@ from xvario.runtime.signatures import hide_annotations as _hide_annotations
 from xvario.simulation.conditional import simulate
 from xvario.simulation.unconditional import incompressible_field, random_field
 from xvario.transforms import fields as field_transforms
+from xvario.transforms.censored import Censored
 from xvario.transforms.normalizers import (
     BoxCox,
     Indicator,
@@ -78,7 +81,9 @@ __all__ = [
     "Bins",
     "Block",
     "BoxCox",
+    "Censored",
     "Circular",
+    "Collocated",
     "Coregionalization",
     "CovarianceModel",
     "Cubic",
@@ -149,6 +154,7 @@ __all__ = [
     "select_models",
     "simulate",
     "summary",
+    "to_geodataframe",
     "to_gstat",
     "to_gstools",
     "to_mesh",

@@ -9,6 +9,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xvario.explorer.launch import explore
+from xvario.files.frames import to_geodataframe
 from xvario.fitting.fit import fit
 from xvario.fitting.likelihood import fit_likelihood
 from xvario.kriging.krige import krige
@@ -74,6 +75,7 @@ class VarioAccessor:
     ensemble_summary = _forward(ensemble_summary)
     dispersion = _forward(dispersion)
     cluster_variograms = _forward(cluster_variograms)
+    to_geodataframe = _forward(to_geodataframe)
     plot = _forward(plot)
     plot_data = _forward(plot_data)
     explore = _forward(explore)

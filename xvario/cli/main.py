@@ -13,6 +13,7 @@ import xvario as xv
 from xvario.cli import jobs, options, report, steps
 from xvario.cli.session import running
 from xvario.files.writing import SUFFIXES, check_destination
+from xvario.inputs.geometries import anchored_name
 from xvario.inputs.zones import as_zones
 from xvario.models.base import Model
 from xvario.runtime.execution import compute
@@ -93,8 +94,8 @@ def _model(
         "fixed": {name: float(value) for name, value in fixed.items()},
         **_pick(given, "anisotropy"),
     }
-    if given["likelihood"]:
-        names = ("drift", "transform", "zones", "pool", "error_variance")
+    if given["likelihood"] or given.get("support") or anchored_name(data):
+        names = ("drift", "transform", "zones", "pool", "error_variance", "support")
         settings |= _settings(data, given, *names, separate=True) | (
             {"model": choice} if choice else {}
         )
@@ -109,7 +110,18 @@ def _model(
 
 def _kriging_settings(data: xr.Dataset, given: Options) -> Options:
     near = {"count": given["neighbors"], **_pick(given, "radius", "min_count", "sectors")}
-    names = ("mean", "trend", "error_variance", "block", *options.SHARED)
+    names = (
+        "mean",
+        "trend",
+        "error_variance",
+        "block",
+        "limits",
+        "moments",
+        "exceedance",
+        "collocated",
+        "support",
+        *options.SHARED,
+    )
     return {"neighbors": xv.Neighborhood(**near), **_settings(data, given, *names)}
 
 

@@ -97,7 +97,10 @@ mean = option(
 shared = together(
     option("--zones", help="A variable, or a file of polygons, whose borders nothing crosses."),
     option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
-    option("--transform", help="log, box-cox, yeo-johnson, modulus, manly or normal-score."),
+    option(
+        "--transform",
+        help="log, box-cox, yeo-johnson, modulus, manly, normal-score, censored or classes.",
+    ),
     option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
     option(
         "--seed", type=int, default=0, show_default=True, help="Fixes everything that is random."
@@ -155,12 +158,17 @@ kriging = together(
     option("--min-count", type=int, help="Flag targets that have fewer observations."),
     option("--sectors", type=int, help="Take the neighbours evenly from this many sectors."),
     mean,
+    option("--limits", type=VALUES, help="The least and greatest possible value, such as 0,none."),
+    option("--moments", is_flag=True, default=None, help="Add the mean and standard deviation."),
+    option("--exceedance", type=VALUES, help="Add the probability of exceeding these values."),
+    option("--collocated", help="A variable of the target, for collocated cokriging."),
+    option("--support", help="'cell' if the observations are the means of grid cells."),
     option("--trend", type=NAMES, help="Terms for regression kriging."),
     option("--error-variance", type=VALUES, help="Measurement error: a number or a variable."),
 )
 
 target = together(
-    option("--target", type=PATH, help="A file with the locations to predict at."),
+    option("--target", type=PATH, help="A file of locations or polygons to predict at."),
     option("--resolution", type=VALUES, help="Or the spacing of a grid over the data."),
     option("--shape", type=VALUES, help="Or that grid's size, as ny,nx."),
     option("--levels", type=VALUES, help="That grid's values of the third coordinate."),

@@ -66,7 +66,9 @@ def field_text(result: xr.Dataset) -> str:
     """The range of each variable, and how many targets have each status."""
     lines = [", ".join(f"{dim}: {size}" for dim, size in result.sizes.items())]
     for name, values in sorted(result.data_vars.items()):  # a Zarr store keeps no order
-        if "flag_meanings" in values.attrs:
+        if values.dtype.kind not in "biuf":
+            lines.append(f"{name}: {', '.join(map(str, np.unique(values.values.astype(str))))}")
+        elif str(name).endswith("status"):
             counts = {
                 meaning: int((values == flag).sum())
                 for flag, meaning in enumerate(values.attrs["flag_meanings"].split())

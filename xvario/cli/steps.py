@@ -14,22 +14,25 @@ import xvario as xv
 from xvario.files.writing import replacing
 from xvario.inputs.coordinates import Names, find_locations
 from xvario.inputs.field import choose_variable
+from xvario.inputs.geometries import anchored_name
+from xvario.inputs.layouts import as_dataset
 from xvario.inputs.times import find_time
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.errors import require
+from xvario.runtime.errors import as_list, require
 from xvario.runtime.types import Attrs
 
 Settings = Attrs
 
 _LOADED_BYTES = 200e6
+_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson")
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 
 # In plain data, a table of arguments stands for the option object of its key.
 _OPTION_OBJECTS: dict[str, type] = {
     "bins": xv.Bins, "time_lags": xv.Bins, "direction": xv.Direction, "estimator": xv.Estimator,
     "neighbors": xv.Neighborhood, "block": xv.Block, "vertical_lags": xv.Bins, "window": xv.Window,
-    "zones": xv.Zones,
+    "zones": xv.Zones, "collocated": xv.Collocated,
 }  # fmt: skip
 
 
@@ -66,6 +69,10 @@ def arguments(settings: Settings, var: str | None = None) -> Attrs:
             value = _read_argument(name, dict(value), var if isinstance(var, str) else None)
         elif name == "transform" and isinstance(value, Mapping) and "threshold" in value:
             value = xv.Indicator(**value)
+        elif name == "transform" and isinstance(value, Mapping) and "limit" in value:
+            value = xv.Censored(**value)
+        elif name == "limits" and value is not None:
+            value = [None if each in ("", "none", "None") else each for each in as_list(value)]
         elif name in _OPTION_OBJECTS and isinstance(value, Mapping):
             value = _OPTION_OBJECTS[name](**arguments(dict(value)))
         built[name] = value
@@ -80,6 +87,8 @@ def open_data(path: Path, chunks: int | None = None, **table: Any) -> xr.Dataset
                 matches, data_vars="minimal", coords="minimal", compat="override"
             )
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    if path.suffix.lower() in _VECTOR_SUFFIXES:
+        return as_dataset(require("geopandas", "shapes").read_file(path))
     if path.is_dir() and path.suffix != ".parquet":
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a folder, but not a finished Zarr store.")
@@ -123,9 +132,10 @@ def build_target(
     """A file's locations, or a grid over the data. A space-time model gets the data's times."""
     options = {name: value for name, value in settings.items() if value is not None}
     if "path" in options:
-        if extra := set(options) - {"path", "chunks"}:
-            raise ValueError(f"Give a target file or {' and '.join(sorted(extra))}, not both.")
-        target = open_data(Path(options["path"]), options.get("chunks"), station=False)
+        target = open_data(Path(options.pop("path")), options.pop("chunks", None), station=False)
+        if options and anchored_name(target) is None:
+            raise ValueError(f"Give a target file or {' and '.join(sorted(options))}, not both.")
+        target = xv.grid(target, **options) if options else target  # polygons are then a mask
     else:
         target = xv.grid(options.pop("bounds", data), coords=coords, **options)
     if (

@@ -15,6 +15,8 @@ from typing import Self
 import numpy as np
 import scipy
 
+from xvario.fitting.areal import DistanceTable
+from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Ruler
 from xvario.geometry.support import Support
 from xvario.kriging.neighbors.search import SearchRule
@@ -39,9 +41,17 @@ class Replicates:
     data: Observations
     replicates: int
     solver: LocalSolver | None
+    footprints: Footprints | None
+    distances: DistanceTable | None
 
     @classmethod
-    def of(cls, ruler: Ruler, observed: Observations, neighbors: int | None) -> Self:
+    def of(
+        cls,
+        ruler: Ruler,
+        observed: Observations,
+        neighbors: int | None,
+        footprints: Footprints | None = None,
+    ) -> Self:
         """With `neighbors`, each site is conditioned on that many of those before it."""
         drift = conditioned_drift(observed.drift, observed.drift)[0][0]
         drift = drift[drift.any(axis=1)]
@@ -54,14 +64,32 @@ class Replicates:
         )  # fmt: skip
         rule = SearchRule(ruler=ruler, count=neighbors, min_count=0, velocity=_NEGLIGIBLE_VELOCITY)
         solver = None if neighbors is None else LocalSolver(rule=rule).indexed(data)
-        return cls(ruler=ruler, data=data, replicates=len(values), solver=solver)
+        distances = (
+            DistanceTable.of(ruler, observed.points, footprints)
+            if footprints and not solver
+            else None
+        )
+        return cls(
+            ruler=ruler,
+            data=data,
+            replicates=len(values),
+            solver=solver,
+            footprints=footprints,
+            distances=distances,
+        )
 
     def whitened(self, model: Model) -> tuple[Array, float]:
         """The rows, decorrelated and standardised, and the covariance's log determinant."""
-        covariance, data = Covariance.of(model, self.ruler), self.data
+        covariance, data = (
+            Covariance.of(model, self.ruler, observed=self.footprints, wanted=self.footprints),
+            self.data,
+        )
         count = len(data.points)
         if self.solver is None:
-            matrix = covariance.lower_triangle(data.points)
+            if self.distances and not model._anisotropies():
+                matrix = self.distances.lower_triangle(model)
+            else:
+                matrix = covariance.lower_triangle(data.points)
             matrix[np.diag_indices(count)] += data.errors[0]
             lower = np.linalg.cholesky(matrix)
             whitened = scipy.linalg.solve_triangular(
@@ -69,9 +97,10 @@ class Replicates:
             )
             return whitened.T, 2 * float(np.log(lower.diagonal()).sum())
         earlier = np.column_stack([np.full(count, -1.0), data.points[:, -1] - 0.5])
+        support = Support.of_points(data.points)
         targets = TargetPlaces(
-            points=data.points, support=Support.of_points(data.points),
-            prior=np.full(count, model.sill), drift=data.drift, windows=earlier,
+            points=data.points, support=support,
+            prior=covariance.variances(support), drift=data.drift, windows=earlier,
         )  # fmt: skip
         out = Estimates.empty(len(data.values), count, ("prediction", "variance", "status"))
         self.solver.solve(covariance, data, targets, out)

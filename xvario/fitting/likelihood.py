@@ -17,6 +17,7 @@ from xvario.fitting.orientation import turned
 from xvario.fitting.search import Bounds, Fixed, Scales, Search, plan_search
 from xvario.fitting.table import over_steps
 from xvario.fitting.templates import ModelLike, Template, check_local, templates
+from xvario.geometry.footprints import Footprints, GridCells, Outlines
 from xvario.geometry.separation import Ruler
 from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
@@ -27,6 +28,7 @@ from xvario.inputs.zones import ZonesLike, Zoning
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.setup import planning
+from xvario.kriging.setup.supports import at_footprints, observed_footprints
 from xvario.kriging.solvers.system import Observations, group_rows
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import FittedModel, Model
@@ -36,7 +38,8 @@ from xvario.models.spatial import Nugget
 from xvario.runtime.errors import as_list, choose, listing, whole_number
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
-from xvario.transforms.apply import TransformLike, transformed
+from xvario.transforms.apply import TransformLike, as_transform, readable, transformed
+from xvario.transforms.censored import Censored
 from xvario.variogram.setup.layout import Pool
 
 EXACT_UP_TO = 1500
@@ -57,6 +60,7 @@ def fit_likelihood(
     transform: TransformLike = None,
     pool: Pool = None,
     zones: ZonesLike = None,
+    support: str | None = None,
     anisotropy: bool = False,
     fixed: Fixed = None,
     bounds: Bounds = None,
@@ -85,8 +89,9 @@ def fit_likelihood(
     anisotropy
         Whether to fit a ratio and an azimuth; in three dimensions, a vertical ratio too. With
         longitude, latitude and a third coordinate, the vertical ratio is always fitted.
-    data, var, drift, error_variance, transform, coords
-        As for `krige`.
+    data, var, drift, error_variance, transform, support, coords
+        As for `krige`. From means over polygons, lines or cells, the model is that of point values.
+        A nugget averages out of those, so it is 0 unless some observations are points.
 
     Returns
     -------
@@ -105,10 +110,14 @@ def fit_likelihood(
     ['nugget', 'psill', 'range', 'scale']
     """
     restricted = choose("method", method, ("reml", "ml")) == "reml"
+    if isinstance(as_transform(transform), Censored):
+        raise ValueError("There is no likelihood for censored values. Use estimate and fit.")
+    data, (var,) = readable(data, [var], transform)
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
+    footprints = observed_footprints(field, support, None)
     zoning, terms = Zoning.of(zones, field), Drift.parse(drift, field.locations, field.dataset)
     warn_of_merging(field, [zoning.dim] if zoning else [])
-    columns = _columns(field, terms, error_variance)
+    columns = _columns(field, terms, error_variance, footprints)
     field = zoning.split(field) if zoning else field
     pooled = as_list(pool) + ([zoning.dim] if zoning and not zoning.separate else [])
     if not set(pooled) <= set(field.kept):
@@ -129,12 +138,23 @@ def fit_likelihood(
     steps = np.arange(len(observed.values)).reshape(
         math.prod(field.values.sizes[dim] for dim in kept), -1
     )
-    groups = [_samples(ruler, observed.at_steps(rows), near) for rows in steps]
+    groups = [_samples(ruler, observed.at_steps(rows), near, footprints) for rows in steps]
     if not any(groups):
         raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
     scales = _scales(observed, space)
+    has_points = (
+        not footprints
+        or not footprints.is_extended(np.column_stack(ruler.coordinates(observed.points))).all()
+    )
     searches = [
-        _plan(each, field, scales, anisotropy, fixed, bounds)
+        _plan(
+            each if has_points else replace(each, held=(*each.held, Role.NUGGET)),
+            field,
+            scales,
+            anisotropy,
+            fixed,
+            bounds,
+        )
         for each in templates(model, space, None, False, is_local=anisotropy and space.radius > 0)
     ]
     maxima = [
@@ -146,7 +166,7 @@ def fit_likelihood(
         for s, found in zip(searches, maxima, strict=True)
     ]
     best = int(np.argmin(criteria))
-    noise = [_as_noise(group, restricted) for group in groups]
+    noise = [-np.inf if footprints else _as_noise(group, restricted) for group in groups]
     name = ("REML" if restricted else "maximum likelihood") + (
         f", Vecchia with {near} neighbours" if near else ""
     )
@@ -154,7 +174,15 @@ def fit_likelihood(
     result = _conclude(searches[best], maxima[best], noise, has_values, scales, field, kept, name)
     if terms or not pooled:
         models = [found and searches[best].build(found.values) for found in maxima[best]]
-        table = _coefficients(ruler, observed, steps, models, near, terms, field, [*kept, *pooled])
+        table = _coefficients(
+            functools.partial(Replicates.of, ruler, neighbors=near, footprints=footprints),
+            observed,
+            steps,
+            models,
+            terms,
+            field,
+            [*kept, *pooled],
+        )
         assert result.diagnostics is not None
         result = result._copy(diagnostics=replace(result.diagnostics, coefficients=table))
     provenance = Provenance(
@@ -165,11 +193,10 @@ def fit_likelihood(
 
 
 def _coefficients(
-    ruler: Ruler,
+    sample: Callable[[Observations], Replicates],
     observed: Observations,
     steps: Array,
     models: Sequence[Model | None],
-    neighbors: int | None,
     drift: Drift,
     field: Field,
     dims: Sequence[Hashable],
@@ -180,9 +207,7 @@ def _coefficients(
         if model is None:
             continue
         for own, present in _alike(observed.at_steps(rows)):
-            found[:, rows[own]] = coefficients(
-                Replicates.of(ruler, present, neighbors), present, model, naming
-            )
+            found[:, rows[own]] = coefficients(sample(present), present, model, naming)
     found = found.reshape(2, *(field.values.sizes[dim] for dim in dims), len(names))
     labels = {dim: field.dataset[dim].values for dim in dims if dim in field.dataset.indexes}
     variables = {
@@ -203,9 +228,18 @@ def replicate_samples(field: Field, drift: DriftLike) -> list[Replicates]:
     return _samples(ruler, observed, _automatic(len(observed.points)))
 
 
-def _columns(field: Field, drift: Drift, error_variance: Companion | None) -> ObservedColumns:
+def _columns(
+    field: Field,
+    drift: Drift,
+    error_variance: Companion | None,
+    footprints: GridCells | Outlines | None = None,
+) -> ObservedColumns:
     errors = field.companion("error_variance", 0.0 if error_variance is None else error_variance)
-    return ObservedColumns(values=field.values, errors=errors, drift=drift.columns(field))
+    return ObservedColumns(
+        values=field.values,
+        errors=errors,
+        drift=[at_footprints(field, footprints, "drift", term) for term in drift.terms],
+    )
 
 
 def _observations(
@@ -228,8 +262,13 @@ def _observations(
     )
 
 
-def _samples(ruler: Ruler, observed: Observations, neighbors: int | None) -> list[Replicates]:
-    return [Replicates.of(ruler, present, neighbors) for _, present in _alike(observed)]
+def _samples(
+    ruler: Ruler,
+    observed: Observations,
+    neighbors: int | None,
+    footprints: Footprints | None = None,
+) -> list[Replicates]:
+    return [Replicates.of(ruler, present, neighbors, footprints) for _, present in _alike(observed)]
 
 
 def _alike(observed: Observations) -> Iterator[tuple[Array, Observations]]:

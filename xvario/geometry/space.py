@@ -158,6 +158,16 @@ class Space(ABC):
         """The step of each coordinate that is this long in the middle of a region."""
         return [lag] * len(ranges)
 
+    def breadth(self, north: Numeric) -> Numeric:
+        """The relative length of a unit of the first coordinate, at values of the second."""
+        return 1.0
+
+    def congruence(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        """Numbers that two pairs of places share only if a motion that keeps north maps one on the
+        other.
+        """
+        return [*map(np.subtract, first, second)]
+
     def even_in_area(self, axis: int, values: Array) -> Array:
         """A rising function of a coordinate, whose differences multiply to areas."""
         return values
@@ -328,6 +338,12 @@ class Sphere(Space):
     def spacings(self, ranges: Ranges, lag: float) -> list[float]:
         angle = float(np.degrees(lag / self.radius))
         return [angle * self.aspect(ranges), angle]
+
+    def breadth(self, north: Numeric) -> Numeric:
+        return np.cos(np.radians(north.clip(-90, 90)))
+
+    def congruence(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        return [*super().congruence(first, second), first[1]]
 
     def even_in_area(self, axis: int, values: Array) -> Array:
         return np.sin(np.radians(values.clip(-90, 90))) if axis == 1 else values

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvario.inputs.field import elementwise
+from xvario.inputs.field import choose_variable, elementwise
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import load_coordinates
@@ -32,6 +32,39 @@ def classes_in(variable: xr.Variable) -> list[Hashable]:
         load_coordinates(xr.Dataset({"_classes": variable}))["_classes"].values.ravel()
     )
     return sorted(each for each in found.tolist() if not pd.isna(each) and each != "")
+
+
+def with_class_codes(dataset: xr.Dataset, var: str | None) -> tuple[xr.Dataset, str]:
+    """The variable as the number of each value's class, beside a coordinate ``class`` of their
+    labels.
+    """
+    if (
+        var is None
+        and len(found := [k for k, v in dataset.data_vars.items() if is_categorical(v.variable)])
+        == 1
+    ):
+        var = str(found[0])
+    name = choose_variable(dataset, var)
+    variable = dataset.variables[name].to_base_variable()
+    labels = classes_in(variable)
+    if not 1 <= len(labels) <= _MOST_CLASSES or "class" in dataset.dims:
+        raise ValueError(
+            f"transform='classes' needs 1 to {_MOST_CLASSES} classes and no dimension 'class', but "
+            f"{name!r} has {len(labels)} distinct values."
+        )
+    codes = elementwise(_codes, variable, labels=pd.Index(labels))
+    codes.attrs = dict(variable.attrs)
+    return dataset.assign({name: codes}).drop_vars("class", errors="ignore").assign_coords(
+        {"class": labels}
+    ), name
+
+
+def _codes(values: Array, labels: pd.Index) -> Array:
+    found = labels.get_indexer(values.ravel()).reshape(values.shape)
+    return np.where(found < 0, np.nan, found)
+
+
+_MOST_CLASSES = 200
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from xvario.geometry.metric import GREAT_CIRCLE, MetricLike, is_builtin
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
 from xvario.inputs.crs import LONGITUDE_LATITUDE, GridMapping, find_grid_mapping
+from xvario.inputs.geometries import anchor_names
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import is_default_fill, listing
 from xvario.runtime.types import Attrs
@@ -130,7 +131,7 @@ def find_locations(
     """The coordinates of the variable `name`, or of a target; if possible, of this `kind`."""
     mapping = find_grid_mapping(dataset, name)
     if coords is None:
-        names = _search(dataset, name, mapping, kind)
+        names = anchor_names(dataset, name) or _search(dataset, name, mapping, kind)
     else:
         names = (coords,) if isinstance(coords, str) else tuple(coords)
         _check_given(dataset, name, names)
@@ -154,6 +155,13 @@ def find_locations(
     owners = [dataset.variables[name]] if name else dataset.data_vars.values()
     order = next((owner.dims for owner in owners if set(spanned) <= set(owner.dims)), spanned)
     return Locations(space, axes, tuple(dim for dim in order if dim in spanned), mapping, rotated)
+
+
+def recorded_locations(result: xr.Dataset) -> Locations:
+    """Those of a result: by the names that it records, if it has them."""
+    recorded = str(result.attrs.get("spatial_coordinates", "")).split(", ")
+    is_usable = set(recorded) <= set(result.variables) and anchor_names(result) is None
+    return find_locations(result, coords=recorded if is_usable else None)
 
 
 def _written(axis: xr.Variable) -> xr.Variable:

@@ -41,6 +41,7 @@ class Field:
     values: xr.Variable
     locations: Locations
     relocations: Relocations | None = None
+    tables: xr.Variable | None = None  # of a transform that differs from step to step
 
     @property
     def attrs(self) -> Attrs:
@@ -121,7 +122,10 @@ def read_field(
     name = choose_variable(dataset, var, coords)
     values = dataset.variables[name].to_base_variable()
     if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name!r} holds {values.dtype} values. Convert it to real numbers.")
+        raise ValueError(
+            f"{name!r} holds {values.dtype} values. Convert it to real numbers, or for classes "
+            "pass transform='classes'."
+        )
     if values.size == 0:
         raise ValueError(f"{name!r} is empty: its sizes are {dict(values.sizes)}.")
     given = values if is_lazy(values) else values.compute()

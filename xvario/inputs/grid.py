@@ -11,15 +11,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xvario.geometry.space import Ranges
+from xvario.geometry.space import Ranges, Space
 from xvario.inputs.coordinates import Locations, Names, find_locations, role
 from xvario.inputs.decoding import from_pandas
 from xvario.inputs.extent import coordinate_ranges
-from xvario.inputs.field import Data
+from xvario.inputs.field import Data, chunked, elementwise
+from xvario.inputs.geometries import containing, shapes_at
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.metadata import inherited
 from xvario.inputs.repeats import is_vertical
-from xvario.runtime.errors import listing, positive_number, warn, whole_number
+from xvario.runtime.chunks import is_lazy
+from xvario.runtime.errors import listing, positive_number, require, warn, whole_number
 from xvario.runtime.types import Array, Attrs, Numeric
 
 Region: TypeAlias = Data | Mapping[str, Sequence[float]] | Sequence[Sequence[float] | float]
@@ -49,6 +51,7 @@ def grid(
     like
         Data to cover, whose coordinate names and CRS the grid takes; or bounds such as
         ``{"x": (0, 10), "y": (0, 5)}``, ``[(0, 10), (0, 5)]`` or ``(xmin, ymin, xmax, ymax)``.
+        A grid over polygons is masked outside them.
     resolution
         The spacing, in the coordinates' units: one number, one for each coordinate (east
         first), or a mapping. Nodes start at the lower bound and go on until they cover the upper.
@@ -69,7 +72,7 @@ def grid(
     Returns
     -------
     xarray.Dataset
-        The coordinates, and a variable ``mask`` that is true everywhere.
+        The coordinates, and a variable ``mask`` that is true wherever a value is wanted.
 
     Examples
     --------
@@ -80,6 +83,10 @@ def grid(
     if resolution is not None and shape is not None:
         raise ValueError("Give resolution or shape, not both.")
     locations, ranges = _region(like, coords)
+    shapes = shapes_at(as_dataset(like), locations.space.names) if _is_labelled(like) else None
+    if shapes is not None:
+        corners = np.reshape(require("shapely", "shapes").bounds(shapes), (-1, 2))
+        ranges = _covering(locations.space, corners[~np.isnan(corners[:, 0])])
     third = None if levels is None else _levels(like, locations, levels)
     if third is not None:
         level = locations.space.horizontal
@@ -127,6 +134,18 @@ def grid(
         dims, labels[str(third.dims[0])] = (str(third.dims[0]), *dims), third
         counts.append(third.size)
     mask = xr.Variable(dims, _all_true(dims, counts[::-1], chunks))
+    if (
+        shapes is not None
+        and (areas := require("shapely", "shapes").get_dimensions(shapes) == 2).any()
+    ):
+        axes = [xr.Variable(name, labels[name][1]) for name in space.names[:2]]
+        axes = [chunked(axis, mask.chunksizes) for axis in axes] if is_lazy(mask) else axes
+        mask = (
+            mask
+            & elementwise(
+                containing, *axes, shapes=shapes[areas], period=space.periods[0]
+            ).notnull()
+        )
     mapping = locations.mapping
     if mapping and (locations.rotated or mapping.kind == space.kind):
         labels[mapping.name] = mapping.variable()
@@ -134,8 +153,18 @@ def grid(
     return xr.Dataset({"mask": mask}, labels)
 
 
+def _is_labelled(like: Region) -> bool:
+    return isinstance(like, xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series)
+
+
+def _covering(space: Space, corners: Array) -> list[tuple[float, float]]:
+    """The ranges that hold boxes, whose lower and upper corners alternate."""
+    between = np.linspace(corners[::2], corners[1::2], 361 if space.radius else 2).reshape(-1, 2)
+    return space.ranges(list(between.T))
+
+
 def _region(like: Region, coords: Names) -> tuple[Locations, list[tuple[float, float]]]:
-    if (hasattr(like, "ndim") and not isinstance(like, np.ndarray)) or isinstance(like, xr.Dataset):
+    if _is_labelled(like):
         dataset = as_dataset(like, "like")
         if "z" in dataset.data_vars and len(dataset.data_vars) <= 3:
             dataset = dataset.drop_vars("z") if coords is None else dataset  # it is the variable

@@ -8,10 +8,9 @@ import xarray as xr
 
 from xvario.inputs.coordinates import role
 from xvario.inputs.decoding import decoded, from_pandas
-from xvario.inputs.geometries import geometry_crs, geometry_name
+from xvario.inputs.geometries import with_anchors
 from xvario.inputs.times import find_time
 from xvario.runtime.chunks import without_empty_chunks
-from xvario.runtime.errors import require
 from xvario.runtime.types import Array, Attrs
 
 # Series become a table unless that would have this many cells, and be mostly empty.
@@ -20,6 +19,8 @@ _TABLE_CELLS = 20_000_000
 
 def as_dataset(data: object, argument: str = "data") -> xr.Dataset:
     """A Dataset with decoded values, plain coordinates and station series as tables."""
+    if isinstance(data, pd.Series) and hasattr(data, "geom_type"):
+        data = data.to_frame("geometry")
     if isinstance(data, pd.DataFrame):
         data = _from_frame(data)
     if isinstance(data, xr.DataArray):
@@ -31,7 +32,7 @@ def as_dataset(data: object, argument: str = "data") -> xr.Dataset:
             f"not {type(data).__name__}."
         )
     dataset = data
-    for step in (_unstack_indexes, decoded, _drop_single_band, _split_points, _unpack_series):
+    for step in (_unstack_indexes, decoded, _drop_single_band, with_anchors, _unpack_series):
         dataset = step(dataset)
     return _drop_empty_chunks(dataset)
 
@@ -47,7 +48,20 @@ def _from_frame(table: pd.DataFrame) -> xr.Dataset:
         name = name or ("time" if is_time else table.index.nlevels > 1 and f"level_{number}")
         if name and str(name) not in columns and not (is_time and has_time):
             labels[str(name)] = level
-    return xr.Dataset(columns, labels)
+    dataset = xr.Dataset(columns, labels)
+    if (
+        table.index.nlevels > 1
+        or not hasattr(table, "geom_type")
+        or (table.geom_type.dropna() == "Point").all()
+    ):
+        return dataset
+    # Polygons and lines keep the frame's index as their dimension.
+    name = table.index.name if table.index.name not in (None, *columns) else "feature"
+    return (
+        dataset.drop_vars(labels)
+        .rename_dims(point=name)
+        .assign_coords({name: from_pandas(table.index)[0]})
+    )
 
 
 def _drop_single_band(dataset: xr.Dataset) -> xr.Dataset:
@@ -69,27 +83,6 @@ def _unstack_indexes(dataset: xr.Dataset) -> xr.Dataset:
         dim for dim in dataset.dims if dim in dataset.xindexes and dataset.xindexes.is_multi(dim)
     ]
     return dataset.reset_index(stacked) if stacked else dataset
-
-
-def _split_points(dataset: xr.Dataset) -> xr.Dataset:
-    """Shapely points, from GeoPandas or xvec, become x and y."""
-    name = geometry_name(dataset)
-    if name is None:
-        return dataset
-    shapely, variable = require("shapely", "shapes"), dataset.variables[name]
-    shapes, crs = np.asarray(variable.values), geometry_crs(dataset, name)
-    if (shapely.get_type_id(shapes) > 0).any():
-        raise ValueError(f"{name!r} holds geometries that are not points. Use their centroids.")
-    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
-    east, north = shapely.get_x(shapes), shapely.get_y(shapes)
-    dataset = dataset.drop_vars([name])
-    if crs is not None:
-        crs = require("pyproj", "crs").CRS(crs)
-        dataset = dataset.assign_coords(crs=((), 0, {"crs_wkt": crs.to_wkt()}))
-    names = ("lon", "lat") if crs is not None and crs.is_geographic else ("x", "y")
-    attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
-    axes = zip(names, (east, north), strict=True)
-    return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
 
 
 def _unpack_series(dataset: xr.Dataset) -> xr.Dataset:

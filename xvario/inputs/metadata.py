@@ -9,6 +9,7 @@ import xarray as xr
 
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
+from xvario.inputs.geometries import as_text
 from xvario.runtime.types import Attrs
 from xvario.version import __version__
 
@@ -82,7 +83,7 @@ def clean_labels(labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Va
     """Coordinates without the chunking and packing of the file that they came from."""
     cleaned = {}
     for name, variable in labels.items():
-        variable = variable.copy(deep=False)
+        variable = as_text(variable).copy(deep=False)
         if isinstance(variable.dtype, pd.IntervalDtype):
             variable = xr.Variable(variable.dims, variable.values.astype(str), variable.attrs)
         if variable.dtype.kind == "U":  # Zarr has no fixed-width strings

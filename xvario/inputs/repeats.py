@@ -8,6 +8,7 @@ import xarray as xr
 
 from xvario.inputs.coordinates import role
 from xvario.inputs.field import LOADED_LOCATIONS, Field
+from xvario.inputs.geometries import anchored_name
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
 from xvario.runtime.execution import load_coordinates
@@ -36,7 +37,11 @@ def telling_apart(
         return []
     labels, named = {}, set()
     for name, variable in dataset.variables.items():
-        if name in (field.name, *locations.space.names, *known) or "cf_role" in variable.attrs:
+        if (
+            name in (field.name, *locations.space.names, *known)
+            or "cf_role" in variable.attrs
+            or name == anchored_name(dataset)
+        ):
             continue
         if is_vertical(name, variable) or (_is_temporal(name, variable) and not only_vertical):
             named.add(name)

@@ -14,11 +14,13 @@ import xarray as xr
 
 from xvario.geometry.space import Space
 from xvario.inputs.classes import classes_in
+from xvario.inputs.coordinates import Locations, reference_system
+from xvario.inputs.crs import GridMapping, Reprojection
 from xvario.inputs.field import Field, elementwise
-from xvario.inputs.geometries import Geometries, containing
+from xvario.inputs.geometries import containing, geometry_crs, geometry_name, moved_by
 from xvario.inputs.sampling import sample_at
 from xvario.inputs.target import Target
-from xvario.runtime.errors import listing
+from xvario.runtime.errors import as_list, listing, require
 from xvario.runtime.types import Array, Foreign
 
 
@@ -58,6 +60,51 @@ class Zones:
 ZonesLike: TypeAlias = str | Zones | Foreign
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Polygons:
+    """`shapes` are shapely's, one for each of `labels`."""
+
+    shapes: Array
+    labels: pd.Index
+    crs: Foreign = None
+
+    @classmethod
+    def read(cls, given: Foreign) -> Self | None:
+        """None if `given` holds no geometries."""
+        if hasattr(given, "geometry") and hasattr(given, "crs") and hasattr(given, "index"):
+            return cls(shapes=np.asarray(given.geometry), labels=given.index, crs=given.crs)
+        if isinstance(given, xr.DataArray | xr.Dataset):
+            dataset = given if isinstance(given, xr.Dataset) else given.to_dataset(name="_shapes")
+            if (name := geometry_name(dataset)) is None:
+                return None
+            shapes = np.asarray(dataset.variables[name].values)
+            return cls(
+                shapes=shapes, labels=pd.RangeIndex(len(shapes)), crs=geometry_crs(dataset, name)
+            )
+        listed = list(given.values()) if isinstance(given, dict) else as_list(given)
+        if not listed or not all(hasattr(each, "geom_type") for each in listed):
+            return None
+        labels = pd.Index(list(given)) if isinstance(given, dict) else pd.RangeIndex(len(listed))
+        return cls(shapes=np.array(listed, object), labels=labels)
+
+    def in_system_of(self, locations: Locations) -> Array:
+        """The shapes in the coordinates of some data. Without a system they are taken to be."""
+        if self.crs is None:
+            return self.shapes
+        ours, theirs = (
+            reference_system(locations),
+            {"crs_wkt": require("pyproj", "crs").CRS(self.crs).to_wkt()},
+        )
+        if ours is None and (kind := GridMapping("", theirs).kind) != locations.space.kind:
+            raise ValueError(
+                f"The zones are {kind}, but the data are {locations.space.describe()} and have no "
+                "grid mapping. Give them one, or convert the zones."
+            )
+        return moved_by(
+            Reprojection(theirs, None, ours or theirs, locations.space.units), self.shapes
+        )
+
+
 def as_zones(zones: ZonesLike) -> Zones:
     return zones if isinstance(zones, Zones) else Zones(zones)
 
@@ -88,7 +135,7 @@ class Zoning:
                 labels=pd.Index(classes_in(source.variables[zones.by])),
                 separate=zones.separate,
             )
-        elif (polygons := Geometries.read(zones.by)) and polygons.labels.is_unique:
+        elif (polygons := _Polygons.read(zones.by)) and polygons.labels.is_unique:
             zoning = cls(
                 dim=str(polygons.labels.name or "zone"), labels=polygons.labels,
                 separate=zones.separate, polygons=polygons.in_system_of(field.locations),

@@ -12,8 +12,9 @@ from xvario.inputs.field import Companion, Data
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
-from xvario.kriging.prediction import predict
-from xvario.kriging.setup.destination import Destination, onto_target
+from xvario.kriging.prediction import predict_observed
+from xvario.kriging.setup.collocated import Collocated
+from xvario.kriging.setup.destination import AtNodes, Destination, onto_target
 from xvario.kriging.setup.options import (
     BlockLike,
     KrigingOptions,
@@ -23,9 +24,9 @@ from xvario.kriging.setup.options import (
 )
 from xvario.kriging.setup.problem import pose
 from xvario.models.base import Model
-from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike
-from xvario.transforms.normalizers import Indicator, Log
+from xvario.transforms.normalizers import Log
+from xvario.transforms.predictive import Limits
 
 
 def krige(
@@ -41,7 +42,12 @@ def krige(
     error_variance: PerVariable[Companion] = None,
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
+    limits: Limits = None,
     quantiles: float | Sequence[float] | None = None,
+    moments: bool = False,
+    exceedance: float | Sequence[float] | None = None,
+    collocated: str | Collocated | None = None,
+    support: str | None = None,
     variance: bool = True,
     only_mean: bool = False,
     zones: ZonesLike = None,
@@ -61,7 +67,8 @@ def krige(
     Parameters
     ----------
     data
-        The observations. NaN is missing, and values at one location are averaged.
+        The observations. NaN is missing, and values at one location are averaged. Values with
+        polygons or lines, from GeoPandas or xvec, are means over them.
     var
         The variable; with a `Coregionalization`, those to predict from all of the model's.
     model
@@ -70,6 +77,7 @@ def krige(
     target
         Anything with coordinates: `grid`, a Dataset or DataArray, a DataFrame or a meshio mesh.
         Cells where its variable ``mask`` is false are skipped. A space-time model needs its times.
+        Polygons and lines get the mean over each, and come back as text: see `to_geodataframe`.
     neighbors
         How many of the nearest observations to use, or a `Neighborhood`. By default all.
     mean
@@ -89,9 +97,21 @@ def krige(
         Predict averages over blocks: their size, ``"cell"``, or a `Block`.
     transform
         As for `estimate`. `model`, `mean` and `error_variance` then describe the transformed
-        values, and the prediction is transformed back.
+        values, and the prediction is transformed back: to the median at a point, and to the
+        expected mean over an area. ``"classes"`` gives the likeliest, and ``{name}_probability``.
+    limits
+        Such as ``(0, None)``. The predictive distribution is censored there.
     quantiles
         Probabilities for which to add ``{name}_quantile``, for normal errors.
+    moments
+        Add ``{name}_mean`` and ``{name}_std``, in the data's units under any transform or limits.
+    exceedance
+        Values for which to add ``{name}_exceedance``, the probability of a greater one.
+    collocated
+        A variable that is known at every target, or a `Collocated`: collocated cokriging.
+    support
+        ``"cell"`` if the observations are the means of grid cells. A finer grid that tiles them
+        then averages back to them.
     variance
         False leaves the variance out. That saves most of the cost of global kriging, unless
         quantiles or a lognormal mean need it.
@@ -124,38 +144,42 @@ def krige(
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
         block=block, transform=transform, coords=coords, metric=metric, only_mean=only_mean,
-        zones=zones,
+        zones=zones, support=support, limits=limits, collocated=collocated,
     )  # fmt: skip
-    levels = results.check_quantiles(quantiles)
+    summaries = results.Summaries.parse(quantiles, exceedance, moments)
 
     def run(model: Model) -> xr.Dataset:
         problem, places = pose(data, var, model, target, options)
-        return _krige(onto_target(problem, places, block), variance, levels)
+        return _krige(onto_target(problem, places, block), variance, summaries)
 
     return results.for_each_model(run, model)
 
 
-def _krige(destination: Destination, variance: bool, levels: Array | None) -> xr.Dataset:
+def _krige(destination: Destination, variance: bool, summaries: results.Summaries) -> xr.Dataset:
     problem, variables = destination.problem, destination.problem.variables
-    if levels is not None and any(isinstance(each.transform, Indicator) for each in variables):
-        raise ValueError("Kriged indicators are probabilities already, and have no quantiles.")
+    nodes = AtNodes.of(destination) if destination.averages_transformed else None
     is_lognormal = (
         any(isinstance(each.transform, Log) for each in variables) and problem.model.is_bounded
     )
     has_mean = is_lognormal and not problem.only_mean
-    wanted = ["variance"] * (variance or has_mean or levels is not None) + ["lagrange"] * has_mean
+    wanted = ["variance"] * (variance or has_mean or bool(summaries or nodes)) + [
+        "lagrange"
+    ] * has_mean
     wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
     asked = range(problem.predicted)
     pairs = list(itertools.combinations(asked, 2)) * variance
-    found = predict(
-        destination, [each.field.values for each in variables], wanted, [*zip(asked), *pairs]
+    found = predict_observed(destination, wanted, [*zip(asked), *pairs])
+    at_nodes = (
+        [(nodes, each) for each in predict_observed(nodes, wanted, [*zip(asked)])] if nodes else []
     )
     outputs: results.Described = {}
     for index in asked:
-        outputs |= results.describe(variables[index], found[index], variance, levels)
+        outputs |= results.describe(
+            variables[index], found[index], variance, summaries, *at_nodes[index : index + 1]
+        )
     for (a, b), both in zip(pairs, found[len(asked) :], strict=True):
         outputs |= results.describe_covariance(
             [variables[a], variables[b]], [found[a], found[b], both]
         )
     results.warn_if_regularized([found[index].status for index in asked])
-    return results.to_dataset(destination, outputs, {} if levels is None else {"quantile": levels})
+    return results.to_dataset(destination, outputs, summaries.labels)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xvario.kriging import censoring
 from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.graph.job import KrigingJob, run
@@ -20,6 +21,7 @@ from xvario.kriging.solvers.weights import WeightSolver
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime.memory import ensure_fits
+from xvario.transforms.censored import Censored, thresholds
 from xvario.transforms.predictive import BackTransform, PredictiveDistribution
 
 
@@ -34,8 +36,41 @@ class Kriged:
     neighbors: xr.Variable | None = None
 
     def distribution(self, back: BackTransform) -> PredictiveDistribution:
-        assert self.variance is not None
-        return PredictiveDistribution(centre=self.prediction, variance=self.variance, back=back)
+        variance = xr.Variable((), np.nan) if self.variance is None else self.variance
+        return PredictiveDistribution(centre=self.prediction, variance=variance, back=back)
+
+
+def predict_observed(
+    destination: Destination, wanted: Sequence[str], sums: Sequence[Sequence[int]]
+) -> list[Kriged]:
+    """`predict` from the problem's own values, with any that are censored or collocated."""
+    problem, first = destination.problem, destination.problem.variables[0]
+    secondary, is_censored = destination.secondary(first), isinstance(first.transform, Censored)
+    if is_censored:
+        problem = replace(problem, variables=[censoring.as_observations(destination, first)])
+    wanted = [*wanted, "variance"] if secondary and "variance" not in wanted else wanted
+    values = [each.field.values for each in problem.variables]
+    found = predict(replace(destination, problem=problem), values, wanted, sums)
+    if (variance := found[0].variance) is None:
+        return found
+    if is_censored and not (
+        destination.support or destination.folds is not None or problem.only_mean
+    ):
+        on_site = censoring.at_censored_sites(destination, first.field)
+        held = np.minimum(found[0].prediction, thresholds(first.field) - 1e-9)
+        found[0] = replace(
+            found[0],
+            prediction=found[0].prediction.where(~on_site, held),
+            variance=(variance := variance * ~on_site),
+        )
+    if secondary:
+        found[0] = replace(
+            found[0],
+            prediction=secondary.prediction(found[0].prediction, variance),
+            variance=secondary.variance(variance),
+            lagrange=None if found[0].lagrange is None else 0 * found[0].lagrange,
+        )
+    return found
 
 
 def predict(
@@ -130,6 +165,8 @@ def _job(
         has_intercept=mean.has_intercept,
         only_mean=problem.only_mean,
         stencil=destination.stencil,
+        observed=problem.footprints,
+        targeted=destination.footprints,
         window=plan.window,
         is_zoned=problem.zoning is not None,
     )

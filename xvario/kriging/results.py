@@ -3,7 +3,8 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from xvario.inputs import metadata, units
 from xvario.inputs.field import Field
 from xvario.kriging.prediction import Kriged
-from xvario.kriging.setup.destination import Destination
+from xvario.kriging.setup.destination import AtNodes, Destination
 from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.solvers.system import Status
 from xvario.models.base import Model
@@ -20,8 +21,9 @@ from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Array, Attrs
-from xvario.transforms.normalizers import Indicator, Log, Transform
-from xvario.transforms.predictive import BackTransform
+from xvario.transforms.areal import ArealDistribution
+from xvario.transforms.normalizers import Classes, Indicator, Log, Transform
+from xvario.transforms.predictive import BackTransform, Distribution
 
 # Each variable of a result, with its attributes.
 Described: TypeAlias = dict[str, tuple[xr.Variable, Attrs]]
@@ -36,7 +38,72 @@ def check_quantiles(quantiles: ArrayLike | None) -> Array | None:
     return levels
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Summaries:
+    """What is asked of the predictive distribution, beside the prediction."""
+
+    levels: Array | None = None
+    thresholds: Array | None = None
+    moments: bool = False
+
+    @classmethod
+    def parse(
+        cls, quantiles: ArrayLike | None, exceedance: ArrayLike | None, moments: bool
+    ) -> Self:
+        thresholds = (
+            None if exceedance is None else np.atleast_1d(np.asarray(exceedance, dtype=np.float64))
+        )
+        if thresholds is not None and not (
+            thresholds.ndim == 1 and thresholds.size and np.isfinite(thresholds).all()
+        ):
+            raise ValueError(f"exceedance={exceedance!r} must be finite values, as in [0, 10].")
+        return cls(levels=check_quantiles(quantiles), thresholds=thresholds, moments=bool(moments))
+
+    def __bool__(self) -> bool:
+        return self.moments or bool(self.labels)
+
+    @property
+    def labels(self) -> Attrs:
+        named = {"quantile": self.levels, "threshold": self.thresholds}
+        return {name: values for name, values in named.items() if values is not None}
+
+    def of(self, distribution: Distribution, variable: ObservedVariable) -> Described:
+        """Under the suffixes of their names."""
+        name, attrs = variable.field.name, value_attrs(variable.field, variable.transform)
+        if self and variable.back_transform.gives_probabilities:
+            raise ValueError(
+                "Kriged indicators are probabilities already, and have no quantiles, moments or "
+                "exceedance."
+            )
+        if clash := set(self.labels).intersection(variable.field.values.dims):
+            raise ValueError(
+                f"The result needs the dimension {clash.pop()!r}. Rename that of the data."
+            )
+        found: Described = {}
+        if self.moments:
+            mean, variance = distribution.moments()
+            found["mean"] = mean, attrs | {"long_name": f"predictive mean of {name}"}
+            found["std"] = (
+                variance**0.5,
+                attrs | {"long_name": f"predictive standard deviation of {name}"},
+            )
+        if self.levels is not None:
+            found["quantile"] = (
+                distribution.quantiles(xr.Variable("quantile", self.levels)),
+                attrs | {"long_name": f"quantile of {name}"},
+            )
+        if self.thresholds is not None:
+            likely = distribution.exceedance(xr.Variable("threshold", self.thresholds))
+            found["exceedance"] = (
+                likely,
+                {"long_name": f"probability that {name} exceeds the threshold", "units": "1"},
+            )
+        return found
+
+
 def value_attrs(field: Field, transform: Transform | None) -> Attrs:
+    if isinstance(transform, Classes):
+        return {"long_name": f"probability of each class of {field.name}", "units": "1"}
     if isinstance(transform, Indicator):
         return {
             "long_name": f"probability that {field.name} is at most the threshold",
@@ -68,30 +135,86 @@ def status_attrs(name: str) -> Attrs:
 
 
 def describe(
-    variable: ObservedVariable, found: Kriged, variance: bool, levels: Array | None
-) -> Described:
-    field, transform = variable.field, variable.transform
-    name, attrs = field.name, value_attrs(field, transform)
-    median = {"comment": "the back-transformed prediction, which estimates the median"}
-    is_median = transform is not None and not isinstance(transform, Indicator)
-    back = variable.back_transform
-    outputs = {name: (back(found.prediction), attrs | (median if is_median else {}))}
+    variable: ObservedVariable, found: Kriged, variance: bool, summaries: Summaries,
+    nodes: tuple[AtNodes, Kriged] | None = None,
+) -> Described:  # fmt: skip
+    """With `nodes`, the prediction is the mean over them in the data's units."""
+    field, transform, back = variable.field, variable.transform, variable.back_transform
+    name, attrs, status = field.name, value_attrs(field, transform), found.status
+    distribution: Distribution = found.distribution(back)
+    lognormal = _lognormal_mean(back, nodes[1] if nodes else found)
+    if nodes and transform:
+        points = nodes[1].distribution(back)
+        distribution = ArealDistribution(
+            points=points,
+            variance=found.distribution(back).variance,
+            average=nodes[0].average,
+            repeat=nodes[0].repeat,
+        )
+        prediction = nodes[0].average(points.moments()[0] if lognormal is None else lognormal)
+        lognormal, comment = (
+            None if lognormal is None else prediction,
+            {"comment": "the expected mean over the area"},
+        )
+        status = status.where(
+            prediction.notnull() | found.prediction.isnull(), np.uint8(Status.TOO_FEW_OBSERVATIONS)
+        )
+    else:
+        prediction, is_median = back(found.prediction), transform and not back.gives_probabilities
+        comment = (
+            {"comment": "the back-transformed prediction, which estimates the median"}
+            if is_median
+            else {}
+        )
+    outputs = {name: (prediction, attrs | comment)}
+    if isinstance(transform, Classes):
+        outputs = {
+            name: (likeliest(prediction, field), _class_attrs(field)),
+            f"{name}_probability": outputs[name],
+        }
+        status = status.max("class")
     if variance and found.variance is not None:
         outputs[f"{name}_variance"] = found.variance, variance_attrs(field, transform)
-    outputs[f"{name}_status"] = found.status, status_attrs(name)
-    if found.lagrange is not None and isinstance(transform, Log):
-        mean = found.distribution(back).lognormal_mean(found.lagrange)
-        outputs[f"{name}_mean"] = mean, attrs | {"long_name": f"unbiased lognormal mean of {name}"}
-    if levels is not None:
-        quantiles = found.distribution(back).quantiles(xr.Variable("quantile", levels))
-        outputs[f"{name}_quantile"] = quantiles, attrs | {"long_name": f"quantile of {name}"}
-    mapped = [
-        outputs[key][0] for key in (name, f"{name}_mean", f"{name}_quantile") if key in outputs
-    ]
-    outputs[f"{name}_status"] = flag_overflow(found.status, back, mapped), status_attrs(name)
+    asked = summaries.of(distribution, variable)
+    if lognormal is not None:
+        asked["mean"] = lognormal, attrs | {"long_name": f"unbiased lognormal mean of {name}"}
+    mapped = [prediction, *(asked[key][0] for key in ("mean", "quantile") if key in asked)]
+    outputs[f"{name}_status"] = flag_overflow(status, back, mapped), status_attrs(name)
+    outputs |= {f"{name}_{suffix}": each for suffix, each in asked.items()}
     if found.neighbors is not None:
         outputs[f"{name}_neighbors"] = found.neighbors, {"long_name": "number of observations used"}
     return outputs
+
+
+def _lognormal_mean(back: BackTransform, found: Kriged) -> xr.Variable | None:
+    if found.lagrange is None or not isinstance(back.transform, Log):
+        return None
+    return (
+        found.distribution(back).moments()[0]
+        if back.is_limited
+        else found.distribution(back).lognormal_mean(found.lagrange)
+    )
+
+
+def likeliest(probabilities: xr.Variable, field: Field) -> xr.Variable:
+    """The label of the likeliest class; NaN, or an empty text, where there is none."""
+    labels = field.dataset["class"].values
+    labels = (
+        np.append(labels.astype(object), "")
+        if labels.dtype.kind in "OSU"
+        else np.append(labels, np.nan)
+    )
+    numbers = probabilities.fillna(0.0).argmax("class")
+    assert isinstance(numbers, xr.Variable)
+    numbers = numbers.where(probabilities.notnull().all("class"), -1)
+    return xr.apply_ufunc(labels.take, numbers, dask="parallelized", output_dtypes=[labels.dtype])
+
+
+def _class_attrs(field: Field) -> Attrs:
+    flags = {
+        key: field.attrs[key] for key in ("flag_values", "flag_meanings") if key in field.attrs
+    }
+    return metadata.inherited(field.attrs) | metadata.storable(flags)
 
 
 def describe_covariance(pair: Sequence[ObservedVariable], found: Sequence[Kriged]) -> Described:
@@ -131,7 +254,7 @@ def to_dataset(
             k: v for k, v in coords.items() if problem.zoning.dim not in getattr(v, "dims", ())
         }
         outputs = {
-            name: (destination.in_own_zone(each, "flag_meanings" in attrs), attrs)
+            name: (destination.in_own_zone(each, name.endswith("status")), attrs)
             for name, (each, attrs) in outputs.items()
         }
     result = xr.Dataset(
@@ -142,10 +265,11 @@ def to_dataset(
         {name: each for name, each in coords.items() if name not in outputs},
         metadata.settings(**problem.settings, **problem.plan.notes, **settings),
     )
-    if problem.zoning and not (problem.is_lazy or target.is_lazy):
+    is_deferred = any(each.chunks for each in result.values())  # as zones and nodes always are
+    if is_deferred and not (problem.is_lazy or target.is_lazy):
         result = compute("kriging", result)
         warn_if_regularized(
-            [each.variable for each in result.values() if "flag_meanings" in each.attrs]
+            [each.variable for name, each in result.items() if str(name).endswith("status")]
         )
     return result
 

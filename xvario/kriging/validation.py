@@ -11,19 +11,23 @@ from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Companion, Data
+from xvario.inputs.field import Companion, Data, elementwise
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
-from xvario.kriging.prediction import predict
+from xvario.kriging.censoring import is_censored
+from xvario.kriging.prediction import predict_observed
+from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import onto_observations
 from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
+from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import KrigingOptions, MeanTerm, Neighborhood, PerVariable
 from xvario.kriging.setup.problem import KrigingProblem, pose
 from xvario.models.base import Model
 from xvario.runtime import hashing
 from xvario.runtime.types import Attrs, Numeric
 from xvario.transforms.apply import TransformLike
-from xvario.transforms.normalizers import Indicator
+from xvario.transforms.censored import Censored, thresholds
+from xvario.transforms.predictive import Limits, PredictiveDistribution
 
 
 def cross_validate(
@@ -40,6 +44,12 @@ def cross_validate(
     trend: DriftLike = None,
     error_variance: PerVariable[Companion] = None,
     transform: PerVariable[TransformLike] = None,
+    limits: Limits = None,
+    quantiles: float | Sequence[float] | None = None,
+    moments: bool = False,
+    exceedance: float | Sequence[float] | None = None,
+    collocated: str | Collocated | None = None,
+    support: str | None = None,
     zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
@@ -66,15 +76,18 @@ def cross_validate(
         Fixes the random folds.
     data, var, model, neighbors, zones, coords, metric
         As for `krige`.
-    mean, drift, trend, error_variance, transform
+    mean, drift, trend, error_variance, transform, limits, collocated, support
         As for `krige`.
+    quantiles, moments, exceedance
+        As for `krige`. They add ``quantile``, ``mean`` and ``std``, and ``exceedance``.
 
     Returns
     -------
     xarray.Dataset
         Like the data: ``observed``, ``prediction``, ``variance``, ``residual`` (observed minus
         predicted), ``zscore`` and ``status``. The z-score counts any measurement error in, and like
-        the variance it is in the space of any transform. See `summary`.
+        the variance it is in the space of any transform. That of a censored value is drawn from
+        the part of the normal that it leaves open. See `summary`.
 
     References
     ----------
@@ -89,8 +102,10 @@ def cross_validate(
     """
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        transform=transform, zones=zones, coords=coords, metric=metric,
+        transform=transform, zones=zones, coords=coords, metric=metric, support=support,
+        limits=limits, collocated=collocated,
     )  # fmt: skip
+    summaries = results.Summaries.parse(quantiles, exceedance, moments)
     seed, named = hashing.resolve_seed(seed), "labels" if isinstance(folds, xr.DataArray) else folds
     scheme = {"folds": named, "block_size": block_size, "seed": seed}
 
@@ -101,7 +116,10 @@ def cross_validate(
             for each in problem.variables
         ]
         problem = replace(problem, variables=variables)
-        found = [_validate(problem, index, folds, scheme) for index in range(problem.predicted)]
+        found = [
+            _validate(problem, index, folds, scheme, summaries)
+            for index in range(problem.predicted)
+        ]
         if len(found) == 1:
             return found[0]
         if len({tuple(each.sizes.items()) for each in found}) > 1:
@@ -115,21 +133,31 @@ def cross_validate(
     return results.for_each_model(run, model)
 
 
-def _validate(problem: KrigingProblem, index: int, folds: FoldsLike, scheme: Attrs) -> xr.Dataset:
-    variable, values = problem.variables[index], [each.field.values for each in problem.variables]
+def _validate(
+    problem: KrigingProblem,
+    index: int,
+    folds: FoldsLike,
+    scheme: Attrs,
+    summaries: results.Summaries,
+) -> xr.Dataset:
+    variable = problem.variables[index]
     field, transform = variable.field, variable.transform
     destination = onto_observations(problem, variable)
-    (found,) = predict(destination, values, ["variance"], [(index,)])
+    (found,) = predict_observed(destination, ["variance"], [(index,)])
     results.warn_if_regularized([found.status])
     distribution, attrs = (
         found.distribution(variable.back_transform),
         results.value_attrs(field, transform),
     )
     observed = (
-        field.values if isinstance(transform, Indicator) else field.dataset.variables[field.name]
+        field.values
+        if variable.back_transform.gives_probabilities
+        else field.dataset.variables[field.name]
     )
     prediction = variable.back_transform(found.prediction)
     zscore = distribution.zscores(field.values, variable.errors)
+    if isinstance(transform, Censored):
+        zscore = _censored_zscores(distribution, variable, zscore, scheme["seed"])
     status = results.flag_overflow(found.status, variable.back_transform, [prediction])
     unit = metadata.storable({"units": attrs.get("units")})
     outputs = {
@@ -140,6 +168,7 @@ def _validate(problem: KrigingProblem, index: int, folds: FoldsLike, scheme: Att
         "zscore": (zscore, {"long_name": "standardised residual", "units": "1"}),
         "status": (status, results.status_attrs(field.name)),
     }
+    outputs |= summaries.of(distribution, variable)
     if variable.folds is not None and (
         scheme["folds"] is not None or scheme["block_size"] is not None
     ):
@@ -148,8 +177,23 @@ def _validate(problem: KrigingProblem, index: int, folds: FoldsLike, scheme: Att
         name: (each.transpose(..., *field.values.dims, missing_dims="ignore"), attrs)
         for name, (each, attrs) in outputs.items()
     }
-    result = results.to_dataset(destination, outputs, {}, **scheme)
+    result = results.to_dataset(destination, outputs, summaries.labels, **scheme)
     return field.relocations.restore(result) if field.relocations else result
+
+
+def _censored_zscores(
+    distribution: PredictiveDistribution, variable: ObservedVariable, exact: xr.Variable, seed: int
+) -> xr.Variable:
+    """They are standard normal if the model is right, as the others are. A dry step has none."""
+    limits = thresholds(variable.field)
+    below = elementwise(scipy.special.ndtr, distribution.zscores(limits, variable.errors))
+    shares = elementwise(
+        hashing.uniform,
+        seed,
+        *(xr.Variable(dim, np.arange(size)) for dim, size in exact.sizes.items()),
+    )
+    drawn = elementwise(scipy.special.ndtri, below * shares)
+    return exact.where(~is_censored(variable.field), drawn).where(limits < np.inf)
 
 
 def summary(

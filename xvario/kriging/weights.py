@@ -38,6 +38,7 @@ def kriging_weights(
     block: BlockLike = None,
     only_mean: bool = False,
     zones: ZonesLike = None,
+    support: str | None = None,
     coords: Names = None,
     metric: MetricLike = None,
 ) -> xr.Dataset:
@@ -52,7 +53,7 @@ def kriging_weights(
     ----------
     data, var, model, target, neighbors, mean, drift, error_variance, block, only_mean
         As for `krige`, with one spatial model.
-    zones, coords, metric
+    zones, support, coords, metric
         As for `krige`.
 
     Returns
@@ -78,7 +79,7 @@ def kriging_weights(
         raise ValueError("kriging_weights is for one variable and a spatial model.")
     options = KrigingOptions(
         neighbors=neighbors, mean=mean, drift=drift, error_variance=error_variance, block=block,
-        only_mean=only_mean, zones=zones, coords=coords, metric=metric,
+        only_mean=only_mean, zones=zones, support=support, coords=coords, metric=metric,
     )  # fmt: skip
     problem, places = pose(data, var, model, target, options)
     (variable,) = problem.variables

@@ -125,6 +125,10 @@ class Model(Value):
         """What is left in a mean over space, however small the block."""
         return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
 
+    def _reach(self) -> float:
+        """A chord beyond which the covariance adds less than 0.1% to its integral over a plane."""
+        return np.inf
+
     @property
     def _is_stationary(self) -> bool:
         return not is_field(*self.parameters.values())

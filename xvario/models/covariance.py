@@ -16,8 +16,10 @@ from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
+from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Pairs, Ruler, Separation
 from xvario.geometry.support import Support
+from xvario.models.averaging import MeanCovariance
 from xvario.runtime.types import Array, Numeric
 
 PointCovariance: TypeAlias = Callable[[Pairs], Array]
@@ -38,37 +40,59 @@ class PointModel(Protocol):
 
     def _without_spatial_nugget(self) -> Self: ...
 
+    def _reach(self) -> float: ...
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariance:
     """`among` holds between observations, and `towards` from them to the points of a target.
 
-    `towards` also holds within a target, and so sets its variance c₀.
-    If `is_intrinsic`, both are -γ plus a constant.
+    `within` holds within a target, and so sets its variance c₀.
+    If `is_intrinsic`, all are -γ plus a constant.
     """
 
     ruler: Ruler
     among: PointCovariance
     towards: PointCovariance
+    within: PointCovariance
     is_intrinsic: bool
     is_stationary: bool
 
     @classmethod
-    def of(cls, model: PointModel, ruler: Ruler, *, filters_nugget: bool = False) -> Self:
-        """With `filters_nugget`, targets lack the spatial nugget, as means over blocks do."""
+    def of(
+        cls, model: PointModel, ruler: Ruler, *, filters_nugget: bool = False,
+        observed: Footprints | None = None, wanted: Footprints | None = None,
+    ) -> Self:  # fmt: skip
+        """With `filters_nugget`, targets lack the spatial nugget, as means over blocks do.
+
+        Observations and targets are points, unless these footprints extend them.
+        """
+        smooth = model._without_spatial_nugget() if filters_nugget or observed or wanted else model
+
+        def between(
+            first: Footprints | None, second: Footprints | None, own: PointModel
+        ) -> PointCovariance:
+            if first is None and second is None:
+                return own._generalised_covariance
+            return MeanCovariance(
+                first=first, second=second, of_points=own._generalised_covariance,
+                of_nodes=smooth._generalised_covariance, reach=smooth._reach,
+                is_stationary=model._is_stationary, model=own,
+            )  # fmt: skip
+
+        predicted = smooth if filters_nugget else model
         return cls(
             ruler=ruler,
-            among=model._generalised_covariance,
-            towards=(
-                model._without_spatial_nugget() if filters_nugget else model
-            )._generalised_covariance,
+            among=between(observed, observed, model),
+            towards=between(observed, wanted, predicted),
+            within=between(wanted, wanted, predicted),
             is_intrinsic=not model.is_bounded,
-            is_stationary=model._is_stationary,
+            is_stationary=model._is_stationary and wanted is None,
         )
 
     def towards_mean(self) -> Self:
         """For kriging the mean, which is a constant and so correlated with nothing."""
-        return replace(self, towards=_uncorrelated)
+        return replace(self, towards=_uncorrelated, within=_uncorrelated)
 
     def lower_triangle(self, points: Array) -> Array:
         """C over (point, point). Little of the upper triangle is filled."""
@@ -96,7 +120,7 @@ class Covariance:
         rows, total = np.arange(len(points), dtype=np.int32), np.zeros(len(examples))
         for shift in range(size):
             partners = rows - rows % size + (rows + shift) % size
-            found = self.towards(Pairs(self.ruler, points, points, (rows, partners)))
+            found = self.within(Pairs(self.ruler, points, points, (rows, partners)))
             total += found.reshape(-1, size) @ (places.weights * np.roll(places.weights, -shift))
         return total[which]
 

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xvario.geometry.separation import Pairs, Separation
+from xvario.geometry.separation import Lags, Pairs, Separation
 from xvario.geometry.space import Plane, Space
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
@@ -83,6 +83,19 @@ class SpatialModel(Model):
 
     def __radd__(self, other: object) -> "SpatialModel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def _reach(self) -> float:
+        is_plain = not any(
+            each.zonal or each.matrix or each.needs_height for each in self._anisotropies()
+        )
+        if not (self.is_bounded and self._is_stationary and is_plain and self.structures):
+            return np.inf
+        lags = np.linspace(
+            0, 10 * max(getattr(each, "range", 0.0) for each in self.structures), 500
+        )
+        totals = np.cumsum(lags * np.abs(self._covariance(Lags(lags))))
+        found = np.searchsorted(totals, 0.999 * totals[-1])
+        return float(lags[found + 1]) if found < len(lags) / 2 else np.inf
 
     def _scaled(self, factor: Quantity) -> Self:
         return self._with({key: value * factor for key, value in self._variances().items()})

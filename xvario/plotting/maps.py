@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xvario.geometry.space import Sphere
-from xvario.inputs.coordinates import Locations, find_locations
+from xvario.inputs.coordinates import Locations, recorded_locations
 from xvario.inputs.crs import native_per_unit, parse_crs
 from xvario.inputs.extent import coordinate_ranges
+from xvario.inputs.geometries import anchor_names, shapes_at
+from xvario.inputs.layouts import as_dataset
 from xvario.models.base import Model
 from xvario.plotting.common import (
     AxesLike,
@@ -22,8 +24,8 @@ from xvario.plotting.common import (
     refuse_extra,
     text,
 )
-from xvario.runtime.errors import listing
-from xvario.runtime.types import Attrs, Foreign
+from xvario.runtime.errors import listing, require
+from xvario.runtime.types import Array, Attrs, Foreign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,13 +34,6 @@ if TYPE_CHECKING:
 _MOST_PIXELS = 1200
 _MOST_MARKERS = 20_000
 _MOST_FACETS = 60
-
-
-def _locations(dataset: xr.Dataset) -> Locations:
-    recorded = str(dataset.attrs.get("spatial_coordinates", "")).split(", ")
-    return find_locations(
-        dataset, coords=recorded if set(recorded) <= set(dataset.variables) else None
-    )
 
 
 def _thinning(locations: Locations) -> dict[Hashable, slice]:
@@ -51,7 +46,7 @@ def draw_field(
     ax: "Axes", dataset: xr.Dataset, field: xr.DataArray, title: str | None, **style: Foreign
 ) -> "ScalarMappable | None":
     """One variable over its coordinates; with a `title`, beside its colour bar."""
-    locations = _locations(dataset)
+    locations = recorded_locations(dataset)
     refuse_extra(field, locations.dims)
     thinning = _thinning(locations)
     field = field.isel(thinning).compute()
@@ -77,13 +72,43 @@ def draw_field(
         ax.set(ylabel=label(axes[1], str(axes[1].name)), aspect=locations.space.aspect(ranges))
         ax.locator_params(nbins=4)
     drawn: ScalarMappable
-    if field.ndim == 2 and locations.is_rectilinear:
+    if anchor_names(dataset) == locations.space.names:
+        shapes = shapes_at(as_dataset(dataset), locations.space.names)
+        assert shapes is not None
+        drawn = _draw_shapes(ax, shapes[thinning[locations.dims[0]]], field.values, style)
+    elif field.ndim == 2 and locations.is_rectilinear:
         drawn = ax.pcolormesh(x, y, field, **{"shading": "nearest", "rasterized": True, **style})
     else:
         markers: Attrs = {"s": np.clip(3e4 / field.size, 2, 40), "marker": "s", "lw": 0}
         drawn = ax.scatter(x, y, c=field, **markers | style)
     if title is not None:
         colour_bar(drawn, ax, title)
+    return drawn
+
+
+def _draw_shapes(ax: "Axes", shapes: Array, values: Array, style: Attrs) -> "ScalarMappable":
+    """Small shapes lie on large ones, so that nested catchments all show. Lines become ribbons."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.path import Path
+
+    shapely = require("shapely", "shapes")
+    width = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max() / 150
+    shapes = np.where(shapely.get_dimensions(shapes) == 2, shapes, shapely.buffer(shapes, width))
+    order = [index for index in np.argsort(-shapely.area(shapes)) if shapes[index] is not None]
+    rings = (
+        shapely.get_rings(shapely.get_parts(shapely.normalize(shapes[index]))) for index in order
+    )
+    paths = [
+        Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in own))
+        for own in rings
+    ]
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    drawn = PathCollection(
+        paths, array=values[order], **{"edgecolors": "0.25", "linewidths": 0.3, **style}
+    )
+    drawn.set_clim(*limits)
+    ax.add_collection(drawn)
+    ax.autoscale_view()
     return drawn
 
 
@@ -112,6 +137,9 @@ def plot_prediction(
 ) -> Panels:
     name = next(str(key).removesuffix("_status") for key in result if str(key).endswith("_status"))
     facets = {key: style.pop(key) for key in ("row", "col", "col_wrap") if key in style}
+    if f"{name}_probability" in result:
+        name, style = f"{name}_probability", {"vmin": 0, "vmax": 1, **style}
+        facets = facets or {"col": "class", "col_wrap": 3}
     if facets:
         field = result[name]
         is_shown = "member" not in field.dims or "member" in facets.values()
@@ -138,6 +166,11 @@ def _with_spread(result: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     """The map and its standard deviation. That of kriged members holds their kriging variance."""
     field, variance = result[name], result.get(f"{name}_variance")
     deviation, apart = label(field, "standard deviation"), {}
+    if f"{name}_std" in result and "member" not in field.dims:
+        return {
+            label(field, f"mean of {name}"): result[f"{name}_mean"],
+            deviation: result[f"{name}_std"],
+        }
     if variance is not None and variance.attrs.get("space") == "transformed":
         mean = variance.mean("member") if "member" in variance.dims else variance
         apart, variance = {"standard deviation (transformed)": mean**0.5}, None
@@ -177,7 +210,7 @@ def _plot_facets(
     if axes.size < count:
         raise ValueError(f"This plot needs {count} axes, but ax has {axes.size}.")
     if "norm" not in style and not {"vmin", "vmax"} <= set(style):
-        shown = field.isel(_thinning(_locations(result))).compute()
+        shown = field.isel(_thinning(recorded_locations(result))).compute()
         style = {"vmin": float(shown.min()), "vmax": float(shown.max()), **style}
     for panel, index in zip(axes.flat, np.ndindex(*shape), strict=False):
         step = field.isel(dict(zip(dims, index, strict=True)))

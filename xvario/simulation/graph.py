@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -38,6 +39,16 @@ class Ensemble:
     def step(self) -> xr.Variable:
         sizes = tuple(self.steps.values())
         return xr.Variable(tuple(self.steps), np.arange(math.prod(sizes)).reshape(sizes))
+
+    def without_nugget(self) -> Self:
+        model, parameters = self.generator.model, self.parameters
+        nuggets = model._spatial_nuggets()
+        values = {key: each for key, each in parameters.values.items() if key not in nuggets}
+        fields = {key: each for key, each in parameters.fields.items() if key not in nuggets}
+        generator = replace(self.generator, model=model._without_spatial_nugget())
+        return replace(
+            self, generator=generator, parameters=replace(parameters, values=values, fields=fields)
+        )
 
     def draw(
         self,

@@ -1,6 +1,7 @@
 """Applying ``transform=`` to labelled values."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -8,14 +9,16 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xvario.inputs.classes import is_categorical
-from xvario.inputs.field import Field, elementwise
+from xvario.inputs.classes import is_categorical, with_class_codes
+from xvario.inputs.field import Data, Field, elementwise
+from xvario.inputs.layouts import as_dataset
 from xvario.runtime import hashing
 from xvario.runtime.chunks import block_indices, block_slices, flat_positions, is_lazy
 from xvario.runtime.errors import check_finite, choose, plain, warn
 from xvario.runtime.types import Array, Attrs
 from xvario.transforms import normalizers
-from xvario.transforms.normalizers import Indicator, PowerFamily, Transform
+from xvario.transforms.censored import Censored, latent_scores
+from xvario.transforms.normalizers import Classes, Indicator, PowerFamily, Transform
 
 TransformLike: TypeAlias = str | Transform | None
 
@@ -29,6 +32,8 @@ _BY_NAME: dict[str, type[Transform]] = {
     "modulus": normalizers.Modulus,
     "manly": normalizers.Manly,
     "normal-score": normalizers.NormalScore,
+    "censored": Censored,
+    "classes": Classes,
 }
 
 
@@ -55,9 +60,32 @@ def as_recorded(transform: TransformLike, recorded: str | None) -> Transform | N
     return chosen
 
 
+def readable(
+    data: Data, names: Sequence[str | None], transform: object
+) -> tuple[Data, Sequence[str | None]]:
+    """Data whose variables hold numbers, even if they are to be transformed as classes."""
+    if (
+        isinstance(transform, str | Classes)
+        and isinstance(as_transform(transform), Classes)
+        and len(names) == 1
+    ):
+        dataset, name = with_class_codes(as_dataset(data), names[0])
+        return dataset, [name]
+    return data, names
+
+
 def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:
     """The field in the transformed space, and the transform with all its parameters."""
     chosen = as_transform(transform)
+    if isinstance(chosen, Censored):
+        return latent_scores(field, chosen.limit), chosen
+    if isinstance(chosen, Classes):
+        if "class" not in field.dataset.dims:
+            raise ValueError(
+                "transform='classes' is for one variable, in estimate, krige and cross_validate."
+            )
+        numbers = xr.Variable("class", np.arange(field.dataset.sizes["class"]))
+        return field.with_values((numbers == field.values).where(field.values.notnull())), chosen
     original = field.dataset.variables[field.name]
     if (
         np.size(original.attrs.get("flag_values", ())) > 2
@@ -65,8 +93,8 @@ def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transfor
         and is_categorical(original)
     ):
         warn(
-            f"{field.name!r} holds classes, but is treated as a quantity. For the probability of "
-            "one class use data == that class."
+            f"{field.name!r} holds classes, but is treated as a quantity. For their probabilities "
+            "pass transform='classes'."
         )
     if chosen is None:
         return field, None

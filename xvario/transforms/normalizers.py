@@ -454,5 +454,10 @@ class Indicator(Transform):
         return indicate(values, np.asarray(self.threshold))
 
 
+@dataclass(frozen=True)
+class Classes(Transform):
+    """An indicator for each class of a categorical variable, along a dimension ``class``."""
+
+
 def indicate(values: Array, threshold: Array) -> Array:
     return np.where(np.isnan(values), np.nan, values <= threshold)

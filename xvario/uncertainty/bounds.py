@@ -19,6 +19,7 @@ from xvario.models.base import Model
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
 from xvario.transforms.apply import TransformLike
+from xvario.transforms.censored import Censored
 from xvario.uncertainty import folds as pair_folds
 from xvario.uncertainty import replicates as resampling
 from xvario.variogram.estimators import means
@@ -148,6 +149,10 @@ def bounds(
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
     paired = pair_up(data, var, options)
+    if any(isinstance(each, Censored) for each in paired.transforms.values()):
+        raise ValueError(
+            "The latent variogram of censored values has no bounds. Use 'normal-score'."
+        )
     if weights is not None and method in ("normal", "kfold", "bootstrap"):
         raise ValueError(
             f"method={method!r} counts all pairs alike. With weights, use 'simulation'."
@@ -187,7 +192,7 @@ def bounds(
     return empirical.assign_attrs(metadata.storable(recorded))
 
 
-def _normal(paired: PairedData, empirical: xr.Dataset, level: float) -> resampling.Limits:
+def _normal(paired: PairedData, empirical: xr.Dataset, level: float) -> resampling.Interval:
     """z σ / √N, with σ the standard deviation of the halved squared increments."""
     if empirical.attrs["estimator"] != "matheron":
         raise ValueError("method='normal' is for Matheron's estimator. The other methods take any.")

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from xvario.runtime.types import Array
-from xvario.uncertainty.replicates import Draws, Limits
+from xvario.uncertainty.replicates import Draws, Interval
 from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.estimators.distributions import Collected, OfAbsolute, genton
 from xvario.variogram.estimators.means import MeanOfTerms
@@ -66,7 +66,7 @@ class _Folding:
         return self.function(increments)
 
 
-def kfold(draws: Draws, estimator: Estimator, folds: int) -> Limits:
+def kfold(draws: Draws, estimator: Estimator, folds: int) -> Interval:
     if estimator.method in ("entropy", "minmax"):
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
     function = OfAbsolute(estimator.method) if callable(estimator.method) else genton

@@ -35,7 +35,7 @@ from xvario.variogram.estimators.means import MeanOfTerms
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.paired_data import PairedData
 
-Limits = tuple[xr.DataArray, xr.DataArray]
+Interval = tuple[xr.DataArray, xr.DataArray]
 
 _REPLICATE = "replicate"
 _VALUES_PER_BLOCK = 2_000_000
@@ -71,7 +71,7 @@ class Draws:
         return whole if self.field.is_lazy else compute("replicates", whole)
 
 
-def _quantiles(replicates: xr.DataArray, level: float) -> Limits:
+def _quantiles(replicates: xr.DataArray, level: float) -> Interval:
     lower, upper = (
         replicates.quantile(0.5 + side * level / 2, _REPLICATE, skipna=False).drop_vars("quantile")
         for side in (-1, 1)
@@ -79,7 +79,7 @@ def _quantiles(replicates: xr.DataArray, level: float) -> Limits:
     return lower, upper
 
 
-def monte_carlo(draws: Draws, errors: Mapping[str, Companion | None], correct: bool) -> Limits:
+def monte_carlo(draws: Draws, errors: Mapping[str, Companion | None], correct: bool) -> Interval:
     given = [(name, value) for name, value in errors.items() if value is not None]
     if len(given) != 1:
         raise ValueError(f"method='monte_carlo' needs exactly one of {listing(errors)}.")
@@ -114,7 +114,7 @@ def _fitted(empirical: xr.Dataset, family: str | None) -> Model:
     return fit(empirical, family)
 
 
-def simulation(draws: Draws, model: Model | str | None) -> Limits:
+def simulation(draws: Draws, model: Model | str | None) -> Interval:
     """The ratio of the estimate to the truth is taken to vary as it does in simulations."""
     paired, field = draws.paired, draws.paired.normalized(draws.field)
     if paired.classes.metric:
@@ -154,7 +154,7 @@ def simulation(draws: Draws, model: Model | str | None) -> Limits:
     return draws.empirical["semivariance"] / high, draws.empirical["semivariance"] / low
 
 
-def bootstrap(draws: Draws, block_length: int | None) -> Limits:
+def bootstrap(draws: Draws, block_length: int | None) -> Interval:
     """A circular block bootstrap, widened by Student's t for the small number of blocks."""
     paired, field, dims = draws.paired, draws.field, draws.paired.layout.dims
     if not dims.pooled or paired.axes.time_lags:

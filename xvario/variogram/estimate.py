@@ -94,7 +94,8 @@ def estimate(
         of the coordinates. Each step has its own fit, unless there are `time_lags`.
     transform
         ``"log"``, ``"box-cox"``, ``"yeo-johnson"``, ``"modulus"``, ``"manly"``,
-        ``"normal-score"``, or an object such as `BoxCox` or `Indicator`.
+        ``"normal-score"``, ``"censored"``, ``"classes"``, or an object such as `BoxCox` or
+        `Indicator`.
     sample, seed
         Use only this many of the valid locations, or this share of all, drawn with this seed.
     coords

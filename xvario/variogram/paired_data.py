@@ -7,19 +7,22 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xvario.inputs import metadata, regression
 from xvario.inputs.drift import Drift, at_observations
 from xvario.inputs.field import Data, Field, read_field, value_units
+from xvario.inputs.geometries import shapes_at
 from xvario.inputs.repeats import telling_apart
 from xvario.inputs.zones import Zoning
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import as_list, listing, warn
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Attrs, Numeric
-from xvario.transforms.apply import transform_settings, transformed
+from xvario.transforms.apply import readable, transform_settings, transformed
+from xvario.transforms.censored import Censored, thresholds, tied_semivariances, untied
 from xvario.transforms.normalizers import Transform
 from xvario.variogram import result
 from xvario.variogram.estimators import means
@@ -67,6 +70,8 @@ class PairedData:
     def refined(self, field: Field) -> Field:
         """From the observed values to those that are paired."""
         field, columns = self.normalized(field), self.drift.columns(field)
+        if field.tables is not None:  # a step that is all dry says nothing about correlation
+            field = field.with_values(field.values.where(thresholds(field) < np.inf))
         if field.name in self.backgrounds:
             field = field.with_values(field.values - self.backgrounds[field.name])
         field = self.zoning.split(field) if self.zoning else field
@@ -99,6 +104,8 @@ class PairedData:
                 found[a, b] = found[b, a]
                 continue
             found[a, b], engine = self._run(pair, rule)
+            if fields[a].tables is not None:
+                found[a, b]["estimate"] = self._untied(found[a, b]["estimate"], fields[a])
             if a != b and statistic is means.COVARIANCE:
                 found[a, b]["pairs"] = found[a, b]["pairs"] - self._counted_twice(*pair)
         settings = {**self.settings, **statistic.settings(), "engine": engine}
@@ -117,6 +124,14 @@ class PairedData:
             )
         if len(self.fields) > 1 and statistic is means.COVARIANCE and self.axes.vertical_lags:
             raise ValueError("Cross-covariances take no vertical lags. Use estimator='matheron'.")
+        is_censored = any(isinstance(each, Censored) for each in self.transforms.values())
+        if is_censored and (
+            statistic is not means.MATHERON or len(self.fields) > 1 or self.layout.time_lags
+        ):
+            raise ValueError(
+                "The latent variogram of censored values is for one variable, Matheron's estimator "
+                "and one step at a time. Shape the data as (station, time), and pool over time."
+            )
         if self.layout.weights is not None and not isinstance(statistic, MeanOfTerms):
             raise ValueError(
                 "weights need an estimator that is a mean over pairs: 'matheron', 'cressie', "
@@ -146,6 +161,32 @@ class PairedData:
                 }
             ]
         return runs[0], engines.most_common(1)[0][0]
+
+    def _untied(self, semivariances: Numeric, field: Field) -> Numeric:
+        """The latent field's, from those of censored scores. Steps count by their pairs."""
+        dims, curves = self.layout.dims, []
+        pairs = (
+            field.values.count(self.layout.field.locations.dims + dims.steps).astype(np.float64)
+            ** 2
+        )
+        weighted = tied_semivariances(field) * pairs
+        for chain in itertools.product(*(each.members for each in self.subsets)):
+            total, count = weighted, pairs
+            for subset in chain:
+                total, count = subset.cropped(total), subset.cropped(count)
+            mean = total.sum(dims.pooled) / count.sum(dims.pooled).clip(min=1)
+            curves.append(mean.transpose(*dims.groups, ...).data)
+        stacked = np.stack(curves, axis=-2).reshape(*semivariances.shape[:-1], -1)
+        if not is_lazy(semivariances):
+            return untied(semivariances, np.asarray(stacked))
+        return da.apply_gufunc(
+            untied,
+            "(c),(a)->(c)",
+            semivariances,
+            stacked,
+            output_dtypes=np.float64,
+            allow_rechunk=True,
+        )
 
     def _counted_twice(self, first: xr.Variable, second: xr.Variable) -> Numeric:
         """Simultaneous pairs with both variables at both ends give two products each."""
@@ -272,12 +313,18 @@ def _described(option: object) -> str | None:
 def _read_all(data: Data, names: Sequence[str | None], options: VariogramOptions) -> list[Field]:
     if not names or len(set(names)) < len(names):
         raise ValueError(f"var={names} must list different variables.")
+    data, names = readable(data, names, options.transform)
     read = functools.partial(read_field, data, coords=options.coords, metric=options.metric)
     fields = [read(name, own_times=options.time_lags is not None) for name in names]
     if any(set(field.values.dims) != set(fields[0].values.dims) for field in fields):
         raise ValueError(
             f"Cross-variograms need {listing(names)} along the same dimensions, with NaN where one "
             "was not observed."
+        )
+    if shapes_at(fields[0].dataset, fields[0].locations.space.names) is not None:
+        raise ValueError(
+            f"The values of {fields[0].name!r} are means over polygons or lines, whose variogram "
+            "is not that of point values. Find that with fit_likelihood, or use their centroids."
         )
     if levels := telling_apart(fields[0], only_vertical=True):
         warn(

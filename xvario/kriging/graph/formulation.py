@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from xvario.geometry.embedding import Embedding
+from xvario.geometry.footprints import Footprints
 from xvario.geometry.support import Stencil
 from xvario.kriging.neighbors.time_window import TimeWindow
 from xvario.kriging.solvers.system import Solver
@@ -34,13 +35,19 @@ class Formulation:
     has_intercept: bool
     only_mean: bool
     stencil: Stencil | None
+    observed: Footprints | None
+    targeted: Footprints | None
     window: TimeWindow | None
     combination: Combination | None = None
     is_zoned: bool = False  # so that each block has values at few of the sites
 
     def covariance(self, model: Model) -> Covariance:
         covariance = Covariance.of(
-            model, self.embedding.ruler, filters_nugget=self.stencil is not None
+            model,
+            self.embedding.ruler,
+            filters_nugget=self.stencil is not None,
+            observed=self.observed,
+            wanted=self.targeted,
         )
         return covariance.towards_mean() if self.only_mean else covariance
 

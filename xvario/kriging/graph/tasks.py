@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xvario.geometry.footprints import GridCells
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.formulation import Formulation, TargetColumns
 from xvario.kriging.solvers import windows
@@ -172,6 +173,9 @@ def _targets(formulation: Formulation, observed: Array | None, flat: TargetColum
         if formulation.stencil
         else support.points[0]
     )
+    if isinstance(formulation.observed, GridCells) and formulation.targeted is None:
+        # The targets in a cell share their neighbours, or they would not average back to it.
+        points = formulation.embedding.rows(formulation.observed.centres_of(coordinates), (size,))
     terms = [np.nan_to_num(term, posinf=0, neginf=0) for term in flat.drift]
     drift = gathering.stack_drift(terms, size, intercept=formulation.has_intercept)
     folds = None if flat.folds is None else flat.folds[0].astype(np.int64)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from xvario.geometry.footprints import GridCells
 from xvario.geometry.support import Stencil
 from xvario.inputs.extent import sample_coordinates
 from xvario.inputs.target import Target
@@ -39,7 +40,13 @@ def stencil_of(block: Block | None, target: Target, problem: KrigingProblem) -> 
     sides, space = _sides(block, target), problem.embedding.space
     points = block.points or (64 if len(sides) == 1 else 4)
     stencil = Stencil.regular(space, sides, points)
-    if block.points or problem.only_mean or (2 * points) ** len(sides) > _MOST_POINTS:
+    tiles_cells = isinstance(problem.footprints, GridCells) and block.size == "cell"
+    if (
+        block.points
+        or problem.only_mean
+        or tiles_cells
+        or (2 * points) ** len(sides) > _MOST_POINTS
+    ):
         return stencil
     variances = _trial(problem, target)
     coarse, customary = variances(stencil), stencil

@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 
+from xvario.geometry.footprints import Footprints, GridCells
+from xvario.geometry.metric import is_builtin
 from xvario.geometry.space import Space
 from xvario.inputs import units
 from xvario.inputs.field import Field
+from xvario.inputs.geometries import anchor_names
 from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.target import Target
 from xvario.kriging.setup.observed import ObservedVariable
-from xvario.kriging.setup.options import KrigingOptions, as_block
+from xvario.kriging.setup.options import KrigingOptions
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.parameter import Role
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.spatial import SpatialModel
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
-from xvario.transforms.normalizers import Indicator, Log, NormalScore, Transform
+from xvario.transforms.censored import Censored
+from xvario.transforms.normalizers import Classes, Indicator, Log, NormalScore, Transform
 
 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
@@ -43,11 +49,6 @@ def check_together(
         model._require_sill(
             "Kriging the mean" if options.mean is None else "Kriging with a known mean"
         )
-    if as_block(options.block) and transform and not isinstance(transform, Indicator):
-        raise ValueError(
-            "A block average of transformed values cannot be transformed back. Use simulate "
-            "on a finer grid and average its members, or krige the untransformed variable."
-        )
     if len(variables) == 1 or not any(each.transform for each in variables):
         check_transform(model, transform)
     for field in (each.field for each in variables):
@@ -63,6 +64,57 @@ def check_together(
         raise ValueError("A fitted trend would cross the zones. Give its terms as drift.")
     if len({frozenset(each.field.kept) for each in variables}) > 1:
         raise ValueError("In cokriging the variables must share their dimensions beside space.")
+
+
+def check_distributions(
+    variables: Sequence[ObservedVariable],
+    model: Model,
+    options: KrigingOptions,
+    footprints: Footprints | None,
+) -> None:
+    first, is_plain = variables[0], isinstance(model, SpatialModel) and model.is_bounded
+    if any(isinstance(each.transform, Censored) for each in variables) and (
+        not is_plain or first.mean.trend or options.metric
+    ):
+        raise ValueError(
+            "transform='censored' needs one variable, a spatial model with a sill and the default "
+            "metric. Give the terms of a fitted trend as drift."
+        )
+    if options.collocated is not None and not (
+        is_plain and model._is_stationary and not options.only_mean
+    ):
+        raise ValueError(
+            "collocated needs one variable and a spatial model with one sill for all places."
+        )
+    if options.limits is not None and first.back_transform.gives_probabilities:
+        raise ValueError("Kriged indicators are probabilities, and take no limits.")
+    for each in variables:
+        observed, (low, high) = each.field.dataset.variables[each.field.name], each.limits
+        if (
+            each.back_transform.is_limited
+            and not is_lazy(observed)
+            and (count := int(((observed < low) | (observed > high)).sum()))
+        ):
+            warn(f"{count:,} values of {each.field.name!r} lie outside limits={options.limits}.")
+    if (
+        isinstance(footprints, GridCells)
+        and first.transform
+        and not first.back_transform.gives_probabilities
+    ):
+        raise ValueError(
+            "A transformed cell mean is not the mean of transformed values, so the result would "
+            "not average back. With support='cell' leave the transform out; limits= may help."
+        )
+    places = {(each.field.locations.dims, each.field.locations.space.names) for each in variables}
+    is_areal = footprints or any(
+        anchor_names(each.field.dataset, each.field.name) == each.field.locations.space.names
+        for each in variables
+    )
+    if is_areal and (len(places) > 1 or not is_builtin(options.metric)):
+        raise ValueError(
+            "Means over areas or lines need the default metric, and one set of places for all "
+            "variables."
+        )
 
 
 def check_transform(model: Model, transform: Transform | None) -> None:
@@ -108,7 +160,9 @@ def check_value_units(model: Model, variable: ObservedVariable) -> None:
     recorded = (model.provenance and model.provenance.value_units) or ""
     index = model.index(field.name) if isinstance(model, Coregionalization) else 0
     fitted, given = [*recorded.split(", "), *[""] * index][index], field.attrs.get("units")
-    is_free = isinstance(transform, NormalScore | Indicator) or transform == Log()
+    is_free = (
+        isinstance(transform, NormalScore | Indicator | Censored | Classes) or transform == Log()
+    )
     if fitted and given and not is_free and not units.same_scale(fitted, str(given)):
         warn(
             f"The model was fitted to values in the unit {fitted!r}, but {field.name!r} is in "

@@ -21,8 +21,9 @@ from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Sizes
 from xvario.transforms.apply import as_recorded, transformed
+from xvario.transforms.censored import Censored
 from xvario.transforms.normalizers import Transform
-from xvario.transforms.predictive import BackTransform
+from xvario.transforms.predictive import BackTransform, as_limits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +39,7 @@ class ObservedVariable:
     mean: Mean
     errors: xr.Variable
     spread: float
+    limits: tuple[float, float]
     usable: xr.Variable  # false where it is known that there is never a value
     folds: xr.Variable | None = None
     zones: xr.Variable | None = None  # the number of each observation's
@@ -63,7 +65,12 @@ class ObservedVariable:
                 f"error_variance must not be negative, but it reaches {float(errors.min()):g}."
             )
         sill = model.direct(field.name).sill if isinstance(model, Coregionalization) else 1.0
+        if isinstance(transform, Censored) and all(
+            each is None for each in (options.mean, options.drift, options.zones)
+        ):
+            options = replace(options, mean=0.0)  # that of the latent field in each step
         return cls(
+            limits=as_limits(for_variable(options.limits, field.name)),
             field=field,
             transform=transform,
             mean=Mean.parse(
@@ -86,7 +93,7 @@ class ObservedVariable:
 
     @cached_property
     def back_transform(self) -> BackTransform:
-        return BackTransform.of(self.transform, self.field.dataset.variables[self.field.name])
+        return BackTransform.of(self.transform, self.field, self.limits)
 
     @property
     def sites(self) -> int:

@@ -13,9 +13,11 @@ from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion
 from xvario.inputs.times import Duration
 from xvario.inputs.zones import ZonesLike
+from xvario.kriging.setup.collocated import Collocated
 from xvario.runtime.errors import as_list, positive_number, whole_number
 from xvario.runtime.types import Numeric
 from xvario.transforms.apply import TransformLike
+from xvario.transforms.predictive import Limits
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Block:
         ``"cell"`` is the spacing of a regular target.
     points
         How many points along each side stand for the block. By default 4, or 64 on a line; and
-        more where that is needed to bring the variance within 1% of the integral's.
+        more where that is needed to bring the variance within 1% of the integral's. For a target of
+        polygons or lines, about the square of this stand for each.
 
     References
     ----------
@@ -170,9 +173,17 @@ class KrigingOptions:
     metric: MetricLike = None
     only_mean: bool = False
     zones: ZonesLike = None
+    support: str | None = None
+    limits: Limits = None
+    collocated: str | Collocated | None = None
 
     @property
     def names(self) -> list[str]:
         """The words among the terms of the mean, which may name variables of the target."""
-        given: list[object] = [self.mean, self.drift, self.trend]
+        given: list[object] = [
+            self.mean,
+            self.drift,
+            self.trend,
+            getattr(self.collocated, "name", self.collocated),
+        ]
         return [term for each in given for term in as_list(each) if isinstance(term, str)]

@@ -7,20 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from xvario.geometry.embedding import Embedding
+from xvario.geometry.footprints import GridCells, Outlines
 from xvario.inputs import metadata
 from xvario.inputs.field import Data
 from xvario.inputs.target import Target, TargetLike
 from xvario.inputs.zones import Zoning
 from xvario.kriging.setup import consistency, matching, planning
+from xvario.kriging.setup.collocated import Collocated, as_collocated
 from xvario.kriging.setup.observed import ObservedVariable, Timeline
-from xvario.kriging.setup.options import KrigingOptions, Neighborhood, as_neighborhood
+from xvario.kriging.setup.options import KrigingOptions, Neighborhood, as_block, as_neighborhood
 from xvario.kriging.setup.planning import SolverPlan
+from xvario.kriging.setup.supports import observed_footprints
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.steps import StepParameters
 from xvario.runtime.errors import as_list
 from xvario.runtime.types import Attrs, Numeric, Sizes
-from xvario.transforms.apply import transform_settings
+from xvario.transforms.apply import readable, transform_settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +44,8 @@ class KrigingProblem:
     neighborhood: Neighborhood
     only_mean: bool
     zoning: Zoning | None
+    footprints: GridCells | Outlines | None  # of the observations
+    collocated: Collocated | None
     is_lazy: bool  # whether the user's data are; zones are split lazily in any case
     settings: Attrs
     only_weights: bool = False
@@ -51,9 +56,14 @@ class KrigingProblem:
 
     @cached_property
     def plan(self) -> SolverPlan:
-        return planning.plan_solver(
+        plan = planning.plan_solver(
             self.neighborhood, self.variables, self.model, self.embedding, self.timeline
         )
+        if plan.crop_radius is None or not isinstance(self.footprints, GridCells):
+            return plan
+        # Neighbours are sought about the centre of a target's cell.
+        margin = self.embedding.space.sides([(0, side) for side in self.footprints.sides]).sum()
+        return replace(plan, crop_radius=plan.crop_radius + margin)
 
 
 def pose(
@@ -66,6 +76,7 @@ def pose(
     """The problem, and the target in terms of the data's coordinates and labels."""
     names = matching.variable_names(var, matching.check_model(model))
     options = replace(options, metric=matching.metric_for(model, options.metric))
+    data, names = readable(data, names, options.transform)
     fields, places = matching.read_both(data, names, target, model, options.coords, options.metric)
     model._check_space(fields[0].locations.space)
     consistency.check_entries(options, fields)
@@ -79,7 +90,11 @@ def pose(
     variables = [
         ObservedVariable.of(field, model, options, fields[0].locations, places) for field in fields
     ]
+    footprints = observed_footprints(
+        fields[0], options.support, model, places, as_block(options.block)
+    )
     consistency.check_together(variables, model, places, options)
+    consistency.check_distributions(variables, model, options, footprints)
     is_lazy, zoning = (
         any(each.is_lazy for each in variables),
         Zoning.of(options.zones, fields[0], places),
@@ -100,6 +115,8 @@ def pose(
         neighborhood=as_neighborhood(options.neighbors),
         only_mean=options.only_mean,
         zoning=zoning,
+        footprints=footprints,
+        collocated=as_collocated(options.collocated),
         is_lazy=is_lazy,
         settings=_settings(variables, model, options) | {"zones": zoning and zoning.dim},
     )
@@ -127,6 +144,9 @@ def _settings(
         "trend": first.mean.trend.description,
         "error_variance": brief(options.error_variance),
         "block": options.block,
+        "support": options.support,
+        "limits": None if options.limits is None else str(options.limits),
+        "collocated": as_collocated(options.collocated),
         "metric": brief(options.metric),
         "only_mean": options.only_mean or None,
     }
