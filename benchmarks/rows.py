@@ -1,5 +1,6 @@
 """The rows: for each, xvario first and then its peers, with the speed-up that is aimed at."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -143,6 +144,35 @@ ROWS = {
         "xvario": Contender(lambda: field(AXIS)),
         "GSTools": Contender(lambda: peers.gstools_field(AXIS), 30, 0.6),
     },
+}
+
+
+def catchment_means(from_grid=False, days=3650, lazy=False):
+    """1,000 catchments of 100 cells each, from 500 gappy stations."""
+    import geopandas
+    import shapely
+
+    data, edges = points(500, days), (np.linspace(0, 1000, 26), np.linspace(0, 1000, 41))
+    data = data.chunk(time=365) if lazy or from_grid else data
+    if from_grid:
+        centres = {name: np.arange(n) * 1000 / n + 500 / n for name, n in (("y", 250), ("x", 400))}
+        cells = data.vario.krige(model=MODEL, target=centres)[[data.name, f"{data.name}_variance"]]
+        return lambda: cells.coarsen(x=10, y=10).mean().compute()[data.name].values
+    boxes = [shapely.box(x, y, x + 25, y + 40) for y in edges[0][:-1] for x in edges[1][:-1]]
+    shifts = itertools.count()
+
+    def call():
+        # Another model each time, or the covariances of the last run would be remembered.
+        model = MODEL.replace(psill=1 + next(shifts) * 1e-12)
+        found = data.vario.krige(model=model, target=geopandas.GeoSeries(boxes))
+        return found if lazy else found[data.name].values
+
+    return call
+
+
+ROWS["catchments"] = {
+    "xvario": Contender(catchment_means),
+    "kriging a grid, and averaging": Contender(lambda: catchment_means(from_grid=True), 10, 0.01),
 }
 
 

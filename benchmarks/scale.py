@@ -19,6 +19,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import xvario as xv
+from benchmarks.rows import catchment_means
 from benchmarks.timing import own_peak
 from benchmarks.workloads import EDGES, MODEL, points, square
 
@@ -132,6 +133,10 @@ def kriged_cube(size):
     _check_means(stations.vario.krige(model=MODEL, target=target, neighbors=16))
 
 
+def catchments(size):
+    _check_means(catchment_means(days=max(int(3650 * size), 4), lazy=True)())
+
+
 def _check_means(kriged):
     means = dask.compute(*(kriged[name].data.mean() for name in kriged))
     assert abs(means[0]) < 0.1 and 0.1 < means[1] < 0.4 and means[2] == 0, means
@@ -192,6 +197,7 @@ def plain_arithmetic(size):
 
 
 JOBS = {
+    "catchments-on-cluster": [catchments],
     "O1": [pooled, space_time, median],
     "O2": [large_raster],
     "O3": [unsorted_points],

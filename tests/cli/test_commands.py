@@ -203,7 +203,7 @@ def test_windows_zones_weights_and_backgrounds_from_files(soil):
     )
     xr.testing.assert_allclose(load("v.nc"), expected)
     run("fit v.nc --model exponential -o m.json --plot m.png")
-    assert xv.model_from_json(Path("m.json").read_text()) == expected.vario.fit("exponential")
+    assert xv.model_from_json(Path("m.json").read_text()) == load("v.nc").vario.fit("exponential")
     Path("zones.toml").write_text(
         'format = 1\n[data]\npath = "soil.csv"\nvar = "zinc"\n'
         'zones = { path = "banks.gpkg", var = "name", separate = true }\n'
@@ -235,3 +235,35 @@ def test_depth(soil, rng):
     np.testing.assert_allclose(
         load("k.nc").t.sel(depth=10), cube.sel(depth=10).transpose("lat", "lon"), atol=1e-9
     )
+
+
+def test_catchments_and_rain(soil):
+    shapely, geopandas = map(pytest.importorskip, ("shapely", "geopandas"))
+    boxes = [shapely.box(x, y, x + 900, y + 1200) for x in (0, 700, 2000) for y in (0, 1000, 2500)]
+    basins = geopandas.GeoDataFrame(
+        {"flow": [1.0, 2, 4, 2, 3, 5, 2, 5, 7]}, geometry=boxes, crs=28992
+    )
+    basins.to_file("basins.gpkg")
+    run("krige basins.gpkg --var flow --target basins.gpkg -o flow.nc --plot flow.png")
+    np.testing.assert_allclose(load("flow.nc").flow, basins.flow, atol=1e-6)
+    run(
+        "krige soil.csv --var zinc --target basins.gpkg --resolution 200 --limits 300,none "
+        "--moments --exceedance 500 -o masked.nc"
+    )
+    model = soil.vario.estimate("zinc").vario.fit()
+    expected = soil.vario.krige(
+        "zinc",
+        model=model,
+        target=xv.grid(basins, 200),
+        limits=(300, None),
+        moments=True,
+        exceedance=500,
+    )
+    xr.testing.assert_allclose(load("masked.nc").zinc_exceedance, expected.zinc_exceedance)
+    Path("rain.toml").write_text(
+        'format = 1\n[data]\npath = "soil.csv"\nvar = "zinc"\ntransform = { limit = 400 }\n'
+        '[target]\npath = "basins.gpkg"\n[krige]\nmoments = true\n[simulate]\nmembers = 2\n'
+    )
+    run("run rain.toml")
+    assert load("rain-results/kriged.zarr").vario.to_geodataframe().zinc.min() > 400
+    assert load("rain-results/simulated.zarr").zinc.shape == (2, 9)

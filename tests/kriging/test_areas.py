@@ -213,7 +213,9 @@ def test_xvec_cubes_and_polygons_as_masks(rng):
         grid = xv.grid(frame(polygons, 32632), 2.1, chunks=chunks)
         np.testing.assert_array_equal(
             grid.mask,
-            shapely.intersects_xy(shapely.union_all(polygons), grid.x, grid.y.values[:, None]),
+            shapely.intersects_xy(
+                shapely.union_all(polygons), grid.x.values, grid.y.values[:, None]
+            ),
         )
     assert [grid.x[0], grid.y[0]] == [5, 5] and "32632" in grid.crs.crs_wkt
     assert cube.vario.krige(model=model, target=grid).v.count() == 2 * grid.mask.sum()

@@ -208,3 +208,23 @@ def test_refusals(rng, options, reason):
     data = oracles.points(rng, 12)
     with pytest.raises(ValueError, match=reason):
         data.vario.krige(model=MODEL, target=data, **options)
+
+
+@pytest.mark.parametrize("chunks", [None, 3])
+def test_with_limits_a_drift_that_the_neighbours_leave_open_is_left_out(chunks):
+    data = xr.Dataset(
+        {"v": ("x", [0.0, 1, 0, 4, 6]), "radar": ("x", [0.0, 0, 0, 3, 7])}, {"x": [0, 1, 2, 8, 9]}
+    )
+    target = xr.Dataset({"radar": ("x", [2.0, 5])}, {"x": [0.6, 8.5]})
+    options = {"model": MODEL, "target": target, "neighbors": 3}
+    found = (data.chunk(chunks) if chunks else data).vario.krige(
+        "v", **options, drift="radar", limits=(0, None)
+    )
+    assert found.v_status.values.tolist() == [10, 0]
+    np.testing.assert_allclose(
+        found.v,
+        [
+            data.vario.krige("v", **options).v[0],
+            data.vario.krige("v", **options, drift="radar").v[1],
+        ],
+    )

@@ -76,6 +76,27 @@ def anisotropy_on_the_sphere(rng, monkeypatch):
         oracles.assert_kriged(found, oracles.krige_matrix(matrix, data.v.values[:8]))
 
 
+def censored_values(rng, monkeypatch):
+    data = xr.DataArray([0, 0, 2.0, 7, 0], {"x": np.arange(5.0)}, name="v")
+    members = data.vario.simulate(
+        model=xv.Exponential(scale=2), target=data, transform="censored", members=2, seed=0, modes=8
+    )
+    np.testing.assert_allclose(members.v, [data] * 2, atol=1e-6)
+
+
+def distances_between_areas(rng, monkeypatch):
+    """The mean of exp(-h) within a unit interval is 2 / e."""
+    from xvario.fitting.areal import DistanceTable
+    from xvario.geometry.footprints import GridCells
+    from xvario.geometry.separation import Ruler
+    from xvario.geometry.space import Plane
+
+    line = Plane(("x",))
+    cells = GridCells(space=line, origin=(0.0,), sides=(1.0,), counts=(30,))
+    table = DistanceTable.of(Ruler(space=line, origin=np.zeros(1)), np.zeros((1, 1)), cells)
+    np.testing.assert_allclose(table.lower_triangle(xv.Exponential(scale=1)), 2 / np.e, rtol=1e-3)
+
+
 def tabulated_correlation(rng, monkeypatch):
     u = np.r_[0, np.geomspace(1e-9, 1e5, 10_000)]
     expected = np.r_[
@@ -99,6 +120,8 @@ CASES = [
     grid_variograms,
     kriging,
     anisotropy_on_the_sphere,
+    censored_values,
+    distances_between_areas,
     tabulated_correlation,
     waves,
 ]

@@ -178,7 +178,7 @@ def _fill_step(
         prior = matrix[np.ix_(hidden, hidden)] - matrix[np.ix_(hidden, exact)] @ gain
         means = (given[None] if members is None else values)[:, near[exact]] @ gain
         room, is_own = given[near[hidden]] - means, np.isin(near[hidden], own)
-        precisions, shifts, posterior = _propagate(prior, room.mean(axis=0), 1 / (_VAGUE * sill))
+        precisions, shifts, posterior = _propagate(prior, room[0], 1 / (_VAGUE * sill))
         rows = near[hidden][is_own]
         if members is None:
             values[0, rows] = (means[0] + shifts / precisions)[is_own]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xvario.inputs.drift import Drift
 from xvario.kriging import censoring
 from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
@@ -20,6 +21,7 @@ from xvario.kriging.solvers.system import Status
 from xvario.kriging.solvers.weights import WeightSolver
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.memory import ensure_fits
 from xvario.transforms.censored import Censored, thresholds
 from xvario.transforms.predictive import BackTransform, PredictiveDistribution
@@ -51,6 +53,8 @@ def predict_observed(
     wanted = [*wanted, "variance"] if secondary and "variance" not in wanted else wanted
     values = [each.field.values for each in problem.variables]
     found = predict(replace(destination, problem=problem), values, wanted, sums)
+    if (is_censored or first.back_transform.is_limited) and len(values) == 1:
+        found = [_filled_without_drift(replace(destination, problem=problem), wanted, found[0])]
     if (variance := found[0].variance) is None:
         return found
     if is_censored and not (
@@ -71,6 +75,24 @@ def predict_observed(
             lagrange=None if found[0].lagrange is None else 0 * found[0].lagrange,
         )
     return found
+
+
+def _filled_without_drift(destination: Destination, wanted: Sequence[str], found: Kriged) -> Kriged:
+    """A bounded variable's covariate is often level over a neighbourhood, as dry radar is."""
+    problem, (variable,) = destination.problem, destination.problem.variables
+    is_open = found.status == Status.DRIFT_UNDETERMINED
+    if not variable.mean.drift.names or not (is_lazy(is_open) or is_open.any()):
+        return found
+    plain = replace(variable, mean=replace(variable.mean, drift=Drift()))
+    again = replace(destination, problem=replace(problem, variables=[plain]), mask=is_open)
+    (other,) = predict(again, [plain.field.values], wanted, [(0,)])
+    other = replace(
+        other, status=other.status.where(other.prediction.isnull(), np.uint8(Status.DRIFT_LEFT_OUT))
+    )
+    both = (
+        (name, own, getattr(other, name)) for name, own in vars(found).items() if own is not None
+    )
+    return Kriged(**{name: own.where(~is_open, filling) for name, own, filling in both})
 
 
 def predict(

@@ -72,7 +72,7 @@ class _RisingMap:
         for _ in range(62):
             width /= 2
             low = np.where(is_above(self(np.sinh(low + width))), low, low + width)
-        return np.where(np.abs(low) > 299, np.sign(low) * np.inf, np.sinh(low))
+        return np.where(np.abs(low) > 299, np.copysign(np.inf, low), np.sinh(low))
 
     def exceedance(self, centre: Array, variance: Array, threshold: Array) -> Array:
         margin = centre - self._turning(lambda x: x > threshold, threshold.shape)

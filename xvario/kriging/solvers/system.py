@@ -46,7 +46,7 @@ ESTIMABLE = 1e-6
 
 
 class Status(IntEnum):
-    """Only SUCCESS, REGULARIZED and OVERFLOW come with a value."""
+    """Only SUCCESS, and those from REGULARIZED on, come with a value."""
 
     SUCCESS = 0
     MASKED = 1
@@ -58,6 +58,7 @@ class Status(IntEnum):
     NO_MODEL = 7
     REGULARIZED = 8
     OVERFLOW = 9
+    DRIFT_LEFT_OUT = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
