@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import coverage, scale, startup, timing
+from benchmarks import accuracy, coverage, scale, startup, timing
 from benchmarks.rows import ROWS
 
 RUNNERS = {
@@ -15,6 +15,8 @@ RUNNERS = {
     "O7": scale.terabyte_graph,
     "start-up": startup.run,
     "coverage": coverage.run,
+    "accuracy": accuracy.against_scikit_learn,
+    "clouds": accuracy.clouds,
 }
 
 if __name__ == "__main__":

@@ -186,3 +186,17 @@ def gstat_space_time_kriging(data, target, day):
     return _in_r(
         {**_series(data), "gx": target.x, "gy": target.y}, setup, call, "result@data$var1.pred"
     )
+
+
+def gpboost_likelihood(data):
+    """The nugget, the partial sill and the scale."""
+    import gpboost
+
+    def call():
+        process = gpboost.GPModel(
+            gp_coords=_xy(data).T, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+        )
+        process.fit(y=data.values, X=np.ones((data.size, 1)))
+        return np.ravel(process.get_cov_pars())[:3] / [1, 1, 100]
+
+    return call

@@ -170,6 +170,22 @@ def catchment_means(from_grid=False, days=3650, lazy=False):
     return call
 
 
+def correlated_points():
+    return xv.random_field(MODEL, points(20_000), seed=0, modes=5000)
+
+
+def likelihood(data):
+    def call():
+        model = data.vario.fit_likelihood(method="ml", neighbors=30)
+        return np.array([model.nugget, model.psill, model.scale / 100])
+
+    return call
+
+
+ROWS["L1"] = {  # the two order the points differently, and the likelihood is flat along a ridge
+    "xvario": Contender(lambda: likelihood(correlated_points())),
+    "GPBoost": Contender(lambda: peers.gpboost_likelihood(correlated_points()), 15, 0.05),
+}
 ROWS["catchments"] = {
     "xvario": Contender(catchment_means),
     "kriging a grid, and averaging": Contender(lambda: catchment_means(from_grid=True), 10, 0.01),

@@ -20,6 +20,7 @@ from xvario.interop.skgstat import from_skgstat, to_skgstat
 from xvario.kriging.krige import krige
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.options import Block, Neighborhood
+from xvario.kriging.setup.slopes import Slopes
 from xvario.kriging.validation import cross_validate, summary
 from xvario.kriging.weights import kriging_weights
 from xvario.models.anisotropy import Anisotropy
@@ -50,6 +51,8 @@ from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.errors import XvarioWarning
 from xvario.runtime.signatures import hide_annotations as _hide_annotations
+from xvario.selection.choice import Choice
+from xvario.selection.interpolate import choose, interpolate
 from xvario.simulation.conditional import simulate
 from xvario.simulation.unconditional import incompressible_field, random_field
 from xvario.transforms import fields as field_transforms
@@ -82,6 +85,7 @@ __all__ = [
     "Block",
     "BoxCox",
     "Censored",
+    "Choice",
     "Circular",
     "Collocated",
     "Coregionalization",
@@ -111,6 +115,7 @@ __all__ = [
     "Rational",
     "Separable",
     "Shape",
+    "Slopes",
     "SpaceTimeSum",
     "Spherical",
     "Stable",
@@ -126,6 +131,7 @@ __all__ = [
     "Zones",
     "__version__",
     "bounds",
+    "choose",
     "cluster_variograms",
     "cross_validate",
     "datasets",
@@ -140,6 +146,7 @@ __all__ = [
     "from_skgstat",
     "grid",
     "incompressible_field",
+    "interpolate",
     "krige",
     "kriging_weights",
     "marginals",

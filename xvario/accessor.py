@@ -19,6 +19,7 @@ from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.signatures import hide_annotations
 from xvario.runtime.types import Numeric
+from xvario.selection.interpolate import choose, interpolate
 from xvario.simulation.conditional import simulate
 from xvario.uncertainty.bounds import bounds
 from xvario.uncertainty.candidates import sample_models, score_models, select_models
@@ -63,6 +64,8 @@ class VarioAccessor:
     marginals = _forward(marginals)
     fit = _forward(fit)
     fit_likelihood = _forward(fit_likelihood)
+    choose = _forward(choose)
+    interpolate = _forward(interpolate)
     krige = _forward(krige)
     cross_validate = _forward(cross_validate)
     kriging_weights = _forward(kriging_weights)

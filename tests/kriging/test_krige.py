@@ -308,7 +308,6 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(rng):
         ({"error_variance": -1}, "negative"),
         ({"error_variance": [1, 2]}, "shape"),
         ({"drift": "v2"}, "not in the data"),
-        ({"block": 2, "transform": "normal-score"}, "cannot be transformed back"),
         ({"var": ["v", "v2"]}, "Coregionalization"),
         ({"model": xv.Metric(MODEL, 1)}, "needs times"),
     ],

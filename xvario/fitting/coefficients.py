@@ -31,7 +31,7 @@ def coefficients(sample: Replicates, observed: Observations, model: Model, namin
     sizes = np.linalg.norm(columns, axis=1)
     sizes[sizes == 0] = 1.0
     rows = np.vstack([observed.values, columns / sizes[:, None]])
-    whitened = replace(sample, data=replace(sample.data, values=rows)).whitened(model)[0]
+    whitened = replace(sample, data=replace(sample.data, values=rows)).whitened([model])[0][0]
     values, drift = np.split(whitened, [len(observed.values)])
     inverse = np.linalg.pinv(drift.T, _DEPENDENT)
     weights, naming = naming / sizes @ inverse, naming / sizes

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -226,6 +226,73 @@ def replicate_samples(field: Field, drift: DriftLike) -> list[Replicates]:
     columns = _columns(field, Drift.parse(drift, field.locations, field.dataset), None)
     ruler, observed = _observations(field, list(field.kept), columns)
     return _samples(ruler, observed, _automatic(len(observed.points)))
+
+
+def rough_fit(
+    field: Field,
+    start: Model,
+    drift: Drift,
+    held: Mapping[str, float],
+    footprints: Outlines | None,
+    known: dict[Hashable, list[Replicates]],
+) -> Model:
+    """One model for all steps, quickly, with its log-likelihood and the drift's coefficients.
+
+    `known` remembers the samples for the next model of the same values.
+    """
+    ruler, observed = _observations(
+        field, list(field.kept), _columns(field, drift, None, footprints)
+    )
+    near = None if footprints else VECCHIA_NEIGHBORS
+    key = observed.values.tobytes(), drift.description
+    if key not in known:
+        known[key] = _samples(ruler, observed, near, footprints)
+    if not known[key]:
+        raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
+    search = _plan(
+        Template(start, is_start=True),
+        field,
+        _scales(observed, field.locations.space),
+        False,
+        held,
+        None,
+    )
+    found = maximise(search, known[key], True, _variance(known[key]), is_rough=True)
+    values = dict(found.values)
+    values |= {
+        each.name: values[each.name] % 180 for each in search.free if each.role is Role.AZIMUTH
+    }
+    diagnostics = Diagnostics(
+        "REML",
+        found.converged,
+        0,
+        log_likelihood=found.log_likelihood,
+        aic=2 * (len(search.free) - found.log_likelihood),
+    )
+    return search.build(values)._rebuilt()._copy(diagnostics=diagnostics)
+
+
+def shared_slopes(
+    field: Field, model: Model, names: Sequence[str], footprints: Outlines | None
+) -> Array:
+    """The coefficients of these variables in all steps, by generalised least squares. Each step has
+    its own mean.
+    """
+    ruler, observed = _observations(
+        field, list(field.kept), _columns(field, Drift(names=tuple(names)), None, footprints)
+    )
+    rows = []
+    for _, present in _alike(observed):
+        sample = Replicates.of(
+            ruler, present, None if footprints else VECCHIA_NEIGHBORS, footprints
+        )
+        data = replace(present, values=np.vstack([present.drift[0], present.values]))
+        level, *others = replace(sample, data=data).whitened([model])[0][0]
+        centred = others - np.outer(others @ level / (level @ level), level)
+        rows += [np.vstack([centred[: len(names)], each]).T for each in centred[len(names) :]]
+    table = np.vstack(rows)
+    sizes = np.linalg.norm(table[:, :-1], axis=0) + np.finfo(float).tiny
+    return np.linalg.lstsq(table[:, :-1] / sizes, table[:, -1], rcond=1e-6)[0] / sizes
 
 
 def _columns(

@@ -1,14 +1,21 @@
-"""Maximising a likelihood, and the standard errors from its curvature."""
+"""Maximising a likelihood, and the standard errors from its curvature.
+
+The exact likelihood of a small sample is searched by L-BFGS. Vecchia's is a sum over values, each
+with a conditional mean μ and variance v, which gives Fisher's information as well as the gradient
+(Guinness 2021). Scoring with
+
+    I = Σ ∂μ ∂μᵀ / v + ½ Σ ∂log v ∂log vᵀ
+
+then converges in about ten steps. Derivatives are differences, so any model has them.
+"""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import dask.threaded
 import numpy as np
 import scipy
-from dask.task_spec import Task
 
 from xvario.fitting import solver
 from xvario.fitting.gaussian import Replicates
@@ -21,7 +28,8 @@ from xvario.runtime.types import Array
 _GRADIENT_STEP = 1e-6
 _CURVATURE_STEP = 2e-3
 _STARTS = 12
-_PARALLEL_ABOVE = 300  # observations
+_SCORING_ROUNDS = 60
+_LONGEST_MOVE = 2.0
 
 
 class Maximum(NamedTuple):
@@ -54,16 +62,83 @@ class _Surface:
 
     def __call__(self, points: Array) -> Array:
         """The negative log-likelihood at each point."""
-        models = [self.model(x) for x in points]
-        if self.size <= _PARALLEL_ABOVE:
-            return -np.array([self._at(model) for model in models])
-        tasks = {
-            ("likelihood", i): Task(("likelihood", i), self._at, m) for i, m in enumerate(models)
-        }
-        return -np.array(dask.threaded.get(tasks, list(tasks), callbacks=[]))
+        runs = (
+            [*map(self.model, points[first : first + 16])] for first in range(0, len(points), 16)
+        )
+        return -np.concatenate(
+            [
+                sum(
+                    (each.evaluate(run, self.restricted).log_likelihood for each in self.samples),
+                    start=np.zeros(len(run)),
+                )
+                for run in runs
+            ]
+        )
 
-    def _at(self, model: Model) -> float:
-        return sum(sample.log_likelihood(model, self.restricted) for sample in self.samples)
+    def score(self, x: Array, steps: Array) -> tuple[Array, Array]:
+        """The gradient of the log-likelihood, and the information."""
+        models = [self.model(at) for at in np.vstack([x, x + np.diag(steps)])]
+        gradient, information = np.zeros(len(x)), np.zeros((len(x), len(x)))
+        for sample in self.samples:
+            found = sample.evaluate(models, self.restricted)
+            heights, residuals, variances = (((each[1:] - each[0]).T / steps).T for each in found)
+            means = (residuals + found.residuals[0] * variances[:, None] / 2).reshape(len(x), -1)
+            gradient += np.nan_to_num(heights, neginf=0.0)
+            information += means @ means.T + sample.replicates / 2 * variances @ variances.T
+        return gradient, information
+
+
+def _fisher_scoring(
+    surface: _Surface, x: Array, low: Array, high: Array, tolerance: float
+) -> scipy.optimize.OptimizeResult:
+    """Each round tries a few dampings and lengths at once, and ends the search if it gains too
+    little.
+    """
+    height, damping = surface(x[None]).item(), 1e-3
+    for _ in range(_SCORING_ROUNDS):
+        gradient, information = surface.score(
+            x, np.where(x + _GRADIENT_STEP > high, -_GRADIENT_STEP, _GRADIENT_STEP)
+        )
+        free = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
+        moves = np.array(
+            [
+                _bounded_move(
+                    information + np.diag(damping * factor * (information.diagonal() + 1)),
+                    gradient,
+                    free,
+                    low - x,
+                    high - x,
+                )
+                for factor in (0.01, 1, 100)
+            ]
+        )
+        moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1)
+        trials = np.clip(x + np.vstack([moves, moves[0] * 2]), low, high)
+        heights = surface(trials)
+        best, gain = int(heights.argmin()), height - heights.min()
+        if gain > 0:
+            x, height = trials[best], heights[best]
+        if gain < tolerance and (damping > 10 or gradient @ moves[0] < 10 * tolerance):
+            return scipy.optimize.OptimizeResult(x=x, fun=height, success=True)
+        damping = max(damping * (0.1, 1, 30, 0.1)[best], 1e-7) if gain > 0 else damping * 1e3
+    return scipy.optimize.OptimizeResult(
+        x=x, fun=height, success=False, jac=gradient / np.sqrt(surface.size)
+    )
+
+
+def _bounded_move(
+    information: Array, gradient: Array, free: Array, least: Array, most: Array
+) -> Array:
+    """Newton's step. A parameter that would pass its bound stops there, and the others adapt."""
+    move, free = np.zeros(len(gradient)), free.copy()
+    for _ in gradient:
+        rest = gradient - information[:, ~free] @ move[~free]
+        move[free] = np.linalg.solve(information[np.ix_(free, free)], rest[free])
+        beyond = free & ((move < least) | (move > most))
+        move, free = move.clip(least, most), free & ~beyond
+        if not beyond.any():
+            break
+    return move
 
 
 def _searched(each: Free, variance: float) -> Free:
@@ -88,8 +163,13 @@ def _searched(each: Free, variance: float) -> Free:
 
 @task_settings()  # once, or each evaluation would make them anew
 def maximise(
-    search: Search, samples: Sequence[Replicates], restricted: bool, variance: float
+    search: Search,
+    samples: Sequence[Replicates],
+    restricted: bool,
+    variance: float,
+    is_rough: bool = False,
 ) -> Maximum:
+    """If `is_rough`, it is only good enough to compare models by, and has no standard errors."""
     free = [_searched(each, variance) for each in search.free]
     surface, size = _Surface(search, free, samples, restricted, variance), len(free)
     if not free:
@@ -121,12 +201,16 @@ def maximise(
     options = {"ftol": 1e-9, "gtol": 1e-4, "maxiter": 200}
 
     def descend(x: Array) -> scipy.optimize.OptimizeResult:
+        if samples[0].predecessors:
+            return _fisher_scoring(
+                surface, x, low, high, max(0.02, surface.size * 2e-5) if is_rough else 1e-4
+            )
         limits = [*zip(low, high, strict=True)]
         return scipy.optimize.minimize(
             with_gradient, x, jac=True, method="L-BFGS-B", bounds=limits, options=options
         )
 
-    tried = starts[heights.argsort()[: 3 if surface.size <= 600 else 1]]
+    tried = starts[heights.argsort()[: 3 if surface.size <= 600 and not is_rough else 1]]
     best = min(map(descend, tried), key=lambda run: run.fun)
     if (turned := _turned_circles(free, best.x)) is not None:
         best = min(best, descend(turned), key=lambda run: run.fun)
@@ -134,7 +218,7 @@ def maximise(
     converged = best.success or np.abs(best.jac[inside]).max(initial=0) < 1e-2
     return Maximum(
         surface.values(best.x),
-        _standard_errors(surface, best.x, inside),
+        {} if is_rough else _standard_errors(surface, best.x, inside),
         -surface(best.x[None]).item(),
         bool(converged),
     )

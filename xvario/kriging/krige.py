@@ -23,6 +23,7 @@ from xvario.kriging.setup.options import (
     PerVariable,
 )
 from xvario.kriging.setup.problem import pose
+from xvario.kriging.setup.slopes import Slopes
 from xvario.models.base import Model
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.normalizers import Log
@@ -38,7 +39,7 @@ def krige(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike = None,
+    trend: DriftLike | Slopes = None,
     error_variance: PerVariable[Companion] = None,
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
@@ -48,6 +49,7 @@ def krige(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
+    step_variance: float | None = None,
     variance: bool = True,
     only_mean: bool = False,
     zones: ZonesLike = None,
@@ -90,7 +92,8 @@ def krige(
         Text, a pandas Categorical or a variable with ``flag_values`` gives each class its own mean.
     trend
         For regression kriging: a function of the coordinates, which is taken as given; or terms as
-        for `drift`, which are fitted by least squares. The variance is that of the residuals.
+        for `drift`, which are fitted by least squares; or `Slopes`. The variance is that of the
+        residuals.
     error_variance
         Measurement error, which is filtered out: a number, an array or a variable's name.
     block
@@ -112,6 +115,10 @@ def krige(
     support
         ``"cell"`` if the observations are the means of grid cells. A finer grid that tiles them
         then averages back to them.
+    step_variance
+        The variance among the values of a step that the model describes, after any transform and
+        trend. Each step's sill is scaled by its own variance over this, so calm days get narrow
+        intervals.
     variance
         False leaves the variance out. That saves most of the cost of global kriging, unless
         quantiles or a lognormal mean need it.
@@ -142,10 +149,22 @@ def krige(
     array([1.5, 2. ])
     """
     options = KrigingOptions(
-        neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        block=block, transform=transform, coords=coords, metric=metric, only_mean=only_mean,
-        zones=zones, support=support, limits=limits, collocated=collocated,
-    )  # fmt: skip
+        neighbors=neighbors,
+        mean=mean,
+        drift=drift,
+        trend=trend,
+        error_variance=error_variance,
+        block=block,
+        transform=transform,
+        coords=coords,
+        metric=metric,
+        only_mean=only_mean,
+        zones=zones,
+        support=support,
+        step_variance=step_variance,
+        limits=limits,
+        collocated=collocated,
+    )
     summaries = results.Summaries.parse(quantiles, exceedance, moments)
 
     def run(model: Model) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,6 +55,16 @@ def predict_observed(
     found = predict(replace(destination, problem=problem), values, wanted, sums)
     if (is_censored or first.back_transform.is_limited) and len(values) == 1:
         found = [_filled_without_drift(replace(destination, problem=problem), wanted, found[0])]
+    if problem.step_variance:
+        factor = step_factor(destination)
+        found[0] = replace(
+            found[0],
+            **{
+                name: own * factor
+                for name in ("variance", "lagrange")
+                if (own := getattr(found[0], name)) is not None
+            },
+        )
     if (variance := found[0].variance) is None:
         return found
     if is_censored and not (
@@ -75,6 +85,23 @@ def predict_observed(
             lagrange=None if found[0].lagrange is None else 0 * found[0].lagrange,
         )
     return found
+
+
+def step_factor(destination: Destination) -> xr.Variable:
+    """Each step's sill over the model's. A step with few values is drawn towards 1."""
+    problem, variable = destination.problem, destination.problem.variables[0]
+    field, over = variable.field, variable.field.locations.dims
+    values = variable.mean.take_off(
+        field.values, functools.partial(destination.at_data, field), over
+    )[0]
+    return variance_ratio(values, over, problem.step_variance or 1.0)
+
+
+def variance_ratio(values: xr.Variable, over: Sequence[Hashable], usual: float) -> xr.Variable:
+    count = values.count(over)
+    squares = ((values - values.sum(over) / count.clip(min=1)) ** 2).sum(over)
+    prior = 2.0 / count.clip(min=1) ** 0.5 * ((squares > 0) | (count < 5))
+    return (squares / usual + prior) / ((count - 1).clip(min=0) + prior)
 
 
 def _filled_without_drift(destination: Destination, wanted: Sequence[str], found: Kriged) -> Kriged:

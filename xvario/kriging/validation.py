@@ -22,6 +22,7 @@ from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
 from xvario.kriging.setup.observed import ObservedVariable
 from xvario.kriging.setup.options import KrigingOptions, MeanTerm, Neighborhood, PerVariable
 from xvario.kriging.setup.problem import KrigingProblem, pose
+from xvario.kriging.setup.slopes import Slopes
 from xvario.models.base import Model
 from xvario.runtime import hashing
 from xvario.runtime.types import Attrs, Numeric
@@ -41,7 +42,7 @@ def cross_validate(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike = None,
+    trend: DriftLike | Slopes = None,
     error_variance: PerVariable[Companion] = None,
     transform: PerVariable[TransformLike] = None,
     limits: Limits = None,
@@ -50,6 +51,7 @@ def cross_validate(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
+    step_variance: float | None = None,
     zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
@@ -76,7 +78,7 @@ def cross_validate(
         Fixes the random folds.
     data, var, model, neighbors, zones, coords, metric
         As for `krige`.
-    mean, drift, trend, error_variance, transform, limits, collocated, support
+    mean, drift, trend, error_variance, transform, limits, collocated, support, step_variance
         As for `krige`.
     quantiles, moments, exceedance
         As for `krige`. They add ``quantile``, ``mean`` and ``std``, and ``exceedance``.
@@ -101,10 +103,20 @@ def cross_validate(
     array([-4.,  3., -2.])
     """
     options = KrigingOptions(
-        neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        transform=transform, zones=zones, coords=coords, metric=metric, support=support,
-        limits=limits, collocated=collocated,
-    )  # fmt: skip
+        neighbors=neighbors,
+        mean=mean,
+        drift=drift,
+        trend=trend,
+        error_variance=error_variance,
+        transform=transform,
+        zones=zones,
+        coords=coords,
+        metric=metric,
+        support=support,
+        step_variance=step_variance,
+        limits=limits,
+        collocated=collocated,
+    )
     summaries = results.Summaries.parse(quantiles, exceedance, moments)
     seed, named = hashing.resolve_seed(seed), "labels" if isinstance(folds, xr.DataArray) else folds
     scheme = {"folds": named, "block_size": block_size, "seed": seed}

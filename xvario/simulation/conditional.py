@@ -21,7 +21,7 @@ from xvario.inputs.field import Companion, Data, chunked, elementwise
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import censoring, results
-from xvario.kriging.prediction import predict, predict_observed
+from xvario.kriging.prediction import predict, predict_observed, step_factor
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import AtNodes, Destination, onto_target
 from xvario.kriging.setup.matching import check_model, check_straight_distances
@@ -33,6 +33,7 @@ from xvario.kriging.setup.options import (
     PerVariable,
 )
 from xvario.kriging.setup.problem import pose
+from xvario.kriging.setup.slopes import Slopes
 from xvario.kriging.setup.supports import LabelledNodes, mean_over
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
@@ -61,7 +62,7 @@ def simulate(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike = None,
+    trend: DriftLike | Slopes = None,
     error_variance: PerVariable[Companion] = None,
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
@@ -70,6 +71,7 @@ def simulate(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
+    step_variance: float | None = None,
     modes: int = MODES,
     zones: ZonesLike = None,
     coords: Names = None,
@@ -93,7 +95,7 @@ def simulate(
         The number of waves for each structure.
     data, var, model, target, neighbors, zones, coords
         As for `krige`. The model needs a sill.
-    mean, drift, trend, error_variance, block, transform, limits, collocated, support
+    mean, drift, trend, error_variance, block, transform, limits, collocated, support, step_variance
         The kriging variant, as for `krige`. A mean over an area is that of each member's own
         values, after any transform is undone.
     moments, exceedance
@@ -118,10 +120,20 @@ def simulate(
     array([1., 1., 1.])
     """
     options = KrigingOptions(
-        neighbors=neighbors, mean=mean, drift=drift, trend=trend, error_variance=error_variance,
-        block=block, transform=transform, zones=zones, coords=coords, support=support,
-        limits=limits, collocated=collocated,
-    )  # fmt: skip
+        neighbors=neighbors,
+        mean=mean,
+        drift=drift,
+        trend=trend,
+        error_variance=error_variance,
+        block=block,
+        transform=transform,
+        zones=zones,
+        coords=coords,
+        support=support,
+        step_variance=step_variance,
+        limits=limits,
+        collocated=collocated,
+    )
     summaries = results.Summaries.parse(None, exceedance, moments)
     members, modes = whole_number("members", members), whole_number("modes", modes)
     resolved = hashing.resolve_seed(seed)
@@ -206,8 +218,10 @@ def _members(
         observed = [
             censoring.drawn_values(destination, variables[0], keys, ensemble.generator.seed)
         ]
+    spread = step_factor(destination) ** 0.5 if problem.step_variance else 1.0
     differences = [
-        each - _as_observed(destination, ensemble, index) for index, each in enumerate(observed)
+        each - _as_observed(destination, ensemble, index) * spread
+        for index, each in enumerate(observed)
     ]
     secondary = destination.secondary(variables[0])
     kriged = predict(
@@ -220,7 +234,7 @@ def _members(
             time=destination.time, name=variable.field.name, chunks=destination.chunks,
             places=tuple(destination.places),
         )  # fmt: skip
-        members = draw(ensemble) + each.prediction
+        members = draw(ensemble) * spread + each.prediction
         if secondary and each.variance is not None:
             other = replace(
                 ensemble.generator,

@@ -11,7 +11,10 @@ from xvario.geometry.metric import DistanceMetric
 from xvario.geometry.separation import Ruler, Stretch
 from xvario.geometry.tree import Tree, build_tree
 from xvario.kriging.neighbors.nearest import NeighborQuery, nearest
+from xvario.runtime import hashing
 from xvario.runtime.types import Array
+
+THINNING = 6
 
 _LEAF_SIZE = 16
 _NO_FOLDS = np.empty(0, np.int64)
@@ -28,6 +31,17 @@ class SearchRule:
     anisotropy: Stretch | None = None
     velocity: float | None = None
     sectors: int = 1  # each of which gives `count` neighbours
+    scales: int = 1  # and so does each of these
+
+    def scale_of(self, points: Array) -> Array:
+        """Each has a sixth of the sites of the one before, chosen by a hash of their places."""
+        if self.scales == 1:
+            return np.zeros(len(points), int)
+        cells = np.rint(points[:, : self.ruler.ndim] / (1e4 * self.ruler.tolerance)).astype(
+            np.int64
+        )
+        found = np.log(hashing.uniform(*cells.T)) // np.log(1 / THINNING)
+        return np.minimum(found, self.scales - 1).astype(int)
 
     def coordinates(self, points: Array) -> Array:
         axes = list(points[:, : self.ruler.ndim].T)
@@ -73,7 +87,7 @@ class SearchRule:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchIndex:
-    """The rows of `points` that hold each variable, and their tree."""
+    """The rows of `points` that hold each variable and scale, and their tree."""
 
     rule: SearchRule
     points: Array
@@ -83,6 +97,7 @@ class SearchIndex:
     @classmethod
     def of(cls, rule: SearchRule, points: Array, variables: Array | None) -> Self:
         variables = np.zeros(len(points)) if variables is None else variables
+        variables = variables * rule.scales + rule.scale_of(points)
         sites = [np.flatnonzero(variables == each) for each in np.unique(variables)]
         coordinates = rule.coordinates(points)
         trees = [build_tree(coordinates[each], _LEAF_SIZE) for each in sites]

@@ -86,6 +86,12 @@ def check_distributions(
         raise ValueError(
             "collocated needs one variable and a spatial model with one sill for all places."
         )
+    is_own = options.error_variance is None and not isinstance(first.transform, Censored)
+    if options.step_variance is not None and not (isinstance(model, SpatialModel) and is_own):
+        raise ValueError(
+            "step_variance needs a spatial model of one variable, without error_variance or "
+            "censoring."
+        )
     if options.limits is not None and first.back_transform.gives_probabilities:
         raise ValueError("Kriged indicators are probabilities, and take no limits.")
     for each in variables:

@@ -20,6 +20,7 @@ from xvario.inputs.coordinates import Locations
 from xvario.inputs.drift import Drift
 from xvario.inputs.field import Field
 from xvario.kriging.setup.options import KrigingOptions, MeanTerm, for_variable
+from xvario.kriging.setup.slopes import Slopes
 from xvario.runtime.chunks import is_lazy
 
 # Given the name of an argument and one of its terms: the term's values.
@@ -34,13 +35,19 @@ class Mean:
     trend: Drift
     drift: Drift
     has_intercept: bool
+    slopes: Slopes | None = None  # of the trend, if they are given
 
     @classmethod
     def parse(
         cls, options: KrigingOptions, name: str, locations: Locations, *sources: xr.Dataset
     ) -> Self:
         known: dict[str, MeanTerm | None] = {"mean": for_variable(options.mean, name)}
-        trend = Drift.parse(options.trend, locations, *sources, argument="trend")
+        slopes, terms = (
+            (options.trend, None) if isinstance(options.trend, Slopes) else (None, options.trend)
+        )
+        trend = Drift.parse(terms, locations, *sources, argument="trend")
+        if slopes:
+            trend = Drift(names=tuple(slopes.slopes), description=str(slopes))
         if callable(options.trend):  # a function on its own is taken as given
             known["trend"], trend = options.trend, replace(trend, functions=())
         return cls(
@@ -48,6 +55,7 @@ class Mean:
             trend=trend,
             drift=Drift.parse(options.drift, locations, *sources),
             has_intercept=options.mean is None,
+            slopes=slopes,
         )
 
     def is_lazy(self, field: Field) -> bool:
@@ -64,15 +72,23 @@ class Mean:
             values = values - sum(itertools.starmap(at_data, self.known.items()))
         if not self.trend:
             return values, []
-        columns = [at_data("trend", term) for term in self.trend.terms]
+        columns = self._trend_columns(at_data)
+        if self.slopes:
+            slopes = self.slopes.fit(values, columns, over)
+            return values - regression.trend(slopes, columns), slopes
         slopes = regression.fit_trend(values, columns, over)
         return regression.without_trend(values, columns, slopes), slopes
+
+    def _trend_columns(self, read: TermReader) -> list[xr.Variable]:
+        return (
+            self.slopes.columns(read)
+            if self.slopes
+            else [read("trend", term) for term in self.trend.terms]
+        )
 
     def taken_off(self, slopes: list[xr.Variable], at_targets: TermReader) -> xr.Variable | None:
         """What `take_off` amounts to at the targets."""
         parts = [*itertools.starmap(at_targets, self.known.items())]
         if slopes:
-            parts.append(
-                regression.trend(slopes, [at_targets("trend", t) for t in self.trend.terms])
-            )
+            parts.append(regression.trend(slopes, self._trend_columns(at_targets)))
         return sum(parts[1:], start=parts[0]) if parts else None

@@ -14,6 +14,7 @@ from xvario.inputs.field import Companion
 from xvario.inputs.times import Duration
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging.setup.collocated import Collocated
+from xvario.kriging.setup.slopes import Slopes
 from xvario.runtime.errors import as_list, positive_number, whole_number
 from xvario.runtime.types import Numeric
 from xvario.transforms.apply import TransformLike
@@ -47,6 +48,10 @@ class Neighborhood:
     sectors
         Take at most count / sectors from each of this many equal sectors, the first of which starts
         at north. That keeps a cluster, or a track, on one side from supplying all neighbours.
+    scales
+        Take count / scales of the nearest from each of this many sets of the observations, each a
+        sixth as dense as the one before. The sparse sets reach far and to all sides, so in a large
+        gap this comes close to kriging from all observations.
 
     References
     ----------
@@ -70,6 +75,7 @@ class Neighborhood:
     time_radius: Duration | None = None
     velocity: float | None = None
     sectors: int = 1
+    scales: int = 1
 
     def __post_init__(self) -> None:
         whole_number("min_count", self.min_count, 0)
@@ -77,6 +83,10 @@ class Neighborhood:
             raise ValueError(f"min_count={self.min_count} exceeds count={self.count}.")
         if whole_number("sectors", self.sectors) > (self.count or 1):
             raise ValueError(f"sectors={self.sectors} needs a count of at least that many.")
+        if whole_number("scales", self.scales) * self.sectors > (self.count or 1):
+            raise ValueError(
+                f"scales={self.scales} needs a count of at least one for each, in each sector."
+            )
         if self.radius == np.inf:
             object.__setattr__(self, "radius", None)
         for name in ("radius", "velocity"):
@@ -165,7 +175,7 @@ class KrigingOptions:
     neighbors: int | Neighborhood | None = None
     mean: PerVariable[MeanTerm] = None
     drift: DriftLike = None
-    trend: DriftLike = None
+    trend: DriftLike | Slopes = None
     error_variance: PerVariable[Companion] = None
     block: BlockLike = None
     transform: PerVariable[TransformLike] = None
@@ -173,6 +183,7 @@ class KrigingOptions:
     metric: MetricLike = None
     only_mean: bool = False
     zones: ZonesLike = None
+    step_variance: float | None = None
     support: str | None = None
     limits: Limits = None
     collocated: str | Collocated | None = None
@@ -186,4 +197,5 @@ class KrigingOptions:
             self.trend,
             getattr(self.collocated, "name", self.collocated),
         ]
+        given += [[*self.trend.slopes]] if isinstance(self.trend, Slopes) else []
         return [term for each in given for term in as_list(each) if isinstance(term, str)]

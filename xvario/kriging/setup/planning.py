@@ -121,7 +121,9 @@ def plan_solver(
         raise ValueError("time_radius and velocity need a space-time model.")
     steps = math.prod(timeline.series.values()) if timeline else 1
     total, has_folds = steps * sum(each.sites for each in variables), variables[0].folds is not None
-    holds_all = near.count is None or (near.count >= total and not has_folds and near.sectors == 1)
+    holds_all = near.count is None or (
+        near.count >= total and not has_folds and near.sectors * near.scales == 1
+    )
     if near.radius is not None or near.time_radius is not None or not holds_all:
         return _plan_local(near, [each.field for each in variables], model, embedding, timeline)
     what, remedy = (
@@ -171,9 +173,15 @@ def _plan_local(
         if within is None and near.count and timeline.series:
             notes["time_window_steps"] = near.count
     rule = SearchRule(
-        ruler=ruler, count=near.count and near.count // near.sectors, radius=float(chord),
-        min_count=near.min_count, sectors=near.sectors, anisotropy=anisotropy, velocity=velocity,
-    )  # fmt: skip
+        ruler=ruler,
+        count=near.count and near.count // (near.sectors * near.scales),
+        scales=near.scales,
+        radius=float(chord),
+        min_count=near.min_count,
+        sectors=near.sectors,
+        anisotropy=anisotropy,
+        velocity=velocity,
+    )
     is_split = any(
         len(f.values.chunksizes.get(d, ())) > 1 for f in fields for d in f.locations.dims
     )

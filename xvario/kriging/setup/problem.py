@@ -21,7 +21,7 @@ from xvario.kriging.setup.supports import observed_footprints
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.steps import StepParameters
-from xvario.runtime.errors import as_list
+from xvario.runtime.errors import as_list, positive_number
 from xvario.runtime.types import Attrs, Numeric, Sizes
 from xvario.transforms.apply import readable, transform_settings
 
@@ -46,6 +46,7 @@ class KrigingProblem:
     zoning: Zoning | None
     footprints: GridCells | Outlines | None  # of the observations
     collocated: Collocated | None
+    step_variance: float | None
     is_lazy: bool  # whether the user's data are; zones are split lazily in any case
     settings: Attrs
     only_weights: bool = False
@@ -116,6 +117,9 @@ def pose(
         only_mean=options.only_mean,
         zoning=zoning,
         footprints=footprints,
+        step_variance=None
+        if options.step_variance is None
+        else positive_number("step_variance", options.step_variance),
         collocated=as_collocated(options.collocated),
         is_lazy=is_lazy,
         settings=_settings(variables, model, options) | {"zones": zoning and zoning.dim},
@@ -144,6 +148,7 @@ def _settings(
         "trend": first.mean.trend.description,
         "error_variance": brief(options.error_variance),
         "block": options.block,
+        "step_variance": options.step_variance,
         "support": options.support,
         "limits": None if options.limits is None else str(options.limits),
         "collocated": as_collocated(options.collocated),

@@ -1,0 +1,226 @@
+"""The part of the data that a choice is made on: all of them, or a seeded sample of steps and
+tiles.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xvario.inputs.classes import is_categorical
+from xvario.inputs.coordinates import Locations
+from xvario.inputs.field import Field, read_field, resolve
+from xvario.inputs.geometries import anchored_name, shapes_at
+from xvario.inputs.sampling import sample_at
+from xvario.inputs.target import Target
+from xvario.runtime.chunks import block_slices, fit_chunks, is_lazy
+from xvario.runtime.errors import listing
+from xvario.runtime.execution import compute
+from xvario.runtime.types import Array, Attrs
+
+STEP, SITE = "_step", "_site"
+
+_MOST_SITES = 250_000
+_MOST_VALUES = 300_000
+_MOST_STEPS = 60
+_TILES = 4
+_FITTED_VALUES = 14_000
+_FITTED_STEPS = 16
+_FITTED_TILES = 24
+_TARGETS = 2000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WorkingSample:
+    """`field` is in memory, over (step, site), with the covariates beside it.
+
+    `gaps` are the distances from some targets to their nearest observations. `notes` record what
+    was left out.
+    """
+
+    field: Field
+    sites: int  # of the whole data
+    gaps: Array
+    notes: Attrs
+
+    @cached_property
+    def points(self) -> Array:
+        """Embedded, without a vertical axis that has a unit of its own."""
+        return _horizontal_points(self.field.locations)
+
+    def for_fitting(self, rng: np.random.Generator) -> xr.Dataset:
+        """Tiles show the short lags, and scattered sites the long ones."""
+        dataset, valid = self.field.dataset, self.field.values.notnull().values
+        steps = np.sort(
+            rng.permutation(len(valid))[
+                : int(np.clip(_FITTED_VALUES // valid.sum(axis=1).max(), 1, _FITTED_STEPS))
+            ]
+        )
+        sites = np.flatnonzero(valid[steps].any(axis=0))
+        if len(sites) > _FITTED_VALUES:
+            centres, size = (
+                rng.choice(sites, _FITTED_TILES),
+                2 * _FITTED_VALUES // (3 * _FITTED_TILES),
+            )
+            tiles = scipy.spatial.KDTree(self.points[sites]).query(self.points[centres], size)[1]
+            sites = np.union1d(sites[tiles], rng.choice(sites, _FITTED_VALUES // 3, replace=False))
+        return dataset.isel({STEP: steps, SITE: sites})
+
+
+def _horizontal_points(locations: Locations) -> Array:
+    points = locations.space.embed([axis.values for axis in locations.coordinates])
+    return points[:, :-1] if locations.space.needs_vertical_ratio else points
+
+
+def draw_sample(
+    field: Field, target: Target | None, covariates: Sequence[str], rng: np.random.Generator
+) -> WorkingSample:
+    locations, names = field.locations, field.locations.space.names
+    variables = {
+        field.name: field.values,
+        **{name: _covariate(name, field, target) for name in covariates},
+    }
+    variables |= dict(zip(names, locations.coordinates, strict=True))
+    total = math.prod(field.values.sizes[dim] for dim in field.kept)
+    wanted = int(np.clip(_MOST_VALUES // locations.count, 1, _MOST_STEPS))
+    tried = np.sort(
+        rng.permutation(total)[: min(4 * wanted, max(8 * _MOST_VALUES // locations.count, 1))]
+    )
+    positions = (
+        np.unravel_index(tried, [field.values.sizes[dim] for dim in field.kept])
+        if field.kept
+        else ()
+    )
+    source = xr.Dataset({f"_{name}": each for name, each in variables.items()}).isel(
+        {dim: xr.Variable(STEP, at) for dim, at in zip(field.kept, positions, strict=True)}
+    )
+    parts = compute("sampling", [source.isel(tile) for tile in _tiles(locations, rng)])
+    flat = {
+        name: xr.Variable.concat([_flat(part, name, locations.dims) for part in parts], SITE)
+        for name in variables
+    }
+    for name, each in flat.items():
+        each.attrs = dict(
+            field.dataset.variables[name].attrs if name in field.dataset.variables else {}
+        )
+    values = flat[field.name] = (
+        flat[field.name]
+        .set_dims({STEP: len(tried), SITE: flat[field.name].sizes[SITE]})
+        .astype(np.float64)
+    )
+    dataset = xr.Dataset(flat).set_coords(names)
+    if locations.mapping:
+        dataset.coords[locations.mapping.name] = locations.mapping.variable()
+    if shapes_at(field.dataset, names) is not None and len(parts) == 1:
+        shapes = field.dataset.variables[anchored_name(field.dataset)]
+        dataset.coords["_shapes"] = xr.Variable(SITE, shapes.values, shapes.attrs)
+    counts = values.count(SITE).values
+    if not counts.any():
+        raise ValueError(f"{field.name!r} has no values to choose a model by.")
+    varies = np.fmax.reduce(values.values, axis=1) > np.fmin.reduce(values.values, axis=1)
+    usable = np.flatnonzero(varies & (counts >= min(counts.max() / 4, 10)))
+    steps = np.sort(rng.permutation(usable)[:wanted]) if len(usable) else [counts.argmax()]
+    placed = np.isfinite([flat[name].values for name in names]).all(axis=0)
+    own = read_field(dataset.isel({STEP: steps, SITE: placed}), field.name, coords=names)
+    notes = {
+        "sampled_steps": len(steps) if len(steps) < total else None,
+        "sampled_locations": own.locations.count if len(parts) > 1 else None,
+    }
+    return WorkingSample(
+        field=own,
+        sites=locations.count,
+        gaps=_gaps(own, target, len(parts) > 1, rng),
+        notes={k: v for k, v in notes.items() if v},
+    )
+
+
+def _covariate(name: str, field: Field, target: Target | None) -> xr.Variable:
+    if target is not None and name not in target.dataset.variables:
+        raise ValueError(
+            f"The covariate {name!r} is not in the target, which has "
+            f"{listing(target.dataset.variables)}."
+        )
+    if field.has(name) or target is None:
+        if name in field.dataset.variables and is_categorical(field.dataset.variables[name]):
+            return field.dataset.variables[name].to_base_variable()
+        return field.companion("covariates", name)
+    return sample_at(
+        field.locations, target, resolve("covariates", name, target.dataset, "the target"), name
+    )
+
+
+def _flat(part: xr.Dataset, name: str, dims: Sequence[Hashable]) -> xr.Variable:
+    variable = part.variables[f"_{name}"].to_base_variable()
+    sizes = {dim: part.sizes[dim] for dim in (STEP, *dims) if dim != STEP or STEP in variable.dims}
+    return variable.set_dims(sizes).stack({SITE: tuple(dims)})
+
+
+def _tiles(locations: Locations, rng: np.random.Generator) -> list[dict[Hashable, Array | slice]]:
+    if locations.count <= _MOST_SITES:
+        return [{}]
+    size, sizes = _MOST_SITES // _TILES, locations.sizes
+    if len(sizes) > 1:
+        chunks = fit_chunks([*sizes.values()], [*sizes.values()], size)
+        blocks = list(itertools.product(*block_slices(chunks)))
+        return [
+            dict(zip(sizes, blocks[each], strict=True))
+            for each in np.sort(rng.permutation(len(blocks))[:_TILES])
+        ]
+    points, taken = (
+        np.nan_to_num(_horizontal_points(locations), nan=np.inf),
+        np.zeros(locations.count, bool),
+    )
+    found: list[dict[Hashable, Array | slice]] = []
+    for centre in points[rng.choice(np.flatnonzero(np.isfinite(points[:, 0])), _TILES)]:
+        rows = np.sort(
+            np.argpartition(np.where(taken, np.inf, np.abs(points - centre).max(axis=1)), size)[
+                :size
+            ]
+        )
+        taken[rows] = True
+        found.append({locations.dims[0]: rows})
+    return found
+
+
+def _gaps(field: Field, target: Target | None, is_tiled: bool, rng: np.random.Generator) -> Array:
+    points, valid = _horizontal_points(field.locations), field.values.notnull().values
+    wanted = None if target is None else _some_targets(target, field.locations, rng)
+    found = []
+    for own in valid[:8]:
+        tree = scipy.spatial.KDTree(points[own])
+        distances = tree.query(
+            rng.permutation(points[~own])[:_TARGETS] if wanted is None else wanted
+        )[0]
+        if is_tiled and wanted is not None:  # the others lie beside observations that were left out
+            distances = distances[
+                distances <= 10 * np.median(tree.query(tree.data[:: tree.n // 500 + 1], 2)[0][:, 1])
+            ]
+        found.append(distances)
+    return np.concatenate(found)
+
+
+def _some_targets(target: Target, like: Locations, rng: np.random.Generator) -> Array:
+    sizes = target.locations.sizes
+    index = {
+        dim: xr.Variable(SITE, rng.integers(size, size=4 * _TARGETS)) for dim, size in sizes.items()
+    }
+    axes = [axis.isel(index, "ignore").values for axis in target.locations.coordinates]
+    axes[:2] = target.reprojection(*axes[:2]) if target.reprojection else axes[:2]
+    points = _horizontal_points(
+        replace(
+            like,
+            coordinates=tuple(
+                xr.Variable(SITE, axis) for axis in np.broadcast_arrays(*map(np.atleast_1d, axes))
+            ),
+        )
+    )
+    is_wanted = np.isfinite(points).all(axis=1)
+    if target.mask is not None and not is_lazy(target.mask):
+        mask = target.mask.isel(index, "ignore")
+        is_wanted &= mask.any(set(mask.dims) - {SITE}).values
+    return points[is_wanted][:_TARGETS]
