@@ -133,7 +133,8 @@ def against_scikit_learn():
         ours, theirs = (scored(method, splits()) for method in (interpolated, gaussian_process))
         rows.append([*(ours / theirs)[:2], ours[2]])
         print(
-            f"| {name} | {ours[0]:.4g} | {rows[-1][0]:.3f} | {ours[1]:.4g} | {rows[-1][1]:.3f} | {ours[2]:.3f} |",
+            f"| {name} | {ours[0]:.4g} | {rows[-1][0]:.3f} | {ours[1]:.4g} | "
+            f"{rows[-1][1]:.3f} | {ours[2]:.3f} |",
             flush=True,
         )
     rmse, crps, _ = scipy.stats.gmean(rows)
@@ -169,7 +170,8 @@ def clouds():
                 found.lst_variance.values[hidden] ** 0.5,
             )
             print(
-                f"Clouds mirrored {name:<15} {method:<12} RMSE {rmse:.3f}  CRPS {crps:.3f}  coverage {coverage:.3f}",
+                f"Clouds mirrored {name:<15} {method:<12} RMSE {rmse:.3f}  CRPS {crps:.3f}  "
+                f"coverage {coverage:.3f}",
                 flush=True,
             )
     return True

@@ -267,3 +267,17 @@ def test_catchments_and_rain(soil):
     run("run rain.toml")
     assert load("rain-results/kriged.zarr").vario.to_geodataframe().zinc.min() > 400
     assert load("rain-results/simulated.zarr").zinc.shape == (2, 9)
+
+
+def test_interpolate(soil):
+    run(
+        "interpolate soil.csv --var zinc --resolution 300 --save-choice c.json -o i.nc --plot i.png"
+    )
+    expected = soil.vario.interpolate("zinc", target=xv.grid(soil, 300))
+    xr.testing.assert_allclose(load("i.nc"), expected)
+    Path("i.toml").write_text(
+        'format = 1\n[data]\npath = "soil.csv"\nvar = "zinc"\n[target]\nresolution = 300\n'
+        '[interpolate]\nchoice = { path = "c.json" }\n'
+    )
+    run("run i.toml")
+    np.testing.assert_allclose(load("i-results/interpolated.zarr").zinc, expected.zinc)

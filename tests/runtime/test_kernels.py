@@ -14,7 +14,10 @@ from tests import oracles
 from xvario.runtime import compiled
 from xvario.variogram.graph import plan
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # idle lanes hold NaN and 0
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning",  # idle lanes hold NaN and 0
+    "ignore:.*no spatial structure",
+)
 
 EDGES = np.array([0, 10.3, 25.1, 40.7])
 
@@ -97,6 +100,17 @@ def distances_between_areas(rng, monkeypatch):
     np.testing.assert_allclose(table.lower_triangle(xv.Exponential(scale=1)), 2 / np.e, rtol=1e-3)
 
 
+def vecchia(rng, monkeypatch):
+    """With all predecessors as neighbours it is exact."""
+    data, model = oracles.points(rng, 11), xv.Exponential(scale=30, nugget=0.1)
+    options = {"model": model, "fixed": [*model.parameters]}
+    found = [
+        data.vario.fit_likelihood(**options, neighbors=n).diagnostics.log_likelihood
+        for n in (10, None)
+    ]
+    np.testing.assert_allclose(*found)
+
+
 def tabulated_correlation(rng, monkeypatch):
     u = np.r_[0, np.geomspace(1e-9, 1e5, 10_000)]
     expected = np.r_[
@@ -121,6 +135,7 @@ CASES = [
     kriging,
     anisotropy_on_the_sphere,
     censored_values,
+    vecchia,
     distances_between_areas,
     tabulated_correlation,
     waves,

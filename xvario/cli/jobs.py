@@ -28,6 +28,7 @@ _VERBS: dict[str, Callable] = {
     "estimate": xv.estimate,
     "fit": xv.fit,
     "likelihood": xv.fit_likelihood,
+    "interpolate": xv.interpolate,
     "krige": xv.krige,
     "weights": xv.kriging_weights,
     "simulate": xv.simulate,
@@ -37,6 +38,7 @@ _RESULTS = {
     "estimate": "variogram.nc",
     "fit": "model.json",
     "likelihood": "model.json",
+    "interpolate": "interpolated.zarr",
     "krige": "kriged.zarr",
     "weights": "weights.zarr",
     "simulate": "simulated.zarr",
@@ -134,6 +136,12 @@ def read(path: Path, data: Path | None, output: Path | None) -> Job:
         job["fit"] = {}
     if "fit" in job or not set(_VERBS).intersection(job):
         job.setdefault("estimate", {})
+    if "interpolate" in job and (
+        shared := {"transform", "drift", "zones"}.intersection(job["data"])
+    ):
+        raise ValueError(
+            f"[interpolate] makes its own choices. Take {listing(shared)} out of [data]."
+        )
     if "simulate" in job:
         job["simulate"].setdefault("seed", 0)
     return job
@@ -199,9 +207,9 @@ def run(job: Job, *, overwrite: bool, resume: bool) -> Path:
             click.echo(report.model_text(model))
         elif verb not in finished:
             settings = steps.arguments(common | job[verb], common.get("var")) | (
-                {} if verb == "estimate" else {"model": model}
+                {} if verb in ("estimate", "interpolate") else {"model": model}
             )
-            if path.suffix == ".zarr":
+            if path.suffix == ".zarr" and (verb != "interpolate" or "target" in job):
                 settings["target"] = steps.build_target(
                     data, model, job.get("target", {}), common.get("coords"), lazy=True
                 )

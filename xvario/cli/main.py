@@ -46,6 +46,10 @@ def _reading(given: Options, suffixes: tuple[str, ...] = SUFFIXES) -> Iterator[x
                 check_destination(given[name], given["overwrite"], allowed)
                 if any(given[name].resolve() == each.resolve() for each in _inputs(given)):
                     raise ValueError(f"{given[name]} is an input too. Store the result elsewhere.")
+        if given.get("resume") and not (
+            given["output"] and given["output"].suffix.lower() == ".zarr"
+        ):
+            raise ValueError("Only a Zarr job can resume. Give --output a name that ends in .zarr.")
         yield steps.open_data(given["file"], **_pick(given, *options.TABLE))
 
 
@@ -170,43 +174,77 @@ def fit(**given: Any) -> None:
             _plot(empirical, model, given)
 
 
+def _target(data: xr.Dataset, model: Model | None, given: Options) -> xr.Dataset:
+    is_store = given["output"] is not None and given["output"].suffix.lower() == ".zarr"
+    where = {"path": given["target"], **_pick(given, "resolution", "shape", "levels")}
+    return steps.build_target(data, model, where, given["coords"], lazy=is_store)
+
+
+def _store(result: xr.Dataset, model: Model, given: Options) -> None:
+    """Write a map if that is wanted, and describe and draw it."""
+    if (output := given["output"]) is None:
+        result = compute("computing", result) if result.nbytes < 2e9 else result
+    else:
+        ignored = ("resume", "overwrite", "quiet", "scheduler", "plot")
+        decisive = {name: value for name, value in given.items() if name not in ignored}
+        fingerprint = steps.fingerprint([decisive, model.to_json()], _inputs(given))
+        xv.write(
+            result,
+            output,
+            overwrite=given["overwrite"],
+            resume=given["resume"],
+            fingerprint=fingerprint,
+        )
+        click.echo(f"Wrote {output}", err=True)
+        result = result if output.suffix.lower() == ".csv" else steps.open_data(output)
+    click.echo(report.field_text(result))
+    _plot(result, None, given)
+
+
 def _map(verb: Callable[..., xr.Dataset], given: Options, **more: object) -> None:
     with _reading(given) as data:
-        output = given["output"]
-        is_store = output is not None and output.suffix.lower() == ".zarr"
-        if given["resume"] and not is_store:
-            raise ValueError("Only a Zarr job can resume. Give --output a name that ends in .zarr.")
         model, _ = _model(data, given)
-        where = {"path": given["target"], **_pick(given, "resolution", "shape", "levels")}
-        target = steps.build_target(data, model, where, given["coords"], lazy=is_store)
-        result = verb(
-            data, given["var"], model=model, target=target, **_kriging_settings(data, given), **more
+        settings = _kriging_settings(data, given) | more
+        _store(
+            verb(data, given["var"], model=model, target=_target(data, model, given), **settings),
+            model,
+            given,
         )
-        if output is None:
-            result = compute("computing", result) if result.nbytes < 2e9 else result
-        else:
-            decisive = {
-                k: v
-                for k, v in given.items()
-                if k not in ("resume", "overwrite", "quiet", "scheduler", "plot")
-            }
-            fingerprint = steps.fingerprint([decisive, model.to_json()], _inputs(given))
-            xv.write(
-                result,
-                output,
-                overwrite=given["overwrite"],
-                resume=given["resume"],
-                fingerprint=fingerprint,
-            )
-            click.echo(f"Wrote {output}", err=True)
-            result = result if output.suffix.lower() == ".csv" else steps.open_data(output)
-        click.echo(report.field_text(result))
-        _plot(result, None, given)
 
 
 _mapping = options.together(
     options.data, options.target, options.kriging, options.fit, options.estimate, options.shared
 )
+
+
+@main.command()
+@options.together(options.data, options.target)
+@options.option("--covariates", type=options.NAMES, help="Variables of the target that may help.")
+@options.option(
+    "--limits", type=options.VALUES, help="Such as 0,none; or none,none. By default auto."
+)
+@options.option("--choice", type=options.PATH, help="A JSON file of a choice that was made before.")
+@options.option("--save-choice", type=options.PATH, help="Where to store the choice, as JSON.")
+@options.seed
+@options.output(".zarr, .nc or .csv")
+def interpolate(**given: Any) -> None:
+    """Choose a model by validation, and map FILE. With no target or grid, fill its gaps."""
+    if given["block"]:
+        raise click.UsageError("interpolate takes no --block. Give polygons as the target.")
+    with _reading(given) as data:
+        if given["save_choice"]:
+            check_destination(given["save_choice"], given["overwrite"], (".json",))
+        has_target = any(given[name] for name in ("target", "resolution", "shape"))
+        settings = _settings(data, given, "covariates", "limits", "seed")
+        settings["target"] = _target(data, None, given) if has_target else None
+        if given["choice"]:
+            choice = xv.Choice.from_json(given["choice"].read_bytes())
+        else:
+            choice = xv.choose(data, given["var"], **settings)
+        click.echo(report.printable(repr(choice)), err=True)
+        if given["save_choice"]:
+            steps.write_text(given["save_choice"], choice.to_json())
+        _store(xv.interpolate(data, given["var"], choice=choice, **settings), choice.model, given)
 
 
 @main.command()

@@ -94,6 +94,9 @@ SHARED = ("drift", "transform", "metric", "zones")
 mean = option(
     "--mean", type=VALUES, help="A known mean: a number, a variable, or a file with a grid."
 )
+seed = option(
+    "--seed", type=int, default=0, show_default=True, help="Fixes everything that is random."
+)
 shared = together(
     option("--zones", help="A variable, or a file of polygons, whose borders nothing crosses."),
     option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
@@ -102,9 +105,7 @@ shared = together(
         help="log, box-cox, yeo-johnson, modulus, manly, normal-score, censored or classes.",
     ),
     option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
-    option(
-        "--seed", type=int, default=0, show_default=True, help="Fixes everything that is random."
-    ),
+    seed,
 )
 
 ESTIMATE = (

@@ -9,7 +9,7 @@ from xvario.models.value import show
 _MOST_ROWS = 120
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Names come from files, and must not carry control codes to the terminal."""
     return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)
 
@@ -32,7 +32,7 @@ def variogram_table(empirical: xr.Dataset) -> str:
     body = table.to_string(
         index=False, float_format="{:.6g}".format, max_rows=_MOST_ROWS, na_rep="-"
     )
-    return _printable(f"{title}\n{body}")
+    return printable(f"{title}\n{body}")
 
 
 def model_text(model: Model) -> str:
@@ -41,7 +41,7 @@ def model_text(model: Model) -> str:
     if "coefficients" in shown:
         table = shown["coefficients"].to_dataframe().to_string(max_rows=_MOST_ROWS)
         shown["coefficients"] = table.replace("\n", "\n" + 18 * " ")
-    return _printable(
+    return printable(
         "\n".join(
             [
                 repr(model),
@@ -82,4 +82,4 @@ def field_text(result: xr.Dataset) -> str:
                 f"{name}: {float(values.min()):.6g} to {float(values.max()):.6g}, mean "
                 f"{float(values.mean()):.6g}"
             )
-    return _printable("\n".join(lines))
+    return printable("\n".join(lines))

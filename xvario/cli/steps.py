@@ -32,7 +32,7 @@ _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 _OPTION_OBJECTS: dict[str, type] = {
     "bins": xv.Bins, "time_lags": xv.Bins, "direction": xv.Direction, "estimator": xv.Estimator,
     "neighbors": xv.Neighborhood, "block": xv.Block, "vertical_lags": xv.Bins, "window": xv.Window,
-    "zones": xv.Zones, "collocated": xv.Collocated,
+    "zones": xv.Zones, "collocated": xv.Collocated, "trend": xv.Slopes,
 }  # fmt: skip
 
 
@@ -50,6 +50,8 @@ def file_tables(settings: Settings) -> Iterator[Attrs]:
 def _read_argument(name: str, table: Settings, var: str | None) -> object:
     """``var`` chooses a variable of the file, or the column that labels its polygons."""
     path, chosen = Path(table["path"]), table.get("var")
+    if name == "choice":
+        return xv.Choice.from_json(path.read_bytes())
     if name == "zones":
         polygons = require("geopandas", "shapes").read_file(path)
         return xv.Zones(
@@ -71,7 +73,7 @@ def arguments(settings: Settings, var: str | None = None) -> Attrs:
             value = xv.Indicator(**value)
         elif name == "transform" and isinstance(value, Mapping) and "limit" in value:
             value = xv.Censored(**value)
-        elif name == "limits" and value is not None:
+        elif name == "limits" and value not in (None, "auto"):
             value = [None if each in ("", "none", "None") else each for each in as_list(value)]
         elif name in _OPTION_OBJECTS and isinstance(value, Mapping):
             value = _OPTION_OBJECTS[name](**arguments(dict(value)))

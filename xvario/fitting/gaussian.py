@@ -9,6 +9,7 @@ column of F. Both need only a way to whiten columns. The exact one is Cholesky's
 approximate one is in `vecchia`.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -17,7 +18,7 @@ import numpy as np
 import scipy
 
 from xvario.fitting.areal import DistanceTable
-from xvario.fitting.vecchia import Predecessors, on_all_cores
+from xvario.fitting.vecchia import Predecessors, on_all_cores, shared_terms
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Ruler
 from xvario.kriging.solvers.basis import conditioned_drift
@@ -74,11 +75,14 @@ class Replicates:
     def whitened(self, models: Sequence[Model]) -> tuple[Array, Array]:
         """The rows, decorrelated and standardised, and the variances that they were divided by."""
         data = self.data
-        covariances = [Covariance.of(each, self.ruler, observed=self.footprints) for each in models]
+        covariance = functools.partial(Covariance.of, ruler=self.ruler, observed=self.footprints)
         with task_settings():
             if self.predecessors:
-                return self.predecessors.whiten(covariances, data.errors[0], data.values)
-            pairs = list(zip(models, covariances, strict=True))
+                terms, sills = shared_terms(models)
+                return self.predecessors.whiten(
+                    [*map(covariance, terms)], sills, data.errors[0], data.values
+                )
+            pairs = [(each, covariance(each)) for each in models]
             found = (
                 on_all_cores(self._exactly, pairs)
                 if data.values.size > _PARALLEL_ABOVE

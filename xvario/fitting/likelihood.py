@@ -175,7 +175,7 @@ def fit_likelihood(
     if terms or not pooled:
         models = [found and searches[best].build(found.values) for found in maxima[best]]
         table = _coefficients(
-            functools.partial(Replicates.of, ruler, neighbors=near, footprints=footprints),
+            groups,
             observed,
             steps,
             models,
@@ -193,7 +193,7 @@ def fit_likelihood(
 
 
 def _coefficients(
-    sample: Callable[[Observations], Replicates],
+    groups: Sequence[Sequence[Replicates]],
     observed: Observations,
     steps: Array,
     models: Sequence[Model | None],
@@ -203,11 +203,11 @@ def _coefficients(
 ) -> xr.Dataset:
     names, naming = in_named_terms(drift)
     found = np.full((2, steps.size, len(names)), np.nan)
-    for rows, model in zip(steps, models, strict=True):
+    for rows, model, samples in zip(steps, models, groups, strict=True):
         if model is None:
             continue
-        for own, present in _alike(observed.at_steps(rows)):
-            found[:, rows[own]] = coefficients(sample(present), present, model, naming)
+        for (own, present), sample in zip(_alike(observed.at_steps(rows)), samples, strict=True):
+            found[:, rows[own]] = coefficients(sample, present, model, naming)
     found = found.reshape(2, *(field.values.sizes[dim] for dim in dims), len(names))
     labels = {dim: field.dataset[dim].values for dim in dims if dim in field.dataset.indexes}
     variables = {
@@ -243,7 +243,7 @@ def rough_fit(
     ruler, observed = _observations(
         field, list(field.kept), _columns(field, drift, None, footprints)
     )
-    near = None if footprints else VECCHIA_NEIGHBORS
+    near = None if footprints else 20 if len(observed.points) > EXACT_UP_TO else VECCHIA_NEIGHBORS
     key = observed.values.tobytes(), drift.description
     if key not in known:
         known[key] = _samples(ruler, observed, near, footprints)

@@ -28,7 +28,7 @@ from xvario.runtime.types import Array
 _GRADIENT_STEP = 1e-6
 _CURVATURE_STEP = 2e-3
 _STARTS = 12
-_SCORING_ROUNDS = 60
+_SCORING_ROUNDS = 100
 _LONGEST_MOVE = 2.0
 
 
@@ -75,52 +75,52 @@ class _Surface:
             ]
         )
 
-    def score(self, x: Array, steps: Array) -> tuple[Array, Array]:
-        """The gradient of the log-likelihood, and the information."""
+    def score(self, x: Array, high: Array) -> tuple[float, Array, Array]:
+        """The negative log-likelihood, the gradient of the log-likelihood, and the information."""
+        steps, height = np.where(x + _GRADIENT_STEP > high, -_GRADIENT_STEP, _GRADIENT_STEP), 0.0
         models = [self.model(at) for at in np.vstack([x, x + np.diag(steps)])]
         gradient, information = np.zeros(len(x)), np.zeros((len(x), len(x)))
         for sample in self.samples:
             found = sample.evaluate(models, self.restricted)
+            if not np.isfinite(found.log_likelihood).all():
+                return np.inf, gradient, information
+            height -= found.log_likelihood[0]
             heights, residuals, variances = (((each[1:] - each[0]).T / steps).T for each in found)
             means = (residuals + found.residuals[0] * variances[:, None] / 2).reshape(len(x), -1)
-            gradient += np.nan_to_num(heights, neginf=0.0)
+            gradient += heights
             information += means @ means.T + sample.replicates / 2 * variances @ variances.T
-        return gradient, information
+        return height, gradient, information
 
 
 def _fisher_scoring(
     surface: _Surface, x: Array, low: Array, high: Array, tolerance: float
 ) -> scipy.optimize.OptimizeResult:
-    """Each round tries a few dampings and lengths at once, and ends the search if it gains too
-    little.
-    """
-    height, damping = surface(x[None]).item(), 1e-3
+    """It ends when a step promises to gain less than `tolerance`. One that loses is damped."""
+    (height, gradient, information), damping = surface.score(x, high), 1e-4
     for _ in range(_SCORING_ROUNDS):
-        gradient, information = surface.score(
-            x, np.where(x + _GRADIENT_STEP > high, -_GRADIENT_STEP, _GRADIENT_STEP)
-        )
         free = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
-        moves = np.array(
-            [
-                _bounded_move(
-                    information + np.diag(damping * factor * (information.diagonal() + 1)),
-                    gradient,
-                    free,
-                    low - x,
-                    high - x,
-                )
-                for factor in (0.01, 1, 100)
-            ]
+        damped = information + np.diag(damping * (information.diagonal() + 1))
+        move = _bounded_move(
+            damped,
+            gradient,
+            free,
+            np.maximum(low - x, -_LONGEST_MOVE),
+            np.minimum(high - x, _LONGEST_MOVE),
         )
-        moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1)
-        trials = np.clip(x + np.vstack([moves, moves[0] * 2]), low, high)
-        heights = surface(trials)
-        best, gain = int(heights.argmin()), height - heights.min()
-        if gain > 0:
-            x, height = trials[best], heights[best]
-        if gain < tolerance and (damping > 10 or gradient @ moves[0] < 10 * tolerance):
+        promised = gradient @ move - move @ information @ move / 2
+        if 0 <= promised < tolerance or damping > 1e6:
             return scipy.optimize.OptimizeResult(x=x, fun=height, success=True)
-        damping = max(damping * (0.1, 1, 30, 0.1)[best], 1e-7) if gain > 0 else damping * 1e3
+        trial = surface.score(moved := np.clip(x + move, low, high), high)
+        gain = height - trial[0]
+        damping = (
+            damping / 10
+            if gain > abs(promised) / 2
+            else damping
+            if gain > abs(promised) / 8
+            else max(damping * 10, 1e-3)
+        )
+        if gain > 0:
+            x, (height, gradient, information) = moved, trial
     return scipy.optimize.OptimizeResult(
         x=x, fun=height, success=False, jac=gradient / np.sqrt(surface.size)
     )
@@ -183,7 +183,8 @@ def maximise(
     for index, each in enumerate(free):
         if each.name in search.start:
             starts[0, index] = each.encode(search.start[each.name] / variance**each.variance)
-    starts = starts.clip(low, high)
+    is_large = samples[0].predecessors is not None and surface.size > 5000
+    starts = starts[: 8 if is_large or is_rough else None].clip(low, high)
     heights = surface(starts)
     if not np.isfinite(heights).any():
         raise ValueError(
@@ -203,7 +204,11 @@ def maximise(
     def descend(x: Array) -> scipy.optimize.OptimizeResult:
         if samples[0].predecessors:
             return _fisher_scoring(
-                surface, x, low, high, max(0.02, surface.size * 2e-5) if is_rough else 1e-4
+                surface,
+                x,
+                low,
+                high,
+                max(0.02, surface.size * 1e-4) if is_rough else min(1e-7 * surface.size, 1e-3),
             )
         limits = [*zip(low, high, strict=True)]
         return scipy.optimize.minimize(

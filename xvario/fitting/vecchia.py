@@ -17,15 +17,17 @@ from dask.task_spec import Task
 
 from xvario.geometry.separation import Pairs, Ruler
 from xvario.kriging.neighbors.search import SearchIndex, SearchRule
+from xvario.models.base import Model
 from xvario.models.covariance import Covariance
+from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime import hashing
 from xvario.runtime.compiled import kernel
-from xvario.runtime.lanes import WIDTH, fma, load, splat, sqrt, store, where
+from xvario.runtime.lanes import WIDTH, aligned, fma, load, padded, splat, sqrt, store, where
 from xvario.runtime.types import Array, Foreign
 
 # The order of the observations is a last coordinate, too small to affect any distance.
 _NEGLIGIBLE_VELOCITY = 2.0**-200
-_SITES_PER_BLOCK = 640
+_SITES_PER_BLOCK = 320
 _REMEMBERED_ENTRIES = 1e8
 
 
@@ -88,14 +90,16 @@ class Predecessors:
         return found
 
     def whiten(
-        self, covariances: Sequence[Covariance], errors: Array, values: Array
+        self, terms: Sequence[Covariance], sills: Array, errors: Array, values: Array
     ) -> tuple[Array, Array]:
         """`values` (row, site) over (model, row, site), and the conditional variances (model,
         site).
 
-        Both are NaN where a model is not positive definite.
+        Each model is a sum of the `terms` with its row of `sills`. Both are NaN where a model is
+        not positive definite.
         """
-        count = len(covariances)
+        count = len(sills)
+        sills = np.vstack([sills, sills[[0] * (padded(count) - count)]])
         whitened, variances = np.empty((count, *values.shape)), np.empty((count, len(self.points)))
 
         def condition(number: int) -> None:
@@ -105,23 +109,38 @@ class Predecessors:
                 self.members[number][:, -1],
                 block.members.shape[1],
             )
-            pairs, table = (
-                Pairs(covariances[0].ruler, points, points, (block.rows, block.columns)),
-                np.ones((len(block.rows), WIDTH)),
+            pairs = Pairs(terms[0].ruler, points, points, (block.rows, block.columns))
+            known, table = (
+                np.array([each.among(pairs) for each in terms]),
+                aligned((len(block.rows), WIDTH)),
             )
-            found = np.empty((len(own), len(values) + 1, WIDTH))
-            scratch = np.zeros((width + 4, width, WIDTH))
+            found, scratch = (
+                aligned((len(own), len(values) + 1, WIDTH)),
+                aligned((width + 4, width, WIDTH)),
+            )
             for first in range(0, count, WIDTH):
                 some = slice(first, min(first + WIDTH, count))
-                table[:, : some.stop - first] = np.array(
-                    [each.among(pairs) for each in covariances[some]]
-                ).T
+                np.matmul(known.T, sills[first : first + WIDTH].T, out=table)
                 _condition(block, table, errors[sites], values.T[sites], scratch, found)
                 lanes = found.T[: some.stop - first]
                 whitened[some, :, own], variances[some, own] = lanes[:, :-1], lanes[:, -1]
 
         on_all_cores(condition, range(len(self.members)))
         return whitened, variances
+
+
+def shared_terms(models: Sequence[Model]) -> tuple[list[Model], Array]:
+    """The distinct correlations of some spatial models, and each model's sill for each."""
+    found: dict[Model, Array] = {}
+    for row, model in enumerate(models):
+        assert isinstance(model, SpatialModel)
+        terms = [
+            (Nugget(), model.nugget),
+            *((each._copy(psill=1.0), each.psill) for each in model.structures),
+        ]
+        for term, sill in terms:
+            found.setdefault(term, np.zeros(len(models)))[row] += sill
+    return [*found], np.array([*found.values()]).T
 
 
 def on_all_cores(function: Callable[[Foreign], Foreign], items: Iterable[object]) -> list[Foreign]:
@@ -179,7 +198,7 @@ def _condition(
             start = j * width - j * (j + 1) // 2
             for i in range(j, width, 4):
                 a = b = c = d = splat(0.0)
-                for k in range(first, j):
+                for k in range(np.uint64(first), np.uint64(j)):
                     along = load(lower, (j, k, 0))
                     a, b = (
                         fma(load(lower, (i, k, 0)), along, a),

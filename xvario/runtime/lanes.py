@@ -59,3 +59,9 @@ def any_lane(mask: Lanes) -> bool:
 def padded(count: int) -> int:
     """`count`, rounded up to whole registers."""
     return -(-count // WIDTH) * WIDTH
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """An array of zeros in which no register straddles two cache lines."""
+    room = np.zeros(np.prod(shape) + WIDTH)
+    return room[-room.ctypes.data // 8 % WIDTH :][: np.prod(shape)].reshape(shape)

@@ -175,16 +175,17 @@ class Fitter:
         )
         if is_series:
             yield [{"sill_varies": True}]
+        slopes: list[Attrs] = [{"covariates": (name,)} for name in numbers[:6]] * (len(numbers) > 1)
         if numbers:
-            alone = [{"covariates": (name,)} for name in numbers[:6]] * (len(numbers) > 1)
-            yield [
-                {"covariates": numbers},
-                *alone,
-                *[{"covariates": numbers, "slopes_vary": True}] * is_series,
+            slopes += [
+                {"covariates": numbers, "slopes_vary": each}
+                for each in (False, True)[: 1 + is_series]
             ]
+        yield slopes
+        yield [{"transform": each} for each in self._transforms()]
+        yield slopes  # a covariate may be linear only in the transformed values
         if self.options["neighbors"] is None:
             yield from ([{"drift": (name,)}] for name in classes[:2])
-        yield [{"transform": each} for each in self._transforms(is_series)]
         yield [{"smoothness": 1.5}]
         if self._footprints:
             return
@@ -195,14 +196,16 @@ class Fitter:
             *[{"structures": 2, "is_anisotropic": True}] * (can_turn and count >= 1000),
         ] * (count >= 150)
         yield [{"smoothness": 0.5}, {"smoothness": 1.5}, {"smoothness": 2.5}] * (count >= 1000)
-        yield [{"drift": ("linear",)}] * (count >= 30 and self.options["neighbors"] is None)
+        yield [{"drift": ("linear",)}] * (
+            count >= 30 and not classes and self.options["neighbors"] is None
+        )
         yield [{"has_fields": True}] * (
             field.locations.count >= 2000
             and len(field.locations.space.names) == 2
             and "sampled_locations" not in self.sample.notes
         )
 
-    def _transforms(self, is_series: bool) -> list[Transform]:
+    def _transforms(self) -> list[Transform]:
         values = self.sample.field.values.values
         valid = values[~np.isnan(values)]
         if valid.min() < 0 or scipy.stats.skew(valid) < 0.3 or self._footprints:
@@ -210,7 +213,7 @@ class Fitter:
         if valid.min() > 0:
             return [BoxCox(0.5), Log()]
         can_censor = (valid == 0).mean() > 0.2 and self.count >= 100 and self.sample.sites <= 2000
-        return [BoxCox(0.5), *[Censored()] * can_censor]
+        return [BoxCox(0.5), Censored()] if can_censor else [BoxCox(0.5)]
 
     def fitted(self, recipe: Recipe, like: Model | None) -> Contestant:
         """`like` is the model to start from. A recipe that cannot be fitted raises a ValueError."""
@@ -332,7 +335,7 @@ class Fitter:
         )
         dataset, radius = (
             field.dataset.assign({field.name: field.values}),
-            max(radius, self._extent / 16),
+            max(radius, self._extent / 12),
         )
         empirical = estimate(
             dataset,
@@ -341,7 +344,7 @@ class Fitter:
             window=radius,
             max_lag=radius / 2,
             coords=self.options["coords"],
-            sample=2000,
+            sample=600,
         )
         held = [each.key for each in model._records() if each.role is not Role.PARTIAL_SILL]
         return fit(empirical, model, fixed=held)._copy(diagnostics=None)

@@ -30,7 +30,7 @@ from xvario.runtime.types import Attrs
 from xvario.selection.candidates import Contestant, Fitter, Recipe, automatic_limits, neighborhood
 from xvario.selection.choice import Choice
 from xvario.selection.holdout import Holdout, Outcome
-from xvario.selection.sample import draw_sample
+from xvario.selection.sample import STEP, draw_sample
 from xvario.transforms.censored import Censored
 from xvario.transforms.predictive import Limits, as_limits
 
@@ -168,6 +168,7 @@ def _search(fitter: Fitter, holdout: Holdout) -> tuple[Contestant, dict[Recipe, 
                     best,
                     holdout.evidence(outcomes[best.recipe], outcomes[other.recipe]),
                     fitter.count,
+                    fitter.data.sizes[STEP],
                 ):
                     tried.append(other)
         best = min(tried, key=lambda each: outcomes[each.recipe].crps.mean(), default=best)
@@ -180,7 +181,7 @@ def _search(fitter: Fitter, holdout: Holdout) -> tuple[Contestant, dict[Recipe, 
     return best, outcomes, notes
 
 
-def _is_better(new: Contestant, old: Contestant, evidence: float, count: int) -> bool:
+def _is_better(new: Contestant, old: Contestant, evidence: float, count: int, steps: int) -> bool:
     """Likelihoods compare only for the same values, and then count by the Bayesian information
     criterion.
     """
@@ -190,12 +191,16 @@ def _is_better(new: Contestant, old: Contestant, evidence: float, count: int) ->
         name: getattr(old.recipe, name) for name in ("smoothness", "structures", "is_anisotropic")
     }
     ours, theirs = new.model.diagnostics, old.model.diagnostics
-    if replace(new.recipe, **same) != old.recipe:
-        return evidence > _CLEAR / 2 and not new.recipe.has_fields
+    if replace(new.recipe, **same) != old.recipe:  # a change of scale adds no parameter to tune
+        rescaled = replace(
+            old.recipe, transform=new.recipe.transform, sill_varies=new.recipe.sill_varies
+        )
+        return evidence > _CLEAR / 2 and new.recipe == rescaled
     if not (ours and theirs and ours.aic and theirs.aic):
         return False
     added = (ours.aic - theirs.aic) / 2 + ours.log_likelihood - theirs.log_likelihood
-    return bool(ours.log_likelihood - theirs.log_likelihood > max(added, 0.5) * np.log(count) / 2)
+    gain = (ours.log_likelihood - theirs.log_likelihood) / steps**0.75  # steps repeat one pattern
+    return bool(gain > max(added, 0.5) * np.log(count) / 2)
 
 
 def _shortfall(candidate: Contestant, outcome: Outcome) -> float:

@@ -2,8 +2,10 @@
 tiles.
 """
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +20,7 @@ from xvario.inputs.field import Field, read_field, resolve
 from xvario.inputs.geometries import anchored_name, shapes_at
 from xvario.inputs.sampling import sample_at
 from xvario.inputs.target import Target
-from xvario.runtime.chunks import block_slices, fit_chunks, is_lazy
+from xvario.runtime.chunks import block_slices, fit_chunks
 from xvario.runtime.errors import listing
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Array, Attrs
@@ -33,6 +35,7 @@ _FITTED_VALUES = 14_000
 _FITTED_STEPS = 16
 _FITTED_TILES = 24
 _TARGETS = 2000
+_MOST_MASKED = 1e8  # cells; a larger mask is not read
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,7 +137,7 @@ def draw_sample(
     return WorkingSample(
         field=own,
         sites=locations.count,
-        gaps=_gaps(own, target, len(parts) > 1, rng),
+        gaps=_gaps(own, target and _where_known(target, covariates), len(parts) > 1, rng),
         notes={k: v for k, v in notes.items() if v},
     )
 
@@ -187,6 +190,15 @@ def _tiles(locations: Locations, rng: np.random.Generator) -> list[dict[Hashable
     return found
 
 
+def _where_known(target: Target, covariates: Sequence[str]) -> Target:
+    """Only targets that have their covariates are predicted."""
+    known = (target.dataset.variables[name].notnull() for name in covariates)
+    mask = functools.reduce(
+        operator.and_, known, xr.Variable((), True) if target.mask is None else target.mask
+    )
+    return replace(target, dataset=target.dataset.assign(mask=mask))
+
+
 def _gaps(field: Field, target: Target | None, is_tiled: bool, rng: np.random.Generator) -> Array:
     points, valid = _horizontal_points(field.locations), field.values.notnull().values
     wanted = None if target is None else _some_targets(target, field.locations, rng)
@@ -220,7 +232,7 @@ def _some_targets(target: Target, like: Locations, rng: np.random.Generator) -> 
         )
     )
     is_wanted = np.isfinite(points).all(axis=1)
-    if target.mask is not None and not is_lazy(target.mask):
-        mask = target.mask.isel(index, "ignore")
+    if target.mask is not None and target.mask.size < _MOST_MASKED:
+        mask = target.mask.compute().isel(index, "ignore")
         is_wanted &= mask.any(set(mask.dims) - {SITE}).values
     return points[is_wanted][:_TARGETS]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvario.runtime.compiled import helper, kernel
-from xvario.runtime.lanes import WIDTH, Lanes, fma, load, splat, store, where
+from xvario.runtime.lanes import WIDTH, Lanes, aligned, fma, load, splat, store, where
 from xvario.runtime.types import Array
 from xvario.variogram.engines.pairs import BLOCK, link_sets, pair_blocks
 from xvario.variogram.engines.tiles import Tile, Work, add_link, merge_steps
@@ -58,9 +58,9 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     )
     strip = (BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)
     scratch = _Scratch(
-        _aligned(strip),
-        _aligned(strip),
-        _aligned((2, BLOCK, BLOCK)),
+        aligned(strip),
+        aligned(strip),
+        aligned((2, BLOCK, BLOCK)),
         np.empty((BLOCK // _ROWS, BLOCK // WIDTH), bool),
     )
     for unordered, links in link_sets(work):
@@ -79,12 +79,6 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
 def _columns(tile: Tile, steps: Array | slice) -> Array:
     shape = tile.values.shape[2:4]
     return np.arange(np.prod(shape)).reshape(shape)[steps].ravel()
-
-
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """An empty array in which no register straddles two cache lines."""
-    room = np.empty(np.prod(shape) + WIDTH)
-    return room[-room.ctypes.data // 8 % WIDTH :][: np.prod(shape)].reshape(shape)
 
 
 @kernel
