@@ -64,6 +64,21 @@ def _connected(distributed, address):
         yield client
 
 
+@pytest.fixture(scope="session")
+def s3_server():
+    pytest.importorskip("s3fs"), pytest.importorskip("moto")
+    from tests.s3 import Server
+
+    with Server() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_server):
+    """A new bucket, on a server that fails no request."""
+    return s3_server.bucket()
+
+
 def needs(condition, reason):
     """Skip without something optional; in CI everything must be there."""
     if not condition:

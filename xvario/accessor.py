@@ -1,4 +1,4 @@
-"""``.vario``: the functions of the package as methods of Datasets and DataArrays."""
+"""``.vario``: the functions of the package as methods of Datasets, DataArrays and DataTrees."""
 
 import functools
 import inspect
@@ -21,6 +21,7 @@ from xvario.runtime.signatures import hide_annotations
 from xvario.runtime.types import Numeric
 from xvario.selection.interpolate import choose, interpolate
 from xvario.simulation.conditional import simulate
+from xvario.trees import map_over_nodes
 from xvario.uncertainty.bounds import bounds
 from xvario.uncertainty.candidates import sample_models, score_models, select_models
 from xvario.uncertainty.clusters import cluster_variograms
@@ -44,6 +45,8 @@ def _forward(
     def method(
         self: "VarioAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
+        if isinstance(self._data, xr.DataTree):
+            return map_over_nodes(function, self._data, *args, **kwargs)
         return function(self._data, *args, **kwargs)
 
     first = next(iter(inspect.signature(function).parameters))
@@ -51,12 +54,17 @@ def _forward(
     return method
 
 
+@xr.register_datatree_accessor("vario")
 @xr.register_dataset_accessor("vario")
 @xr.register_dataarray_accessor("vario")
 class VarioAccessor:
-    """Geostatistics for this Dataset or DataArray. Each method is also ``xv.<name>``."""
+    """Geostatistics for this Dataset or DataArray. Each method is also ``xv.<name>``.
 
-    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+    On a DataTree a method runs on each node that has the variable, and gives a tree; models come
+    as a dictionary by path. Such a dictionary or a tree, as an argument, gives each node its own.
+    """
+
+    def __init__(self, data: xr.Dataset | xr.DataArray | xr.DataTree) -> None:
         self._data = data
 
     estimate = _forward(estimate)

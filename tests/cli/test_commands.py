@@ -151,7 +151,7 @@ def test_a_killed_job_resumes_to_the_same_result(soil):
     line = "krige soil.csv --var zinc --model m.json --shape 1000 --scheduler synchronous -q -o"
     process, done = (
         subprocess.Popen([sys.executable, "-m", "xvario", *line.split(), "out.zarr"]),
-        Path("out.zarr.partial/done"),
+        Path("out.zarr.partial/store/.unfinished/blocks/c"),
     )
     while process.poll() is None and len(list(done.glob("*"))) < 9:
         time.sleep(0.01)
@@ -160,7 +160,7 @@ def test_a_killed_job_resumes_to_the_same_result(soil):
     assert "--resume" in run(f"{line} out.zarr", code=1).stderr
     run(f"{line} out.zarr --resume"), run(f"{line} whole.zarr")
     xr.testing.assert_identical(load("out.zarr"), load("whole.zarr"))
-    assert not done.parent.exists()
+    assert not Path("out.zarr.partial").exists()
 
 
 def test_the_demo(soil):

@@ -10,6 +10,7 @@ import xarray as xr
 import xvario as xv
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+ADDED_SINCE_THE_SAMPLES = {"crs", "value_units", "latitudes", "Conventions"}
 pytestmark = pytest.mark.filterwarnings(
     "ignore::xvario.XvarioWarning", "ignore:Consolidated metadata"
 )
@@ -50,7 +51,7 @@ def test_results_survive_storage_and_still_work(tmp_path, name):
         stored = xr.load_dataset(
             path, **({"consolidated": False} if path.suffix == ".zarr" else {})
         )
-        later = {"crs", "value_units"} if path.parent == FIXTURES else set()  # than the sample
+        later = ADDED_SINCE_THE_SAMPLES if path.parent == FIXTURES else set()
         expected = result.compute().drop_vars(later - set(stored.variables), errors="ignore")
         xr.testing.assert_allclose(stored, expected)
         assert stored.attrs.keys() == result.attrs.keys() - later

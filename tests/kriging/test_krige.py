@@ -278,15 +278,28 @@ def test_a_block_loads_only_what_it_can_reach(monkeypatch, rng):
     )
 
 
+def test_a_result_too_large_for_memory_is_lazy(rng):
+    data, target = oracles.points(rng, 50), xv.grid(SQUARE, shape=200, chunks=None)
+    calls = {
+        "krige": lambda: data.vario.krige(model=MODEL, target=target),
+        "simulate": lambda: data.vario.simulate(model=MODEL, target=target, seed=1, modes=16),
+        "field": lambda: xv.random_field(MODEL, target, seed=1, modes=16).to_dataset(),
+    }
+    for call in calls.values():
+        with dask.config.set({"xvario.memory-limit": "2 MB"}):
+            lazy = call()
+        eager = call()
+        assert lazy.chunksizes and not eager.chunksizes
+        xr.testing.assert_allclose(lazy.compute(), eager, rtol=1e-10)
+    huge = xv.grid(SQUARE, shape=100_000, chunks=None)
+    assert data.vario.krige(model=MODEL, target=huge, neighbors=4).nbytes > 1e11
+
+
 def test_what_cannot_fit_is_refused_before_it_is_allocated(rng):
     data = oracles.points(rng, 100_000)
     with dask.config.set({"xvario.memory-limit": "16 GB"}):
         with pytest.raises(MemoryError, match=r"80 GB.*neighbors=32"):
             data.vario.krige(model=MODEL, target=data.isel(point=[0]))
-        with pytest.raises(MemoryError, match="chunks="):
-            data.vario.krige(
-                model=MODEL, target=xv.grid(SQUARE, shape=100_000, chunks=None), neighbors=4
-            )
         assert data.vario.krige(
             model=MODEL, target=data.isel(point=[5]), neighbors=16
         ).v.item() == pytest.approx(data.v[5].item())

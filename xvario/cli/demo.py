@@ -7,7 +7,8 @@ import click
 import xarray as xr
 
 import xvario as xv
-from xvario.files.writing import check_destination, replacing
+from xvario.files.location import Location
+from xvario.files.writing import check_destination
 
 
 def run_demo(folder: Path | None, overwrite: bool) -> None:
@@ -17,8 +18,8 @@ def run_demo(folder: Path | None, overwrite: bool) -> None:
     folder = folder or next(name for name in names if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)
     store, picture = folder / "pm10.zarr", folder / "pm10.png"
-    check_destination(store, overwrite)
-    check_destination(picture, overwrite, (".png",))
+    check_destination(Location.of(store), overwrite)
+    check_destination(Location.of(picture), overwrite, (".png",))
 
     click.echo("The first run compiles its kernels, which takes some seconds.", err=True)
     network = xv.datasets.sensor_network()
@@ -39,6 +40,6 @@ def run_demo(folder: Path | None, overwrite: bool) -> None:
     today = network["pm10"].isel(time=0).dropna("station")
     maps[1].plot(today["lon"], today["lat"], "w.", ms=3)
     figure.suptitle("Synthetic PM10: the variogram of all days, and the kriged first day")
-    with replacing(picture) as scratch:
+    with Location.of(picture).replacing() as scratch:
         figure.savefig(scratch, format="png", dpi=110)
     click.echo(f"Kriged cube: {store.resolve()}\nFigure: {picture.resolve()}")

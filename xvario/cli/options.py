@@ -9,6 +9,7 @@ import click
 Command = Callable[..., Any]
 
 PATH = click.Path(path_type=Path)
+FILE = click.Path()  # or a URL
 
 
 def scalar(word: str) -> float | str:
@@ -72,7 +73,7 @@ TABLE = (
     "chunks",
 )
 data = together(
-    click.argument("file", type=PATH),
+    click.argument("file", type=FILE),
     option("--var", type=NAMES, help="The variable, if there are several."),
     option("--coords", type=NAMES, help="The spatial coordinates, east first, such as x,y."),
     option("--chunks", type=click.IntRange(1), help="Read lazily, in chunks of this length."),
@@ -88,6 +89,14 @@ data = together(
     option("--station", help="Tables: the column that names the stations."),
     option("--time", help="Tables: the column of time stamps."),
     option("--crs", help="Tables: the reference system, such as EPSG:28992."),
+    option(
+        "--storage-option",
+        "--storage-options",
+        "storage_options",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="For URLs of object stores, such as anon=true. Keep keys in the environment.",
+    ),
 )
 
 SHARED = ("drift", "transform", "metric", "zones")
@@ -99,7 +108,7 @@ seed = option(
 )
 shared = together(
     option("--zones", help="A variable, or a file of polygons, whose borders nothing crosses."),
-    option("--drift", type=NAMES, help="linear, quadratic, or names of variables."),
+    option("--drift", type=NAMES, help="linear, quadratic, variables, or files of covariates."),
     option(
         "--transform",
         help="log, box-cox, yeo-johnson, modulus, manly, normal-score, censored or classes.",
@@ -151,6 +160,20 @@ fit = together(
     ),
 )
 
+LIKELIHOOD = ("drift", "transform", "zones", "pool", "error_variance", "support")
+
+
+def fixed_values(given: tuple[str, ...]) -> dict[str, float]:
+    fixed = dict(each.partition("=")[::2] for each in given)
+    if not all(isinstance(scalar(value), int | float) for value in fixed.values()):
+        raise ValueError("--fixed takes a name and a number, as in nugget=0.")
+    return {name: float(value) for name, value in fixed.items()}
+
+
+KRIGING = (
+    "mean", "trend", "error_variance", "block", "limits", "moments", "exceedance", "collocated",
+    "support",
+)  # fmt: skip
 kriging = together(
     option(
         "--neighbors", type=click.IntRange(1), help="How many of the nearest observations to use."
@@ -168,13 +191,23 @@ kriging = together(
     option("--error-variance", type=VALUES, help="Measurement error: a number or a variable."),
 )
 
+append = option(
+    "--append",
+    is_flag=False,
+    flag_value="time",
+    metavar="[DIMENSION]",
+    help="Add the steps, by default of time, that a Zarr output lacks.",
+)
 target = together(
-    option("--target", type=PATH, help="A file of locations or polygons to predict at."),
+    option("--target", type=FILE, help="A file of locations or polygons to predict at."),
     option("--resolution", type=VALUES, help="Or the spacing of a grid over the data."),
     option("--shape", type=VALUES, help="Or that grid's size, as ny,nx."),
     option("--levels", type=VALUES, help="That grid's values of the third coordinate."),
     option("--block", type=VALUES, help="Predict averages over blocks of this size, or 'cell'."),
+    option("--mask", type=FILE, help="Polygons, or a raster that is not 0, to predict within."),
+    option("--dtype", type=click.Choice(["float32", "float64"]), help="The type of the result."),
     option("--resume", is_flag=True, help="Finish an interrupted Zarr output."),
+    append,
 )
 
 overwrite = option("--overwrite", is_flag=True, help="Replace files that exist.")
@@ -190,8 +223,8 @@ running = together(
 
 def output(kinds: str) -> Command:
     return together(
-        option("--output", "-o", type=PATH, help=f"Where to store the result: {kinds}."),
-        option("--plot", type=PATH, help="Where to store a figure: .png, .pdf or .svg."),
+        option("--output", "-o", type=FILE, help=f"Where to store the result: {kinds}."),
+        option("--plot", type=FILE, help="Where to store a figure: .png, .pdf or .svg."),
         overwrite,
         running,
     )

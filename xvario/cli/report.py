@@ -68,7 +68,7 @@ def field_text(result: xr.Dataset) -> str:
     for name, values in sorted(result.data_vars.items()):  # a Zarr store keeps no order
         if values.dtype.kind not in "biuf":
             lines.append(f"{name}: {', '.join(map(str, np.unique(values.values.astype(str))))}")
-        elif str(name).endswith("status"):
+        elif str(name).endswith("status") and "flag_meanings" in values.attrs:
             counts = {
                 meaning: int((values == flag).sum())
                 for flag, meaning in enumerate(values.attrs["flag_meanings"].split())

@@ -9,11 +9,12 @@ import click
 import dask
 
 import xvario as xv
+from xvario.files.location import redacted
 from xvario.runtime.errors import require
 from xvario.runtime.execution import progress
 
 _ARGUMENT = re.compile(
-    r"\b(overwrite|resume|dayfirst|decimal|delimiter|encoding|missing|names|sheet|station|coords|var|max_lag|neighbors|time_lags|pool)=(True|False|\([^)]*\)|\[[^\]]*\]|'[^']*'|-?[\w.+]*\w)?"
+    r"\b(overwrite|resume|append|dtype|crs|dayfirst|decimal|delimiter|encoding|missing|names|sheet|station|coords|var|max_lag|neighbors|time_lags|pool)=(True|False|\([^)]*\)|\[[^\]]*\]|'[^']*'|-?[\w.+]*\w)?"
 )
 
 
@@ -43,7 +44,7 @@ def running(
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", xv.XvarioWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(
-            f"Warning: {spell(str(message))}", err=True
+            f"Warning: {redacted(spell(str(message)))}", err=True
         )
         try:
             stack.enter_context(progress(not quiet))
@@ -55,4 +56,4 @@ def running(
                 )
             yield
         except (ValueError, TypeError, LookupError, OSError, MemoryError, ImportError) as error:
-            raise click.ClickException(spell(str(error))) from error
+            raise click.ClickException(redacted(spell(str(error)))) from None

@@ -1,32 +1,31 @@
 """The steps of an analysis from plain values, as both commands and job files give them."""
 
-import hashlib
 import json
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+import warnings
+from collections.abc import Mapping
 
-import dask
 import pandas as pd
 import xarray as xr
 
 import xvario as xv
-from xvario.files.writing import replacing
+from xvario.cli.sources import located
+from xvario.files.location import Location
+from xvario.files.opening import open_data
+from xvario.files.vectors import read_frame
+from xvario.files.writing import is_zarr_result
 from xvario.inputs.coordinates import Names, find_locations
-from xvario.inputs.field import choose_variable
+from xvario.inputs.field import candidate_variables, choose_variable
 from xvario.inputs.geometries import anchored_name
-from xvario.inputs.layouts import as_dataset
+from xvario.inputs.metadata import without_bounds
+from xvario.inputs.overlay import overlay
 from xvario.inputs.times import find_time
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.runtime.errors import as_list, require
+from xvario.runtime.errors import as_list
 from xvario.runtime.types import Attrs
 
 Settings = Attrs
 
-_LOADED_BYTES = 200e6
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson")
-_NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 
 # In plain data, a table of arguments stands for the option object of its key.
 _OPTION_OBJECTS: dict[str, type] = {
@@ -36,24 +35,13 @@ _OPTION_OBJECTS: dict[str, type] = {
 }  # fmt: skip
 
 
-def named_file(value: object) -> Path | None:
-    return Path(value) if isinstance(value, str) and "." in value and Path(value).exists() else None
-
-
-def file_tables(settings: Settings) -> Iterator[Attrs]:
-    """The tables, at any depth, that name a file with ``path``."""
-    for value in settings.values():
-        if isinstance(value, dict):
-            yield from [value] if "path" in value else file_tables(value)
-
-
 def _read_argument(name: str, table: Settings, var: str | None) -> object:
     """``var`` chooses a variable of the file, or the column that labels its polygons."""
-    path, chosen = Path(table["path"]), table.get("var")
+    path, chosen = located(table), table.get("var")
     if name == "choice":
-        return xv.Choice.from_json(path.read_bytes())
+        return xv.Choice.from_json(path.read())
     if name == "zones":
-        polygons = require("geopandas", "shapes").read_file(path)
+        polygons = read_frame(path)
         return xv.Zones(
             polygons.set_index(chosen) if chosen else polygons, table.get("separate", False)
         )
@@ -81,51 +69,48 @@ def arguments(settings: Settings, var: str | None = None) -> Attrs:
     return {name: value for name, value in built.items() if value is not None}
 
 
-def open_data(path: Path, chunks: int | None = None, **table: Any) -> xr.Dataset:
-    """A Zarr store, netCDF files or a table. Large ones stay on disk, and `chunks` makes any."""
-    if not path.exists():
-        if matches := sorted(path.parent.glob(path.name)):
-            return xr.open_mfdataset(
-                matches, data_vars="minimal", coords="minimal", compat="override"
-            )
-        raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    if path.suffix.lower() in _VECTOR_SUFFIXES:
-        return as_dataset(require("geopandas", "shapes").read_file(path))
-    if path.is_dir() and path.suffix != ".parquet":
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise ValueError(f"{path} is a folder, but not a finished Zarr store.")
-        dataset = xr.open_zarr(path, consolidated=False)
-    elif path.is_file() and _signature(path) in _NETCDF_SIGNATURES:
-        dataset = xr.open_dataset(
-            path, engine="netcdf4", chunks="auto" if path.stat().st_size > _LOADED_BYTES else None
-        )
-    else:
-        return xv.open_table(
-            path, chunks=chunks, **{k: v for k, v in table.items() if v not in (None, ())}
-        )
-    return (
-        dataset.chunk(chunks)
-        if chunks
-        else dataset.load()
-        if dataset.nbytes <= _LOADED_BYTES
-        else dataset
-    )
+def read_model(location: Location) -> Model:
+    with location.guarded():
+        if location.size() > 50e6:
+            raise ValueError(f"{location} is too large to be a model.")
+    return xv.model_from_json(location.read())
 
 
-def _signature(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(3)
+def recorded(output: Location, key: str) -> str | None:
+    """An attribute of the Zarr result that steps are to be appended to, if there is one."""
+    with output.guarded():
+        if not is_zarr_result(output) or not (root := output / "zarr.json").is_file():
+            return None
+        return json.loads(root.read()).get("attributes", {}).get(key)
 
 
-def read_model(path: Path) -> Model:
-    if path.stat().st_size > 50e6:
-        raise ValueError(f"{path} is too large to be a model.")
-    return xv.model_from_json(path.read_bytes())
+def read_covariate(table: Settings) -> tuple[str, xr.Dataset]:
+    """The name of the variable in the file that a table names, and that file's data."""
+    layer, chosen = open_data(located(table), station=False), table.get("var")
+    texts = [str(name) for name, each in layer.data_vars.items() if each.dtype.kind in "OU"]
+    if chosen is None and len(texts) == 1 and not candidate_variables(layer):
+        chosen = texts[0]
+    return choose_variable(layer, chosen), layer
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
+def with_covariates(places: xr.Dataset, tables: Settings, coords: Names) -> xr.Dataset:
+    """With each covariate that the places lack, as a coordinate, read from its file."""
+    for name, table in tables.items():
+        if name not in places.variables:
+            variable, layer = read_covariate(table)
+            places = places.assign_coords({name: overlay(places, layer, variable, coords)})
+    return places
+
+
+def _masked(target: xr.Dataset, table: Settings, coords: Names) -> xr.Dataset:
+    layer = open_data(located(table), station=False)
+    is_outline = anchored_name(layer) is not None and "var" not in table
+    name = None if is_outline else choose_variable(layer, table.get("var"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* lie outside the grid")
+        inside = overlay(target, layer, name, coords, nearest=True).fillna(0) != 0
+    own = target.variables.get("mask")
+    return target.assign(mask=inside if own is None else (own.fillna(0) != 0) & inside)
 
 
 def build_target(
@@ -133,13 +118,16 @@ def build_target(
 ) -> xr.Dataset:
     """A file's locations, or a grid over the data. A space-time model gets the data's times."""
     options = {name: value for name, value in settings.items() if value is not None}
+    mask, covariates = options.pop("mask", None), options.pop("covariates", {})
     if "path" in options:
-        target = open_data(Path(options.pop("path")), options.pop("chunks", None), station=False)
+        target = open_data(located(options), options.pop("chunks", None), station=False)
+        options = {k: v for k, v in options.items() if k not in ("path", "storage_options")}
         if options and anchored_name(target) is None:
             raise ValueError(f"Give a target file or {' and '.join(sorted(options))}, not both.")
         target = xv.grid(target, **options) if options else target  # polygons are then a mask
     else:
         target = xv.grid(options.pop("bounds", data), coords=coords, **options)
+    target = _masked(target, mask, coords) if mask else target
     if (
         isinstance(model, SpaceTimeModel)
         and find_time(target) is None
@@ -148,6 +136,15 @@ def build_target(
         target = target.assign_coords(
             time=pd.Index(data[time].values.ravel()).dropna().unique().sort_values()
         )
+    steps = {dim: data[dim] for dim in data.indexes if dim == find_time(data)}
+    if covariates:  # whose steps are matched with the data's
+        own = set(target.variables)
+        target = with_covariates(
+            target.assign_coords(steps | dict(target.coords)), covariates, coords
+        )
+        target = target.reset_coords([name for name in covariates if name not in own])
+        used = {dim for each in target.data_vars.values() for dim in each.dims}
+        target = target.drop_vars(set(steps) - own - used)
     if not lazy or any(each.chunks for each in target.variables.values()):
         return target
     if "mask" not in target:  # only a data variable can carry chunks
@@ -160,13 +157,14 @@ def build_target(
     )
 
 
-def save_plot(result: xr.Dataset, model: Model | None, path: Path) -> None:
+def save_plot(result: xr.Dataset, model: Model | None, path: Location) -> None:
     """Draw the result; where it has more dimensions than a plot can show, the first step."""
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
+    result = without_bounds(result)
     if "residual" not in result:
         places = {
             d
@@ -187,41 +185,6 @@ def save_plot(result: xr.Dataset, model: Model | None, path: Path) -> None:
         )
         result = result.isel(member=0) if result.sizes.get("member") == 1 else result
     xv.plot(result, model)
-    with replacing(path) as scratch:
+    with path.guarded(), path.replacing() as scratch:
         plt.savefig(scratch, format=path.suffix[1:], dpi=130)
     plt.close()
-
-
-def files_of(path: Path) -> list[Path]:
-    if not path.exists():
-        return sorted(path.parent.glob(path.name))
-    return sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]
-
-
-def checksum(path: Path) -> str:
-    """SHA-256 of a file; for several, of their names and checksums."""
-    digests = {}
-    for each in files_of(path):
-        with each.open("rb") as file:
-            digests[each.relative_to(path if path.is_dir() else path.parent).as_posix()] = (
-                hashlib.file_digest(file, "sha256").hexdigest()
-            )
-    return (
-        digests[path.name]
-        if path.is_file()
-        else hashlib.sha256(json.dumps(digests).encode()).hexdigest()
-    )
-
-
-def fingerprint(settings: object, paths: list[Path]) -> str:
-    """What must be unchanged for a job to resume. Inputs are judged by size and date."""
-    stamps = [
-        (each.name, each.stat().st_size, each.stat().st_mtime_ns)
-        for path in paths
-        for each in files_of(path)
-    ]
-    return str(
-        dask.base.tokenize(
-            json.dumps(settings, default=str, sort_keys=True), stamps, xv.__version__
-        )
-    )

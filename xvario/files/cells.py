@@ -90,16 +90,21 @@ def to_numbers(cells: pd.Series, decimal: str, missing: Collection[str]) -> Arra
     )
     numbers = np.full(len(cells), np.nan)
     numbers[known] = bare.to_numpy(object).astype(np.float64)
+    return without_sentinels(numbers, missing)
+
+
+def without_sentinels(numbers: Array, missing: Collection[str]) -> Array:
     sentinels = [
         float(word.replace(",", "."))
         for word in missing
         if re.fullmatch(r"[-+]?[0-9]+[.,]?[0-9]*([eE][-+]?[0-9]+)?", word)
     ]
-    return np.where(np.isin(numbers, sentinels), np.nan, numbers)
+    return np.where(np.isin(numbers, sentinels), np.nan, numbers) if sentinels else numbers
 
 
 def day_comes_first(cells: pd.Series) -> bool | None:
     """What dates such as 13/01/2020 prove; None if no date depends on it."""
+    cells = cells[~cells.str.match("[0-9]{3}").to_numpy(bool)]
     parts = cells.str.extract(f"^{_YEAR_LAST}$").dropna()
     if parts.empty:
         return None
@@ -136,8 +141,10 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) 
             stamps.isna()[codes],
             "which is not a date. Correct it; if it marks a gap, pass missing=[...].",
         )
-    days = distinct.str.replace(_TIME_AND_ZONE, "", regex=True)
-    if (is_short := ~np.asarray(days.str.contains("[0-9]{4}"), bool)).any():
+    is_short = ~np.asarray(distinct.str.match("[0-9]{4}"), bool)
+    days = distinct[is_short].str.replace(_TIME_AND_ZONE, "", regex=True)
+    is_short[is_short] = ~np.asarray(days.str.contains("[0-9]{4}"), bool)
+    if is_short.any():
         stamps = _with_centuries(stamps, is_short, str(cells.name))
     dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
     dates[known] = stamps.tz_localize(None).to_numpy()[codes]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -33,10 +33,25 @@ STATION_NAMES = (
 )
 TIME_NAMES = ("time", "datetime", "timestamp", "date", "day", "t")
 
+SAMPLED_CELLS = 500
+
 _TYPES = {"number": "f8", "date": "datetime64[us]", "day number": "datetime64[us]", "text": "O"}
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _LIKELY_DAYS = (10_000, 73_050)  # 1927 to 2099; years and the days of a year lie below
 _COMPACT_DATE = r"(1[89]|2[01])[0-9]{2}(0[1-9]|1[0-2])((0[1-9]|[12][0-9]|3[01])([0-9]{2}){0,3})?"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What the user has said of the cells."""
+
+    decimal: str | None
+    dayfirst: bool | None
+    missing: tuple[str, ...]
+    station: str | None
+
+    def is_gap(self, cell: str) -> bool:
+        return cells.is_missing(cell) or cell in self.missing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +67,16 @@ class Column:
     def dtype(self) -> np.dtype:
         return np.dtype(_TYPES[self.kind])
 
+    def convert(self, text: pd.Series, missing: tuple[str, ...]) -> Array:
+        if self.kind == "number":
+            return cells.to_numbers(text, self.decimal, missing)
+        if self.kind == "day number":
+            seconds = np.rint(cells.to_numbers(text, self.decimal, missing) * 86400)
+            return _SPREADSHEET_EPOCH + seconds.astype("timedelta64[s]")
+        if self.kind == "date":
+            return cells.to_dates(text, self.dayfirst, missing)
+        return text.to_numpy(object)
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -60,19 +85,11 @@ class Schema:
     missing: tuple[str, ...]
 
     def convert(self, rows: Sequence[Row]) -> dict[str, Array]:
-        table, converted = as_frame(rows, self.width), {}
-        for column in self.columns:
-            text = table[column.index].rename(column.name)
-            if column.kind == "number":
-                converted[column.name] = cells.to_numbers(text, column.decimal, self.missing)
-            elif column.kind == "day number":
-                seconds = np.rint(cells.to_numbers(text, column.decimal, self.missing) * 86400)
-                converted[column.name] = _SPREADSHEET_EPOCH + seconds.astype("timedelta64[s]")
-            elif column.kind == "date":
-                converted[column.name] = cells.to_dates(text, column.dayfirst, self.missing)
-            else:
-                converted[column.name] = text.to_numpy(object)
-        return converted
+        table = as_frame(rows, self.width)
+        return {
+            each.name: each.convert(table[each.index].rename(each.name), self.missing)
+            for each in self.columns
+        }
 
 
 def is_content(row: Row, header: Header) -> bool:
@@ -102,57 +119,58 @@ def as_frame(rows: Sequence[Row], width: int) -> pd.DataFrame:
 
 
 def infer_schema(
-    header: Header,
-    rows: Sequence[Row],
-    delimiter: str | None,
-    decimal: str | None,
-    dayfirst: bool | None,
-    missing: tuple[str, ...],
-    station: str | None,
+    header: Header, rows: Sequence[Row], delimiter: str | None, reading: Reading
 ) -> Schema:
     width = max(index + 1 for index, name in enumerate(header.names) if name)
     width = len(header.names) if any(any(row.cells[width:]) for row in rows) else width
     table = as_frame(rows, width)
     present = {
-        index: table[index][~cells.absent(table[index], missing)].rename(name)
+        index: table[index][~cells.absent(table[index], reading.missing)].rename(name)
         for index, name in enumerate(header.names[:width])
         if name
     }
     distinct = {index: text.drop_duplicates() for index, text in present.items()}
-    kinds = {index: _kind(text, station) for index, text in present.items()}
+    kinds = {
+        index: kind_of(
+            distinct[index], text.iloc[:: 1 + len(text) // SAMPLED_CELLS].tolist(), reading.station
+        )
+        for index, text in present.items()
+    }
     proofs = {
         index: _proven_decimal(distinct[index]) for index, kind in kinds.items() if kind == "number"
     }
     columns = []
     for index, text in distinct.items():
-        mark, order = ".", dayfirst
-        if kinds[index] == "number":
+        column = Column(
+            name=header.names[index], index=index, kind=kinds[index], units=header.units[index]
+        )
+        if column.kind == "number":
             mark = (
-                decimal
+                reading.decimal
                 or proofs[index]
                 or _usual_decimal(text, set(proofs.values()) - {None}, delimiter)
             )
-            if not header.units[index] and _are_day_numbers(text, mark):
-                kinds[index] = "day number"
-        elif kinds[index] == "date" and dayfirst is None:
-            order = cells.day_comes_first(text)
-        columns.append(
-            Column(
-                name=header.names[index], index=index, kind=kinds[index],
-                units=header.units[index], decimal=mark, dayfirst=order,
-            )
-        )  # fmt: skip
-    return Schema(width, tuple(columns), missing)
+            column = replace(column, decimal=mark)
+        columns.append(settled(column, text, reading))
+    return Schema(width, tuple(columns), reading.missing)
 
 
-def _kind(text: pd.Series, station: str | None) -> str:
+def settled(column: Column, distinct: pd.Series, reading: Reading) -> Column:
+    """With what only all its cells can tell: whether numbers are dates, and the order in dates."""
+    if column.kind == "number" and not column.units and _are_day_numbers(distinct, column.decimal):
+        return replace(column, kind="day number")
+    if column.kind == "date" and reading.dayfirst is None:
+        return replace(column, dayfirst=cells.day_comes_first(distinct))
+    return replace(column, dayfirst=reading.dayfirst)
+
+
+def kind_of(text: pd.Series, sample: list[str], station: str | None) -> str:
+    """`text` are the distinct cells of a column, and `sample` is spread evenly over its rows."""
     name = str(text.name)
-    sample = text.iloc[:: 1 + len(text) // 500].tolist()
     numbers = sum(bool(cells.decimals_of(cell)) for cell in sample)
     if plain(name) in STATION_NAMES or name == station:
-        return (
-            "number" if len(text) and text.str.fullmatch(r"0|-?[1-9][0-9]{0,14}").all() else "text"
-        )
+        is_counted = 0 < numbers == len(sample) and text.str.fullmatch("0|-?[1-9][0-9]{0,14}").all()
+        return "number" if is_counted else "text"
     is_compact = (
         plain(name) in TIME_NAMES[:-1]
         and sample

@@ -6,6 +6,7 @@ from xvario.inputs.coordinates import recorded_locations, reference_system
 from xvario.inputs.crs import native_per_unit, parse_crs
 from xvario.inputs.geometries import anchored_name
 from xvario.inputs.layouts import as_dataset
+from xvario.inputs.metadata import without_bounds
 from xvario.runtime.errors import require
 from xvario.runtime.types import Foreign
 
@@ -34,7 +35,7 @@ def to_geodataframe(result: xr.Dataset | xr.DataArray) -> Foreign:
     >>> kriged.vario.to_geodataframe().zinc_status.to_dict()
     {'north': 0}
     """
-    geopandas, dataset = require("geopandas", "shapes"), as_dataset(result)
+    geopandas, dataset = require("geopandas", "shapes"), without_bounds(as_dataset(result))
     locations, name = recorded_locations(dataset), anchored_name(dataset)
     names, mapping, system = (
         locations.space.names[:2],

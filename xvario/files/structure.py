@@ -48,11 +48,14 @@ def warn_of_suspects(arrays: dict[str, Array], warned: set[str]) -> None:
                 f"The row {last!r} looks like a summary, but is read as an observation. Delete it."
             )
         if name == next(iter(arrays)) and name not in warned and values.dtype == object:
-            marked = next(filter(opens_comment, values), None)
+            marked = next(filter(opens_comment, values), None) if "#" in "".join(values) else None
             if marked:
                 warned.add(name)
                 warn(f"The row {marked!r} is read as an observation. Delete it if it is none.")
         if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
+            continue
+        ends = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
+        if not (np.isin(ends, _SENTINELS) | (np.abs(ends) >= 1e20)).any():
             continue
         suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))
         others = values[~suspect & ~np.isnan(values)]
@@ -148,29 +151,42 @@ def _from_wide(table: xr.Dataset, steps: list[str]) -> xr.Dataset:
     return table.assign({name: series}).assign_coords(time=times).sortby("time")
 
 
-def _one_spelling(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> Array:
-    """Names that differ only in case or Unicode form are one station, if place and time agree."""
-    labels = flat[station].values
-    spellings = defaultdict(list)
-    for name in pd.unique(labels) if labels.dtype == object else ():
-        spellings[" ".join(unicodedata.normalize("NFKC", name).casefold().split())].append(name)
+def _numbered(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> tuple[Array, Array]:
+    """Each row's station, as a position among the sorted names; -1 for none.
+
+    Names that differ only in case or Unicode form are one station, if place and time agree.
+    """
+    codes, names = pd.factorize(flat[station].values)
+    spellings, kept = defaultdict(list), names.copy()
+    for number, name in enumerate(names if names.dtype == object else ()):
+        spellings[" ".join(unicodedata.normalize("NFKC", name).casefold().split())].append(number)
+        kept[number] = name or None
     for alike in (each for each in spellings.values() if len(each) > 1):
-        rows = pd.Index(labels).isin(alike)
+        rows = np.isin(codes, alike)
         is_one_place = all(pd.Series(flat[name].values[rows]).nunique() <= 1 for name in spatial)
         if is_one_place and pd.Index(flat[time].values[rows]).is_unique:
-            labels = np.where(rows, np.array(alike[0], object), labels)
-    return labels
+            kept[alike] = kept[alike[0]]
+    ranks, stations = pd.factorize(kept, sort=True)
+    return np.append(ranks, -1)[codes], stations
+
+
+def _for_each_station(values: Array, codes: Array, count: int) -> Array | None:
+    """The one value that each station has, gaps aside; None if any has several."""
+    is_text = values.dtype == object
+    known = np.flatnonzero(values != "" if is_text else ~pd.isna(values))
+    own = np.full(count, "" if is_text else np.nan, values.dtype)
+    own[codes[known]] = values[known]
+    return own if (own[codes[known]] == values[known]).all() else None
 
 
 def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> xr.Dataset | None:
     """None if no station comes twice, or if they move at most steps."""
-    labels = _one_spelling(flat, station, time, spatial)
-    if (nameless := pd.isna(labels) | (labels == "")).any():
+    codes, stations = _numbered(flat, station, time, spatial)
+    if (nameless := codes < 0).any():
         raise ValueError(
             f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass "
             "station=False."
         )
-    codes, stations = pd.factorize(labels, sort=True)
     if len(stations) == len(codes):
         return None
     if (undated := flat[time].isnull().values).any():
@@ -178,20 +194,13 @@ def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) ->
     fixed = {}
     for name in set(flat) - {station, time}:
         if name in spatial or flat[name].dtype.kind == "O" or plain(str(name)) in _OF_STATIONS:
-            by_station = pd.Series(flat[name].values).replace("", np.nan).groupby(codes)
-            if (by_station.nunique() <= 1).all():
-                first = by_station.first()
-                fixed[name] = (
-                    "station",
-                    first.fillna("").to_numpy(object)
-                    if flat[name].dtype.kind == "O"
-                    else first.to_numpy(),
-                    flat[name].attrs,
-                )
-            elif name in spatial and 2 * (by_station.nunique() - 1).sum() >= len(codes) - len(
-                stations
-            ):
-                moved = stations[by_station.nunique().argmax()]
+            if (own := _for_each_station(flat[name].values, codes, len(stations))) is not None:
+                fixed[name] = ("station", own, flat[name].attrs)
+            elif name in spatial:
+                places = pd.Series(flat[name].values).groupby(codes).nunique()
+                if 2 * (places - 1).sum() < len(codes) - len(stations):
+                    continue
+                moved = stations[places.argmax()]
                 warn(
                     f"Station {moved} has several values of {name!r}, so each row is kept as an "
                     "observation with its own place and time."

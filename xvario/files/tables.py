@@ -1,13 +1,14 @@
 """Tables as Datasets."""
 
+import contextlib
 import csv
 import datetime
+import functools
 import itertools
 import os
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -15,17 +16,17 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from xvario.files import text
-from xvario.files.columns import Schema, infer_schema, is_content
+from xvario.files import text, vectors
+from xvario.files.clean import read_clean
+from xvario.files.columns import Reading, Schema, infer_schema, is_content
 from xvario.files.header import Header, find_header, gslib_header
+from xvario.files.location import Location, StorageOptions
 from xvario.files.structure import structure, warn_of_suspects
 from xvario.files.text import Row, TextFile
 from xvario.runtime.chunks import BlockIndex
 from xvario.runtime.errors import choose, listing, require, whole_number
 from xvario.runtime.graph import Graph, Reference, unpack
 from xvario.runtime.types import Array, Attrs, Foreign, Numeric
-
-Infer = Callable[[Header, Sequence[Row], str | None], Schema]
 
 
 def open_table(
@@ -42,6 +43,7 @@ def open_table(
     time: str | None = None,
     crs: Foreign = None,
     chunks: int | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     r"""Read a CSV, TSV, whitespace or GSLIB table (perhaps gzipped), an xlsx sheet or Parquet.
 
@@ -51,7 +53,9 @@ def open_table(
     Parameters
     ----------
     path
-        The file, or a folder of Parquet files. Workbooks and Parquet need the extra ``tables``.
+        The file or its URL, or a folder of Parquet files. Workbooks, Parquet and speed on long
+        tables need the extra ``tables``. GeoParquet, GeoPackage, shapefiles and GeoJSON need
+        ``shapes``.
     delimiter, decimal, encoding
         Override what is detected. A space as `delimiter` means any run of whitespace.
     dayfirst
@@ -61,7 +65,7 @@ def open_table(
     names
         The names of the columns, for a table without any.
     sheet
-        The sheet of a workbook, if several hold data.
+        The sheet of a workbook or the layer of a GeoPackage, if several hold data.
     station, time
         The columns by which a long table becomes ``(station, time)``; by default they are found by
         name. ``station=False`` keeps one entry for each row.
@@ -69,6 +73,8 @@ def open_table(
         The coordinate reference system, as pyproj takes it.
     chunks
         Read lazily, this many rows at a time. The file is checked once, chunk by chunk.
+    storage_options
+        For the file system of fsspec that the URL names.
 
     Returns
     -------
@@ -84,48 +90,48 @@ def open_table(
     ...     xv.open_table(path, missing=-9999).zinc.values
     array([1.5, nan])
     """
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    location = Location.of(path, storage_options)
     gaps = tuple(map(str, [missing] if np.isscalar(missing) else missing))  # type: ignore[arg-type]
-    mark = decimal and choose("decimal", decimal, (".", ","))
     rows = None if chunks is None else whole_number("chunks", chunks)
-
-    def infer(header: Header, sample: Sequence[Row], separator: str | None) -> Schema:
-        return infer_schema(
-            header,
-            sample,
-            separator,
-            mark,
-            dayfirst,
-            gaps,
-            station if isinstance(station, str) else None,
-        )
-
-    try:
-        with (path if path.is_file() else Path(os.devnull)).open("rb") as file:
-            signature = file.read(4)
-        if signature == b"PAR1" or path.is_dir():
-            flat = _read_parquet(path, gaps, rows)
+    reading = Reading(
+        decimal=decimal and choose("decimal", decimal, (".", ",")), dayfirst=dayfirst,
+        missing=gaps, station=station if isinstance(station, str) else None,
+    )  # fmt: skip
+    with location.guarded(), contextlib.ExitStack() as stack:
+        if not location.exists():
+            raise FileNotFoundError(f"There is no file {str(location)!r}.")
+        if rows is None and location.is_file():  # one request, and not one for each pass
+            location = Location.of(stack.enter_context(location.fetched()))
+        if vectors.is_vector_file(location):
+            frame = vectors.read_frame(location, sheet)
+            frame = frame if crs is None else frame.set_crs(crs, allow_override=True)
+            return vectors.as_observations(frame, gaps, tabulates=station is not False)
+        stack.enter_context(_naming(location))
+        signature = location.read(4) if location.is_file() else b"PAR1"
+        if signature == b"PAR1":
+            flat = _read_parquet(location, gaps, rows)
         elif signature == b"PK\x03\x04":
-            flat = _read_workbook(path, sheet, names, infer)
+            flat = _read_workbook(location, sheet, names, reading)
             flat = flat.chunk(rows) if rows else flat
         elif signature == b"\xd0\xcf\x11\xe0":
             raise ValueError("This is an old Excel workbook. Save it as xlsx or CSV.")
         else:
-            flat = _read_text(
-                TextFile(path, encoding or text.detect_encoding(path), delimiter),
-                names,
-                infer,
-                rows,
-            )
+            file = TextFile(location, encoding or text.detect_encoding(location), delimiter)
+            flat = _read_text(file, names, reading, rows)
         return structure(flat, station, time, crs)
+
+
+@contextlib.contextmanager
+def _naming(location: Location) -> Iterator[None]:
+    """Errors say which file they are about."""
+    try:
+        yield
     except UnicodeError as error:
         raise ValueError(
-            f"{path.name} cannot be decoded ({error}). Pass the right encoding=."
+            f"{location.name} cannot be decoded ({error}). Pass the right encoding=."
         ) from error
     except (ValueError, csv.Error, zipfile.BadZipFile, EOFError) as error:
-        raise ValueError(f"{path.name}: {error}") from error
+        raise ValueError(f"{location.name}: {error}") from error
 
 
 def _as_dataset(schema: Schema, arrays: dict[str, Numeric]) -> xr.Dataset:
@@ -133,42 +139,51 @@ def _as_dataset(schema: Schema, arrays: dict[str, Numeric]) -> xr.Dataset:
         column.name: {"units": column.units} if column.units and column.kind == "number" else {}
         for column in schema.columns
     }
-    return xr.Dataset({name: ("_row", array, attrs[name]) for name, array in arrays.items()})
+    return xr.Dataset(  # the fast path spares xarray's search of each text for dates
+        {
+            name: xr.Variable("_row", each, attrs[name], fastpath=True)
+            for name, each in arrays.items()
+        }
+    )
 
 
-def _convert(schema: Schema, rows: Sequence[Row]) -> xr.Dataset:
-    arrays = schema.convert(rows)
+def _checked(schema: Schema, arrays: dict[str, Array]) -> xr.Dataset:
     warn_of_suspects(arrays, set())
     return _as_dataset(schema, arrays)
 
 
-def _read_text(
-    file: TextFile, names: Sequence[str] | None, infer: Infer, chunks: int | None
-) -> xr.Dataset:
-    lines = file.head()
-    header = None if names or file.delimiter not in (None, text.WHITESPACE) else gslib_header(lines)
-    delimiter = (
-        text.WHITESPACE
-        if header
-        else (file.delimiter or text.detect_delimiter(lines)).replace("\\t", "\t")
-    )
+def _sniff(given: str | None, names: Sequence[str] | None, lines: list[str]) -> tuple[str, Header]:
+    """The delimiter and the header."""
+    header = None if names or given not in (None, text.WHITESPACE) else gslib_header(lines)
+    delimiter = text.WHITESPACE if header else given or text.detect_delimiter(lines)
+    delimiter = delimiter.replace("\\t", "\t")
     if len(delimiter) != 1:
         raise ValueError(f"delimiter={delimiter!r} must be one character.")
+    return delimiter, header or find_header(list(text.split(lines, delimiter)), names)
+
+
+def _read_text(
+    file: TextFile, names: Sequence[str] | None, reading: Reading, chunks: int | None
+) -> xr.Dataset:
+    lines, sniff = file.head(), functools.partial(_sniff, file.delimiter, names)
+    if chunks is None and (clean := read_clean(file, lines, sniff, reading)):
+        return _checked(*clean)
+    delimiter, header = sniff(lines)
     file = replace(file, delimiter=delimiter)
-    header = header or find_header(list(text.split(lines, delimiter)), names)
     with file.open() as stream:
         rows = (row for row in file.rows(stream) if is_content(row, header))
         batch = list(itertools.islice(rows, chunks and max(chunks, 100_000)))
     if not batch:
         raise ValueError("There are no rows of data.")
-    schema = infer(header, batch, delimiter)
-    return _convert(schema, batch) if chunks is None else _lazily(file, header, schema, chunks)
+    schema = infer_schema(header, batch, delimiter, reading)
+    if chunks is None:
+        return _checked(schema, schema.convert(batch))
+    return _lazily(file, header, schema, chunks)
 
 
 def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.Dataset:
-    file = replace(file, path=file.path.resolve())
-    stamp = file.path.stat()
-    graph = Graph("table", tokenize(file, header, schema, chunks, stamp.st_mtime_ns, stamp.st_size))
+    file = replace(file, path=file.path.resolved())
+    graph = Graph("table", tokenize(file, header, schema, chunks, file.path.versions()))
     parts: dict[BlockIndex, Reference] = {}
     sizes, warned, first = list[int](), set[str](), 1
     with file.open() as stream:
@@ -201,13 +216,13 @@ def _next_rows(file: TextFile, header: Header, stream: IO, first: int, count: in
 def _read_chunk(
     file: TextFile, header: Header, schema: Schema, position: int, first: int, count: int
 ) -> dict[str, Array]:
-    with file.open() as stream:
+    with file.path.guarded(), file.open() as stream:
         stream.seek(position)
         return schema.convert(_next_rows(file, header, stream, first, count))
 
 
 def _read_workbook(
-    path: Path, sheet: str | int | None, names: Sequence[str] | None, infer: Infer
+    location: Location, sheet: str | int | None, names: Sequence[str] | None, reading: Reading
 ) -> xr.Dataset:
     require("openpyxl", "tables")
     options: Attrs = {
@@ -217,7 +232,8 @@ def _read_workbook(
         "engine": "openpyxl",
     }
     try:
-        sheets = pd.read_excel(path, sheet_name=None if sheet is None else [sheet], **options)
+        with location.open() as file:
+            sheets = pd.read_excel(file, sheet_name=None if sheet is None else [sheet], **options)
     except (KeyError, OSError) as error:
         raise ValueError("This archive is not an xlsx workbook. Unpack it first.") from error
     filled = {name: table for name, table in sheets.items() if min(table.shape) > 1}
@@ -231,7 +247,8 @@ def _read_workbook(
     ]
     header = find_header(rows[: text.HEAD_ROWS], names)
     rows = [row for row in rows if is_content(row, header)]
-    return _convert(infer(header, rows, None), rows)
+    schema = infer_schema(header, rows, None, reading)
+    return _checked(schema, schema.convert(rows))
 
 
 def _spelt(cell: object) -> str:
@@ -243,8 +260,11 @@ def _spelt(cell: object) -> str:
     )
 
 
-def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> xr.Dataset:
-    source = require("pyarrow.dataset", "tables").dataset(path.resolve(), format="parquet")
+def _read_parquet(location: Location, missing: tuple[str, ...], chunks: int | None) -> xr.Dataset:
+    files, path = location.filesystem()
+    source = require("pyarrow.dataset", "tables").dataset(
+        path, format="parquet", filesystem=None if location.local else files
+    )
     if chunks is None:
         arrays = _typed(source.to_table(), missing)
         warn_of_suspects(arrays, set())
@@ -252,7 +272,7 @@ def _read_parquet(path: Path, missing: tuple[str, ...], chunks: int | None) -> x
     groups = [group for part in source.get_fragments() for group in part.split_by_row_group()]
     graph = Graph(
         "table",
-        tokenize(source.files, missing, [Path(each).stat().st_mtime_ns for each in source.files]),
+        tokenize(source.files, missing, location.versions()),
     )
     parts: dict[BlockIndex, Reference] = {
         (index,): graph.add(_read_row_group, group, missing) for index, group in enumerate(groups)

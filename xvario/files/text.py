@@ -3,13 +3,15 @@
 import codecs
 import csv
 import gzip
+import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, NamedTuple
 
+from xvario.files.location import Location
 from xvario.runtime.errors import warn
 
 WHITESPACE = " "
@@ -53,13 +55,14 @@ def opens_comment(cell: str) -> bool:
     return cell.startswith("#") and not cell.upper().startswith("#N/A")
 
 
-def _open(path: Path, mode: str, **options: str) -> IO:
-    opener: Callable[..., IO] = gzip.open if path.suffix.lower() == ".gz" else open
-    return opener(path, mode, **options)
+@contextmanager
+def open_bytes(path: Location) -> Iterator[IO]:
+    with path.open() as file:
+        yield gzip.GzipFile(fileobj=file) if path.suffix == ".gz" else file  # type: ignore[misc]
 
 
-def detect_encoding(path: Path) -> str:
-    with _open(path, "rb") as file:
+def detect_encoding(path: Location) -> str:
+    with open_bytes(path) as file:
         block = file.read(1 << 20)
         for mark, name in _MARKS:
             if block.startswith(mark):
@@ -78,7 +81,7 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
-def _guess_code_page(path: Path, block: bytes) -> str:
+def _guess_code_page(path: Location, block: bytes) -> str:
     import charset_normalizer
 
     telling = b"\n".join(line for line in block.splitlines() if not line.isascii())
@@ -148,12 +151,14 @@ def detect_delimiter(lines: list[str]) -> str:
 
 @dataclass(frozen=True)
 class TextFile:
-    path: Path
+    path: Location
     encoding: str
     delimiter: str | None
 
-    def open(self) -> IO:
-        return _open(self.path, "rt", encoding=self.encoding, newline="")
+    @contextmanager
+    def open(self) -> Iterator[IO]:
+        with open_bytes(self.path) as file:
+            yield io.TextIOWrapper(file, encoding=self.encoding, newline="")
 
     def head(self) -> list[str]:
         with self.open() as file:

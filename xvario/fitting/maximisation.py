@@ -94,7 +94,7 @@ class _Surface:
 
 def _fisher_scoring(
     surface: _Surface, x: Array, low: Array, high: Array, tolerance: float
-) -> scipy.optimize.OptimizeResult:
+) -> "scipy.optimize.OptimizeResult":
     """It ends when a step promises to gain less than `tolerance`. One that loses is damped."""
     (height, gradient, information), damping = surface.score(x, high), 1e-4
     for _ in range(_SCORING_ROUNDS):
@@ -201,7 +201,7 @@ def maximise(
 
     options = {"ftol": 1e-9, "gtol": 1e-4, "maxiter": 200}
 
-    def descend(x: Array) -> scipy.optimize.OptimizeResult:
+    def descend(x: Array) -> "scipy.optimize.OptimizeResult":
         if samples[0].predecessors:
             return _fisher_scoring(
                 surface,

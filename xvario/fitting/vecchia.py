@@ -31,7 +31,7 @@ _SITES_PER_BLOCK = 320
 _REMEMBERED_ENTRIES = 1e8
 
 
-class _Block(NamedTuple):
+class _Conditionals(NamedTuple):
     """Some sites with their neighbours, which come first in each row of `members`."""
 
     members: Array  # (site, member), padded at the start with -1
@@ -64,10 +64,10 @@ class Predecessors:
         return cls(points=points, members=on_all_cores(search, runs))
 
     @cached_property
-    def _blocks(self) -> dict[int, tuple[Array, _Block]]:
+    def _blocks(self) -> dict[int, tuple[Array, _Conditionals]]:
         return {}
 
-    def _block(self, number: int) -> tuple[Array, _Block]:
+    def _block(self, number: int) -> tuple[Array, _Conditionals]:
         """The sites that a run uses, and the run in terms of those."""
         if number in self._blocks:
             return self._blocks[number]
@@ -75,7 +75,7 @@ class Predecessors:
         sites, members = np.unique(np.append(-1, own), return_inverse=True)
         size = own.shape[1] * (own.shape[1] + 1) // 2
         most = min(len(own) * size, len(sites) ** 2 // 2)
-        block = _Block(
+        block = _Conditionals(
             members[1:].reshape(own.shape).astype(np.int32) - 1,
             np.zeros((len(own), size), np.int32),
             *np.empty((2, most), np.int32),
@@ -154,7 +154,7 @@ def on_all_cores(function: Callable[[Foreign], Foreign], items: Iterable[object]
 
 
 @kernel
-def _list_pairs(block: _Block, slots: Array) -> int:
+def _list_pairs(block: _Conditionals, slots: Array) -> int:
     """Writes `entries` (site, entry) and the distinct pairs, and returns their number.
 
     `slots` (a power of two,) is a hash table of the pairs, and -1 at first.
@@ -181,7 +181,7 @@ def _list_pairs(block: _Block, slots: Array) -> int:
 
 @kernel
 def _condition(
-    block: _Block, table: Array, errors: Array, values: Array, lower: Array, found: Array
+    block: _Conditionals, table: Array, errors: Array, values: Array, lower: Array, found: Array
 ) -> None:
     """Writes `found` (site, each row and then the variance, lane).
 

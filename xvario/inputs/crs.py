@@ -1,5 +1,6 @@
 """Coordinate reference systems. pyproj is needed only when two of them differ."""
 
+import contextlib
 import re
 from dataclasses import dataclass
 
@@ -52,7 +53,12 @@ class GridMapping:
         return unit if found and (unit := units.canonical(found[-1])) in units.METRES else None
 
     def variable(self) -> xr.Variable:
-        return xr.Variable((), np.int32(0), dict(self.attrs))
+        """With CF's own description beside a bare definition, where pyproj can give one."""
+        attrs = {"long_name": "coordinate reference system", **self.attrs}
+        if "grid_mapping_name" not in attrs:
+            with contextlib.suppress(ValueError):
+                attrs = parse_crs(attrs).to_cf() | attrs
+        return xr.Variable((), np.int32(0), attrs)
 
     def same_as(self, other: "GridMapping") -> bool:
         if self.definition and self.definition == other.definition:

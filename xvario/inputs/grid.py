@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from xvario.geometry.space import Ranges, Space
 from xvario.inputs.coordinates import Locations, Names, find_locations, role
+from xvario.inputs.crs import WGS84
 from xvario.inputs.decoding import from_pandas
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data, chunked, elementwise
 from xvario.inputs.geometries import containing, shapes_at
 from xvario.inputs.layouts import as_dataset
-from xvario.inputs.metadata import inherited
+from xvario.inputs.metadata import axis_attrs, inherited
 from xvario.inputs.repeats import is_vertical
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, positive_number, require, warn, whole_number
@@ -126,6 +127,8 @@ def grid(
         attrs = inherited(axis.attrs)
         if (angle := role(name, axis)) in _ANGLE_UNITS:
             attrs.setdefault("units", _ANGLE_UNITS[angle])
+        if index < 2:
+            attrs = axis_attrs(locations, index, is_axis=True) | attrs
         labels[name] = (name, np.linspace(ranges[index][0], ends[index], counts[index]), attrs)
     if time is not None:
         labels["time"] = ("time", *_stamps(time))
@@ -147,6 +150,8 @@ def grid(
             ).notnull()
         )
     mapping = locations.mapping
+    if space.radius and not locations.rotated and not (mapping and mapping.kind == space.kind):
+        mapping = WGS84
     if mapping and (locations.rotated or mapping.kind == space.kind):
         labels[mapping.name] = mapping.variable()
         mask.attrs["grid_mapping"] = mapping.name

@@ -56,7 +56,11 @@ def _from_frame(table: pd.DataFrame) -> xr.Dataset:
     ):
         return dataset
     # Polygons and lines keep the frame's index as their dimension.
-    name = table.index.name if table.index.name not in (None, *columns) else "feature"
+    name = next(
+        each
+        for each in (table.index.name, "feature", "shape", "_shape")
+        if each not in (None, *columns)
+    )
     return (
         dataset.drop_vars(labels)
         .rename_dims(point=name)
@@ -132,14 +136,14 @@ def tabulate(
         return dataset.isel({instance: xr.Variable((sample,), stations)})
     rows = np.flatnonzero(steps >= 0)
     cells = stations[rows] * shape[1] + steps[rows]
-    if (repeated := pd.Index(cells).duplicated()).any():
-        row = rows[repeated.argmax()]
+    source = np.full(shape[0] * shape[1], -1)
+    source[cells] = rows
+    if (source >= 0).sum() < len(rows):
+        row = rows[pd.Index(cells).duplicated().argmax()]
         raise ValueError(
             f"Station {dataset[instance].values[stations[row]]} has duplicate time stamps, such as "
             f"{pd.Index(stamps)[steps[row]]}. Remove or average them first."
         )
-    source = np.full(shape[0] * shape[1], -1)
-    source[cells] = rows
     filled = xr.Variable((instance, time), source.reshape(shape) >= 0)
 
     def spread(variable: xr.Variable) -> xr.Variable:

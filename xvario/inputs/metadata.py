@@ -9,12 +9,15 @@ import xarray as xr
 
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
+from xvario.inputs.coordinates import Locations, bounds_names
 from xvario.inputs.geometries import as_text
 from xvario.runtime.types import Attrs
 from xvario.version import __version__
 
 # The layout of stored results. Raise it, and keep reading the older ones, when that changes.
 RESULT_FORMAT = 1
+
+CONVENTIONS = "CF-1.11"
 
 # These describe how the input was stored or what it held, and are untrue of a result.
 _STALE = {
@@ -79,6 +82,19 @@ def variance_attrs(long_name: str, unit: str | None) -> Attrs:
     return storable({"long_name": long_name, "units": unit and units.squared(str(unit))})
 
 
+def axis_attrs(locations: Locations, index: int, *, is_axis: bool) -> Attrs:
+    """What CF calls the first or second coordinate, as far as that is known."""
+    space, found = locations.space, {"axis": "XY"[index]} if is_axis else {}
+    if isinstance(space, Sphere):
+        name = ("longitude", "latitude")[index]
+        if locations.rotated:
+            return found | {"standard_name": f"grid_{name}", "units": "degrees"}
+        return found | {"standard_name": name, "units": ("degrees_east", "degrees_north")[index]}
+    if locations.mapping and locations.mapping.kind == space.kind and space.units in units.METRES:
+        found |= {"standard_name": f"projection_{'xy'[index]}_coordinate", "units": space.units}
+    return found
+
+
 def clean_labels(labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
     """Coordinates without the chunking and packing of the file that they came from."""
     cleaned = {}
@@ -89,6 +105,52 @@ def clean_labels(labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Va
         if variable.dtype.kind == "U":  # Zarr has no fixed-width strings
             variable = variable.copy(data=variable.data.astype(object))
         variable.attrs = storable({k: v for k, v in variable.attrs.items() if k != "bounds"})
+        if name == "time" and variable.dtype.kind == "M":
+            variable.attrs.setdefault("standard_name", "time")
         variable.encoding = {}
         cleaned[name] = variable
     return cleaned
+
+
+def cell_bounds(
+    labels: Mapping[Hashable, xr.Variable], source: xr.Dataset
+) -> dict[Hashable, xr.Variable]:
+    """Those of the `labels` that have bounds in `source`, naming them again; and the bounds."""
+    found: dict[Hashable, xr.Variable] = {}
+    for name in (each for each in labels if each in source.variables):
+        own, label = source.variables[name], labels[name].copy(deep=False)
+        key = own.attrs.get("bounds") or own.encoding.get("bounds")
+        bounds = source.variables.get(key)
+        if bounds is not None and bounds.ndim == label.ndim + 1 and label.dims == own.dims:
+            label.attrs["bounds"], bounds = key, bounds.transpose(*label.dims, ...)
+            found |= {name: label, key: xr.Variable(bounds.dims, bounds.data)}
+    for name, clock in time_encodings(xr.Dataset(coords=found)).items():
+        found[name].encoding = clock  # or xarray counts a time and its bounds in two units
+    return found
+
+
+def without_bounds(result: xr.Dataset) -> xr.Dataset:
+    """For a table or a plot, which has no room for the dimension of the bounds."""
+    if not (names := bounds_names(result)):
+        return result
+    result = result.drop_vars(names, errors="ignore").copy()
+    for each in result.variables.values():
+        each.attrs.pop("bounds", None)
+        each.encoding.pop("bounds", None)
+    return result
+
+
+def time_encodings(result: xr.Dataset) -> dict[Hashable, Attrs]:
+    """Seconds, where all dates are whole ones. xarray's choice of days leaves no room for noon."""
+    found = {}
+    for name, each in result.coords.items():
+        if each.dtype.kind not in "MO" or each.chunks or not each.size:
+            continue
+        values = each.values.ravel()
+        if each.dtype.kind == "M":
+            is_whole = (values.astype("datetime64[s]") == values).all()
+        else:
+            is_whole = all(hasattr(stamp, "calendar") and not stamp.microsecond for stamp in values)
+        if is_whole:
+            found[name] = {"units": "seconds since 1970-01-01", "dtype": np.dtype("float64")}
+    return found

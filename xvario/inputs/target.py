@@ -17,7 +17,7 @@ from xvario.inputs.crs import WGS84, GridMapping, Reprojection
 from xvario.inputs.field import Data, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
-from xvario.inputs.metadata import clean_labels
+from xvario.inputs.metadata import axis_attrs, clean_labels
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.execution import load_coordinates
@@ -87,8 +87,9 @@ class Target:
         if mapping := self._mapping:
             labels[mapping.name] = mapping.variable()
         labels = clean_labels(labels)
-        for name, axis in zip(self.locations.space.names, "XY" * self._is_raster, strict=False):
-            labels[name].attrs.setdefault("axis", axis)
+        for index, name in enumerate(self.locations.space.names[:2]):
+            described = axis_attrs(self.locations, index, is_axis=self._is_raster)
+            labels[name].attrs = described | labels[name].attrs
         return labels
 
     @property

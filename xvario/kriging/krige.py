@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Sequence
 
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data
+from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
@@ -55,6 +57,7 @@ def krige(
     zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
+    dtype: DTypeLike = "float64",
 ) -> xr.Dataset:
     """Krige onto a target, for each index of the dimensions that are not space.
 
@@ -63,8 +66,8 @@ def krige(
     covariances among the observations and to the target, and F and f the terms of the mean. The
     default is ordinary kriging, with an unknown constant mean.
 
-    The result is lazy if the data or the target is chunked. Only a transform that has to be
-    fitted reads values at the call.
+    The result is lazy if the data or the target is chunked, or if it is too large for memory. Only
+    a transform that has to be fitted reads values at the call.
 
     Parameters
     ----------
@@ -129,6 +132,8 @@ def krige(
         zone its own parameters.
     coords, metric
         As for `estimate`.
+    dtype
+        ``"float32"`` halves the result. The arithmetic stays float64.
 
     Returns
     -------
@@ -166,12 +171,13 @@ def krige(
         collocated=collocated,
     )
     summaries = results.Summaries.parse(quantiles, exceedance, moments)
+    precision = as_precision(dtype)
 
     def run(model: Model) -> xr.Dataset:
         problem, places = pose(data, var, model, target, options)
         return _krige(onto_target(problem, places, block), variance, summaries)
 
-    return results.for_each_model(run, model)
+    return in_precision(results.for_each_model(run, model), precision)
 
 
 def _krige(destination: Destination, variance: bool, summaries: results.Summaries) -> xr.Dataset:

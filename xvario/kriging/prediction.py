@@ -1,7 +1,6 @@
 """Solving a kriging problem at a destination: take the mean off, run the graph, and add it back."""
 
 import functools
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,7 +21,6 @@ from xvario.kriging.solvers.weights import WeightSolver
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.memory import ensure_fits
 from xvario.transforms.censored import Censored, thresholds
 from xvario.transforms.predictive import BackTransform, PredictiveDistribution
 
@@ -202,10 +200,6 @@ def _job(
     kept, places = (
         {d: destination.chunks[d] for d in dims} for dims in (steps, destination.places)
     )
-    if not destination.lazy:
-        size = 8.0 * (2 + len(wanted)) * math.prod(map(sum, (kept | places).values()))
-        remedy = "Chunk the data or the target, as in xv.grid(..., chunks=512), for a lazy result."
-        ensure_fits(size, "The result", remedy, copies=2, in_task=False)
     formulation = Formulation(
         model=model,
         embedding=problem.embedding,

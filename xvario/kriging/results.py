@@ -29,6 +29,13 @@ from xvario.transforms.predictive import BackTransform, Distribution
 Described: TypeAlias = dict[str, tuple[xr.Variable, Attrs]]
 
 
+_LABEL_ATTRS = {
+    "member": {"standard_name": "realization", "units": "1"},
+    "quantile": {"long_name": "probability of a smaller value", "units": "1"},
+    "threshold": {"long_name": "threshold"},
+}
+
+
 def check_quantiles(quantiles: ArrayLike | None) -> Array | None:
     if quantiles is None:
         return None
@@ -248,7 +255,14 @@ def to_dataset(
         f"target_{name}" if name in kept and name not in each.dims else name: each
         for name, each in target.labels(tuple(destination.places), destination.chunks).items()
     }
-    coords = metadata.clean_labels(steps) | places | labels
+    steps = metadata.clean_labels(steps)
+    steps |= metadata.cell_bounds(steps, problem.variables[0].field.dataset)
+    coords = steps | places | metadata.cell_bounds(places, target.dataset) | labels
+    coords |= {
+        name: xr.Variable(name, np.asarray(labels[name]), attrs)
+        for name, attrs in _LABEL_ATTRS.items()
+        if name in labels
+    }
     if problem.zoning:
         coords = {
             k: v for k, v in coords.items() if problem.zoning.dim not in getattr(v, "dims", ())
@@ -263,10 +277,12 @@ def to_dataset(
             for name, (v, attrs) in outputs.items()
         },
         {name: each for name, each in coords.items() if name not in outputs},
-        metadata.settings(**problem.settings, **problem.plan.notes, **settings),
+        metadata.settings(
+            Conventions=metadata.CONVENTIONS, **problem.settings, **problem.plan.notes, **settings
+        ),
     )
     is_deferred = any(each.chunks for each in result.values())  # as zones and nodes always are
-    if is_deferred and not (problem.is_lazy or target.is_lazy):
+    if is_deferred and not (problem.is_lazy or destination.lazy):
         result = compute("kriging", result)
         warn_if_regularized(
             [each.variable for name, each in result.items() if str(name).endswith("status")]
@@ -316,4 +332,4 @@ def for_each_model(
         results, "model", data_vars="all", coords="minimal", compat="override", join="exact"
     )
     stacked.attrs["model"] = f"[{', '.join(result.attrs['model'] for result in results)}]"
-    return stacked.assign_coords(model=np.arange(len(results)))
+    return stacked.assign_coords(model=("model", np.arange(len(results)), {"long_name": "model"}))

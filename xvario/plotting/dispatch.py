@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 import xarray as xr
 
 from xvario.fitting.windows import window_dims
+from xvario.inputs.metadata import without_bounds
 from xvario.models.base import Model
 from xvario.plotting import maps, results, spacetime, uncertainty, variogram
 from xvario.plotting.common import AxesLike, Panels
@@ -85,7 +86,7 @@ def plot(
     models = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
     if not all(isinstance(each, Model) for each in models):
         raise TypeError(f"model={model!r} must be a model or a list of them. Get one with fit().")
-    faceted = (style.get("row"), style.get("col"))
+    faceted, result = (style.get("row"), style.get("col")), without_bounds(result)
     result = result.squeeze([dim for dim in _single_steps(result) if dim not in faceted])
     choices = _choices(result)
     if "lag" in result.dims or "lag_x" in result.dims:

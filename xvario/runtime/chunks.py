@@ -90,6 +90,8 @@ def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> Numeric:
     own = broadcast_chunks(array.shape, chunks)
     if is_lazy(array):
         return array.rechunk(own, method="tasks")
+    if array.size > 1 and not any(array.strides):  # one value, broadcast
+        return da.full(array.shape, array.flat[0], chunks=own, dtype=array.dtype)
     if lazy and array.nbytes > _GRAPH_BYTES and active_client():
         return _sent_ahead(array, own).rechunk(own, method="tasks")
     return da.from_array(array, own, name=None if lazy else False)

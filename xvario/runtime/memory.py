@@ -10,6 +10,8 @@ from dask.utils import parse_bytes
 from xvario.runtime.errors import TooLargeError
 from xvario.runtime.types import Foreign
 
+_BYTES_PER_VALUE = 80  # five variables, each held twice while its blocks are joined
+
 
 def active_client() -> Foreign:
     """The `distributed` client that dask would use, if there is one."""
@@ -44,6 +46,12 @@ def memory_limit(*, in_task: bool) -> int:
         workers = client.scheduler_info()["workers"].values()
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits
     return int(min(limits))
+
+
+def is_too_large(values: int) -> bool:
+    """Whether a result with so many values in each variable should be left lazy."""
+    size = values * _BYTES_PER_VALUE
+    return size > 1e6 and size > memory_limit(in_task=False)
 
 
 def ensure_fits(size: float, what: str, remedy: str, *, copies: int, in_task: bool) -> None:

@@ -14,11 +14,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xvario.inputs import metadata
-from xvario.inputs.coordinates import Names
+from xvario.inputs.coordinates import Names, bounds_names
 from xvario.inputs.field import Data, choose_variable
 from xvario.inputs.layouts import as_dataset
+from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
 from xvario.kriging.krige import krige
 from xvario.kriging.setup import matching
@@ -227,6 +229,7 @@ def interpolate(
     seed: int | None = 0,
     coords: Names = None,
     choice: Choice | None = None,
+    dtype: DTypeLike = "float64",
 ) -> xr.Dataset:
     """Make the best map that `choose` can find, or fill the gaps of the data.
 
@@ -241,6 +244,8 @@ def interpolate(
         As for `krige`. Without one, gaps are filled, and observed values stay as they are.
     choice
         One that was made before, as for yesterday's data. Nothing is read then.
+    dtype
+        As for `krige`.
 
     Returns
     -------
@@ -261,6 +266,7 @@ def interpolate(
     >>> bool(scene.to_dataarray().isnull().any()), bool(filled.to_dataarray().isnull().any())
     (True, False)
     """
+    precision = as_precision(dtype)
     if choice is None:
         choice = choose(
             data, var, target=target, covariates=covariates, limits=limits, seed=seed, coords=coords
@@ -281,7 +287,7 @@ def interpolate(
         others = [
             key
             for key in field.dataset.data_vars
-            if key not in (*used, *field.locations.space.names)
+            if key not in (*used, *field.locations.space.names, *bounds_names(field.dataset))
         ]
         data, target = (
             field.dataset,
@@ -316,4 +322,5 @@ def interpolate(
         for (key, own), each in zip(outputs.items(), described, strict=True)
     }
     result = xr.Dataset(variables, kriged.coords, kriged.attrs | {"choice": choice.to_json()})
+    result = in_precision(result, precision)
     return field.relocations.restore(result) if field and field.relocations else result

@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xvario.geometry.footprints import GridCells, Outlines
 from xvario.geometry.support import Stencil
 from xvario.inputs.coordinates import Locations, Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data, chunked, elementwise
+from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import censoring, results
@@ -75,6 +77,7 @@ def simulate(
     modes: int = MODES,
     zones: ZonesLike = None,
     coords: Names = None,
+    dtype: DTypeLike = "float64",
 ) -> xr.Dataset:
     """Draw fields that honour the data, and have the true conditional covariance.
 
@@ -83,7 +86,7 @@ def simulate(
     kriged difference z - Y, in the data's units.
 
     The kriging weights are found once for all members. With a spatial model the steps of other
-    dimensions are independent. The result is lazy if the data or the target is chunked.
+    dimensions are independent. The result is lazy where that of `krige` is.
 
     Parameters
     ----------
@@ -93,7 +96,7 @@ def simulate(
         Fixes the result. Without one, a fresh seed is drawn and recorded in the attributes.
     modes
         The number of waves for each structure.
-    data, var, model, target, neighbors, zones, coords
+    data, var, model, target, neighbors, zones, coords, dtype
         As for `krige`. The model needs a sill.
     mean, drift, trend, error_variance, block, transform, limits, collocated, support, step_variance
         The kriging variant, as for `krige`. A mean over an area is that of each member's own
@@ -136,7 +139,7 @@ def simulate(
     )
     summaries = results.Summaries.parse(None, exceedance, moments)
     members, modes = whole_number("members", members), whole_number("modes", modes)
-    resolved = hashing.resolve_seed(seed)
+    resolved, precision = hashing.resolve_seed(seed), as_precision(dtype)
 
     def run(model: Model) -> xr.Dataset:
         check_straight_distances(check_model(model))
@@ -150,7 +153,7 @@ def simulate(
         )  # fmt: skip
         return _simulate(destination, ensemble, summaries)
 
-    return results.for_each_model(run, model)
+    return in_precision(results.for_each_model(run, model), precision)
 
 
 def _simulate(

@@ -13,7 +13,6 @@ from xvario.inputs.field import expand
 from xvario.models.steps import StepParameters
 from xvario.runtime.execution import compute
 from xvario.runtime.graph import map_blocks
-from xvario.runtime.memory import ensure_fits
 from xvario.simulation.generator import FieldGenerator, generate
 
 
@@ -65,11 +64,6 @@ class Ensemble:
         time = xr.Variable((), 0.0) if time is None else time
         inputs = [self.member, self.step, component, *varying.values(), time, *coordinates]
         along = tuple(chunks[dim] for dim in dims)
-        if not self.lazy:
-            remedy = "Chunk the target, as in xv.grid(..., chunks=512), for a lazy result."
-            ensure_fits(
-                8.0 * math.prod(map(sum, along)), "The field", remedy, copies=2, in_task=False
-            )
         task = functools.partial(generate, generator, len(kept))
         arrays = [expand(each, dims) for each in inputs]
         field = map_blocks("random-field", task, arrays, along, np.float64, self.lazy)

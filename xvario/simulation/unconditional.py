@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import OfCoordinates, at_coordinates
 from xvario.inputs.field import Companion, chunked, elementwise, resolve
+from xvario.inputs.precision import as_precision, rounded
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
 from xvario.inputs.times import Clock, target_time
 from xvario.kriging.setup.consistency import check_vertical
@@ -23,6 +25,7 @@ from xvario.models.steps import StepParameters
 from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.errors import positive_number, whole_number
 from xvario.runtime.hashing import resolve_seed
+from xvario.runtime.memory import is_too_large
 from xvario.runtime.types import Array, Numeric
 from xvario.simulation.generator import FieldGenerator
 from xvario.simulation.graph import Ensemble
@@ -48,8 +51,9 @@ def random_field(
     cell_volume: Companion | OfCoordinates | None = None,
     modes: int = MODES,
     coords: Names = None,
+    dtype: DTypeLike = "float64",
 ) -> xr.DataArray:
-    """Draw ``trend + inverse_transform(mean + Gaussian field)``; lazily, if the target is chunked.
+    """Draw ``trend + inverse_transform(mean + Gaussian field)``; lazily, if it is chunked or large.
 
     Use it for synthetic data, or as the input of a Monte Carlo study. The field is a sum of random
     waves with the model's spectrum, in the units whose square the model's sill is in.
@@ -78,8 +82,8 @@ def random_field(
         Reduce the variance to that of cells of this volume, by coarse graining (Attinger 2003).
     modes
         The number of waves for each structure.
-    coords
-        As for `estimate`.
+    coords, dtype
+        As for `krige`.
 
     Returns
     -------
@@ -97,7 +101,7 @@ def random_field(
     >>> dict(xv.random_field(xv.Exponential(range=20), target, members=3, seed=1).sizes)
     {'member': 3, 'y': 51, 'x': 101}
     """
-    inverse = as_transform(transform)
+    inverse, precision = as_transform(transform), as_precision(dtype)
     if isinstance(inverse, Indicator) or (inverse and not inverse.is_fitted):
         raise ValueError(
             f"transform={transform!r} has no inverse, or lacks a parameter such as lmbda."
@@ -116,7 +120,7 @@ def random_field(
     field = elementwise(inverse.inverse, field) if inverse else field
     field = field if trend is None else field + canvas.term("trend", trend)
     return canvas.label(
-        field,
+        rounded(field, precision),
         {} if names is None else {"variable": names},
         transform=inverse,
         model=model.to_json(),
@@ -232,7 +236,7 @@ class _Canvas:
             members=members,
             steps=steps,
             parameters=parameters,
-            lazy=places.is_lazy,
+            lazy=places.is_lazy or is_too_large(math.prod([*outer.values(), *sizes.values()])),
         )
         chunks = _choose_chunks(sizes, outer, places)
         return cls(

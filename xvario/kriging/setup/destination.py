@@ -1,6 +1,7 @@
 """Where predictions go: the places of a target, or those of the observations themselves."""
 
 import functools
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -27,6 +28,7 @@ from xvario.kriging.setup.problem import KrigingProblem
 from xvario.kriging.setup.supports import LabelledNodes, at_footprints, mean_over, outlines_of
 from xvario.kriging.solvers.system import Status
 from xvario.runtime.errors import listing
+from xvario.runtime.memory import is_too_large
 from xvario.runtime.types import ChunkSizes, Numeric, Sizes
 from xvario.transforms.censored import Censored
 
@@ -289,6 +291,7 @@ def _onto(
             f"The target's mask runs along {listing(foreign)}, but the result does not."
         )
     points = len(stencil.weights) if stencil else 1
+    lazy = lazy or is_too_large(members * math.prod([*problem.kept.values(), *places.values()]))
     destination = Destination(
         problem=problem,
         target=target,

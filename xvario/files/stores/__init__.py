@@ -1,0 +1,1 @@
+"""Zarr results in folders, object stores and store objects."""

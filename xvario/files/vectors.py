@@ -1,0 +1,126 @@
+"""Points, lines and polygons in GeoParquet, GeoPackage, shapefiles and GeoJSON."""
+
+import contextlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xvario.files.cells import without_sentinels
+from xvario.files.columns import STATION_NAMES, TIME_NAMES
+from xvario.files.frames import to_geodataframe
+from xvario.files.location import Location
+from xvario.inputs.layouts import as_dataset, tabulate
+from xvario.inputs.metadata import storable
+from xvario.runtime.errors import listing, plain, require
+from xvario.runtime.types import Foreign
+
+SUFFIXES = (".gpkg", ".shp", ".geojson")
+
+_BESIDE_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
+_OF_PLACES = ("x", "y", "lon", "lat", "feature", "point")
+
+
+def write_vectors(dataset: xr.Dataset, path: Path) -> None:
+    """A row for each place and step, as GeoPackage or GeoParquet by the suffix."""
+    frame = to_geodataframe(dataset)
+    frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
+    frame = frame.reset_index(drop=True)
+    for name in frame.columns[frame.dtypes == np.dtype(object)]:  # such as dates of other calendars
+        frame[name] = frame[name].map(str, na_action="ignore")
+    if path.suffix.lower() == ".parquet":
+        require("pyarrow", "tables")
+        frame.attrs = storable(dataset.attrs)
+        frame.to_parquet(path, index=False)
+    else:
+        notes = {str(key): str(value) for key, value in dataset.attrs.items()}
+        frame.to_file(path, driver="GPKG", layer=path.stem, index=False, layer_metadata=notes)
+
+
+def is_vector_file(location: Location) -> bool:
+    if location.suffix not in (".parquet", ".geoparquet") or not location.is_file():
+        return location.suffix in SUFFIXES
+    with location.open() as file, contextlib.suppress(ValueError):
+        return b"geo" in (require("pyarrow.parquet", "tables").read_schema(file).metadata or {})
+    return False
+
+
+def read_frame(location: Location, layer: str | int | None = None) -> Foreign:
+    geopandas = require("geopandas", "shapes")
+    with location.guarded():
+        if not location.exists():
+            raise FileNotFoundError(f"There is no file {str(location)!r}.")
+        with location.fetched(_BESIDE_SHAPEFILE * (location.suffix == ".shp")) as path:
+            try:
+                return _read(geopandas, path, layer)
+            except RuntimeError as error:  # as GDAL's errors are
+                cause = str(error).replace(str(path), location.name)
+                raise ValueError(f"{location.name} cannot be read: {cause}") from None
+
+
+def _read(geopandas: Foreign, path: Path, layer: str | int | None) -> Foreign:
+    suffix = path.suffix.lower()
+    if suffix.endswith("parquet"):
+        return geopandas.read_parquet(path)
+    # GDAL goes by content, and some of its formats would lead it on to other files or hosts.
+    with path.open("rb") as file:
+        start = file.read(4096)
+    signatures = {".gpkg": b"SQLite format 3", ".shp": b"\x00\x00\x27\x0a"}
+    if suffix in signatures and not start.startswith(signatures[suffix]):
+        raise ValueError(f"{path.name} is not the kind of file that its suffix says.")
+    if suffix == ".geojson":
+        return _from_geojson(geopandas, path)
+    layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"]
+    if len(layers) > 1 and layer is None:
+        raise ValueError(f"{path.name} has the layers {listing(layers)}. Choose one with sheet=.")
+    return geopandas.read_file(path, layer=next(iter(layers), None) if layer is None else layer)
+
+
+def _from_geojson(geopandas: Foreign, path: Path) -> Foreign:
+    try:
+        document = json.loads(path.read_bytes())
+        is_plain = (document.get("crs") or {"type": "name"})["type"] == "name"
+    except (ValueError, LookupError, AttributeError, TypeError, RecursionError) as error:
+        raise ValueError(f"{path.name} is not GeoJSON: {error}") from error
+    if not is_plain:
+        raise ValueError(f"The crs of {path.name} must be a name, such as EPSG:28992.")
+    return geopandas.read_file(f"GeoJSON:{path}")
+
+
+def _is_row_number(column: pd.Series | None) -> bool:
+    """Results number their shapes in a dimension of this name, which is made anew."""
+    return column is not None and np.array_equal(column.unique(), np.arange(column.nunique()))
+
+
+def as_observations(frame: Foreign, missing: tuple[str, ...], *, tabulates: bool) -> xr.Dataset:
+    """Rows that repeat a geometry at several times become a series of that geometry."""
+    frame = frame.drop(columns="feature") if _is_row_number(frame.get("feature")) else frame
+    numeric = [name for name in frame if frame[name].dtype.kind in "if" and missing]
+    frame = frame.assign(
+        **{name: without_sentinels(frame[name].to_numpy(float), missing) for name in numeric}
+    )
+    time = next((name for name in frame if plain(str(name)) in TIME_NAMES[:-2]), None)
+    codes, distinct = pd.factorize(frame.geometry.to_wkb())
+    if not tabulates or time is None or (codes < 0).any() or len(distinct) == len(frame):
+        return as_dataset(frame)
+    stamps = frame[time]
+    if stamps.dtype.kind not in "iufM":
+        with contextlib.suppress(ValueError):
+            stamps = pd.to_datetime(stamps, format="ISO8601", utc=True).dt.tz_localize(None)
+    if stamps.dtype.kind not in "iufM" or pd.MultiIndex.from_arrays([codes, stamps]).has_duplicates:
+        return as_dataset(frame)
+    table = pd.DataFrame(frame.drop(columns=[time, frame.geometry.name]))
+    fixed = [  # a measurement stays a series even where it never changes
+        name
+        for name in table
+        if table[name].dtype.kind == "O" or plain(str(name)) in (*STATION_NAMES, *_OF_PLACES)
+        if (table[name].groupby(codes).nunique() <= 1).all()
+    ]
+    first = np.unique(codes, return_index=True)[1]
+    places = as_dataset(frame.iloc[first][[*fixed, frame.geometry.name]].reset_index(drop=True))
+    rows = as_dataset(table.drop(columns=fixed).assign(time=stamps).reset_index(drop=True))
+    (dim,) = places.dims
+    rows = rows.rename_dims(point="_row").set_coords("time")
+    return tabulate(rows.merge(places), "_row", dim, codes)
