@@ -189,7 +189,7 @@ def gstat_space_time_kriging(data, target, day):
 
 
 def gpboost_likelihood(data):
-    """The nugget, the partial sill and the scale."""
+    """The nugget, and the partial sill over the scale in hundreds."""
     import gpboost
 
     def call():
@@ -197,6 +197,7 @@ def gpboost_likelihood(data):
             gp_coords=_xy(data).T, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
         )
         process.fit(y=data.values, X=np.ones((data.size, 1)))
-        return np.ravel(process.get_cov_pars())[:3] / [1, 1, 100]
+        nugget, sill, scale = np.ravel(process.get_cov_pars())[:3]
+        return np.array([nugget, 100 * sill / scale])
 
     return call

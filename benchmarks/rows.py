@@ -20,6 +20,7 @@ class Contender(NamedTuple):
     tolerance: float | None = 1e-8
     share: float = 1.0  # of the values that must agree
     others: float = np.inf  # the tolerance for the rest
+    at_most: float | None = None  # times xvario's time, for a variant of its own call
 
 
 def variogram(data, **options):
@@ -177,12 +178,13 @@ def correlated_points():
 def likelihood(data):
     def call():
         model = data.vario.fit_likelihood(method="ml", neighbors=30)
-        return np.array([model.nugget, model.psill, model.scale / 100])
+        return np.array([model.nugget, 100 * model.psill / model.scale])
 
     return call
 
 
-ROWS["L1"] = {  # the two order the points differently, and the likelihood is flat along a ridge
+# The likelihood is flat along a ridge of sill over scale, so that ratio is what is compared.
+ROWS["L1"] = {
     "xvario": Contender(lambda: likelihood(correlated_points())),
     "GPBoost": Contender(lambda: peers.gpboost_likelihood(correlated_points()), 15, 0.05),
 }
@@ -296,5 +298,64 @@ ROWS |= {
         half_missing_with_32_neighbours=lambda: kriging(
             points(500, 365, 0.5), square(100), neighbors=32
         ),
+    ),
+}
+
+
+def _daily(model=MODEL, **options):
+    data, target = points(500, 365), square(100)
+    return kriging(data, target, model=model, neighbors=32, **options)
+
+
+def _with_radar():
+    data, target, rng = points(500, 365), square(100), np.random.default_rng(1)
+    target["radar"] = ("time", "y", "x"), rng.random((365, 100, 100))
+    data = data.assign_coords(radar=(data.dims, rng.random(data.shape)))
+    return kriging(data, target.assign_coords(time=data.time), neighbors=32, drift="radar")
+
+
+def _one_day(lazily, **options):
+    data, target = points(500, 3650), square(500)
+    if not lazily:
+        return kriging(data.isel(time=2000), target, **options)
+    result, days = data.vario.krige(model=MODEL, target=target, **options), itertools.count(2000)
+    return lambda: result.isel(time=next(days)).compute().v.values
+
+
+def _cliff(plain, **variants):
+    """Each variant with the most times the plain call's time that it may take."""
+    return {"xvario": Contender(plain)} | {
+        name.replace("_", " "): Contender(each, tolerance=None, at_most=most)
+        for name, (each, most) in variants.items()
+    }
+
+
+DAILY = MODEL.replace(scale=xr.DataArray(np.linspace(50, 150, 365), {"time": np.arange(365)}))
+GRID_EDGES = np.linspace(0, 30, 16)
+
+ROWS |= {
+    "median": _cliff(
+        ROWS["V1"]["xvario"].prepare,
+        Dowd=(lambda: variogram(points(20_000), estimator="dowd"), 12),
+    ),
+    "median-on-a-grid": _cliff(
+        lambda: variogram(raster(300), bins=GRID_EDGES, estimator="dowd"),
+        the_cells_as_points=(
+            lambda: variogram(
+                raster(300).stack(point=("y", "x")), bins=GRID_EDGES, estimator="dowd"
+            ),
+            None,
+        ),
+    ),
+    "neighbours": _cliff(ROWS["K3"]["xvario"].prepare, with_32_neighbours=(_daily, 2)),
+    "daily": _cliff(
+        _daily,
+        a_model_for_each_day=(lambda: _daily(DAILY), 1.5),
+        a_drift_for_each_day=(_with_radar, 1.5),
+    ),
+    "one-day": _cliff(lambda: _one_day(False), of_a_lazy_decade=(lambda: _one_day(True), 2)),
+    "one-day-local": _cliff(
+        lambda: _one_day(False, neighbors=32),
+        of_a_lazy_decade=(lambda: _one_day(True, neighbors=32), 2),
     ),
 }

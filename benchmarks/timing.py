@@ -21,6 +21,11 @@ def own_peak():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def _is_peer(row, name):
+    """xvario's own first call may be long only because it compiles."""
+    return name != "xvario" and ROWS[row][name].tolerance is not None
+
+
 def _measure(row, name):
     call, runs = ROWS[row][name].prepare(), []
     while len(runs) < 4 or (len(runs) < 12 and sum(run.seconds for run in runs[1:]) < 3):
@@ -29,7 +34,7 @@ def _measure(row, name):
         runs.append(
             answer if isinstance(answer, Timed) else Timed(time.perf_counter() - start, answer)
         )
-        if runs[-1].seconds > _LONG and (name != "xvario" or len(runs) > 1):
+        if runs[-1].seconds > _LONG and (_is_peer(row, name) or len(runs) > 1):
             break
     peak = max(own_peak(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
     return (
@@ -45,7 +50,7 @@ def run_row(row):
     for name, contender in ROWS[row].items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, peak, answer = pool.submit(_measure, row, name).result()
-        line = f"{row:<12}{name:<32}{seconds:9.3f} s{peak:7.0f} MiB"
+        line = f"{row:<18}{name:<32}{seconds:9.3f} s{peak:7.0f} MiB"
         if name == "xvario":
             own_seconds, own_answer = seconds, answer
         else:
@@ -54,6 +59,9 @@ def run_row(row):
             if contender.target:
                 verdict = "met" if ratio >= contender.target else "MISSED"
                 line += f"  target {contender.target:.3g}x {verdict}"
+            if contender.at_most:
+                verdict = "met" if ratio <= contender.at_most else "MISSED"
+                line += f"  at most {contender.at_most:.3g}x {verdict}"
             if contender.tolerance:
                 same_gaps = np.array_equal(np.isnan(answer), np.isnan(own_answer))
                 errors = abs(answer[~np.isnan(answer)] - own_answer[~np.isnan(answer)])

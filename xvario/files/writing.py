@@ -26,14 +26,14 @@ SUFFIXES = (".zarr", ".nc", ".tif", ".tiff", ".parquet", ".gpkg", ".csv")
 
 def write(
     result: xr.Dataset | xr.DataArray,
-    where: str | os.PathLike[str] | Foreign = None,
+    path: str | os.PathLike[str] | Foreign = None,
     storage_options: StorageOptions = None,
     *,
     append: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
     fingerprint: str | None = None,
-    path: str | os.PathLike[str] | None = None,
+    where: str | os.PathLike[str] | Foreign = None,
 ) -> None:
     """Compute a result and store it, block by block. It can be opened only once it is whole.
 
@@ -41,10 +41,11 @@ def write(
     ----------
     result
         What to store. A DataArray without a name is called ``value``.
-    where, path
+    path, where
         A path in a folder that exists, a URL such as ``s3://bucket/rain.zarr``, or a Zarr store.
         The suffix chooses the format: ``.zarr``, ``.nc``, ``.tif`` (cloud-optimised), ``.parquet``
-        (GeoParquet), ``.gpkg`` or ``.csv``. Commit a session of Icechunk afterwards.
+        (GeoParquet), ``.gpkg`` or ``.csv``. Commit a session of Icechunk afterwards. The two
+        names mean the same.
     storage_options
         For the file system of fsspec that the URL names, such as ``endpoint_url`` and ``key``.
     append

@@ -5,6 +5,7 @@ the bins of a variogram, a dense matrix or the scattered entries of many local s
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -138,6 +139,18 @@ class Pairs:
             result = np.empty(len(self.index[0]))
             _listed_distances(first, second, *self.index, tolerance, result)
         return result
+
+
+@dataclass(frozen=True)
+class RememberedPairs(Pairs):
+    """For several models in turn. Each gets a copy, which it may overwrite."""
+
+    @cached_property
+    def _distance(self) -> Array:
+        return super().distance()
+
+    def distance(self, anisotropy: Stretch | None = None) -> Array:
+        return self._distance.copy() if anisotropy is None else super().distance(anisotropy)
 
 
 @kernel

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from xvario.runtime.narrowing import derived
 from xvario.runtime.types import Array
 
 
@@ -28,7 +29,11 @@ def rounded(values: xr.Variable, dtype: np.dtype) -> xr.Variable:
 def in_precision(result: xr.Dataset, dtype: np.dtype) -> xr.Dataset:
     """The labels of classes are no measurements, and keep every digit."""
     names = [name for name in result.data_vars if f"{name}_probability" not in result]
-    return result.assign({name: rounded(result.variables[name], dtype) for name in names})
+    if dtype == np.float64:
+        return result
+    return derived(
+        result, lambda own: own.assign({key: rounded(own.variables[key], dtype) for key in names})
+    )
 
 
 def _cast(values: Array, dtype: np.dtype) -> Array:

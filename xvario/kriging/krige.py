@@ -175,7 +175,8 @@ def krige(
 
     def run(model: Model) -> xr.Dataset:
         problem, places = pose(data, var, model, target, options)
-        return _krige(onto_target(problem, places, block), variance, summaries)
+        destination = onto_target(problem, places, block)
+        return destination.narrowing(lambda some: _krige(some, variance, summaries))
 
     return in_precision(results.for_each_model(run, model), precision)
 

@@ -282,7 +282,7 @@ def to_dataset(
         ),
     )
     is_deferred = any(each.chunks for each in result.values())  # as zones and nodes always are
-    if is_deferred and not (problem.is_lazy or destination.lazy):
+    if is_deferred and not (problem.is_lazy or target.is_lazy or destination.is_oversized):
         result = compute("kriging", result)
         warn_if_regularized(
             [each.variable for name, each in result.items() if str(name).endswith("status")]

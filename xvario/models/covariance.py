@@ -115,7 +115,10 @@ class Covariance:
         size, count, columns = places.points.shape
         shapes = np.zeros(count) if places.shapes is None else places.shapes
         shapes = shapes if self.is_stationary else np.arange(count)
-        _, examples, which = np.unique(shapes, return_index=True, return_inverse=True)
+        if count and not shapes.any():
+            examples, which = np.zeros(1, int), np.zeros(count, int)
+        else:
+            _, examples, which = np.unique(shapes, return_index=True, return_inverse=True)
         points = places.points[:, examples].swapaxes(0, 1).reshape(-1, columns)
         rows, total = np.arange(len(points), dtype=np.int32), np.zeros(len(examples))
         for shift in range(size):

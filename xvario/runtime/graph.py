@@ -4,7 +4,7 @@ import inspect
 import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import dask.array as da
 import dask.blockwise
@@ -23,6 +23,7 @@ from xvario.runtime.chunks import (
     in_blocks,
     is_lazy,
 )
+from xvario.runtime.fusing import fused, is_persisted, nodes_of
 from xvario.runtime.types import Array, Attrs, Foreign, Numeric
 
 Reference: TypeAlias = TaskRef
@@ -55,9 +56,12 @@ class Graph:
         self._name = f"{label}-{token}"
         self._tasks: dict[Key, Foreign] = {}
         self._sources: list[Foreign] = []
+        self._runs: list[tuple[list[Key], range]] = []
+        self.size = 0  # how many keys have been made
 
     def _key(self, label: str) -> tuple[str, int]:
-        return (f"{label.strip('_')}-{self._name}", len(self._tasks))
+        self.size += 1
+        return (f"{label.strip('_')}-{self._name}", self.size - 1)
 
     def add(
         self, function: Callable[..., object], *arguments: object, queued: bool = False
@@ -106,10 +110,39 @@ class Graph:
             parts = [self.add(merge, *leading, *parts[s : s + FAN]) for s in starts]
         return parts[0]
 
+    def fuse(self, results: Sequence[Reference], since: int) -> None:
+        """Have one task make each of these, from the reading of its input on, if that is possible.
+
+        Only they may use what was added since the graph had that `size`.
+        """
+        self._runs.append(([each.key for each in results], range(since, self.size)))
+
+    def _fuse_runs(self) -> None:
+        sources = [each for each in self._sources if each.dtype != object]
+        layers = (layer for each in sources for layer in each.dask.layers.values())
+        if any(layer.annotations for layer in layers) or any(map(is_persisted, sources)):
+            return
+        if (reading := nodes_of(sources) if sources else None) is None:
+            return
+        numbers = {number for _, span in self._runs for number in span}
+        own = {
+            key: node
+            for key, node in self._tasks.items()
+            if isinstance(node, Task) and cast(tuple[str, int], key)[1] in numbers
+        }
+        if (runs := fused([key for keys, _ in self._runs for key in keys], own, reading)) is None:
+            return
+        outside = {key for task in runs.values() for key in task.dependencies}
+        self._tasks = {key: node for key, node in self._tasks.items() if key not in own}
+        self._tasks |= runs | {key: reading[key] for key in outside if key in reading}
+        self._sources = [each for each in self._sources if each.dtype == object]
+
     def finish(
         self, results: Mapping[BlockIndex, Reference], chunks: Chunks | None = None
     ) -> da.Array:
         """The results as blocks, which claim the sizes in `chunks`, or else size one."""
+        if self._runs:
+            self._fuse_runs()
         if chunks is None:
             chunks = tuple((1,) * (last + 1) for last in max(results))
         for index, result in results.items():

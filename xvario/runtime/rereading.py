@@ -3,11 +3,9 @@
 Dask's `bind` does not serve: it leaves slices and rechunked blocks tied to their first reading.
 """
 
-import sys
 from collections.abc import Iterable, Sequence
 from typing import cast
 
-import dask
 import dask.array as da
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
@@ -15,19 +13,18 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.typing import Key
 
 from xvario.runtime.chunks import block_indices, is_lazy
+from xvario.runtime.fusing import is_persisted, nodes_of
 from xvario.runtime.graph import FAN, QUEUED, Graph
 from xvario.runtime.types import Foreign, Numeric
-
-_FUSING = "optimization.fuse.active"
 
 
 def reread(arrays: Sequence[Numeric], after: Sequence[Numeric]) -> list[Numeric]:
     """The arrays, read anew once the lazy ones among `after` are computed."""
     after = [*filter(is_lazy, after)]
     chosen = {array.name: array for array in arrays if after and _is_read_in_blocks(array)}
-    nodes = _nodes([*chosen.values()]) if chosen else {}
-    if not {*map(type, nodes.values())} <= {Task, Alias, DataNode} or not nodes:
-        return [*arrays]  # a peer-to-peer rechunk, for one, cannot run twice
+    nodes = nodes_of([*chosen.values()]) if chosen else None
+    if not nodes:
+        return [*arrays]
     suffix = tokenize(*chosen, *after)
     renamed = {
         key: (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
@@ -60,16 +57,7 @@ def reread(arrays: Sequence[Numeric], after: Sequence[Numeric]) -> list[Numeric]
 
 
 def _is_read_in_blocks(array: Numeric) -> bool:
-    if not is_lazy(array) or array.npartitions == 1:
-        return False
-    distributed = sys.modules.get("distributed")
-    return not (distributed and distributed.futures_of(array))  # or else it is persisted
-
-
-def _nodes(arrays: list[da.Array]) -> dict[Key, Foreign]:
-    """Optimising gives all tasks one form, unless fusing is switched off."""
-    with dask.config.set({_FUSING: None} if dask.config.get(_FUSING, None) is False else {}):
-        return {key: node for each in dask.optimize(*arrays) for key, node in each.dask.items()}
+    return is_lazy(array) and array.npartitions > 1 and not is_persisted(array)
 
 
 def _in_order_of_use(nodes: dict[Key, Foreign], arrays: list[da.Array]) -> Iterable[Key]:

@@ -6,6 +6,7 @@ together.
 """
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +19,7 @@ from numpy.typing import DTypeLike
 
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names, bounds_names
-from xvario.inputs.field import Data, choose_variable
+from xvario.inputs.field import Data, Field, choose_variable
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
@@ -28,6 +29,7 @@ from xvario.kriging.setup.options import KrigingOptions
 from xvario.models.spatial import Nugget
 from xvario.runtime.errors import XvarioWarning, as_list
 from xvario.runtime.hashing import resolve_seed
+from xvario.runtime.narrowing import derived
 from xvario.runtime.types import Attrs
 from xvario.selection.candidates import Contestant, Fitter, Recipe, automatic_limits, neighborhood
 from xvario.selection.choice import Choice
@@ -294,6 +296,13 @@ def interpolate(
             field.dataset.drop_vars(others).assign(mask=field.values.isnull()),
         )
     kriged = krige(data, name, model=choice.model, target=target, moments=True, **options)
+    result = derived(kriged, functools.partial(_predictive, name, field, choice))
+    result = in_precision(result, precision)
+    return field.relocations.restore(result) if field and field.relocations else result
+
+
+def _predictive(name: str, field: Field | None, choice: Choice, kriged: xr.Dataset) -> xr.Dataset:
+    """The mean and the variance in the data's units. A `field` keeps its observed values."""
     mean, variance, status = (
         kriged[f"{name}_mean"],
         kriged[f"{name}_std"] ** 2,
@@ -321,6 +330,4 @@ def interpolate(
         key: (own.dims, own.data, each)
         for (key, own), each in zip(outputs.items(), described, strict=True)
     }
-    result = xr.Dataset(variables, kriged.coords, kriged.attrs | {"choice": choice.to_json()})
-    result = in_precision(result, precision)
-    return field.relocations.restore(result) if field and field.relocations else result
+    return xr.Dataset(variables, kriged.coords, kriged.attrs | {"choice": choice.to_json()})

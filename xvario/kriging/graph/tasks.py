@@ -1,7 +1,7 @@
 """What the tasks of a kriging graph do: gather observations, factorise, and solve one block."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -19,6 +19,7 @@ from xvario.kriging.solvers.system import (
     Observations,
     Solver,
     Status,
+    StepModel,
     TargetPlaces,
     group_rows,
 )
@@ -42,6 +43,10 @@ class Gathered:
     parameters: dict[str, Array]
     times: Array | None
     solver: Solver
+
+    def at_steps(self, steps: Array) -> "Gathered":
+        parameters = {name: each[steps] for name, each in self.parameters.items()}
+        return replace(self, data=self.data.at_steps(steps), parameters=parameters)
 
     def __sizeof__(self) -> int:
         data = self.data
@@ -145,19 +150,23 @@ def _solve_places(
     steps: tuple[int, ...],
     places: tuple[int, ...],
 ) -> Estimates:
-    """Solve the targets that some step wants and has all inputs for, and flag the others."""
+    """Solve the steps and targets that are wanted and have all inputs, and flag the others."""
     count, size = math.prod(steps), math.prod(places)
     flat = columns.map(lambda block: gathering.flatten(block, steps, places).reshape(-1, size))
     masked = np.zeros((1, size), bool) if flat.mask is None else ~flat.mask
     unknown = ~np.isfinite(sum(replace(flat, mask=None).arrays(), start=np.zeros((1, size))))
-    live = np.flatnonzero((~(masked | unknown)).any(axis=0))
+    wanted = ~(masked | unknown)
+    live = np.flatnonzero(wanted.any(axis=0))
+    rows = np.flatnonzero(np.broadcast_to(wanted.any(axis=1), count))
     out = Estimates.empty(count, size, formulation.wanted)
     if len(live) and (len(gathered.data.points) or not formulation.has_intercept):
-        found = out if len(live) == size else out.like(count, len(live))
+        found = out if (len(rows), len(live)) == (count, size) else out.like(len(rows), len(live))
         targets = _targets(formulation, gathered.times, flat.map(lambda each: each[:, live]))
+        if len(rows) < count:
+            gathered, targets = gathered.at_steps(rows), targets.at_steps(rows)
         _solve_steps(formulation, gathered, targets, found)
         if found is not out:
-            out.put(np.arange(count), live, found)
+            out.put(rows, live, found)
     out.fail(unknown, Status.MISSING_TARGET_INPUT)
     out.fail(masked, Status.MASKED)
     return out
@@ -200,30 +209,45 @@ def _targets(formulation: Formulation, observed: Array | None, flat: TargetColum
 def _solve_steps(
     formulation: Formulation, gathered: Gathered, targets: TargetPlaces, out: Estimates
 ) -> None:
-    """Steps that share their model and their measurement errors go to the solver together."""
-    data, parameters, count = gathered.data, gathered.parameters, len(gathered.data.values)
+    """Steps that share their model and their measurement errors are solved together."""
+    centre, solver = _centre(formulation, gathered.data.values), gathered.solver
+    data = replace(gathered.data, values=gathered.data.values - centre)
+    models = list(_step_models(formulation, data, gathered.parameters, targets, out))
+    if isinstance(solver, LocalSolver) and models:  # all models share its search
+        solver.solve_models(models, data, targets, out)
+    for steps, covariance, prior in () if isinstance(solver, LocalSolver) else models:
+        is_all = len(steps) == len(data.values)
+        some, found = (
+            (data, out) if is_all else (data.at_steps(steps), out.like(len(steps), len(prior)))
+        )
+        wanted = replace(targets.at_steps(steps), prior=prior)
+        solver.solve(covariance, replace(some, errors=some.errors[:1]), wanted, found)
+        if not is_all:
+            out.put(steps, slice(None), found)
+    np.add(out.prediction, centre, out=out.prediction)
+
+
+def _step_models(
+    formulation: Formulation, data: Observations, parameters: dict[str, Array],
+    targets: TargetPlaces, out: Estimates,
+) -> Iterator[StepModel]:  # fmt: skip
+    """Steps without a model, or with one that has no variance, are settled in `out` at once."""
     varying = [
         *(each[:, None] for each in parameters.values()),
         *[data.errors] * (len(data.errors) > 1),
     ]
-    for steps in group_rows(np.hstack(varying)) if varying else [np.arange(count)]:
+    for steps in group_rows(np.hstack(varying)) if varying else [np.arange(len(data.values))]:
         values = {name: float(each[steps[0]]) for name, each in parameters.items()}
-        some = data if len(steps) == count else data.at_steps(steps)
         if np.isnan(list(values.values())).any():
-            out.status[steps[~np.isnan(some.values).all(axis=1)]] = Status.NO_MODEL
+            out.status[steps[~np.isnan(data.values[steps]).all(axis=1)]] = Status.NO_MODEL
             continue
-        found = out if len(steps) == count else out.like(len(steps), len(targets.points))
-        model, centre = formulation.model._at_step(values), _centre(formulation, some.values)
-        some = replace(some, values=some.values - centre, errors=some.errors[:1])
+        model = formulation.model._at_step(values)
         if (variances := model._variances()) and not any(variances.values()):
-            _keep_constant(some.values, found)
+            _keep_constant(data.values[steps], found := out.like(len(steps), len(targets.points)))
+            out.put(steps, slice(None), found)
         else:
             covariance = formulation.covariance(model)
-            wanted = replace(targets.at_steps(steps), prior=covariance.variances(targets.support))
-            gathered.solver.solve(covariance, some, wanted, found)
-        np.add(found.prediction, centre, out=found.prediction)
-        if found is not out:
-            out.put(steps, slice(None), found)
+            yield StepModel(steps, covariance, covariance.variances(targets.support))
 
 
 def _centre(formulation: Formulation, values: Array) -> Array:

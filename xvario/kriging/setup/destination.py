@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -29,6 +30,7 @@ from xvario.kriging.setup.supports import LabelledNodes, at_footprints, mean_ove
 from xvario.kriging.solvers.system import Status
 from xvario.runtime.errors import listing
 from xvario.runtime.memory import is_too_large
+from xvario.runtime.narrowing import narrowing, with_cuts
 from xvario.runtime.types import ChunkSizes, Numeric, Sizes
 from xvario.transforms.censored import Censored
 
@@ -49,6 +51,7 @@ class Destination:
     mask: xr.Variable | None
     stencil: Stencil | None = None
     footprints: GridCells | Outlines | None = None
+    is_oversized: bool = False  # the result does not fit in memory
     folds: xr.Variable | None = None
     zones: xr.Variable | None = None  # the number of each target's
 
@@ -121,6 +124,14 @@ class Destination:
                 "and target."
             )
         return variable
+
+    def narrowing(self, build: Callable[[Self], xr.Dataset]) -> xr.Dataset:
+        """What `build` makes of this. If that is lazy, a selection gets blocks of its own."""
+        return narrowing(
+            build(self),
+            frozenset((*self.problem.kept, *self.places)),
+            lambda cuts: build(replace(self, chunks=with_cuts(self.chunks, cuts))),
+        )
 
     def in_own_zone(self, values: xr.Variable, is_status: bool) -> xr.Variable:
         """Of values for every zone, those of each target's own."""
@@ -291,7 +302,8 @@ def _onto(
             f"The target's mask runs along {listing(foreign)}, but the result does not."
         )
     points = len(stencil.weights) if stencil else 1
-    lazy = lazy or is_too_large(members * math.prod([*problem.kept.values(), *places.values()]))
+    is_oversized = is_too_large(members * math.prod([*problem.kept.values(), *places.values()]))
+    lazy = lazy or is_oversized
     destination = Destination(
         problem=problem,
         target=target,
@@ -300,6 +312,7 @@ def _onto(
         lazy=lazy or target.is_lazy or any(each.is_lazy for each in problem.variables),
         time=time,
         mask=mask,
+        is_oversized=is_oversized,
         stencil=stencil,
         footprints=footprints,
     )

@@ -44,10 +44,11 @@ _VARIANCE, _WORST_PIVOT, _UNDETERMINED, _LAGRANGE = range(4)
 
 class LocalInputs(NamedTuple):
     values: Array  # (site, step)
-    drift: Array  # (term, site)
+    steps: Array  # each one's row in the results
+    drift: Array  # (step or 1, term, site)
     errors: Array  # (site,)
     hashes: Array  # a random integer for each site
-    target_drift: Array  # (term, target)
+    target_drift: Array  # (step or 1, term, target)
     prior: Array  # (target,)
     rows: Array  # each target's column in the results
     max_count: int
@@ -122,12 +123,14 @@ def solve_groups(
         sites = groups.members[groups.member_starts[group] : groups.member_starts[group + 1]]
         slots = groups.slots[first:last]
         towards = covariances.towards[(first - groups.target_starts[0]) * slots.shape[1] :]
-        scale = _load_group(inputs, sites, slots, first, covariances.among[entry:], towards, work)
+        scale = _load_group(inputs, sites, slots, covariances.among[entry:], towards, work)
         entry += len(sites) * (len(sites) + 1) // 2
-        _chain_steps(inputs, sites, work)
-        for step in work.heads:
+        has_drift = False
+        for step in work.heads[: _chain_steps(inputs, sites, work)]:
             if step < 0:
                 continue
+            if not has_drift:
+                has_drift = _load_drift(inputs, sites, first, len(slots), step, work)
             pending = _choose(inputs, sites, slots, first, step, work, out)
             for jitter in (0.0, JITTER):
                 if not pending:
@@ -152,12 +155,11 @@ def _load_group(
     inputs: LocalInputs,
     sites: Array,
     slots: Array,
-    first: int,
     among: Array,
     towards: Array,
     work: Workspace,
 ) -> float:
-    """Unpack a group's covariances and drift. Returns the variance that tolerances refer to."""
+    """Unpack a group's covariances. Returns the variance that tolerances refer to."""
     size, entry, scale = len(sites), 0, 0.0
     for row in range(size):
         for column in range(row + 1):
@@ -183,19 +185,39 @@ def _load_group(
     for row in range(size):
         scale = max(scale, work.among[row, row])
         work.among[row, row] += inputs.errors[sites[row]]
-    for term in range(len(work.drift)):
-        for row in range(size):
-            work.drift[term, row] = inputs.drift[term, sites[row]]
-        for target in range(len(slots)):
-            work.target_drift[term, target] = inputs.target_drift[term, first + target]
-    orthonormalise(work.drift, size, work.target_drift, len(slots))
     return scale if scale > 0 else 1.0
 
 
 @helper
-def _chain_steps(inputs: LocalInputs, sites: Array, work: Workspace) -> None:
-    """Chain the steps whose gaps among these sites are the same, in a hash table."""
-    keys, heads = work.keys, work.heads
+def _load_drift(
+    inputs: LocalInputs, sites: Array, first: int, targets: int, step: int, work: Workspace
+) -> bool:
+    """A step's drift, in a basis for this group. Returns whether it serves all steps."""
+    at_sites = inputs.drift[min(step, len(inputs.drift) - 1)]
+    at_targets = inputs.target_drift[min(step, len(inputs.target_drift) - 1)]
+    for term in range(len(work.drift)):
+        for row in range(len(sites)):
+            work.drift[term, row] = at_sites[term, sites[row]]
+        for target in range(targets):
+            work.target_drift[term, target] = at_targets[term, first + target]
+    orthonormalise(work.drift, len(sites), work.target_drift, targets)
+    return len(inputs.drift) == 1 and len(inputs.target_drift) == 1
+
+
+@helper
+def _chain_steps(inputs: LocalInputs, sites: Array, work: Workspace) -> int:
+    """Chain the steps that share their weights, in a hash table. Returns the table's size.
+
+    Those are the steps with the same gaps among these sites, unless each has its own drift.
+    """
+    keys, size = work.keys[: len(inputs.steps)], 2
+    if len(inputs.drift) > 1 or len(inputs.target_drift) > 1:
+        for step in range(len(keys)):
+            work.following[step], work.heads[step] = -1, step
+        return len(keys)
+    while size < 2 * len(keys):
+        size *= 2
+    heads = work.heads[:size]
     keys[:], heads[:] = 0, -1
     for site in sites:
         values, key = inputs.values[site], inputs.hashes[site]
@@ -206,6 +228,7 @@ def _chain_steps(inputs: LocalInputs, sites: Array, work: Workspace) -> None:
         while heads[slot] >= 0 and keys[heads[slot]] != keys[step]:
             slot = (slot + 1) & (len(heads) - 1)
         work.following[step], heads[slot] = heads[slot], step
+    return size
 
 
 @helper
@@ -240,9 +263,9 @@ def _choose(
             each, column = step, inputs.rows[first + target]
             while each >= 0:
                 if ran_out:
-                    out.status[each, column] = SEARCH_FURTHER
+                    out.status[inputs.steps[each], column] = SEARCH_FURTHER
                 if len(out.neighbors):
-                    out.neighbors[each, column] = size
+                    out.neighbors[inputs.steps[each], column] = size
                 each = work.following[each]
     return pending
 
@@ -472,13 +495,13 @@ def _report(
             )
         store(work.lanes, (0,), total)
         for lane in range(lanes):
-            column = columns[lane]
-            out.status[step, column] = statuses[lane]
+            cell = inputs.steps[step], columns[lane]
+            out.status[cell] = statuses[lane]
             if statuses[lane] == Status.SUCCESS or statuses[lane] == Status.REGULARIZED:
-                out.prediction[step, column] = work.lanes[lane]
+                out.prediction[cell] = work.lanes[lane]
                 if len(out.variance):
-                    out.variance[step, column] = abs(notes[_VARIANCE, lane])
+                    out.variance[cell] = abs(notes[_VARIANCE, lane])
                 if len(out.lagrange):
-                    out.lagrange[step, column] = notes[_LAGRANGE, lane]
+                    out.lagrange[cell] = notes[_LAGRANGE, lane]
         step = work.following[step]
     return failed

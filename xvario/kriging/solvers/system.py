@@ -156,6 +156,14 @@ class Estimates(NamedTuple):
                     np.copyto(array, np.nan, where=where)
 
 
+class StepModel(NamedTuple):
+    """Steps that share their covariances and their measurement errors."""
+
+    steps: Array
+    covariance: Covariance
+    prior: Array  # (target,): c₀
+
+
 class Solver(Protocol):
     def solve(
         self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates

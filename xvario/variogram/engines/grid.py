@@ -5,7 +5,8 @@ correlation (Marcotte 1996). `products` says which correlations make up a term. 
 n log n with the cells, whatever the number of pairs.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xvario.geometry.space import as_rows
 from xvario.runtime.types import Array
 from xvario.variogram.engines.products import Product, add_correlations, factorise, products
 from xvario.variogram.engines.tiles import Work, add_link
+from xvario.variogram.estimators.statistic import Increments
 from xvario.variogram.estimators.terms import Term
-from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.classes import PairClasses, PairList
 
 _OFFSETS_AT_ONCE = 1 << 17
 
@@ -83,11 +84,7 @@ class PlanarGrid:
 
     def __call__(self, classes: PairClasses, term: Term, work: Work) -> Array:
         sums = work.empty_sums(classes)
-        last = len(self.steps) - 1
-        overlaps = [
-            _overlap(work, axis, int(classes.reach / abs(step) * (1 + 1e-6)), axis == last)
-            for axis, step in enumerate(self.steps)
-        ]
+        overlaps = self._overlaps(classes, work)
         tails, heads = zip(*((overlap.tail, overlap.head) for overlap in overlaps), strict=True)
         tail, head = factorise(
             term,
@@ -95,7 +92,6 @@ class PlanarGrid:
             (tails, heads),
             partial(_forward, overlaps),
         )
-        shape = [len(overlap.offsets) for overlap in overlaps]
         for link in work.links:
             summed = [_correlate(overlaps, each) for each in products(term, tail, head, link)]
             counts = summed[0]
@@ -104,13 +100,47 @@ class PlanarGrid:
             found = np.zeros((work.kinds_of_sum, sums.shape[1], classes.per_time_class))
             for first in range(start, counts.shape[-1], _OFFSETS_AT_ONCE):
                 batch = slice(first, min(first + _OFFSETS_AT_ONCE, counts.shape[-1]))
-                index = np.unravel_index(np.arange(batch.start, batch.stop), shape)
-                axes = zip(overlaps, index, self.steps, strict=True)
-                heads = as_rows([overlap.offsets[i] * step for overlap, i, step in axes][::-1])
-                pairs = classes.classify(np.zeros((1, len(shape))), heads)
+                pairs = self._classified(classes, _offsets(overlaps, batch))
                 add_correlations(found, pairs, [each[..., batch] for each in summed])
             add_link(sums, classes, link, found)
         return sums
+
+    def increments(self, classes: PairClasses, work: Work) -> Iterator[Increments]:
+        """Those of one offset are the difference of two windows. They have no sign and no key."""
+        overlaps = self._overlaps(classes, work)
+        count = math.prod(len(each.offsets) for each in overlaps)
+        for link in work.links:
+            tail, head = work.tail.at(link.tail), work.head.at(link.head)
+            slots = np.arange(len(tail)) * classes.size + link.time_class * classes.per_time_class
+            start = count // 2 + 1 if work.same and link.is_simultaneous else 0
+            for first in range(start, count, _OFFSETS_AT_ONCE):
+                offsets = _offsets(overlaps, slice(first, min(first + _OFFSETS_AT_ONCE, count)))
+                pairs, own = self._classified(classes, offsets), slice(work.part, None, work.parts)
+                shifts = offsets[pairs.head[own]] + work.tail.corner - np.array(work.head.corner)
+                for shift, kind in zip(shifts.tolist(), pairs.kind[own].tolist(), strict=True):
+                    sides = list(zip(shift, tail.shape[2:], head.shape[2:], strict=True))
+                    here = [slice(max(-by, 0), min(a, b - by)) for by, a, b in sides]
+                    there = [slice(max(by, 0), min(a + by, b)) for by, a, b in sides]
+                    values = np.subtract(head[:, :, *there], tail[:, :, *here], order="C")
+                    yield Increments(slots + kind, values.reshape(len(tail), -1), np.empty(0))
+
+    def _overlaps(self, classes: PairClasses, work: Work) -> list[_Overlap]:
+        last = len(self.steps) - 1
+        return [
+            _overlap(work, axis, int(classes.reach / abs(step) * (1 + 1e-6)), axis == last)
+            for axis, step in enumerate(self.steps)
+        ]
+
+    def _classified(self, classes: PairClasses, offsets: Array) -> PairList:
+        heads = np.ascontiguousarray((offsets * self.steps)[:, ::-1])
+        return classes.classify(np.zeros((1, len(self.steps))), heads)
+
+
+def _offsets(overlaps: Sequence[_Overlap], batch: slice) -> Array:
+    """Over (offset, axis), for a run of the flat offsets."""
+    shape = [len(each.offsets) for each in overlaps]
+    index = np.unravel_index(np.arange(batch.start, batch.stop), shape)
+    return np.column_stack([each.offsets[i] for each, i in zip(overlaps, index, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from xvario.variogram.estimators.statistic import Increments
 from xvario.variogram.lags.classes import PairClasses, PairList
 
 _INCREMENTS_AT_ONCE = 1 << 19
+_POINTS_AT_ONCE = 400
 
 
 class _SiteTable(NamedTuple):
@@ -31,7 +32,7 @@ def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increm
             (link, _table(work.tail, link.tail, keyed), _table(work.head, link.head, keyed))
             for link in links
         ]
-        for rows, columns, pairs in pair_blocks(classes, work, unordered):
+        for rows, columns, pairs in pair_blocks(classes, work, unordered, _POINTS_AT_ONCE):
             for link, tail, head in tables:
                 _, groups, pooled = tail.values.shape
                 slots = np.arange(groups) * classes.size + link.time_class * classes.per_time_class
@@ -39,13 +40,14 @@ def increments(classes: PairClasses, work: Work, keyed: bool) -> Iterator[Increm
                 ends = tail.rows(rows), head.rows(columns)
                 for first in range(0, len(pairs.kind), stride):
                     some = PairList(*(column[first : first + stride] for column in pairs))
-                    size = len(some.kind) * groups * pooled
+                    runs = len(some.kind) * groups
                     out = Increments(
-                        np.empty(size, np.int64), np.empty(size), np.empty(size * keyed, np.uint64)
+                        np.empty(runs, np.int64),
+                        np.empty((runs, pooled)),
+                        np.empty((runs * keyed, pooled), np.uint64),
                     )
-                    count = _subtract(some, *ends, bool(link.is_simultaneous), slots, out)
-                    slot, value, key = (column[:count] for column in out)
-                    yield Increments(slot, value, hashing.uniform(key) if keyed else key)
+                    _subtract(some, *ends, bool(link.is_simultaneous), slots, out)
+                    yield out._replace(key=hashing.uniform(out.key)) if keyed else out
 
 
 def _table(tile: Tile, steps: Array | slice, keyed: bool) -> _SiteTable:
@@ -65,20 +67,27 @@ def _subtract(
     oriented: bool,
     slots: Array,
     out: Increments,
-) -> int:
-    """Writes `out` (increment,) for each pair, group and column without a gap; returns how many.
+) -> None:
+    """Writes `out`, with a run of columns for each pair and group.
 
     `slots` (group,) holds each group's first slot.
     """
-    count = 0
+    groups, columns = tail.values.shape[1], tail.values.shape[2]
     for pair in range(len(pairs.kind)):
-        i, j, sign = pairs.tail[pair], pairs.head[pair], pairs.sign[pair] if oriented else 1
-        sign = sign or (1 if tail.sites[i] < head.sites[j] else -1)
-        for group in range(len(slots)):
-            for column in range(tail.values.shape[2]):
-                value = sign * (head.values[j, group, column] - tail.values[i, group, column])
-                out.slot[count], out.value[count] = slots[group] + pairs.kind[pair], value
-                if len(out.key):
-                    out.key[count] = head.keys[j, column] + tail.keys[i, column]
-                count += value == value  # a gap is overwritten by the next
-    return count
+        i, j = np.uint64(pairs.tail[pair]), np.uint64(pairs.head[pair])
+        sign = pairs.sign[pair] if oriented else 1
+        if sign == 0:
+            sign = 1 if tail.sites[i] < head.sites[j] else -1
+        if groups * columns == 1 and not len(out.key):  # loops of one turn are slow
+            out.slot[pair] = slots[0] + pairs.kind[pair]
+            out.value[pair, 0] = sign * (head.values[j, 0, 0] - tail.values[i, 0, 0])
+            continue
+        for group in range(groups):
+            run = np.uint64(pair * groups + group)
+            out.slot[run] = slots[group] + pairs.kind[pair]
+            for column in range(columns):
+                out.value[run, column] = sign * (
+                    head.values[j, group, column] - tail.values[i, group, column]
+                )
+            for column in range(columns * (len(out.key) > 0)):
+                out.key[run, column] = head.keys[j, column] + tail.keys[i, column]

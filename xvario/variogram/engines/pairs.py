@@ -34,11 +34,13 @@ class PairBlock(NamedTuple):
     pairs: PairList
 
 
-def pair_blocks(classes: PairClasses, work: Work, unordered: bool) -> Iterator[PairBlock]:
+def pair_blocks(
+    classes: PairClasses, work: Work, unordered: bool, most_points: int = BLOCK
+) -> Iterator[PairBlock]:
     tail, head = work.tail.tree, work.head.tree
-    head_nodes = head.level(BLOCK)
+    head_nodes = head.level(most_points)
     visited = 0
-    for node in tail.level(BLOCK):
+    for node in tail.level(most_points):
         near = head_nodes[classes.within_reach(tail.boxes[node], head.boxes[head_nodes])]
         near = near[near >= node] if unordered else near
         for other in near[(work.part - visited) % work.parts :: work.parts]:

@@ -88,7 +88,7 @@ def pair_limit(estimator: Estimator, classes: int) -> int:
 
 def statistic_for(estimator: Estimator, classes: int) -> Statistic:
     method, bins = estimator.method, estimator.entropy_bins
-    bits = 12 if classes <= 256 else 8  # more passes keep the histograms of many classes small
+    bits = 13 if classes <= 256 else 9  # more passes keep the histograms of many classes small
     if callable(method):
         name = getattr(method, "__name__", "function")
         return Collected(name, OfAbsolute(method), pair_limit(estimator, classes), power=-1)

@@ -20,7 +20,7 @@ from xvario.variogram.estimators.terms import COUNT, TERM
 def _extremes(slots: int, batches: Iterable[Increments]) -> Array:
     """The greatest of -|d| and of |d| in each slot, so that both merge by a maximum."""
     extremes = np.full((2, slots), -np.inf)
-    for batch in batches:
+    for batch in map(Increments.listed, batches):
         np.maximum.at(extremes[0], batch.slot, -np.abs(batch.value))
         np.maximum.at(extremes[1], batch.slot, np.abs(batch.value))
     return extremes
@@ -78,7 +78,7 @@ class Entropy(Statistic):
         if state.largest is None:
             return _extremes(slots, batches)[1]
         counts = np.zeros(slots * self._count, np.int64)
-        for batch in batches:
+        for batch in map(Increments.listed, batches):
             size, slot = np.abs(batch.value), batch.slot
             if isinstance(self.bins, int):
                 index = (size / state.largest[slot] * self.bins).astype(np.int64)
@@ -127,7 +127,7 @@ class Collected(Statistic):
     def gather(self, state: Array, batches: Iterable[Increments]) -> tuple[Array, Array]:
         share = self.max_pairs / np.maximum(state[COUNT].ravel(), 1)
         parts = [(np.empty(0, np.int32), np.empty(0))]
-        for batch in batches:
+        for batch in map(Increments.listed, batches):
             chosen = batch.key < share[batch.slot]
             parts.append((batch.slot[chosen].astype(np.int32), batch.value[chosen]))
         return self.merge(parts)

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
+import numpy as np
+
 from xvario.runtime.types import Array, Attrs
 from xvario.variogram.estimators.terms import KINDS_OF_SUM, Term
 
@@ -18,11 +20,19 @@ Partial = TypeVar("Partial")  # what it learns from the increments of one task
 
 
 class Increments(NamedTuple):
-    """Signed differences, each with its flat (group, class) slot and perhaps a random key."""
+    """Signed differences, in runs that share a flat (group, class) slot. NaN is a gap."""
 
-    slot: Array
-    value: Array
-    key: Array
+    slot: Array  # (run,)
+    value: Array  # (run, increment)
+    key: Array  # a random number for each, or no rows
+
+    def listed(self) -> "Increments":
+        """Without gaps, and with all three over (increment,)."""
+        known = ~np.isnan(self.value)
+        slots = np.broadcast_to(self.slot[:, None], known.shape)
+        return Increments(
+            slots[known], self.value[known], self.key[known] if len(self.key) else self.key
+        )
 
 
 @dataclass(frozen=True, eq=False)

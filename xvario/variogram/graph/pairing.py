@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from xvario.variogram.lags.links import Seam
 
 _TASK_NANOSECONDS = 2e7
 _TASKS_TO_SHARE = 8
+_FEWEST_FOR_RUNS = 16  # blocks
+_FEWEST_RUNS, _SHORTEST_RUN, _LONGEST_RUN = 64, 4, 32
 _WIDEST_RIM = 0.5  # as a share of its tile; beyond this the whole tile travels
 
 
@@ -43,7 +45,10 @@ class Pairings:
         make: TileMaker,
         seams: Mapping[tuple[BlockIndex, BlockIndex], Seam],
         cost: float,
+        *,
+        reads_at_once: bool,
     ) -> None:
+        self._reads_at_once = reads_at_once  # and waits for no earlier pass
         self._graph, self._tiling, self._seams, self._cost = graph, tiling, seams, cost
         self._classes, self._neighbours = graph.constant(classes), _neighbours(classes, tiling)
         fewest_tasks = len(self._neighbours) * math.prod(map(len, tiling.outer_chunks))
@@ -57,17 +62,41 @@ class Pairings:
                 if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < _WIDEST_RIM:
                     self._distant[own].append(other)
 
-    def tasks(
-        self, group: BlockIndex, function: Callable[..., object], *leading: object
-    ) -> list[Reference]:
-        """Add ``function(*leading, pairing, tail, head)`` for each pairing in a block of groups."""
-        fetching = Fetching(function)
-        return [
-            self._graph.add(fetching, *leading, pairing, *tiles, queued=self._most_parts > 1)
-            for pairing, *tiles in self._pairings(group)
-        ]
+    def merged(
+        self,
+        group: BlockIndex,
+        function: Callable[..., object],
+        leading: Sequence[Reference],
+        merge: Callable[..., object],
+        merge_leading: Sequence[Reference],
+    ) -> Reference:
+        """Merge ``function(*leading, pairing, tail, head)`` of the pairings in a block of groups.
 
-    def _pairings(self, group: BlockIndex) -> Iterator[tuple[Pairing, Reference, Reference]]:
+        Where one tile spans space and there are many in time, one task reads and sums a whole run
+        of them. Then no tile travels, and only the tiles at the runs' ends are read twice.
+        """
+        graph, fetching, first = self._graph, Fetching(function), self._graph.size
+        pairings = sorted(self._pairings(group), key=lambda each: each[0])
+        parts = [
+            graph.add(fetching, *leading, pairing, *tiles, queued=self._most_parts > 1)
+            for _, pairing, *tiles in pairings
+        ]
+        blocks = len({place for place, *_ in pairings})
+        is_series = len(self._neighbours) == 1 and all(each[1].parts == 1 for each in pairings)
+        if is_series and self._reads_at_once and blocks >= _FEWEST_FOR_RUNS:
+            run = int(np.clip(blocks // _FEWEST_RUNS, _SHORTEST_RUN, _LONGEST_RUN))
+            length = run * round(len(parts) / blocks)
+            parts = [
+                graph.reduce(merge, parts[start : start + length], *merge_leading)
+                for start in range(0, len(parts), length)
+            ]
+            graph.fuse(parts, since=first)
+        return graph.reduce(merge, parts, *merge_leading)
+
+    def _pairings(
+        self, group: BlockIndex
+    ) -> Iterator[tuple[BlockIndex, Pairing, Reference, Reference]]:
+        """Each with the block that its tail is in."""
         chunks, (groups, steps, _) = self._tiling.outer_chunks, self._tiling.roles
         columns = math.prod(map(max, chunks))
         for pooled, ((early, late), seam), (a, b, pairs) in itertools.product(
@@ -79,6 +108,7 @@ class Pairings:
             orders = [(a, b, seam.links), *([(b, a, later)] if a != b and later else [])]
             for (tail, head, links), part in itertools.product(orders, range(parts)):
                 yield (
+                    pooled + early,
                     Pairing(a == b, links, part, parts),
                     self._facing(group + early + pooled, tail, head, seam.tail),
                     self._facing(group + late + pooled, head, tail, seam.head),

@@ -21,7 +21,7 @@ from xvario.variogram.graph.tiling import Tiling
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import SAME_STEP, Seam, StepLags, find_seams
 
-_GATHER_COST = 30.0
+_GATHER_COST, _GRID_COST = 10.0, 2.0  # nanoseconds for each increment
 _MEAN_LAGS = {"distance": DISTANCE, "duration": DURATION, "vertical_distance": HEIGHT}
 
 
@@ -59,21 +59,20 @@ def run_passes(
     work = _pairings(graph, job, plan.tiling, plan.cost, after)
     totals = {}
     for block in blocks:
-        totals[block] = graph.reduce(tasks.add_sums, work.tasks(block, tasks.sum_pairs, shared))
+        totals[block] = work.merged(block, tasks.sum_pairs, [shared], tasks.add_sums, [])
     states = {block: graph.add(tasks.start, shared, total) for block, total in totals.items()}
 
+    tiling, cost = (plan.tiling, _GRID_COST) if recipe.gathers_on_grid else (points, _GATHER_COST)
     for number in range(job.statistic.passes):
         both = graph.finish(
             {(*b, i): part[b] for b in blocks for i, part in enumerate((totals, states))}
         )
         graph = Graph(f"pass{number}", name)
         shared, previous = graph.constant(recipe), graph.blocks(both)
-        work = _pairings(graph, job, points, _GATHER_COST, both)
+        work = _pairings(graph, job, tiling, cost, both)
         for block in blocks:
             totals[block], state = previous((*block, 0)), previous((*block, 1))
-            merged = graph.reduce(
-                tasks.merge, work.tasks(block, tasks.gather, shared, state), shared
-            )
+            merged = work.merged(block, tasks.gather, [shared, state], tasks.merge, [shared])
             states[block] = graph.add(tasks.advance, shared, state, merged)
 
     results = {}
@@ -103,7 +102,10 @@ def _pairings(
     if job.step_lags is not None and job.times is not None:
         found = find_seams(job.step_lags, job.times, tiling.outer_chunks[len(dims.groups)])
         seams = {((a,), (b,)): seam for (a, b), seam in (found or {(0, 0): Seam([])}).items()}
-    return Pairings(graph, job.classes, tiling, tiling.maker(graph, arrays, after), seams, cost)
+    maker = tiling.maker(graph, arrays, after)
+    return Pairings(
+        graph, job.classes, tiling, maker, seams, cost, reads_at_once=not is_lazy(after)
+    )
 
 
 def _finish(

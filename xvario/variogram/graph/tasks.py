@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
+from xvario.variogram.engines.grid import PlanarGrid
 from xvario.variogram.engines.increments import increments
 from xvario.variogram.engines.tiles import Engine, Tile, Work
 from xvario.variogram.estimators.statistic import Statistic
@@ -23,6 +25,10 @@ class PairRecipe:
     statistic: Statistic
     engine: Engine
     is_weighted: bool
+
+    @property
+    def gathers_on_grid(self) -> bool:
+        return isinstance(self.engine, PlanarGrid) and not self.statistic.keyed
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +111,11 @@ def gather(recipe: PairRecipe, state: object, pairing: Pairing, tail: Tile, head
     statistic = recipe.statistic
     if statistic.is_settled(state):
         return None
-    batches = increments(recipe.classes, pairing.of(tail, head), statistic.keyed)
+    work = pairing.of(tail, head)
+    if recipe.gathers_on_grid:
+        batches = cast(PlanarGrid, recipe.engine).increments(recipe.classes, work)
+    else:
+        batches = increments(recipe.classes, work, statistic.keyed)
     with task_settings():
         return statistic.gather(state, batches)
 

@@ -158,7 +158,10 @@ class PairClasses:
         given = np.empty((0, 0))
         if self.metric:
             given = self.metric.between(*(p[:, : self.space.ndim] for p in (tails, heads))) ** 2
-        count = _classify(self.rule, tails, heads.T, given, triangular, np.empty(len(heads)), pairs)
+        rule = self.rule
+        is_by_lag = not (len(rule.cones) or rule.cell or len(rule.durations) or len(rule.heights))
+        arguments = rule, tails, heads.T, given, triangular, np.empty(len(heads)), pairs
+        count = (_classify_by_lag if is_by_lag else _classify)(*arguments)
         return PairList(*(column[:count] for column in pairs))
 
 
@@ -231,6 +234,52 @@ def _classify(
                 pairs.sign[count] = later or _sign(lead, rule.zero)
                 count += 1
     return count
+
+
+@kernel
+def _classify_by_lag(
+    rule: ClassRule,
+    tails: Array,
+    heads: Array,
+    given: Array,
+    triangular: bool,
+    row: Array,
+    pairs: PairList,
+) -> int:
+    """`_classify` where the lag alone decides, in loops with no branch that is hard to foresee."""
+    limits, count = rule.limits, np.uint64(0)
+    nearest, farthest, zero = limits[0], limits[-1], rule.zero
+    per_length = _LOOKUP_SIZE / np.sqrt(farthest)
+    for i in range(len(tails)):
+        _squared_distances(rule, tails, heads, given, i, row)
+        first = count
+        for j in range(np.uint64(i + 1 if triangular else 0), np.uint64(len(row))):
+            pairs.head[count], pairs.distance[count] = j, row[j]  # the next may overwrite it
+            count += np.uint64((nearest < row[j]) & (row[j] <= farthest))
+        found, x = pairs.distance[first:count], tails[i, 0]
+        for pair in range(len(found)):
+            row[pair] = found[pair]
+            found[pair] = np.sqrt(found[pair]) if found[pair] > zero else 0.0
+        others, kinds, signs = (
+            pairs.head[first:count],
+            pairs.kind[first:count],
+            pairs.sign[first:count],
+        )
+        for pair in range(len(found)):
+            lag = np.uint64(rule.lookup[np.uint32(np.int32(found[pair] * per_length))])
+            while row[pair] > limits[lag + np.uint64(1)]:
+                lag += np.uint64(1)
+            lead = heads[0, np.uint32(others[pair])] - x
+            kinds[pair], signs[pair] = lag, 2 * (lead > 0) - 1
+            if lead * lead <= zero or rule.radius > 0:
+                east, north, up = _offset(rule, tails, heads, i, others[pair], 0.0, False)
+                lead = east if east * east > zero else north if north * north > zero else up
+                signs[pair] = _sign(lead, zero)
+        pairs.tail[first:count] = i
+    for pair in range(np.int64(count) * (rule.radius > 0)):
+        sine = min(pairs.distance[pair] / (2 * rule.radius), 1.0)
+        pairs.distance[pair] = 2 * rule.radius * np.arcsin(sine)
+    return int(np.int64(count))
 
 
 @helper
