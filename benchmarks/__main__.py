@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import accuracy, coverage, scale, startup, timing
+from benchmarks import accuracy, coverage, features, scale, startup, timing
 from benchmarks.rows import ROWS
 
 RUNNERS = {
@@ -13,6 +13,8 @@ RUNNERS = {
     "O5": scale.memory_growth,
     "O6": scale.two_workers,
     "O7": scale.terabyte_graph,
+    "features": features.run,
+    "scheduling": scale.scheduling,
     "start-up": startup.run,
     "coverage": coverage.run,
     "accuracy": accuracy.against_scikit_learn,

@@ -1,10 +1,13 @@
 """The rows: for each, xvario first and then its peers, with the speed-up that is aimed at."""
 
+import functools
 import itertools
+import tempfile
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xvario as xv
@@ -358,4 +361,24 @@ ROWS |= {
         lambda: _one_day(False, neighbors=32),
         of_a_lazy_decade=(lambda: _one_day(True, neighbors=32), 2),
     ),
+}
+
+
+def _table(reader, is_series):
+    if is_series:
+        data = points(200, 1000, 0).assign_coords(time=pd.date_range("2020", periods=1000))
+        frame = data.rename(point="station").to_dataframe().reset_index()
+    else:
+        frame = points(200_000).to_dataframe()
+    folder = tempfile.TemporaryDirectory()
+    frame.round({"x": 2, "y": 2, "v": 3}).to_csv(f"{folder.name}/a.csv", index=False)
+    return lambda: np.sort(reader(f"{folder.name}/a.csv")["v"].values, None)
+
+
+ROWS |= {
+    name: {
+        "xvario": Contender(functools.partial(_table, xv.open_table, is_series)),
+        "pandas": Contender(functools.partial(_table, pd.read_csv, is_series), 1 / 3),
+    }
+    for name, is_series in (("table", False), ("table-of-series", True))
 }

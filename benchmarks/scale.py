@@ -9,6 +9,7 @@ import pickle
 import tempfile
 import time
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.task_spec import Task, TaskRef
 from distributed import Client, LocalCluster
 
 import xvario as xv
-from benchmarks.rows import catchment_means
 from benchmarks.timing import own_peak
 from benchmarks.workloads import EDGES, MODEL, points, square
 
@@ -133,10 +134,6 @@ def kriged_cube(size):
     _check_means(stations.vario.krige(model=MODEL, target=target, neighbors=16))
 
 
-def catchments(size):
-    _check_means(catchment_means(days=max(int(3650 * size), 4), lazy=True)())
-
-
 def _check_means(kriged):
     means = dask.compute(*(kriged[name].data.mean() for name in kriged))
     assert abs(means[0]) < 0.1 and 0.1 < means[1] < 0.4 and means[2] == 0, means
@@ -197,7 +194,6 @@ def plain_arithmetic(size):
 
 
 JOBS = {
-    "catchments-on-cluster": [catchments],
     "O1": [pooled, space_time, median],
     "O2": [large_raster],
     "O3": [unsorted_points],
@@ -249,6 +245,36 @@ def two_workers(size=1.0):
             flush=True,
         )
     return True
+
+
+def _nothing(*_):
+    return None
+
+
+def scheduling(chunks=62_500):
+    """The real graph of 1 TB, a tenth of the estimate's, with tasks that do nothing."""
+    data = noise((8 * chunks, 500, 500), (8, 500, 500), ("time", "y", "x"))
+    for options in ({"pool": "time"}, {"time_lags": 3}):
+        with cluster() as client, warnings.catch_warnings(action="ignore"):
+            start = time.perf_counter()
+            (result,) = dask.optimize(data.vario.estimate(max_lag=50, **options).semivariance.data)
+            built = time.perf_counter()
+            empty = {  # each still carries what it would have run
+                key: Task(key, _nothing, Carried(node), *map(TaskRef, node.dependencies))
+                for key, node in result.dask.items()
+            }
+            client.get(empty, result.__dask_keys__())
+            print(
+                f"scheduling        {options!s:<20}{len(empty):,} tasks for {chunks:,} chunks: "
+                f"built in {built - start:.0f} s, run in {time.perf_counter() - built:.0f} s",
+                flush=True,
+            )
+    return True
+
+
+@dataclass
+class Carried:
+    node: object
 
 
 class Plan(NamedTuple):

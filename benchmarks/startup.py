@@ -21,9 +21,20 @@ print(time.perf_counter() - start)
 """
 
 
+_STEPS = """
+import xvario as xv
+ds = xv.datasets.sensor_network()
+empirical = ds.vario.estimate("pm10", pool="time")
+model = empirical.vario.fit("exponential")
+empirical.vario.plot(model)
+field = ds.vario.krige("pm10", model=model, target=xv.grid(ds, resolution=0.1))
+field.to_zarr("pm10.zarr", consolidated=False)
+"""
+
+
 def _report(what, seconds, target):
     print(
-        f"start-up    {what:<44}{seconds:7.3f} s  target {target} s "
+        f"start-up    {what:<50}{seconds:7.3f} s  target {target} s "
         f"{'met' if seconds < target else 'MISSED'}",
         flush=True,
     )
@@ -32,20 +43,20 @@ def _report(what, seconds, target):
 def run():
     imports = [float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(5)]
     _report("import, beyond xarray and dask.array", statistics.median(imports), 0.3)
-    example = re.search(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL
-    )[1]
-    with tempfile.TemporaryDirectory() as cache:
-        for what, target in (("with nothing compiled", 30), ("in a new process", 5)):
-            environment, start = (
-                {**os.environ, "NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"},
-                time.perf_counter(),
-            )
-            with tempfile.TemporaryDirectory() as folder:
-                subprocess.run(
-                    [sys.executable, "-c", example], env=environment, cwd=folder, check=True
-                )
-            _report(f"first README example, {what}", time.perf_counter() - start, target)
+    page = (Path(__file__).parents[1] / "README.md").read_text()
+    first = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    for name, example in {
+        "the README's one call": first,
+        "estimate, fit and krige": _STEPS,
+    }.items():
+        with tempfile.TemporaryDirectory() as cache:
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"}
+            for what, target in (("with nothing compiled", 6), ("in a new process", 5)):
+                start = time.perf_counter()
+                with tempfile.TemporaryDirectory() as folder:
+                    command = [sys.executable, "-c", example]
+                    subprocess.run(command, env=environment, cwd=folder, check=True)
+                _report(f"{name}, {what}", time.perf_counter() - start, target)
     soil, times = np.log(xv.datasets.soil_samples(155)), []
     target = xv.grid(soil, shape=(50, 60))
     for _ in range(12):

@@ -71,6 +71,7 @@ from xvario.uncertainty.candidates import sample_models, score_models, select_mo
 from xvario.uncertainty.clusters import cluster_variograms
 from xvario.uncertainty.dispersion import dispersion
 from xvario.uncertainty.spread import ensemble_summary
+from xvario.variogram.cloud import pair_graph
 from xvario.variogram.estimate import estimate, variogram_map
 from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.lags.bins import Bins
@@ -153,6 +154,7 @@ __all__ = [
     "mesh_target",
     "model_from_json",
     "open_table",
+    "pair_graph",
     "plot",
     "plot_data",
     "random_field",

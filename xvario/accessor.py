@@ -27,6 +27,7 @@ from xvario.uncertainty.candidates import sample_models, score_models, select_mo
 from xvario.uncertainty.clusters import cluster_variograms
 from xvario.uncertainty.dispersion import dispersion
 from xvario.uncertainty.spread import ensemble_summary
+from xvario.variogram.cloud import pair_graph
 from xvario.variogram.estimate import estimate, variogram_map
 from xvario.variogram.marginals import marginals
 
@@ -70,6 +71,7 @@ class VarioAccessor:
     estimate = _forward(estimate)
     variogram_map = _forward(variogram_map)
     marginals = _forward(marginals)
+    pair_graph = _forward(pair_graph)
     fit = _forward(fit)
     fit_likelihood = _forward(fit_likelihood)
     choose = _forward(choose)

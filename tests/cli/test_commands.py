@@ -163,6 +163,19 @@ def test_a_killed_job_resumes_to_the_same_result(soil):
     assert not Path("out.zarr.partial").exists()
 
 
+def test_clusters_and_the_graph_are_those_of_python(soil):
+    xv.write(network := xv.datasets.sensor_network(25, 12), "network.nc")
+    run("cluster network.nc --window 4 --method kmeans --clusters 2 -o c.nc --plot c.png")
+    clusters = network.vario.dispersion(window=4).vario.cluster_variograms("kmeans", clusters=2)
+    np.testing.assert_allclose(load("c.nc").centroid, clusters.centroid)
+    run("graph soil.csv --var zinc --max-lag 300 -o g.nc --plot g.png")
+    graph = load("g.nc")
+    lags = np.hypot(*(soil[axis].values[:, None] - soil[axis].values for axis in "xy"))
+    assert graph.sizes["edge"] == ((lags > 0) & (lags <= 300)).sum() / 2
+    ends = graph.value.values[[graph["tail"], graph["head"]]]
+    np.testing.assert_allclose(graph.squared_difference, np.diff(ends, axis=0)[0] ** 2)
+
+
 def test_the_demo(soil):
     shown = run("demo").stdout
     assert str(Path("xvario-demo/pm10.zarr").resolve()) in shown and "Synthetic" in shown

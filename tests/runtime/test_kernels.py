@@ -31,6 +31,12 @@ def scattered_variograms(rng, monkeypatch):
         )
 
 
+def directions(rng, monkeypatch):
+    data = oracles.points(rng, 21, gaps=0.1)
+    found = data.vario.estimate(bins=EDGES, direction=xv.Direction(30, 90))
+    oracles.assert_variogram(found, oracles.variogram(oracles.rows(data), data.v.values, EDGES))
+
+
 def tree_variograms(rng, monkeypatch):
     monkeypatch.setattr(plan, "EXACT_DISTANCES", 0)
     plane, globe = oracles.points(rng, 131, gaps=0.1), oracles.on_globe(rng, 67)
@@ -130,6 +136,7 @@ def waves(rng, monkeypatch):
 
 CASES = [
     scattered_variograms,
+    directions,
     tree_variograms,
     grid_variograms,
     kriging,
@@ -159,11 +166,20 @@ def test_every_kernel_agrees_with_its_oracle_and_states_its_shapes(rng, monkeypa
     monkeypatch.setattr(
         compiled._Deferred, "__call__", lambda self, *a: called.add(self) or call(self, *a)
     )
+    monkeypatch.setattr(compiled._Interpreted, "__call__", compiled._Deferred.__call__)
     for case in CASES:
         with monkeypatch.context() as patch:
             case(rng, patch)
     assert [each.__name__ for each in kernels() - called] == []
     assert [each.__name__ for each in kernels() if "(" not in (each.__doc__ or "")] == []
+
+
+@pytest.mark.parametrize("case", [scattered_variograms, kriging, vecchia])
+def test_kernels_that_small_jobs_interpret_agree_too(case, rng, monkeypatch):
+    for each in kernels():
+        if isinstance(each, compiled._Interpreted):
+            monkeypatch.setattr(each, "_left", np.inf)
+    case(rng, monkeypatch)
 
 
 @pytest.mark.skipif(os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="bounds are not checked")

@@ -43,3 +43,17 @@ def run_demo(folder: Path | None, overwrite: bool) -> None:
     with Location.of(picture).replacing() as scratch:
         figure.savefig(scratch, format="png", dpi=110)
     click.echo(f"Kriged cube: {store.resolve()}\nFigure: {picture.resolve()}")
+
+
+def compile_common_kernels() -> None:
+    """Each of these is just large enough to be compiled, and not interpreted."""
+    soil, network = xv.datasets.soil_samples(6000), xv.datasets.sensor_network(400, 20)
+    for estimator in ("matheron", "dowd"):
+        xv.estimate(soil, "zinc", estimator=estimator, max_lag=200)
+    for pool in (None, "time"):
+        xv.estimate(network, pool=pool)
+    xv.estimate(xv.datasets.raster((40, 40)))
+    model = xv.fit_likelihood(soil, "zinc", transform="log")
+    target = xv.grid(soil, shape=600, chunks=None)
+    xv.simulate(soil, "zinc", model=model, target=target, transform="log", neighbors=8, modes=8)
+    xv.krige(soil.isel(sample=slice(50)), "zinc", model=xv.Matern(range=500), target=target)

@@ -24,6 +24,9 @@ VERBS: dict[str, Callable] = {
     "weights": xv.kriging_weights,
     "simulate": xv.simulate,
     "validate": xv.cross_validate,
+    "dispersion": xv.dispersion,
+    "cluster": xv.cluster_variograms,
+    "graph": xv.pair_graph,
 }
 FROM_DATA = ("var", "coords", "transform", "drift", "zones")
 MAP_FORMATS = ("zarr", "nc", "tif", "gpkg", "parquet", "csv")
@@ -54,6 +57,8 @@ def known_keys() -> dict[str, set[str]]:
 def _check_depth(node: object, depth: int = 0) -> None:
     if depth > _DEEPEST:
         raise ValueError("The job is nested too deeply.")
+    if isinstance(node, dict):  # a service takes a file's content for its path
+        node = {key: each for key, each in node.items() if key != "path"}
     for child in (
         node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
     ):
@@ -117,6 +122,8 @@ def checked(document: Foreign, name: str) -> Job:
         raise ValueError(f"The job has both {origins[0]} and {origins[1]}. Keep one.")
     if not origins and {"krige", "weights", "simulate", "validate"}.intersection(job):
         job["fit"] = {}
+    if "cluster" in job and "estimate" not in job:
+        job.setdefault("dispersion", {})
     if "fit" in job or not set(VERBS).intersection(job):
         job.setdefault("estimate", {})
     if "interpolate" in job and (shared := {"transform", "drift", "zones"} & set(job["data"])):
@@ -133,7 +140,7 @@ def checked(document: Foreign, name: str) -> Job:
     if not isinstance(files, dict):
         raise ValueError('covariates in [data] names files: { height = "dem.tif" }.')
     for table, key in [*((files, key) for key in files), (job.get("target", {}), "mask")]:
-        if key in table and not isinstance(table[key], dict):
+        if key in table and not (isinstance(table[key], dict) and "path" in table[key]):
             table[key] = {"path": table[key]}
     return job
 

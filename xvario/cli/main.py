@@ -1,5 +1,6 @@
 """The commands."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from xvario.files.location import Location
 from xvario.files.writing import check_destination
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Attrs
+from xvario.service.settings import Limits, Settings
 
 _MAPS = ".zarr, .nc, .tif, .gpkg, .parquet or .csv"
 
@@ -172,6 +174,30 @@ def validate(**given: Any) -> None:
 
 
 @main.command()
+@options.together(options.data, options.dispersion, options.clustering, options.seed)
+@options.output(".nc or .zarr")
+def cluster(**given: Any) -> None:
+    """Find the spatial patterns that recur in the series of FILE, by clustering variograms."""
+    with invoked(given, (".nc", ".zarr")) as call:
+        variograms = xv.dispersion(call.data, given["var"], **call.settings(*options.DISPERSION))
+        clusters = xv.cluster_variograms(variograms, **call.pick(*options.CLUSTERING))
+        click.echo(report.printable(clusters["size"].to_series().to_string()))
+        call.deliver(clusters)
+
+
+@main.command()
+@options.together(options.data, options.max_lag, options.transform)
+@options.option("--sample", type=click.IntRange(2), help="The most locations to use (150).")
+@options.output(".nc or .zarr")
+def graph(**given: Any) -> None:
+    """Lay out the pairs of observations in FILE as a force-directed graph."""
+    with invoked(given, (".nc", ".zarr")) as call:
+        found = xv.pair_graph(call.data, given["var"], **call.settings(*options.GRAPH))
+        click.echo(f"{found.sizes['node']:,} nodes, {found.sizes['edge']:,} edges")
+        call.deliver(found)
+
+
+@main.command()
 @click.argument("job", type=options.FILE)
 @options.option("--data", type=options.FILE, help="Run on this file instead of the job's own.")
 @options.option(
@@ -224,3 +250,58 @@ def explore(port: int, show: bool, **given: Any) -> None:
     with running(None, quiet=True):
         data = Invocation(given).data
         xv.explore(data, given["var"], coords=given["coords"]).serve(port, show=show)
+
+
+@main.command("compile")
+def compile_kernels() -> None:
+    """Compile the common kernels now, as when building an image for workers."""
+    from xvario.cli.demo import compile_common_kernels
+
+    with running(None, quiet=True):
+        compile_common_kernels()
+
+
+@main.command()
+@options.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    required=True,
+    help="The folder whose files requests may read.",
+)
+@options.option("--port", type=click.IntRange(0, 65535), default=5000, show_default=True)
+@options.option("--host", default="127.0.0.1", show_default=True, help="There is no login.")
+@options.option("--url", help="The address under which clients see the service, behind a proxy.")
+@options.option("--jobs", type=options.PATH, help="The folder for jobs and their results.")
+@options.option("--allow-host", "hosts", multiple=True, help="A host that requests may read from.")
+@options.option("--scheduler", metavar="ADDRESS", help="A running dask cluster.")
+@options.together(*(options.limit(each) for each in dataclasses.fields(Limits)))
+def serve(port: int, host: str, url: str | None, **given: Any) -> None:
+    """Serve the analyses as OGC API - Processes."""
+    with running(None, quiet=True):
+        from xvario.service.server import serve
+
+        serve(Settings.of(given), host, port, url)
+
+
+@main.command()
+@options.option(
+    "--src", type=options.PATH, default="/src", envvar="TOOL_SRC", help="tool.yml's folder."
+)
+@options.option(
+    "--in",
+    "inputs",
+    type=options.PATH,
+    default="/in",
+    envvar="TOOL_IN",
+    help="input.json's folder.",
+)
+@options.option(
+    "--out", type=options.PATH, default="/out", envvar="TOOL_OUT", help="The results' folder."
+)
+@options.option("--describe", is_flag=True, help="Write tool.yml, and run nothing.")
+def tool(src: Path, inputs: Path, out: Path, describe: bool) -> None:
+    """Run the tool that TOOL_RUN names, as the entry point of a container."""
+    with running(None, quiet=True, spell=str):
+        from xvario.service import tool
+
+        click.echo(tool.describe(src) if describe else tool.run(inputs, out))

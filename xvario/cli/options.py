@@ -1,5 +1,6 @@
 """The options that several commands share. They are named as the arguments are in Python."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -106,13 +107,14 @@ mean = option(
 seed = option(
     "--seed", type=int, default=0, show_default=True, help="Fixes everything that is random."
 )
+transform = option(
+    "--transform",
+    help="log, box-cox, yeo-johnson, modulus, manly, normal-score, censored or classes.",
+)
 shared = together(
     option("--zones", help="A variable, or a file of polygons, whose borders nothing crosses."),
     option("--drift", type=NAMES, help="linear, quadratic, variables, or files of covariates."),
-    option(
-        "--transform",
-        help="log, box-cox, yeo-johnson, modulus, manly, normal-score, censored or classes.",
-    ),
+    transform,
     option("--metric", help="great_circle, or a name from scipy.spatial.distance."),
     seed,
 )
@@ -121,11 +123,13 @@ ESTIMATE = (
     "bins", "max_lag", "estimator", "pool", "direction", "time_lags", "vertical_lags", "window",
     "sample", "seed",
 )  # fmt: skip
+bins = option(
+    "--bins", type=VALUES, help="A number of bins, their edges, or a rule such as sturges."
+)
+max_lag = option("--max-lag", type=VALUES, help="A distance, median, mean, or a share such as 60%.")
 estimate = together(
-    option(
-        "--bins", type=VALUES, help="A number of bins (15), their edges, or a rule such as sturges."
-    ),
-    option("--max-lag", type=VALUES, help="A distance, median, mean, or a share such as 60%."),
+    bins,
+    max_lag,
     option("--estimator", help="matheron (the default), cressie, dowd, genton, madogram, ..."),
     option("--pool", type=NAMES, help="Dimensions to sum over, such as time; or time.month."),
     option("--direction", type=VALUES, help="Degrees clockwise from north, such as 0,45,90,135."),
@@ -209,6 +213,31 @@ target = together(
     option("--resume", is_flag=True, help="Finish an interrupted Zarr output."),
     append,
 )
+
+DISPERSION = ("window", "stride", "error", "bins", "max_lag", "estimator", "transform")
+dispersion = together(
+    option("--window", type=click.IntRange(1), help="The steps in each moving mean (30)."),
+    option("--stride", type=click.IntRange(1), help="How many steps the window moves (1)."),
+    option("--error", type=float, help="The standard error of each mean."),
+    bins,
+    max_lag,
+    option("--estimator", help="cressie (the default), matheron, dowd, ..."),
+    transform,
+)
+CLUSTERING = ("method", "clusters", "bandwidth", "seed")
+clustering = together(
+    option("--method", type=click.Choice(["mean_shift", "kmeans"]), help="By default mean_shift."),
+    option("--clusters", type=click.IntRange(1), help="Their number, for kmeans."),
+    option("--bandwidth", type=float, help="For mean_shift, in units of semivariance."),
+)
+GRAPH = ("max_lag", "sample", "transform")
+
+
+def limit(field: dataclasses.Field) -> Command:
+    kind = click.IntRange(1) if field.type is int else click.FloatRange(0, min_open=True)
+    name, text = f"--{field.name.replace('_', '-')}", field.metadata["help"]
+    return option(name, type=kind, default=field.default, show_default=True, help=text)
+
 
 overwrite = option("--overwrite", is_flag=True, help="Replace files that exist.")
 running = together(

@@ -1,5 +1,6 @@
 """Running a job, and the record that lets it be repeated."""
 
+import inspect
 import json
 import platform
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from xvario.files.location import Location
 from xvario.files.opening import open_data
 from xvario.files.writing import check_destination
 from xvario.models.base import Model
+from xvario.runtime.errors import listing
 from xvario.runtime.execution import compute
 
 _RESULTS = {
@@ -24,6 +26,9 @@ _RESULTS = {
     "fit": "model.json",
     "likelihood": "model.json",
     "validate": "validation.nc",
+    "dispersion": "dispersion.nc",
+    "cluster": "clusters.nc",
+    "graph": "graph.nc",
 }
 _MAPS = {
     "interpolate": "interpolated",
@@ -31,6 +36,7 @@ _MAPS = {
     "weights": "weights",
     "simulate": "simulated",
 }
+_KRIGING = ("krige", "weights", "simulate", "validate")
 _FITS = ("fit", "likelihood")
 _LIBRARIES = ("xvario", "numpy", "scipy", "numba", "pandas", "xarray", "dask", "zarr", "netCDF4")
 
@@ -39,13 +45,13 @@ _LIBRARIES = ("xvario", "numpy", "scipy", "numba", "pandas", "xarray", "dask", "
 class JobRun:
     """The record is written last, so a folder without one is unfinished.
 
-    `inspect` is shown each map before it is computed, with its verb, and may refuse it.
+    `on_result` is shown each result with its verb, a map before it is computed, and may refuse it.
     """
 
     job: Job
     overwrite: bool = False
     resume: bool = False
-    inspect: Callable[[str, xr.Dataset], None] | None = None
+    on_result: Callable[[str, xr.Dataset], None] | None = None
 
     @cached_property
     def folder(self) -> Location:
@@ -62,7 +68,8 @@ class JobRun:
         return {
             verb: self.folder / f"{path.name.partition('.')[0]}.png"
             for verb, path in self.paths.items()
-            if self.job["output"].get("plots", True) and verb not in ("likelihood", "weights")
+            if self.job["output"].get("plots", True)
+            and verb not in ("likelihood", "weights", "dispersion")
         }
 
     @cached_property
@@ -102,6 +109,11 @@ class JobRun:
             for marker in ("unfinished", "finished"):
                 (self.folder / marker).remove()
         return self.folder
+
+    def target(self, model: Model | None) -> xr.Dataset:
+        section = self.job["data"]
+        where = self.job.get("target", {}) | {"covariates": section.get("covariates", {})}
+        return steps.build_target(self.data, model, where, section.get("coords"), lazy=True)
 
     def _begin(self, identity: str) -> set[str]:
         """Check that the folder may be written to, mark it, and give the verbs that are done."""
@@ -160,9 +172,11 @@ class JobRun:
 
     def _arguments(self, verb: str) -> Job:
         common = {key: self.job["data"][key] for key in FROM_DATA if key in self.job["data"]}
-        return steps.arguments(
-            ({} if verb == "fit" else common) | self.job[verb], common.get("var")
-        )
+        takes = inspect.signature(VERBS[verb]).parameters
+        shared = {key: value for key, value in common.items() if key in takes and verb != "fit"}
+        if verb in ("dispersion", "graph") and (ignored := set(common) - set(shared)):
+            raise ValueError(f"[{verb}] cannot use {listing(ignored)}. Take that out of [data].")
+        return steps.arguments(shared | self.job[verb], common.get("var"))
 
     def _stored(self, verb: str) -> xr.Dataset | None:
         return open_data(self.paths[verb], loads=verb not in _MAPS) if verb in self.paths else None
@@ -178,18 +192,18 @@ class JobRun:
 
     def _compute(self, verb: str, model: Model | None, identity: str) -> xr.Dataset | None:
         """Store the verb's result, and give it for its figure."""
-        path, settings, section = self.paths[verb], self._arguments(verb), self.job["data"]
-        settings |= {} if verb in ("estimate", "interpolate") else {"model": model}
+        path, settings = self.paths[verb], self._arguments(verb)
+        settings |= {"model": model} if verb in _KRIGING else {}
         if verb in _MAPS and (verb != "interpolate" or "target" in self.job):
-            where = self.job.get("target", {}) | {"covariates": section.get("covariates", {})}
-            settings["target"] = steps.build_target(
-                self.data, model, where, section.get("coords"), lazy=True
-            )
+            settings["target"] = self.target(model)
         if verb == "interpolate" and self.append and (text := steps.recorded(path, "choice")):
             settings.setdefault("choice", xv.Choice.from_json(text))
-        result = VERBS[verb](self.data, **settings)
-        if self.inspect:
-            self.inspect(verb, result)
+        variograms = "dispersion" if "dispersion" in self.job else "estimate"
+        result = VERBS[verb](
+            self._stored(variograms) if verb == "cluster" else self.data, **settings
+        )
+        if self.on_result:
+            self.on_result(verb, result)
         if path.suffix != ".zarr":
             result = result if verb in _MAPS else compute(verb, result)
             xv.write(result, path, overwrite=True)

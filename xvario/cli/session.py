@@ -13,6 +13,8 @@ from xvario.files.location import redacted
 from xvario.runtime.errors import require
 from xvario.runtime.execution import progress
 
+MISTAKES = (ValueError, TypeError, LookupError, OSError, MemoryError, ImportError)
+
 _ARGUMENT = re.compile(
     r"\b(overwrite|resume|append|dtype|crs|dayfirst|decimal|delimiter|encoding|missing|names|sheet|station|coords|var|max_lag|neighbors|time_lags|pool)=(True|False|\([^)]*\)|\[[^\]]*\]|'[^']*'|-?[\w.+]*\w)?"
 )
@@ -34,6 +36,14 @@ def as_options(message: str) -> str:
     return _ARGUMENT.sub(option, message)
 
 
+def on_scheduler(scheduler: str | None) -> contextlib.AbstractContextManager:
+    if scheduler in ("threads", "processes", "synchronous"):
+        return dask.config.set(scheduler=scheduler)
+    if scheduler:
+        return require("distributed", "distributed").Client(scheduler, timeout="10s")
+    return contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def running(
     scheduler: str | None, quiet: bool, spell: Callable[[str], str] = as_options
@@ -48,12 +58,7 @@ def running(
         )
         try:
             stack.enter_context(progress(not quiet))
-            if scheduler in ("threads", "processes", "synchronous"):
-                stack.enter_context(dask.config.set(scheduler=scheduler))
-            elif scheduler:
-                stack.enter_context(
-                    require("distributed", "distributed").Client(scheduler, timeout="10s")
-                )
+            stack.enter_context(on_scheduler(scheduler))
             yield
-        except (ValueError, TypeError, LookupError, OSError, MemoryError, ImportError) as error:
+        except MISTAKES as error:
             raise click.ClickException(redacted(spell(str(error)))) from None

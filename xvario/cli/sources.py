@@ -10,6 +10,8 @@ from xvario.files.location import Location, is_url, public_options, redacted
 from xvario.runtime.types import Attrs, Foreign
 from xvario.version import __version__
 
+_OPAQUE = ("path", "storage_options")
+
 
 def located(table: Mapping[str, Foreign], key: str = "path") -> Location:
     """The file that a table names, with its ``storage_options``."""
@@ -51,7 +53,7 @@ def file_tables(settings: Attrs) -> Iterator[Attrs]:
     for value in settings.values():
         if isinstance(value, dict):
             yield from [value] * ("path" in value)
-            yield from file_tables({k: v for k, v in value.items() if k != "storage_options"})
+            yield from file_tables({k: v for k, v in value.items() if k not in _OPAQUE})
 
 
 def public(node: Foreign) -> Foreign:

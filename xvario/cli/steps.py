@@ -165,7 +165,7 @@ def save_plot(result: xr.Dataset, model: Model | None, path: Location) -> None:
     import matplotlib.pyplot as plt
 
     result = without_bounds(result)
-    if "residual" not in result:
+    if not {"residual", "layout_x", "membership"}.intersection(result.variables):
         places = {
             d
             for name in str(result.attrs.get("spatial_coordinates")).split(", ")

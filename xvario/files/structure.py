@@ -129,14 +129,16 @@ def structure(
     if len(steps) > 1:
         table = _from_wide(table, steps)
     if crs is not None:
-        pyproj = require("pyproj", "crs")
-        try:
-            table = table.assign_coords(crs=((), 0, {"crs_wkt": pyproj.CRS(crs).to_wkt()}))
-        except pyproj.exceptions.CRSError as error:
-            raise ValueError(
-                f"crs={crs!r} is not a coordinate reference system: {error}"
-            ) from error
+        table = table.assign_coords(crs=((), 0, {"crs_wkt": reference(crs).to_wkt()}))
     return table
+
+
+def reference(crs: Foreign) -> Foreign:
+    pyproj = require("pyproj", "crs")
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(f"crs={crs!r} is not a coordinate reference system: {error}") from error
 
 
 def _from_wide(table: xr.Dataset, steps: list[str]) -> xr.Dataset:

@@ -21,7 +21,7 @@ from xvario.files.clean import read_clean
 from xvario.files.columns import Reading, Schema, infer_schema, is_content
 from xvario.files.header import Header, find_header, gslib_header
 from xvario.files.location import Location, StorageOptions
-from xvario.files.structure import structure, warn_of_suspects
+from xvario.files.structure import reference, structure, warn_of_suspects
 from xvario.files.text import Row, TextFile
 from xvario.runtime.chunks import BlockIndex
 from xvario.runtime.errors import choose, listing, require, whole_number
@@ -104,7 +104,7 @@ def open_table(
             location = Location.of(stack.enter_context(location.fetched()))
         if vectors.is_vector_file(location):
             frame = vectors.read_frame(location, sheet)
-            frame = frame if crs is None else frame.set_crs(crs, allow_override=True)
+            frame = frame if crs is None else frame.set_crs(reference(crs), allow_override=True)
             return vectors.as_observations(frame, gaps, tabulates=station is not False)
         stack.enter_context(_naming(location))
         signature = location.read(4) if location.is_file() else b"PAR1"

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +20,25 @@ from xvario.runtime.types import Foreign
 
 SUFFIXES = (".gpkg", ".shp", ".geojson")
 
+CRS_NAME = r"\d+|[A-Za-z]+:\w+|urn:ogc:def:crs:[\w:.]+"
+
 _BESIDE_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
 _OF_PLACES = ("x", "y", "lon", "lat", "feature", "point")
 
 
-def write_vectors(dataset: xr.Dataset, path: Path) -> None:
-    """A row for each place and step, as GeoPackage or GeoParquet by the suffix."""
+def as_rows(dataset: xr.Dataset) -> Foreign:
+    """A GeoDataFrame with a row for each place and step, and all labels as columns."""
     frame = to_geodataframe(dataset)
     frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
     frame = frame.reset_index(drop=True)
     for name in frame.columns[frame.dtypes == np.dtype(object)]:  # such as dates of other calendars
         frame[name] = frame[name].map(str, na_action="ignore")
+    return frame
+
+
+def write_vectors(dataset: xr.Dataset, path: Path) -> None:
+    """As GeoPackage or GeoParquet, by the suffix."""
+    frame = as_rows(dataset)
     if path.suffix.lower() == ".parquet":
         require("pyarrow", "tables")
         frame.attrs = storable(dataset.attrs)
@@ -79,14 +88,25 @@ def _read(geopandas: Foreign, path: Path, layer: str | int | None) -> Foreign:
 
 
 def _from_geojson(geopandas: Foreign, path: Path) -> Foreign:
+    """Longitudes and latitudes, unless it names a reference system or cannot hold such."""
+    shapely = require("shapely", "shapes")
     try:
         document = json.loads(path.read_bytes())
-        is_plain = (document.get("crs") or {"type": "name"})["type"] == "name"
-    except (ValueError, LookupError, AttributeError, TypeError, RecursionError) as error:
-        raise ValueError(f"{path.name} is not GeoJSON: {error}") from error
-    if not is_plain:
-        raise ValueError(f"The crs of {path.name} must be a name, such as EPSG:28992.")
-    return geopandas.read_file(f"GeoJSON:{path}")
+        features = [{"properties": None, **each} for each in document["features"]]
+        frame = geopandas.GeoDataFrame.from_features(features)
+        crs = document["crs"]["properties"]["name"] if document.get("crs") else None
+        corners = np.abs(np.nan_to_num(frame.total_bounds))
+    except (
+        ValueError, LookupError, AttributeError, TypeError, RecursionError,
+        shapely.errors.ShapelyError,
+    ) as error:  # fmt: skip
+        raise ValueError(
+            f"{path.name} is not a GeoJSON FeatureCollection with geometries ({error!r:.100})."
+        ) from error
+    if crs and not re.fullmatch(CRS_NAME, str(crs)):
+        raise ValueError(f"The crs of {path.name} must be a code, such as EPSG:28992.")
+    is_planar = not crs and (corners > [360, 90, 360, 90]).any()
+    return frame if is_planar else frame.set_crs(crs or "EPSG:4326")
 
 
 def _is_row_number(column: pd.Series | None) -> bool:
@@ -102,13 +122,16 @@ def as_observations(frame: Foreign, missing: tuple[str, ...], *, tabulates: bool
         **{name: without_sentinels(frame[name].to_numpy(float), missing) for name in numeric}
     )
     time = next((name for name in frame if plain(str(name)) in TIME_NAMES[:-2]), None)
-    codes, distinct = pd.factorize(frame.geometry.to_wkb())
-    if not tabulates or time is None or (codes < 0).any() or len(distinct) == len(frame):
+    if time is None:
         return as_dataset(frame)
-    stamps = frame[time]
-    if stamps.dtype.kind not in "iufM":
+    if frame[time].dtype.kind not in "iufM":
         with contextlib.suppress(ValueError):
-            stamps = pd.to_datetime(stamps, format="ISO8601", utc=True).dt.tz_localize(None)
+            frame[time] = pd.to_datetime(frame[time], format="ISO8601", utc=True).dt.tz_localize(
+                None
+            )
+    stamps, (codes, distinct) = frame[time], pd.factorize(frame.geometry.to_wkb())
+    if not tabulates or (codes < 0).any() or len(distinct) == len(frame):
+        return as_dataset(frame)
     if stamps.dtype.kind not in "iufM" or pd.MultiIndex.from_arrays([codes, stamps]).has_duplicates:
         return as_dataset(frame)
     table = pd.DataFrame(frame.drop(columns=[time, frame.geometry.name]))

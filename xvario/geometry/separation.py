@@ -12,7 +12,7 @@ import numpy as np
 
 from xvario.geometry.metric import DistanceMetric
 from xvario.geometry.space import Space, Sphere
-from xvario.runtime.compiled import kernel
+from xvario.runtime.compiled import kernel, kernel_beyond
 from xvario.runtime.types import Array, Numeric
 
 
@@ -169,7 +169,7 @@ def _all_distances(first: Array, second: Array, tolerance: float, result: Array)
             row[j] = distance if distance > tolerance else 0.0
 
 
-@kernel
+@kernel_beyond(10_000)
 def _listed_distances(
     first: Array, second: Array, rows: Array, columns: Array, tolerance: float, result: Array
 ) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.compiled import helper, kernel_beyond
 from xvario.runtime.lanes import WIDTH
 from xvario.runtime.types import Array
 
@@ -42,7 +42,7 @@ def build_tree(points: Array, leaf_size: int = WIDTH) -> Tree:
     return tree
 
 
-@kernel
+@kernel_beyond(10_000)
 def _split_nodes(tree: Tree) -> None:
     """Sorts `points` (point, axis) and `order` in place, and writes every node's run and box."""
     points, order, start, stop, boxes = tree

@@ -1,47 +1,40 @@
 """The observations and their pairs, before any estimator."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from xvario.inputs.coordinates import Names
-from xvario.inputs.extent import sample_coordinates
-from xvario.inputs.field import Data, Field, read_field, values_at
+from xvario.inputs.field import Data, read_field
+from xvario.models.base import Model
 from xvario.plotting.common import AxesLike, Panels, colour_bar, label, new_axes, panels, text
-from xvario.runtime.errors import choose, require
+from xvario.runtime.errors import choose
 from xvario.runtime.types import Array, Foreign
 from xvario.transforms.apply import TransformLike, transformed
-from xvario.variogram.lags.bins import BinsLike, as_bins
-from xvario.variogram.lags.classes import PairClasses, PairList
-from xvario.variogram.lags.directions import DirectionLike, as_directions
-from xvario.variogram.setup import layout
-from xvario.variogram.setup.distances import Distances
-from xvario.variogram.setup.edges import place_edges
+from xvario.variogram.cloud import PairSample, laid_out
+from xvario.variogram.lags.bins import BinsLike
+from xvario.variogram.lags.directions import DirectionLike
 
 _LOCATIONS = {"cloud": 1000, "scattergram": 1000, "trend": 5000, "pairs": 300, "graph": 150}
-_STEPS = 8
 _MOST_MARKS = 4000
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Sample:
-    field: Field
-    name: str
-    coordinates: list[Array]
-    values: Array  # (step, location)
-    edges: Array
-    classes: PairClasses
-    pairs: PairList
+def _name(sample: PairSample) -> str:
+    field, fitted = sample.field, sample.transform
+    if fitted:
+        return text(f"{type(fitted).__name__}({field.name})")
+    return label(field.dataset[field.name], field.name)
 
-    @property
-    def lag_label(self) -> str:
-        return label(xr.DataArray(0, name="lag", attrs={"units": self.classes.space.units}))
 
-    def axis_label(self, index: int) -> str:
-        name = self.classes.space.names[index]
-        return label(self.field.dataset[name], name)
+def _lag_label(sample: PairSample) -> str:
+    return label(xr.DataArray(0, name="lag", attrs={"units": sample.classes.space.units}))
+
+
+def _axis_label(sample: PairSample, index: int) -> str:
+    name = sample.classes.space.names[index]
+    return label(sample.field.dataset[name], name)
 
 
 def plot_data(
@@ -91,43 +84,21 @@ def plot_data(
     """
     kind = choose("kind", kind, _LOCATIONS)
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
-    where, rule = layout.lay_out(field, None, None), as_bins(bins)
-    distances = Distances(where.field.locations)
-    edges = place_edges(rule, max_lag, distances, field)
-    classes = layout.lag_classes(where, distances, edges, rule, as_directions(direction)[0], False)
-    positions, coordinates = sample_coordinates(field.locations, _LOCATIONS[kind])
-    values = values_at(field, positions, _STEPS)
-    observed = ~np.isnan(values).all(axis=0)
-    points = classes.space.embed(coordinates)[observed]
-    name = (
-        text(f"{type(fitted).__name__}({field.name})")
-        if fitted
-        else label(field.dataset[field.name], field.name)
+    sample = PairSample.of(
+        field, fitted, _LOCATIONS[kind], bins, max_lag, direction, kind != "trend"
     )
-    pairs = (
-        classes.classify(points, points, True)
-        if kind != "trend"
-        else classes.classify(points[:2], points[:2])
-    )
-    if kind != "trend" and not len(pairs.kind):
-        raise ValueError(
-            "There are no pairs to draw. Give a larger max_lag, or select a smaller region."
-        )
-    sample = _Sample(
-        field=field, name=name, coordinates=[axis[observed] for axis in coordinates],
-        values=values[:, observed], edges=edges, classes=classes, pairs=pairs,
-    )  # fmt: skip
     axes = {
         "cloud": _cloud,
         "scattergram": _scattergram,
         "trend": _trend,
         "pairs": _pair_field,
-        "graph": _graph,
+        "graph": lambda own, ax: plot_graph(laid_out(own), [], ax),
     }[kind](sample, ax)
+    values = sample.values
     if values.size < field.values.size and ax is None:
         steps = f", in {len(values)} steps" * (len(values) > 1)
         np.asarray(axes).flat[0].figure.suptitle(
-            f"a sample of {len(points):,} locations{steps}", fontsize="medium"
+            f"a sample of {values.shape[1]:,} locations{steps}", fontsize="medium"
         )
     return axes
 
@@ -136,7 +107,7 @@ def _thinned(count: int) -> Array:
     return np.random.default_rng(0).permutation(count)[:_MOST_MARKS]
 
 
-def _cloud(sample: _Sample, ax: AxesLike) -> Panels:
+def _cloud(sample: PairSample, ax: AxesLike) -> Panels:
     (panel,) = panels(ax, 1, 6.6, 4.4)
     sizes = np.abs(sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail])
     lags, valid = np.broadcast_to(sample.pairs.distance, sizes.shape), ~np.isnan(sizes)
@@ -149,15 +120,15 @@ def _cloud(sample: _Sample, ax: AxesLike) -> Panels:
             "pairs",
         )
     panel.set(
-        xlabel=sample.lag_label,
-        ylabel=f"absolute difference of {sample.name}",
+        xlabel=_lag_label(sample),
+        ylabel=f"absolute difference of {_name(sample)}",
         xlim=(0, None),
         ylim=(0, None),
     )
     return panel
 
 
-def _scattergram(sample: _Sample, ax: AxesLike) -> Panels:
+def _scattergram(sample: PairSample, ax: AxesLike) -> Panels:
     count = min(len(sample.edges) - 1, 9)
     rows, columns = -(-count // 3), min(count, 3)
     axes: Foreign = (
@@ -185,12 +156,12 @@ def _scattergram(sample: _Sample, ax: AxesLike) -> Panels:
             f"{sample.edges[index]:.4g} to {sample.edges[index + 1]:.4g}: r = {correlation:.2f}",
             fontsize="medium",
         )
-    np.ravel(axes)[0].figure.supxlabel(f"{sample.name} at the tail", fontsize="medium")
+    np.ravel(axes)[0].figure.supxlabel(f"{_name(sample)} at the tail", fontsize="medium")
     np.ravel(axes)[0].figure.supylabel("at the head", fontsize="medium")
     return axes
 
 
-def _trend(sample: _Sample, ax: AxesLike) -> Panels:
+def _trend(sample: PairSample, ax: AxesLike) -> Panels:
     axes, values = (
         panels(ax, len(sample.coordinates), sharey=True),
         np.nanmean(sample.values, axis=0),
@@ -203,13 +174,13 @@ def _trend(sample: _Sample, ax: AxesLike) -> Panels:
                 ends, line.intercept + line.slope * ends, label=f"linear, R² = {line.rvalue**2:.2f}"
             )
             panel.legend(frameon=False)
-        panel.set_xlabel(sample.axis_label(index))
+        panel.set_xlabel(_axis_label(sample, index))
         panel.locator_params(nbins=5)
-    axes[0].set_ylabel(sample.name)
+    axes[0].set_ylabel(_name(sample))
     return axes
 
 
-def _pair_field(sample: _Sample, ax: AxesLike) -> Panels:
+def _pair_field(sample: PairSample, ax: AxesLike) -> Panels:
     from matplotlib.collections import LineCollection
 
     if len(sample.coordinates) < 2:
@@ -222,31 +193,21 @@ def _pair_field(sample: _Sample, ax: AxesLike) -> Panels:
         LineCollection(list(ends), colors=[f"C{cone}" for cone in cones], lw=0.5, alpha=0.45)
     )
     panel.plot(*places.T, "k.", ms=4)
-    panel.set(xlabel=sample.axis_label(0), ylabel=sample.axis_label(1), aspect="equal")
+    panel.set(xlabel=_axis_label(sample, 0), ylabel=_axis_label(sample, 1), aspect="equal")
     panel.set_title(f"{len(shown):,} of {len(sample.pairs.kind):,} pairs", fontsize="medium")
     panel.locator_params(nbins=4)
     return panel
 
 
-def _graph(sample: _Sample, ax: AxesLike) -> Panels:
-    networkx = require("networkx", "graph")
+def plot_graph(graph: xr.Dataset, models: Sequence[Model], ax: AxesLike) -> Panels:
+    from matplotlib.collections import LineCollection
+
     (panel,) = panels(ax, 1, 6.2, 5.0)
-    squares = np.ma.masked_invalid(
-        (sample.values[:, sample.pairs.head] - sample.values[:, sample.pairs.tail]) ** 2
-    ).mean(axis=0)
-    lengths = (squares / (squares.mean() or 1.0)).filled(np.nan)
-    graph = networkx.Graph()
-    graph.add_nodes_from(range(sample.values.shape[1]))
-    for tail, head, length in zip(*sample.pairs[:2], lengths, strict=True):
-        if np.isfinite(length):  # a spring of this stiffness rests at about this length
-            graph.add_edge(int(tail), int(head), weight=(length + 0.2) ** -1.5)
-    places = networkx.spring_layout(graph, iterations=150, seed=0)
-    networkx.draw_networkx_edges(
-        graph, places, ax=panel, alpha=min(0.5, 150 / max(graph.size(), 1)), width=0.6
-    )
-    nodes = networkx.draw_networkx_nodes(
-        graph, places, ax=panel, node_size=35, node_color=np.nanmean(sample.values, axis=0)
-    )
-    colour_bar(nodes, panel, sample.name)
+    places = np.column_stack([graph["layout_x"], graph["layout_y"]])
+    ends = places[np.column_stack([graph["tail"], graph["head"]])]
+    faintness = min(0.5, 150 / max(len(ends), 1))
+    panel.add_collection(LineCollection(list(ends), colors="k", lw=0.6, alpha=faintness))
+    nodes = panel.scatter(*places.T, s=35, c=graph["value"], zorder=2)
+    colour_bar(nodes, panel, label(graph["value"]))
     panel.set_axis_off()
     return panel

@@ -9,6 +9,7 @@ from xvario.inputs.metadata import without_bounds
 from xvario.models.base import Model
 from xvario.plotting import maps, results, spacetime, uncertainty, variogram
 from xvario.plotting.common import AxesLike, Panels
+from xvario.plotting.data import plot_graph
 from xvario.plotting.ellipses import plot_windows
 from xvario.plotting.vertical import plot_sections
 from xvario.runtime.errors import choose, listing
@@ -25,6 +26,7 @@ _BY_VARIABLE: dict[str, Plots] = {
     "zscore": {"validation": results.plot_validation},
     "loo_rmse": {"scores": uncertainty.plot_scores},
     "prediction_width": {"spread": uncertainty.plot_spread},
+    "layout_x": {"graph": plot_graph},
     "monotone_centroid": {"clusters": uncertainty.plot_clusters},
 }
 

@@ -58,6 +58,32 @@ class _Deferred:
         return self.dispatcher(*map(_canonical, arguments))
 
 
+class _Helper(_Deferred):
+    def __call__(self, *arguments: object) -> object:
+        """Only an interpreted kernel calls it from Python."""
+        return self._function(*arguments)
+
+
+class _Interpreted(_Deferred):
+    def __init__(self, function: Callable[..., object], elements: int) -> None:
+        super().__init__(function, cache=True)
+        self._left = 0 if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else elements
+
+    def __call__(self, *arguments: object) -> object:
+        if self._left > 0:
+            self._left -= _elements(arguments)
+        if self._left <= 0:
+            return super().__call__(*arguments)
+        with np.errstate(all="ignore"):
+            return self._function(*map(_canonical, arguments))
+
+
+def _elements(argument: object) -> int:
+    if isinstance(argument, tuple):
+        return sum(map(_elements, argument))
+    return argument.size if isinstance(argument, np.ndarray) else 0
+
+
 def _drop_unreadable_cache(dispatcher: Foreign) -> None:
     """After an upgrade the index may name types that are gone, and numba would fail on it."""
     cache: Foreign = getattr(dispatcher, "_cache", None)
@@ -82,9 +108,21 @@ def kernel(function: Function) -> Function:
     return cast(Function, _Deferred(function, cache=True))
 
 
+def kernel_beyond(elements: int) -> Callable[[Function], Function]:
+    """A kernel that is interpreted until its arrays have held so many elements in all.
+
+    A first small job then ends before the compiler would have.
+    """
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, _Interpreted(function, elements))
+
+    return decorate
+
+
 def helper(function: Function) -> Function:
     """Compile a function into the kernels that call it.
 
     Keep it in their file: numba's cache does not see edits to other files.
     """
-    return cast(Function, _Deferred(function, forceinline=True, no_cpython_wrapper=True))
+    return cast(Function, _Helper(function, forceinline=True, no_cpython_wrapper=True))

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
@@ -16,13 +16,15 @@ from xvario.runtime.memory import active_client
 from xvario.runtime.types import Attrs, Foreign
 
 Lazy = TypeVar("Lazy")
+Report = Callable[[str, float], None]  # what is being done, and the share of it that is
 
 
 class Progress(Callback):
     """A bar on standard error. Unlike dask's own it has no timer to wait for at the end."""
 
-    def __init__(self, label: str, delay: float) -> None:
+    def __init__(self, label: str, delay: float, report: Report | None = None) -> None:
         super().__init__()
+        self._report = report
         self._label = label
         self._started = time.monotonic()
         self._next_drawing = self._started + delay
@@ -30,7 +32,9 @@ class Progress(Callback):
 
     def draw(self, fraction: float) -> None:
         now = time.monotonic()
-        if now >= self._next_drawing or (fraction == 1 and self._drawn):
+        if self._report:
+            self._report(self._label, fraction)
+        elif now >= self._next_drawing or (fraction == 1 and self._drawn):
             bar = "#" * int(30 * fraction)
             line = f"\r{self._label} [{bar:<30}] {fraction:4.0%} {now - self._started:.0f} s"
             print(line, end="\n" * (fraction == 1), file=sys.stderr, flush=True)
@@ -42,8 +46,8 @@ class Progress(Callback):
 
 
 @contextmanager
-def progress(shown: bool) -> Iterator[None]:
-    """Show every bar from its start, or show none."""
+def progress(shown: bool | Report) -> Iterator[None]:
+    """Show every bar from its start, show none, or have a function told of them instead."""
     with dask.config.set({"xvario.progress": shown}):
         yield
 
@@ -51,6 +55,8 @@ def progress(shown: bool) -> Iterator[None]:
 def progress_bar(label: str) -> Progress:
     """By default a bar appears after two seconds, and only where somebody is watching."""
     shown = dask.config.get("xvario.progress", None)
+    if callable(shown):
+        return Progress(label, delay=0, report=shown)
     if shown is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
         return Progress(label, delay=2)
     return Progress(label, delay=0 if shown else float("inf"))

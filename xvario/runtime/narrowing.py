@@ -39,7 +39,17 @@ class _Rebuilding:
         return result
 
 
-class _NarrowingArray(da.Array):
+class _SameKind(type):
+    """xarray refuses to compute arrays together if the set of their types has two members."""
+
+    def __hash__(cls) -> int:
+        return hash(da.Array)
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is da.Array
+
+
+class _NarrowingArray(da.Array, metaclass=_SameKind):
     """Any other operation gives a plain dask array."""
 
     __slots__ = ("_origin",)

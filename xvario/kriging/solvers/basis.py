@@ -6,11 +6,11 @@ orthonormal over the sites. The local solver inlines this: delete numba's cache 
 
 import numpy as np
 
-from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.compiled import helper, kernel_beyond
 from xvario.runtime.types import Array
 
 
-@kernel
+@kernel_beyond(300_000)
 def orthonormalise_all(data: Array, targets: Array) -> None:
     """Overwrites `data` (step, term, site) and `targets` (step, term, target)."""
     for step in range(len(data)):

@@ -15,7 +15,7 @@ import numpy as np
 from xvario.geometry.boxes import box_gaps
 from xvario.geometry.metric import DistanceMetric
 from xvario.geometry.space import Space
-from xvario.runtime.compiled import helper, kernel
+from xvario.runtime.compiled import helper, kernel, kernel_beyond
 from xvario.runtime.types import Array
 from xvario.variogram.lags.directions import Direction, unit_vector
 
@@ -236,7 +236,7 @@ def _classify(
     return count
 
 
-@kernel
+@kernel_beyond(120_000)
 def _classify_by_lag(
     rule: ClassRule,
     tails: Array,
@@ -246,7 +246,10 @@ def _classify_by_lag(
     row: Array,
     pairs: PairList,
 ) -> int:
-    """`_classify` where the lag alone decides, in loops with no branch that is hard to foresee."""
+    """`_classify` where the lag alone decides, in loops with no branch that is hard to foresee.
+
+    `tails` (point, column) and the other arguments are as there.
+    """
     limits, count = rule.limits, np.uint64(0)
     nearest, farthest, zero = limits[0], limits[-1], rule.zero
     per_length = _LOOKUP_SIZE / np.sqrt(farthest)
