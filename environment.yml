@@ -7,6 +7,7 @@ dependencies:
   - charset-normalizer>=3.3
   - click>=8.2
   - dask>=2025.5
+  - fsspec>=2025.5
   - matplotlib-base>=3.9
   - netcdf4>=1.7.2
   - numba>=0.61
@@ -16,7 +17,7 @@ dependencies:
   - scipy>=1.14
   - threadpoolctl>=3.5
   - xarray>=2025.7
-  - zarr>=3.0.8
+  - zarr>=3.1.3
   - pip
   - pip:
       - -e .[all]

@@ -147,6 +147,14 @@ def test_a_grid_has_cf_axes():
     assert plane.x.standard_name == "projection_x_coordinate" and plane.x.axis == "X"
 
 
+def test_what_is_computed_from_a_grids_axis_is_no_second_axis():
+    cells = xv.grid(soil(), 400)
+    with xr.set_options(keep_attrs=True):
+        cells["slope"] = (cells.x / 100).broadcast_like(cells.mask)
+    assert xv.estimate(cells).attrs["source_variable"] == "slope"
+    assert not soil().vario.krige("zinc", model=MODEL, target=cells).zinc_status.any()
+
+
 def test_single_precision_is_the_double_result_rounded():
     target = xv.grid(NETWORK, shape=4)
     calls = [

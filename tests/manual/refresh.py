@@ -13,7 +13,7 @@ from PIL import Image
 from xvario.cli.demo import run_demo
 
 ROOT = Path(__file__).parents[2]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.name.split("-")[0]))
 
 
 def execute(path, folder):

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 import xvario as xv
 from xvario.cli.main import main
 
-json2args, yaml = pytest.importorskip("json2args"), pytest.importorskip("yaml")
+yaml = pytest.importorskip("yaml")
 pytest.importorskip("jsonschema")
 
 INPUT = {
@@ -35,6 +35,8 @@ def tool(tmp_path):
 
 
 def test_the_specifications_own_reader_accepts_the_description(tool, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where json2args puts its logs, as it is imported
+    json2args = pytest.importorskip("json2args")
     assert tool(None, "--describe").exit_code == 0
     files = {"CONF_FILE": tmp_path / "src/tool.yml", "PARAM_FILE": tmp_path / "in/input.json"}
     monkeypatch.setenv("TOOL_RUN", "krige")

@@ -249,7 +249,9 @@ def explore(port: int, show: bool, **given: Any) -> None:
     """Explore FILE in a page that is served to this computer alone."""
     with running(None, quiet=True):
         data = Invocation(given).data
-        xv.explore(data, given["var"], coords=given["coords"]).serve(port, show=show)
+        xv.explore(
+            data, given["var"], coords=given["coords"], title=Location.of(given["file"]).name
+        ).serve(port, show=show)
 
 
 @main.command("compile")

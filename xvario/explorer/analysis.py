@@ -14,10 +14,12 @@ import xvario as xv
 from xvario.inputs.coordinates import Names
 from xvario.models.base import FittedModel, Model
 from xvario.runtime.types import Attrs
+from xvario.selection.choice import Choice
 
 _GLOBAL_UP_TO = 1000  # locations
 _NEIGHBORS = 32
 _VALIDATED = 5000  # observations
+_SCANNED = 5_000_000  # values
 
 
 def spelt(arguments: Attrs) -> str:
@@ -37,10 +39,16 @@ class Analysis:
     empirical: xr.Dataset = field(default_factory=xr.Dataset)
     model: FittedModel = None
     kept: list[Model] = field(default_factory=list)
+    limits: tuple[float | None, float | None] | None = None
+    choice: Choice | None = None
+    maps_choice: bool = False  # and not `model`
+    errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.names = list(xv.grid(self.dataset, shape=2, coords=self.coords).mask.dims[::-1])
+        corners = xv.grid(self.dataset, shape=2, coords=self.coords)
+        self.names = list(corners.mask.dims[::-1])
+        self.axes = [corners[name] for name in self.names[:2]]
         self.space = {dim for name in self.names for dim in self.dataset[name].dims}
         self.variables = [
             str(name)
@@ -55,14 +63,14 @@ class Analysis:
         """Collect warnings and the user's mistakes, to be shown on the page."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", xv.XvarioWarning)
-            problems = []
+            self.errors = []
             try:
                 yield
             except (ValueError, MemoryError) as error:
-                problems.append(str(error))
-        self.notes = problems + [
-            str(each.message) for each in caught if each.category is xv.XvarioWarning
-        ]
+                self.errors = [str(error)]
+            except Exception as error:  # a page that shows nothing would be worse
+                self.errors = [f"{type(error).__name__}: {error}"]
+        self.notes = [str(each.message) for each in caught if each.category is xv.XvarioWarning]
 
     @property
     def steps(self) -> dict[Hashable, int]:
@@ -76,6 +84,36 @@ class Analysis:
         return dict(zip(self.steps, map(int, index), strict=True))
 
     @property
+    def step_label(self) -> str:
+        """Such as ``time 2020-01-31``. Dates have a time of day only if some have one."""
+        parts = []
+        for dim, position in self.selection.items():
+            labels = self.dataset[dim].to_index()
+            text = (
+                labels.astype(str)[position]
+                if labels.dtype.kind != "f"
+                else f"{labels[position]:g}"
+            )
+            parts.append(f"{dim} {text.removesuffix(':00') if text.count(':') == 2 else text}")
+        return ", ".join(parts)
+
+    def liveliest_step(self) -> int:
+        """The first may well be dry. Large data are not read for this."""
+        values = self.dataset[self.var]
+        if not self.steps or values.size > _SCANNED:
+            return 0
+        return int(np.nan_to_num(values.std(self.space).transpose(*self.steps).values).argmax())
+
+    def natural_limit(self, var: str) -> float | None:
+        """Zero, for a variable that reaches it and never passes it."""
+        values = self.dataset[var]
+        return 0.0 if values.size <= _SCANNED and values.min() == 0 else None
+
+    @property
+    def observed(self) -> xr.DataArray:
+        return self._one_step().set_coords(self.names)[self.var].compute()
+
+    @property
     def locations(self) -> int:
         return int(np.prod([self.dataset.sizes[dim] for dim in self.space]))
 
@@ -86,6 +124,8 @@ class Analysis:
             empirical = xv.bounds(self.dataset, var, method=bounds_method, **settings)
         else:
             empirical = xv.estimate(self.dataset, var, **settings)
+        if var != self.var:
+            self.choice, self.maps_choice, self.step = None, False, 0
         if (var, settings["transform"]) != (self.var, self.settings.get("transform")):
             self.model, self.kept = None, []  # they describe other values
         self.empirical = empirical.compute()
@@ -97,8 +137,40 @@ class Analysis:
         return {
             "neighbors": neighbors,
             "transform": self.settings["transform"],
+            "limits": self.limits,
             "coords": self.names,
         }
+
+    def choose(self) -> None:
+        limits = self.limits or (None, None)
+        self.choice = xv.choose(
+            self.dataset, self.var, target=self._target(), limits=limits, coords=self.names
+        )
+
+    @property
+    def verdict(self) -> str:
+        """Why the winner won."""
+        scores = self.choice.scores.to_dataframe() if self.choice else pd.DataFrame()
+        if len(scores) < 2:
+            return "There are too few values to compare candidates, so the model is a broad guess."
+        first, winner = scores.iloc[0], scores[scores["chosen"]].iloc[0]
+        gain, closer = 1 - winner.crps / first.crps, int((scores["crps"] < winner.crps).sum())
+        sentences = [
+            f"The winner is: {winner.name}.",
+            "No change to this first and simplest candidate helped clearly."
+            if winner.name == first.name
+            else f"On withheld observations its error (CRPS) is {gain:.1%} below that of the "
+            f"simplest candidate, {first.name}.",
+            f"Its 95% intervals held {winner.coverage:.0%} of the withheld values.",
+            f"{closer} scored lower still, but by no more than chance could give." * bool(closer),
+        ]
+        return " ".join(sentences).strip()
+
+    @property
+    def _mapping(self) -> Attrs:
+        if self.choice and self.maps_choice:
+            return {"model": self.choice.model, **self.choice.options}
+        return {"model": self.model, **self._kriging}
 
     def _one_step(self) -> xr.Dataset:
         return self.dataset.isel(self.selection)
@@ -132,20 +204,14 @@ class Analysis:
         return target.isel({self.names[2]: [0]}) if len(self.names) > 2 else target
 
     def krige(self) -> xr.Dataset:
-        kriged = xv.krige(
-            self._one_step(), self.var, model=self.model, target=self._target(), **self._kriging
-        )
+        """With the mean and the standard deviation in the data's units, under any transform."""
+        target = self._target()
+        kriged = xv.krige(self._one_step(), self.var, target=target, moments=True, **self._mapping)
         return kriged.compute().squeeze()
 
     def simulate(self, seed: int) -> xr.Dataset:
-        drawn = xv.simulate(
-            self._one_step(),
-            self.var,
-            model=self.model,
-            target=self._target(),
-            seed=seed,
-            **self._kriging,
-        )
+        target = self._target()
+        drawn = xv.simulate(self._one_step(), self.var, target=target, seed=seed, **self._mapping)
         return drawn.compute().squeeze()
 
     @property
@@ -163,10 +229,23 @@ class Analysis:
             step = f".isel({self.selection!r})" if self.steps else ""
             arguments = f"{self.var!r}, model=model, target=target{spelt(self._kriging)}"
             lines += [
-                f"model = xv.{type(self.model).__name__}({spelt(self.model.parameters)[2:]})",
+                f"model = {_source(self.model)}",
                 "empirical.vario.plot(model)",
                 f"target = xv.grid(ds, coords={self.names!r})",
-                f"kriged = ds{step}.vario.krige({arguments})",
+            ]
+            if self.choice and self.maps_choice:
+                given = {"limits": self.limits or (None, None), "coords": self.names}
+                lines.append(f"choice = ds.vario.choose({self.var!r}, target=target{spelt(given)})")
+                arguments = f"{self.var!r}, model=choice.model, target=target, **choice.options"
+            lines += [
+                f"kriged = ds{step}.vario.krige({arguments}, moments=True)",
                 f"simulated = ds{step}.vario.simulate({arguments}, seed=0)",
             ]
         return "\n".join(lines)
+
+
+def _source(model: Model) -> str:
+    turned = getattr(model, "anisotropy", None)
+    own = {k: v for k, v in model.parameters.items() if not (turned and k in turned.parameters)}
+    turning = f", anisotropy=xv.Anisotropy({turned.ratio!r}, {turned.azimuth!r})" if turned else ""
+    return f"xv.{type(model).__name__}({spelt(own)[2:]}{turning})"

@@ -1,10 +1,13 @@
 """Starting the explorer. Panel is imported only here, on first use."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xvario.files.location import redacted
 from xvario.inputs.coordinates import Names
+from xvario.inputs.layouts import as_dataset
 from xvario.runtime.errors import require
 
 if TYPE_CHECKING:
@@ -12,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def explore(
-    data: xr.Dataset | xr.DataArray, var: str | None = None, *, coords: Names = None
+    data: xr.Dataset | xr.DataArray,
+    var: str | None = None,
+    *,
+    coords: Names = None,
+    title: str | None = None,
 ) -> "Explorer":
     """Open the interactive explorer: estimate, fit, compare and preview, then export the code.
 
@@ -27,6 +34,8 @@ def explore(
         The variable to start with.
     coords
         As for `estimate`.
+    title
+        What the page calls the data; by default the name of the file that they were opened from.
 
     Returns
     -------
@@ -45,4 +54,5 @@ def explore(
     require("panel", "explorer")
     from xvario.explorer.page import Explorer
 
-    return Explorer(data, var, coords)
+    title = Path(redacted(str(data.encoding.get("source", "")))).name if title is None else title
+    return Explorer(as_dataset(data), var, coords, title)

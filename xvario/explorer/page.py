@@ -1,4 +1,4 @@
-"""The explorer's widgets. The page loads nothing from the internet."""
+"""The explorer's page: what each change does, and what each tab shows. It needs no internet."""
 
 import html
 import io
@@ -7,48 +7,45 @@ from collections.abc import Callable
 
 import panel as pn
 import xarray as xr
+from bokeh.palettes import Magma256
 from matplotlib.figure import Figure
 
 import xvario as xv
+from xvario.explorer import charts
 from xvario.explorer.analysis import Analysis
+from xvario.explorer.controls import Controls
 from xvario.inputs.coordinates import Names
 from xvario.models.base import FittedModel
-from xvario.runtime.types import Array, Attrs, Foreign
+from xvario.runtime.types import Foreign
 
-_FAMILIES = ["Spherical", "Exponential", "Gaussian", "Matern", "Stable", "Cubic"]
-_SHAPES = {"Matern": ("smoothness", 5.0), "Stable": ("alpha", 2.0)}
-_NONE = "none"  # a widget shows None as a blank
-_DIRECTIONS = {"all": _NONE, "0° (north)": 0, "45°": 45, "90° (east)": 90, "135°": 135}
-_WIDTH = 250
+_WIDE = {"sizing_mode": "stretch_width"}
+_CHOICE = 2  # the tab
+_ERROR = "color:#8c1d18;background:#fdecea;padding:.5em .8em;border-radius:4px"
+_NOTE = "color:#8a4b00"
 
 
-def _figure(panels: int, width: float, draw: Callable[..., object]) -> bytes:
-    figure = Figure((width, 4.2), dpi=110, layout="constrained")
+def _picture(panels: int, size: tuple[float, float], draw: Callable[..., object]) -> bytes:
+    figure = Figure(size, dpi=110, layout="constrained")
     draw(figure.subplots(1, panels))
     image = io.BytesIO()
     figure.savefig(image, format="png")
     return image.getvalue()
 
 
-def _picture() -> pn.pane.PNG:
-    return pn.pane.PNG(sizing_mode="scale_width", max_width=1000, min_height=10)
-
-
 class Explorer(pn.viewable.Viewer):
     """Display it in a notebook, or call `serve`."""
 
-    def __init__(self, data: xr.Dataset | xr.DataArray, var: str | None, coords: Names) -> None:
+    def __init__(self, data: xr.Dataset, var: str | None, coords: Names, title: str) -> None:
         super().__init__()
         pn.extension(inline=True)
-        if isinstance(data, xr.DataArray):
-            data = data.to_dataset(name=data.name or "value")
-        self._analysis = Analysis(data, coords)
+        self._analysis, self._source_name = Analysis(data, coords), title
         if var is not None and var not in self._analysis.variables:
             raise ValueError(f"var={var!r} is not among {self._analysis.variables}.")
-        self._quiet = False
-        self._build_controls(var or self._analysis.variables[0])
+        self._controls = Controls(self._analysis.variables, var or self._analysis.variables[0])
+        self._is_acting = False
         self._build_views()
-        self._on_estimate()
+        self._connect()
+        self._act(self._estimate)
 
     @property
     def model(self) -> FittedModel:
@@ -62,70 +59,21 @@ class Explorer(pn.viewable.Viewer):
 
     def serve(self, port: int = 0, *, show: bool = True, threaded: bool = False) -> Foreign:
         """Serve the page to this computer alone. Port 0 takes any that is free."""
+        title = f"{self._source_name} · xvario".removeprefix(" · ")
         return pn.serve(
-            self,
-            port=port,
-            address="localhost",
-            show=show,
-            threaded=threaded,
-            title="xvario explorer",
+            self, port=port, address="localhost", show=show, threaded=threaded, title=title
         )
-
-    def _build_controls(self, var: str) -> None:
-        widgets, size = pn.widgets, {"width": _WIDTH}
-        self._settings = {
-            "var": widgets.Select(
-                label="Variable", options=self._analysis.variables, value=var, **size
-            ),
-            "transform": widgets.Select(
-                label="Transform",
-                options={"none": _NONE, "log": "log", "normal score": "normal-score"},
-                **size,
-            ),
-            "estimator": widgets.Select(
-                label="Estimator", options=["matheron", "cressie", "dowd", "genton"], **size
-            ),
-            "bins": widgets.IntInput(label="Bins", value=15, start=2, end=100, **size),
-            "max_lag": widgets.FloatInput(
-                label="Largest lag (0 is automatic)", value=0, start=0, **size
-            ),
-            "direction": widgets.Select(label="Direction", options=_DIRECTIONS, **size),
-            "bounds_method": widgets.Select(
-                label="Bounds",
-                options={
-                    "normal": "normal",
-                    "k-fold": "kfold",
-                    "simulation": "simulation",
-                    "none": _NONE,
-                },
-                **size,
-            ),
-        }
-        self._family = widgets.Select(label="Model", options=_FAMILIES, **size)
-        titles = {"range": "Range", "psill": "Partial sill", "nugget": "Nugget", "shape": "Shape"}
-        self._sliders = {
-            name: widgets.FloatSlider(label=title, format="0[.][0000]", **size)
-            for name, title in titles.items()
-        }
-        self._step = widgets.IntInput(label="Step for maps and validation", start=0, **size)
-        self._buttons = [self._button("Fit", self._on_fit), self._button("Keep", self._on_keep)]
-        for widget in self._settings.values():
-            widget.param.watch(self._on_estimate, "value")
-        for slider in self._sliders.values():
-            slider.param.watch(self._on_slide, "value")
-        self._family.param.watch(self._on_fit, "value")
-        self._step.param.watch(self._on_step, "value")
-
-    def _button(self, name: str, action: Callable[..., None]) -> pn.widgets.Button:
-        return pn.widgets.Button(label=name, on_click=action, width=_WIDTH // 2 - 10)
 
     def _build_views(self) -> None:
-        self._variogram, self._validation, self._map, self._simulation = (
-            _picture() for _ in range(4)
+        self._variogram, self._maps = (pn.pane.Bokeh(**_WIDE) for _ in range(2))
+        self._validation, self._scores = (
+            pn.pane.PNG(sizing_mode="scale_width", max_width=width, min_height=10)
+            for width in (1000, 760)
         )
-        self._notes, self._table, self._source = (
-            pn.pane.HTML(sizing_mode="stretch_width") for _ in range(3)
+        self._title, self._messages, self._table, self._verdict, self._source = (
+            pn.pane.HTML(**_WIDE) for _ in range(5)
         )
+        self._busy = pn.pane.HTML("<b role=status>Working…</b>", visible=False, align="center")
         downloads = [
             pn.widgets.FileDownload(
                 callback=lambda: io.StringIO(self.model.to_json()), filename="model.json"
@@ -136,127 +84,167 @@ class Explorer(pn.viewable.Viewer):
         ]
         self._tabs = pn.Tabs(
             ("Variogram", self._variogram),
-            ("Compare", pn.Column(self._table, self._validation, sizing_mode="stretch_width")),
-            ("Map", pn.Column(self._map, self._simulation, sizing_mode="stretch_width")),
-            ("Export", pn.Column(pn.Row(*downloads), self._source, sizing_mode="stretch_width")),
-            sizing_mode="stretch_width",
+            ("Compare", pn.Column(self._table, self._validation, **_WIDE)),
+            ("Choice", pn.Column(self._verdict, self._scores, **_WIDE)),
+            ("Map", pn.Column(self._controls.maps_choice, self._maps, **_WIDE)),
+            ("Export", pn.Column(pn.Row(*downloads), self._source, **_WIDE)),
+            **_WIDE,
         )
-        self._tabs.param.watch(self._on_step, "active")
 
-    def __panel__(self) -> pn.Row:
-        controls = pn.Column(
-            *self._settings.values(),
-            self._family,
-            *self._sliders.values(),
-            pn.Row(*self._buttons),
-            self._step,
-        )
-        return pn.Row(
-            controls,
-            pn.Column(self._tabs, self._notes, sizing_mode="stretch_width"),
-            sizing_mode="stretch_width",
-        )
+    def __panel__(self) -> pn.Column:
+        main = pn.Column(self._controls.step, self._messages, self._tabs, **_WIDE)
+        body = pn.Row(self._controls.layout(), main, **_WIDE)
+        return pn.Column(pn.Row(self._title, self._busy, **_WIDE), body, **_WIDE)
+
+    def _connect(self) -> None:
+        controls = self._controls
+        reactions: list[tuple[Foreign, str, Callable[[], object]]] = [
+            *((each, "value", self._estimate) for each in controls.settings.values()),
+            *((each, "value", self._slide) for each in controls.sliders.values()),
+            *((each, "value", self._limit) for each in controls.limits),
+            (controls.anisotropic, "value", self._estimate_and_fit),
+            (controls.family, "value", self._fit),
+            (controls.buttons["Fit"], "clicks", self._fit),
+            (controls.buttons["Keep"], "clicks", self._keep),
+            (controls.buttons["Choose"], "clicks", self._choose),
+            (controls.maps_choice, "value", lambda: None),
+            (controls.step, "value_throttled", lambda: None),
+            (self._tabs, "active", lambda: None),
+        ]
+        for widget, parameter, change in reactions:
+            widget.param.watch(lambda _, change=change: self._act(change), parameter)
+        controls.step.param.watch(self._name_step, "value")
 
     def _act(self, change: Callable[[], object]) -> None:
-        """Make a change, redraw the open tab, and show what went wrong."""
-        with self._analysis.noting():
+        """Make a change, redraw the open tab, and show what went wrong.
+
+        Widgets that the change itself sets start no second one.
+        """
+        if self._is_acting:
+            return
+        analysis, is_quick = self._analysis, change == self._slide and not self._tabs.active
+        self._is_acting, self._busy.visible, self._tabs.loading = True, not is_quick, not is_quick
+        with analysis.noting():
             change()
+            analysis.maps_choice = self._controls.maps_choice.value
             self._draw()
-        notes = "".join(
-            f"<p>{html.escape(note)}</p>" for note in dict.fromkeys(self._analysis.notes)
+        said = [(_ERROR, each) for each in analysis.errors] + [
+            (_NOTE, each) for each in analysis.notes
+        ]
+        self._messages.object = "".join(
+            f"<p role=alert style='{style}'>{html.escape(text)}</p>"
+            for style, text in dict.fromkeys(said)
         )
-        self._notes.object = f"<div style='color:#8a4b00;max-width:60em'>{notes}</div>"
+        self._is_acting = self._busy.visible = self._tabs.loading = False
 
-    def _on_estimate(self, event: object = None) -> None:
-        def change() -> None:
-            shown = {name: widget.value for name, widget in self._settings.items()}
-            settings: Attrs = {name: None if v == _NONE else v for name, v in shown.items()}
-            if settings["bounds_method"] == "normal" and settings["estimator"] != "matheron":
-                settings["bounds_method"] = "kfold"  # the nearest that a robust estimator has
-            settings["max_lag"] = settings["max_lag"] or None
-            self._analysis.estimate(**settings)
-            self._step.param.update(
-                end=math.prod(self._analysis.steps.values()) - 1, visible=bool(self._analysis.steps)
+    def _estimate(self) -> None:
+        analysis, controls, before = self._analysis, self._controls, self._analysis.var
+        analysis.estimate(**controls.estimation())
+        if analysis.var != before:
+            named = " · ".join(filter(None, (self._source_name, analysis.var)))
+            self._title.object = f"<h2 style='margin:.3em 0'>{html.escape(named)}</h2>"
+            controls.limits[0].value, controls.limits[1].value = (
+                analysis.natural_limit(analysis.var),
+                None,
             )
-            if self.model is None:
-                self._fit()
+            controls.maps_choice.param.update(value=False, visible=False)
+            count = math.prod(analysis.steps.values())
+            controls.step.param.update(
+                end=max(count - 1, 1), value=analysis.liveliest_step(), visible=count > 1
+            )
+            self._limit()
+            self._name_step()
+        if self.model is None:
+            self._fit()
 
-        self._act(change)
-
-    def _on_fit(self, event: object = None) -> None:
-        self._act(self._fit)
+    def _estimate_and_fit(self) -> None:
+        self._estimate()
+        self._fit()
 
     def _fit(self) -> None:
-        analysis = self._analysis
-        model = analysis.model = xv.fit(analysis.empirical, self._family.value)
-        lag, sill = (
-            float(analysis.empirical["lag_upper"].max()),
-            float(analysis.empirical["semivariance"].max()) or 1.0,
-        )
-        shape, highest = _SHAPES.get(self._family.value, ("", 1.0))
-        spans = {
-            "range": (model.range, 2 * lag), "psill": (model.psill, 2 * sill),
-            "nugget": (model.nugget, sill), "shape": (model.parameters.get(shape, 1.0), highest),
-        }  # fmt: skip
-        self._quiet = True
-        for name, (value, end) in spans.items():
-            end = max(value, end)
-            self._sliders[name].param.update(
-                start=0 if name in ("psill", "nugget") else min(value, end / 200),
-                end=end,
-                step=end / 400,
-                value=value,
-            )
-        self._sliders["shape"].visible, self._quiet = bool(shape), False
+        empirical, controls = self._analysis.empirical, self._controls
+        model = xv.fit(empirical, controls.family.value, anisotropy=controls.anisotropic.value)
+        self._analysis.model = model
+        lag, sill = (float(empirical[name].max()) for name in ("lag_upper", "semivariance"))
+        controls.show(model, lag, sill or 1.0)
 
-    def _on_slide(self, event: object) -> None:
-        def change() -> None:
-            values = {name: slider.value for name, slider in self._sliders.items()}
-            shape, name = values.pop("shape"), _SHAPES.get(self._family.value, ("",))[0]
-            self._analysis.model = getattr(xv, self._family.value)(
-                **values, **({name: shape} if name else {})
-            )
+    def _slide(self) -> None:
+        self._analysis.model = self._controls.model()
 
-        if not self._quiet:
-            self._act(change)
+    def _limit(self) -> None:
+        lower, upper = (each.value for each in self._controls.limits)
+        self._analysis.limits = None if lower is None and upper is None else (lower, upper)
 
-    def _on_keep(self, event: object) -> None:
-        kept = self._analysis.kept
-        self._act(
-            lambda: kept.extend([self.model] * (self.model is not None and self.model not in kept))
-        )
+    def _keep(self) -> None:
+        if self.model is not None and self.model not in self._analysis.kept:
+            self._analysis.kept.append(self.model)
 
-    def _on_step(self, event: object) -> None:
-        self._act(lambda: setattr(self._analysis, "step", self._step.value or 0))
+    def _choose(self) -> None:
+        self._analysis.choose()
+        self._controls.maps_choice.param.update(value=True, visible=True)
+        self._tabs.active = _CHOICE
+
+    def _name_step(self, event: object = None) -> None:
+        self._analysis.step = self._controls.step.value or 0
+        self._controls.step.label = self._analysis.step_label
 
     def _draw(self) -> None:
-        analysis, tab = self._analysis, self._tabs.active
-        if self.model is None:
-            return
-        if tab == 0:
-            models = [self.model, *(each for each in analysis.kept if each != self.model)]
-            self._variogram.object = _figure(
-                1, 8, lambda ax: xv.plot(analysis.empirical, models, ax=ax)
-            )
-        elif tab == 1:
-            table = analysis.scores().to_html(index=False, border=0, col_space=90, justify="left")
-            self._table.object = (
-                table
-                if analysis.kept
-                else "<p>Press Keep to add the current model to this table.</p>"
-            )
-            self._validation.object = _figure(
-                3, 11.5, lambda axes: xv.plot(analysis.validate(self.model), ax=axes)
-            )
-        elif tab == 2:
-            self._map.object = _figure(2, 10.5, lambda axes: xv.plot(analysis.krige(), ax=axes))
-            self._simulation.object = _figure(2, 10.5, self._draw_simulations)
-        else:
-            self._source.object = (
-                f"<pre style='white-space:pre-wrap'>{html.escape(self.code)}</pre>"
-            )
+        if self.model is not None:
+            tabs = self._draw_variogram, self._compare, self._explain, self._draw_maps, self._export
+            tabs[self._tabs.active]()
 
-    def _draw_simulations(self, axes: Array) -> None:
-        for seed, ax in enumerate(axes):
-            xv.plot(self._analysis.simulate(seed), ax=ax)
-            ax.set_title(f"conditional simulation, seed {seed}", fontsize="medium")
+    def _observations(self, observed: xr.DataArray, scale: Foreign) -> Foreign:
+        title = charts.short_label("Observations", observed.attrs.get("units"))
+        return charts.observation_map(title, observed, self._analysis.axes, scale)
+
+    def _draw_variogram(self) -> None:
+        analysis = self._analysis
+        models = [self.model, *(each for each in analysis.kept if each != self.model)]
+        shown = [charts.variogram_chart(analysis.empirical, models)]
+        if len(analysis.axes) == 2:
+            observed = analysis.observed
+            shown.append(self._observations(observed, charts.colours(observed.values)))
+        self._variogram.object = charts.side_by_side(*shown)
+
+    def _compare(self) -> None:
+        analysis, hint = self._analysis, "<p>Press Keep to add the current model to this table.</p>"
+        table = analysis.scores().to_html(index=False, border=0, col_space=90, justify="left")
+        self._table.object = table if analysis.kept else hint
+        validation = analysis.validate(self.model)
+        self._validation.object = _picture(
+            3, (11.5, 4.2), lambda axes: xv.plot(validation, ax=axes)
+        )
+
+    def _explain(self) -> None:
+        choice = self._analysis.choice
+        if choice is None:
+            self._verdict.object = "<p>Press Choose to compare candidate models by validation.</p>"
+        else:
+            lines = map(html.escape, (self._analysis.verdict, repr(choice.model)))
+            self._verdict.object = "<p style='max-width:60em'>{}</p><code>{}</code>".format(*lines)
+        self._scores.object = choice and _picture(1, (7.5, 3.6), choice.plot)
+
+    def _draw_maps(self) -> None:
+        analysis, var = self._analysis, self._analysis.var
+        if len(analysis.axes) < 2:
+            raise ValueError("A map needs two coordinates.")
+        kriged, observed, member = analysis.krige(), analysis.observed, analysis.simulate(0)[var]
+        mean, spread, unit = (
+            kriged[f"{var}_mean"],
+            kriged[f"{var}_std"],
+            observed.attrs.get("units"),
+        )
+        scale = charts.colours(observed.values, mean.values)
+        maps = [
+            charts.grid_map(charts.short_label("Predicted mean", unit), mean, scale),
+            charts.grid_map(
+                charts.short_label("Standard deviation", unit), spread,
+                charts.colours(spread.values, palette=Magma256),
+            ),
+            self._observations(observed, scale),
+            charts.grid_map(charts.short_label("One simulation", unit), member, scale),
+        ]  # fmt: skip
+        self._maps.object = charts.linked(*maps)
+
+    def _export(self) -> None:
+        self._source.object = f"<pre style='white-space:pre-wrap'>{html.escape(self.code)}</pre>"

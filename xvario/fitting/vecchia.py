@@ -28,6 +28,7 @@ from xvario.runtime.types import Array, Foreign
 # The order of the observations is a last coordinate, too small to affect any distance.
 _NEGLIGIBLE_VELOCITY = 2.0**-200
 _SITES_PER_BLOCK = 320
+_SORTED_UP_TO = 320  # sites; sorting all their distances is over before the search has compiled
 _REMEMBERED_ENTRIES = 1e8
 
 
@@ -51,6 +52,8 @@ class Predecessors:
     def of(cls, ruler: Ruler, points: Array, neighbors: int) -> Self:
         count = len(points)
         rank = hashing.mix(np.arange(count)).argsort().argsort()  # a random order approximates well
+        if count <= _SORTED_UP_TO:
+            return cls(points=points, members=[_by_sorting(ruler, points, rank, neighbors)])
         ranked = np.column_stack([points, rank])
         rule = SearchRule(ruler=ruler, count=neighbors, velocity=_NEGLIGIBLE_VELOCITY)
         index, depth = SearchIndex.of(rule, ranked, None), max(min(neighbors, count - 1), 1)
@@ -127,6 +130,14 @@ class Predecessors:
 
         on_all_cores(condition, range(len(self.members)))
         return whitened, variances
+
+
+def _by_sorting(ruler: Ruler, points: Array, rank: Array, neighbors: int) -> Array:
+    """Each site after its nearest earlier ones, the nearest last. -1 fills up a short row."""
+    distances = np.where(rank < rank[:, None], Pairs(ruler, points, points).distance(), np.inf)
+    nearest = distances.argsort(axis=1, kind="stable")[:, : max(min(neighbors, len(rank) - 1), 1)]
+    nearest[np.isinf(np.take_along_axis(distances, nearest, axis=1))] = -1
+    return np.column_stack([nearest[:, ::-1], np.arange(len(rank))]).astype(np.int32)
 
 
 def shared_terms(models: Sequence[Model]) -> tuple[list[Model], Array]:

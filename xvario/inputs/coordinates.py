@@ -241,6 +241,8 @@ def _single(axis: str, candidates: Collection[str], usable: dict[str, xr.Variabl
     declared = [key for key in varying if _declared_role(usable[key])]
     with_axis = [key for key in varying if "axis" in usable[key].attrs]
     best = declared or with_axis or varying
+    # What is computed from an axis inherits its attributes.
+    best = [key for key in best if usable[key].dims == (key,)] or best
     if len(best) > 1:
         raise ValueError(f"The {axis} coordinate is ambiguous: {listing(best)}. {_REMEDY}")
     return best[0]

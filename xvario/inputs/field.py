@@ -28,6 +28,8 @@ Companion: TypeAlias = float | str | xr.DataArray | xr.Variable | Array | Sequen
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
+_BARE = xr.Variable((), 0)
+
 # Lazy coordinates of up to this many locations are loaded; more are streamed.
 LOADED_LOCATIONS = 2_000_000
 
@@ -181,7 +183,13 @@ def candidate_variables(dataset: xr.Dataset, coords: Names = None) -> list[str]:
         if key not in taken and variable.ndim and variable.dtype.kind in "biuf"
         if "cf_role" not in variable.attrs
     }
-    plain = [key for key, variable in numeric.items() if role(key, variable) is None]
+    # What is computed from an axis inherits its attributes, and is no second such axis.
+    axes = {role(dim, dataset.variables[dim]) for dim in dataset.dims if dim in dataset.variables}
+    plain = [
+        key
+        for key, variable in numeric.items()
+        if role(key, variable) is None or (role(key, variable) in axes and not role(key, _BARE))
+    ]
     plain = [key for key in plain if key not in ("time", "mask")] or plain
     return plain or [key for key, variable in numeric.items() if role(key, variable) == "z"]
 

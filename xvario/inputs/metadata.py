@@ -85,6 +85,8 @@ def variance_attrs(long_name: str, unit: str | None) -> Attrs:
 def axis_attrs(locations: Locations, index: int, *, is_axis: bool) -> Attrs:
     """What CF calls the first or second coordinate, as far as that is known."""
     space, found = locations.space, {"axis": "XY"[index]} if is_axis else {}
+    if not {"long_name", "standard_name"}.intersection(locations.coordinates[index].attrs):
+        found["long_name"] = space.names[index]  # or plots would show the standard name
     if isinstance(space, Sphere):
         name = ("longitude", "latitude")[index]
         if locations.rotated:

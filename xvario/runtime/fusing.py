@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import cloudpickle
 import dask
 import dask.array as da
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -30,7 +31,7 @@ def nodes_of(arrays: Sequence[da.Array]) -> dict[Key, Foreign] | None:
     return nodes if {*map(type, nodes.values())} <= {Task, Alias, DataNode} else None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Steps:
     """Tasks that run one after another, each result held only until its last use."""
 
@@ -49,6 +50,21 @@ class Steps:
                 if not uses[key]:
                     del values[key]
         return values[self.nodes[-1].key]
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _PackedSteps, (cloudpickle.dumps((self.nodes, self.inputs)),)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _PackedSteps:
+    """They pass the scheduler as bytes. It would else unpack, hash and pack each step again."""
+
+    packed: bytes
+
+    __name__ = "steps"
+
+    def __call__(self, *inputs: object) -> object:
+        return Steps(*cloudpickle.loads(self.packed))(*inputs)
 
 
 def fused(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvario.geometry.tree import Tree
-from xvario.runtime.compiled import helper, kernel_beyond
+from xvario.runtime.compiled import helper, kernel
 from xvario.runtime.lanes import WIDTH, Lanes, any_lane, load, splat, sqrt, store, where
 from xvario.runtime.types import Array
 
@@ -61,7 +61,7 @@ def nearest(tree: Tree, query: NeighborQuery, depth: int) -> Array:
     return found
 
 
-@kernel_beyond(45_000)
+@kernel
 def _search(tree: Tree, query: NeighborQuery, scratch: _SearchSpace, found: Array) -> None:
     """Writes `found` (target, rank), which must hold -1, for `query.points` (target, axis)."""
     ndim = tree.points.shape[1]

@@ -57,7 +57,9 @@ class GlobalSolver:
         factor = self.factor
         if factor is None or not np.array_equal(factor.errors, data.errors[0]):
             factor = Factor.of(covariance, data.points, data.errors[0]) if len(shared) > 1 else None
-        if factor is None:
+        # A correction doubles the cost of each variance, which a single pattern does not repay.
+        has_own = len(patterns) == 1 and not valid.all() and len(targets.points) > len(data.points)
+        if factor is None or (has_own and len(out.variance)):
             alone = patterns
         else:
             if factor.conditioning > _CORRECTABLE:

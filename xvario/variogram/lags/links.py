@@ -88,7 +88,8 @@ def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Se
 def _narrowed(
     runs: Sequence[Array], size: int | None
 ) -> tuple[range | None, tuple[Array | slice, ...]]:
-    used = range(min(run.min() for run in runs), max(run.max() for run in runs) + 1)
+    steps = np.concatenate(runs)
+    used = range(steps.min(), steps.max() + 1)
     if size is None or len(used) == size:
         return None, tuple(map(as_slice, runs))
     return used, tuple(as_slice(run - used.start) for run in runs)
@@ -96,4 +97,5 @@ def _narrowed(
 
 def as_slice(steps: Array) -> Array | slice:
     """Consecutive steps are taken without a copy."""
-    return slice(int(steps[0]), int(steps[-1]) + 1) if (np.diff(steps) == 1).all() else steps
+    first, last = int(steps[0]), int(steps[-1])
+    return slice(first, last + 1) if steps.tolist() == list(range(first, last + 1)) else steps
