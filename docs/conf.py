@@ -1,3 +1,6 @@
+from docutils import nodes
+from latex2mathml.converter import convert
+
 project = "xvario"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
@@ -16,3 +19,18 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = "xvario"
 html_show_copyright = False
+html_math_renderer = "mathml"
+
+
+def _as_mathml(display):
+    """Browsers set MathML themselves, so the manual needs no script from the internet."""
+
+    def visit(translator, node):
+        translator.body.append(convert(node.astext(), display=display))
+        raise nodes.SkipNode
+
+    return visit, None
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", _as_mathml("inline"), _as_mathml("block"))

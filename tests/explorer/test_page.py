@@ -175,7 +175,7 @@ def test_rain_in_a_browser(tmp_path):
         page.get_by_role("alert").get_by_text("needs positive values").wait_for()
         page.get_by_label("Transform").select_option(label="censored")
         page.get_by_label("Model").select_option("Exponential")
-        page.get_by_text("Anisotropy", exact=True).click()
+        page.get_by_role("checkbox").first.check()
         page.get_by_text("Azimuth of the major axis").wait_for()
         look(page, "anisotropy")
         page.get_by_text("Working…").wait_for(state="hidden")

@@ -1,16 +1,17 @@
 """Rerun the notebooks, or those named, and store them small. Redraw the README's figure."""
 
 import base64
+import contextlib
 import io
+import re
 import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 from nbclient import NotebookClient
 from PIL import Image
-
-from xvario.cli.demo import run_demo
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.name.split("-")[0]))
@@ -43,10 +44,17 @@ def refresh(path, folder):
     nbformat.write(notebook, path)
 
 
+def draw_overview(folder):
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    with contextlib.chdir(folder):
+        exec(example, {})
+    plt.savefig(picture := io.BytesIO(), dpi=90)
+    (ROOT / "docs/overview.png").write_bytes(shrink(picture.getvalue()))
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for each in sys.argv[1:] or NOTEBOOKS:
             refresh(each, scratch)
         if not sys.argv[1:]:
-            run_demo(Path(scratch), overwrite=True)
-            (ROOT / "docs/overview.png").write_bytes(shrink(Path(scratch, "pm10.png").read_bytes()))
+            draw_overview(scratch)

@@ -86,9 +86,7 @@ def variogram_chart(empirical: xr.Dataset, models: Sequence[Model]) -> Foreign:
     return chart
 
 
-def colours(*fields: Array, palette: Sequence[str] = palettes.Viridis256) -> LinearColorMapper:
-    """One scale over all these values."""
-    values = np.concatenate([np.ravel(each) for each in fields])
+def colours(values: Array, palette: Sequence[str] = palettes.Viridis256) -> LinearColorMapper:
     known = values[np.isfinite(values)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
     high = high if high > low else low + 1

@@ -68,11 +68,12 @@ class Explorer(pn.viewable.Viewer):
         self._variogram, self._maps = (pn.pane.Bokeh(**_WIDE) for _ in range(2))
         self._validation, self._scores = (
             pn.pane.PNG(sizing_mode="scale_width", max_width=width, min_height=10)
-            for width in (1000, 760)
+            for width in (1000, 950)
         )
         self._title, self._messages, self._table, self._verdict, self._source = (
             pn.pane.HTML(**_WIDE) for _ in range(5)
         )
+        self._date = pn.pane.HTML(min_width=170, align="center")
         self._busy = pn.pane.HTML("<b role=status>Working…</b>", visible=False, align="center")
         downloads = [
             pn.widgets.FileDownload(
@@ -92,7 +93,9 @@ class Explorer(pn.viewable.Viewer):
         )
 
     def __panel__(self) -> pn.Column:
-        main = pn.Column(self._controls.step, self._messages, self._tabs, **_WIDE)
+        main = pn.Column(
+            pn.Row(self._date, self._controls.step, **_WIDE), self._messages, self._tabs, **_WIDE
+        )
         body = pn.Row(self._controls.layout(), main, **_WIDE)
         return pn.Column(pn.Row(self._title, self._busy, **_WIDE), body, **_WIDE)
 
@@ -186,7 +189,7 @@ class Explorer(pn.viewable.Viewer):
 
     def _name_step(self, event: object = None) -> None:
         self._analysis.step = self._controls.step.value or 0
-        self._controls.step.label = self._analysis.step_label
+        self._date.object = f"<b>{html.escape(self._analysis.step_label)}</b>"
 
     def _draw(self) -> None:
         if self.model is not None:
@@ -222,7 +225,7 @@ class Explorer(pn.viewable.Viewer):
         else:
             lines = map(html.escape, (self._analysis.verdict, repr(choice.model)))
             self._verdict.object = "<p style='max-width:60em'>{}</p><code>{}</code>".format(*lines)
-        self._scores.object = choice and _picture(1, (7.5, 3.6), choice.plot)
+        self._scores.object = choice and _picture(1, (9.5, 3.6), choice.plot)
 
     def _draw_maps(self) -> None:
         analysis, var = self._analysis, self._analysis.var
@@ -234,7 +237,7 @@ class Explorer(pn.viewable.Viewer):
             kriged[f"{var}_std"],
             observed.attrs.get("units"),
         )
-        scale = charts.colours(observed.values, mean.values)
+        scale = charts.colours(mean.values)  # one wet gauge would leave all else dark
         maps = [
             charts.grid_map(charts.short_label("Predicted mean", unit), mean, scale),
             charts.grid_map(
