@@ -12,7 +12,7 @@ from xvario.runtime.execution import compute, progress, progress_bar
 from xvario.runtime.graph import Graph, Reference, token
 from xvario.runtime.types import Array
 
-_BATCH_BYTES = 256e6
+_BATCH_BYTES = 48e6  # on a cluster one worker holds a batch, and several copies as it sends it
 
 
 class Piece(NamedTuple):
