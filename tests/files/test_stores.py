@@ -244,7 +244,7 @@ def test_a_worker_is_killed_while_steps_are_appended(s3, on_cluster):
     url, killed = f"{s3.url}/pm10.zarr", threading.Event()
     with on_cluster() as client:
         victim = next(iter(client.run(os.getpid).values()))
-        xv.write(kriged(slice(3)), url, s3.options, append="time")
+        xv.write(kriged(slice(3)), url, s3.options)
         start = len(s3.server.writes)
 
         def kill_midway(path):

@@ -2,14 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import tokenize
-from fsspec import FSMap
 
 from xvario.files.location import Location, StorageOptions
 from xvario.files.netcdf import write_netcdf
@@ -77,7 +76,7 @@ def write(
     dataset = _as_dataset(result, append)
     if append and overwrite:
         raise ValueError("append keeps a result and overwrite=True replaces it. Choose one.")
-    if isinstance(given, FSMap):
+    if isinstance(given, Mapping) and hasattr(given, "fs"):  # a mapper of fsspec
         given = require("zarr.storage", "all").FsspecStore.from_mapper(given)
     if not isinstance(given, str | os.PathLike | Location) and not hasattr(given, "protocol"):
         _write_zarr(dataset, given, append, overwrite, resume, fingerprint)
@@ -164,7 +163,7 @@ def _write_zarr(
         appending.append(dataset, keys, append, fingerprint)
         return
     start = creating.Start(
-        overwrite=overwrite, resume=resume, continues=bool(append), fingerprint=fingerprint
+        overwrite=overwrite, resume=resume, append=append, fingerprint=fingerprint
     )
     if isinstance(where, Location) and where.local:
         creating.in_folder(dataset, where.local.absolute(), start)

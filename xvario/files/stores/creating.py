@@ -4,7 +4,9 @@ Nothing opens a group without its root metadata, so those are written last. They
 metadata of all arrays, which lets a later append switch to its new shapes in one request.
 """
 
+import math
 import shutil
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,11 +19,12 @@ from xvario.files.location import Location
 from xvario.files.stores.journal import FOLDER, Journal
 from xvario.files.stores.keys import METADATA, Keys
 from xvario.inputs.metadata import time_encodings
-from xvario.runtime.chunks import is_lazy, regular_chunks
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Attrs
 
 ROOTS = (METADATA, ".zgroup", ".zmetadata")
 
+_LEAST_VALUES, _MOST_STEPS = 250_000, 32  # in a chunk of a result that is to grow
 _LABELS_PER_CHUNK = 4096  # room for steps that are appended later
 
 
@@ -29,12 +32,12 @@ _LABELS_PER_CHUNK = 4096  # room for steps that are appended later
 class Start:
     """What may become of a result or an interrupted job that is there.
 
-    A job that `continues` resumes one with its own fingerprint, and discards any other.
+    A job that will `append` along a dimension resumes its own, and discards any other.
     """
 
     overwrite: bool
     resume: bool
-    continues: bool
+    append: str | None
     fingerprint: str
 
 
@@ -58,18 +61,17 @@ def in_folder(dataset: xr.Dataset, path: Path, start: Start) -> None:
 
 def in_store(dataset: xr.Dataset, keys: Keys, start: Start) -> None:
     """A result that is to be replaced stays until the new one is whole, and is copied over it."""
-    lazy = {
-        str(name): each.chunk(
-            {d: regular_chunks(sum(c), max(c)) for d, c in each.chunksizes.items()}
-        )
+    chunks = {
+        str(name): _stored_chunks(each, start.append)
         for name, each in dataset.variables.items()
-        if is_lazy(each) and each.ndim and each.dtype.kind in "iuf"
+        if is_lazy(each) and each.size and each.ndim and each.dtype.kind in "iuf"
     }
+    lazy = {name: dataset.variables[name].chunk(sides) for name, sides in chunks.items()}
     fingerprint = tokenize(start.fingerprint, {name: each.chunks for name, each in lazy.items()})
     journal, is_whole = Journal(keys), any(root in keys for root in ROOTS)
     job = journal.read()
     resumes = _may_resume(keys, job, is_whole, replace(start, fingerprint=fingerprint))
-    skeleton = _skeleton(dataset, lazy)
+    skeleton = _skeleton(dataset, lazy, chunks)
     pieces = [piece for name, each in lazy.items() for piece in pieces_of(name, each)]
     is_staged = job["is_staged"] if job and resumes else is_whole and not keys.is_transactional
     if not resumes:
@@ -89,9 +91,13 @@ def in_store(dataset: xr.Dataset, keys: Keys, start: Start) -> None:
     journal.end()
 
 
-def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
-    chunks = variable.chunksizes.items()
-    return variable.chunk({dim: regular_chunks(sum(along), max(along)) for dim, along in chunks})
+def _stored_chunks(variable: xr.Variable, append: str | None) -> dict[Hashable, int]:
+    """A first day alone would fix tiny chunks for all the days to come."""
+    sides = {dim: max(along) for dim, along in variable.chunksizes.items()}
+    if append in sides:
+        wanted = _LEAST_VALUES * sides[append] // math.prod(sides.values())
+        sides[append] = max(sides[append], min(wanted, _MOST_STEPS))
+    return sides
 
 
 def restore_shapes(keys: Keys) -> None:
@@ -115,7 +121,7 @@ def _may_resume(keys: Keys, job: Attrs | None, is_whole: bool, start: Start) -> 
     """Raises if the store holds something that may be neither continued nor discarded."""
     overwrite, resume = start.overwrite, start.resume
     is_own = job is not None and job["fingerprint"] == start.fingerprint
-    if job and start.continues:
+    if job and start.append:
         return is_own
     if is_own and resume and (overwrite or not is_whole):
         return True
@@ -146,7 +152,9 @@ def _remove_result(keys: Keys) -> None:
     keys.delete([key for key in keys if not key.startswith(FOLDER)])
 
 
-def _skeleton(dataset: xr.Dataset, lazy: dict[str, xr.Variable]) -> Keys:
+def _skeleton(
+    dataset: xr.Dataset, lazy: dict[str, xr.Variable], chunks: dict[str, dict[Hashable, int]]
+) -> Keys:
     """In memory: all metadata, and the values that are not `lazy`."""
     skeleton = dataset.drop_vars(lazy).compute().assign(lazy)
     skeleton = skeleton.set_coords(list(dataset.coords)).drop_encoding()
@@ -154,6 +162,7 @@ def _skeleton(dataset: xr.Dataset, lazy: dict[str, xr.Variable]) -> Keys:
     for name, each in skeleton.coords.items():
         if name in encoding and each.ndim and each.size < _LABELS_PER_CHUNK:
             encoding[name]["chunks"] = (_LABELS_PER_CHUNK, *each.shape[1:])
+    encoding |= {name: {"chunks": tuple(sides.values())} for name, sides in chunks.items()}
     store = MemoryStore()
     skeleton.to_zarr(store, compute=False, zarr_format=3, consolidated=False, encoding=encoding)
     return Keys(store, "", "")
