@@ -14,7 +14,10 @@ from xvario.simulation.unconditional import random_field
 
 __all__ = ["raster", "sensor_network", "soil_samples"]
 
-_METRES = {axis: {"units": "m", "standard_name": f"projection_{axis}_coordinate"} for axis in "xy"}
+_METRES = {
+    axis: {"units": "m", "long_name": axis, "standard_name": f"projection_{axis}_coordinate"}
+    for axis in "xy"
+}
 
 
 def _labelled(dataset: xr.Dataset, title: str, model: Model, seed: int) -> xr.Dataset:

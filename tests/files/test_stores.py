@@ -325,6 +325,13 @@ def test_tables_are_read_from_urls(name, chunks, s3, on_cluster, tmp_path):
         xr.testing.assert_identical(remote.compute(), xv.open_table(path))
 
 
+def test_a_signed_link_is_read(s3, tmp_path):
+    xv.write(xv.datasets.soil_samples(20), tmp_path / "soil.csv")
+    s3.files.put(str(tmp_path / "soil.csv"), f"{s3.url}/soil.csv")
+    found = xv.open_table(s3.files.url(f"{s3.url}/soil.csv"))
+    xr.testing.assert_identical(found, xv.open_table(tmp_path / "soil.csv"))
+
+
 def test_errors_hold_no_credentials(s3):
     host, hidden = s3.server.url.removeprefix("http://"), "hunter2"
     calls = [

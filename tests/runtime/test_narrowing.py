@@ -48,6 +48,39 @@ def test_only_the_selection_is_solved(name, solved):
         assert sum(solved) == found.pm10.size
 
 
+def variants():
+    west = {
+        name: each.assign_coords(zone=each.lon < 10)
+        for name, each in {"d": NETWORK, "t": TARGET}.items()
+    }
+    radar = TARGET.assign(radar=NETWORK.pm10.mean("station") * np.sin(TARGET.lon) + TARGET.lat)
+    yield "blocks", NETWORK, {"block": 0.4, "transform": "log"}
+    yield "censored", (NETWORK - 30).clip(min=0), {"transform": "censored"}
+    yield "zones", west["d"], {"target": west["t"], "zones": "zone"}
+    yield "collocated", NETWORK, {"target": radar, "collocated": "radar"}
+    yield "drift", NETWORK, {"target": radar, "drift": "radar", "neighbors": 8, "limits": (0, None)}
+    yield "time", NETWORK, {
+        "model": xv.Separable(MODEL, xv.Exponential(range=6), time_unit="D"),
+        "target": TARGET.assign_coords(time=NETWORK.time),
+        "neighbors": 8,
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize("name", [name for name, *_ in variants()])
+@pytest.mark.parametrize("more", [{}, {"seed": 1, "modes": 8}], ids=["krige", "simulate"])
+@pytest.mark.filterwarnings("ignore::xvario.XvarioWarning")
+def test_the_variants_give_the_same_in_narrower_blocks(name, more, solved):
+    data, options = next(rest for own, *rest in variants() if own == name)
+    verb = xv.simulate if more else xv.krige
+    lazy, index = (
+        verb(data, **{"model": MODEL, "target": TARGET} | options | more),
+        {"time": 5, "lat": [1, 2]},
+    )
+    narrow = lazy.isel(index).compute()
+    plain = lazy.map(lambda each: each * 1, keep_attrs=True).isel(index).compute()
+    xr.testing.assert_allclose(narrow, plain, rtol=1e-8)
+
+
 def test_it_is_a_dask_array_like_any_other(solved):
     lazy = CALLS["krige"]()
     whole = lazy.compute()

@@ -77,7 +77,9 @@ def draw_field(
         assert shapes is not None
         drawn = _draw_shapes(ax, shapes[thinning[locations.dims[0]]], field.values, style)
     elif field.ndim == 2 and locations.is_rectilinear:
-        drawn = ax.pcolormesh(x, y, field, **{"shading": "nearest", "rasterized": True, **style})
+        drawn = ax.pcolormesh(
+            x, y, field, **{"shading": "nearest", "rasterized": True, "snap": False, **style}
+        )
     else:
         markers: Attrs = {"s": np.clip(3e4 / field.size, 2, 40), "marker": "s", "lw": 0}
         drawn = ax.scatter(x, y, c=field, **markers | style)

@@ -31,7 +31,11 @@ def plot_sections(empirical: xr.Dataset, models: Sequence[SpatialModel], ax: Axe
         ):
             part = empirical.isel({across: index})
             lower, upper = (float(part[f"{across}_{end}"]) for end in ("lower", "upper"))
-            name = f"{lower:.4g} to {upper:.4g}" if upper else "0"
+            name = (
+                " to ".join(f"{float(f'{each:.3g}'):g}" for each in (lower, upper))
+                if upper
+                else "0"
+            )
             panel.plot(
                 part[_MEANS[along]], main_variable(part), "o", ms=4, color=f"C{number}", label=name
             )
