@@ -173,3 +173,15 @@ def test_single_precision_is_the_double_result_rounded():
             call(dtype="int16")
     with pytest.raises(ValueError, match="too large"):
         xv.random_field(MODEL, target, mean=1e40, dtype="float32")
+
+
+def test_quantiles_and_thresholds_become_columns(tmp_path):
+    places = geopandas.GeoDataFrame(geometry=[shapely.Point(8, 50), shapely.Point(9, 51)], crs=4326)
+    result = NETWORK.isel(time=0).vario.krige(
+        model=MODEL, target=places, quantiles=[0.05, 0.95], exceedance=20
+    )
+    xv.write(result, tmp_path / "a.gpkg")
+    frame = geopandas.read_file(tmp_path / "a.gpkg")
+    assert len(frame) == 2
+    np.testing.assert_array_equal(frame["pm10_quantile_0.95"], result.pm10_quantile[-1])
+    np.testing.assert_array_equal(frame["pm10_exceedance_20"], result.pm10_exceedance[0])

@@ -342,3 +342,10 @@ def test_a_model_remembers_its_units_and_transform():
         in_km.vario.krige("zinc", model=model, target=in_km, transform="log")
     with pytest.warns(xv.XvarioWarning, match="no transform is given"):
         soil.vario.krige("zinc", model=model, target=soil)
+
+
+@pytest.mark.parametrize("argument", ["mean", "drift", "trend", "collocated"])
+def test_a_variable_does_not_explain_itself(rng, argument):
+    gauges, radar = oracles.points(rng, 20), oracles.points(rng, 5)
+    with pytest.raises(ValueError, match="'v' cannot be its own"):
+        gauges.vario.krige("v", model=xv.Exponential(range=30), target=radar, **{argument: "v"})

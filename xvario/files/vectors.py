@@ -24,10 +24,21 @@ CRS_NAME = r"\d+|[A-Za-z]+:\w+|urn:ogc:def:crs:[\w:.]+"
 
 _BESIDE_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
 _OF_PLACES = ("x", "y", "lon", "lat", "feature", "point")
+_ACROSS = ("quantile", "threshold", "class")  # a GIS wants these side by side, as columns
 
 
-def as_rows(dataset: xr.Dataset) -> Foreign:
+def as_features(dataset: xr.Dataset) -> Foreign:
     """A GeoDataFrame with a row for each place and step, and all labels as columns."""
+    for dim in (dim for dim in _ACROSS if dim in dataset.indexes):
+        columns = {
+            f"{name}_{label:g}" if isinstance(label, float) else f"{name}_{label}": each.isel(
+                {dim: index}, drop=True
+            )
+            for name, each in dataset.data_vars.items()
+            if dim in each.dims
+            for index, label in enumerate(dataset.indexes[dim])
+        }
+        dataset = dataset.drop_dims(dim).assign(columns)
     frame = to_geodataframe(dataset)
     frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
     frame = frame.reset_index(drop=True)
@@ -38,7 +49,7 @@ def as_rows(dataset: xr.Dataset) -> Foreign:
 
 def write_vectors(dataset: xr.Dataset, path: Path) -> None:
     """As GeoPackage or GeoParquet, by the suffix."""
-    frame = as_rows(dataset)
+    frame = as_features(dataset)
     if path.suffix.lower() == ".parquet":
         require("pyarrow", "tables")
         frame.attrs = storable(dataset.attrs)

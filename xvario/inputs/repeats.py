@@ -84,6 +84,6 @@ def warn_of_merging(field: Field, known: Collection[Hashable] = ()) -> None:
     elif names:
         warn(
             f"Values of {field.name!r} that differ in {listing(names)} are averaged at each "
-            "location. Select one, make it a dimension, or name it as a third coordinate in "
-            "coords=. If they are replicates, drop it."
+            "location that has several. Select one, make it a dimension, or name it as a third "
+            "coordinate in coords=. If they are replicates, drop it."
         )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import xvario as xv
-from xvario.files.vectors import as_rows
+from xvario.files.vectors import as_features
 from xvario.inputs.metadata import storable, without_bounds
 from xvario.runtime.types import Attrs, Foreign
 
@@ -66,7 +66,7 @@ def inline(verb: str, path: Path) -> Attrs | None:
 
 def _features(result: xr.Dataset) -> Attrs:
     """In longitude and latitude, as GeoJSON is. The properties keep any other coordinates."""
-    frame = as_rows(result)
+    frame = as_features(result)
     for name in frame.select_dtypes(["datetime", "timedelta"]):
         frame[name] = _plain(frame[name].to_numpy())
     frame = frame.to_crs("EPSG:4326") if frame.crs else frame

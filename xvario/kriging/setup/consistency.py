@@ -26,6 +26,11 @@ from xvario.transforms.normalizers import Classes, Indicator, Log, NormalScore, 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
     """An option that is given per variable must name the variables; a mean, all of them."""
     names = {field.name for field in fields}
+    if fields[0].name in options.names:
+        raise ValueError(
+            f"{fields[0].name!r} cannot be its own mean, drift, trend or collocated variable. If "
+            "the target's variable of that name is meant, rename it there."
+        )
     for argument in ("mean", "error_variance", "transform"):
         option, complete = getattr(options, argument), argument == "mean"
         if not isinstance(option, Mapping):
