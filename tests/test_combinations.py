@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import xarray as xr
 
 import xvario as xv
@@ -23,6 +24,7 @@ SPACES = {  # the corner and the sides of the region, and a model's scale
     "date line": ({"lon": (175, 10), "lat": (-4, 8)}, 300),
     "pole": ({"lon": (-180, 330), "lat": (84, 5)}, 300),
 }
+OCEAN = {"ocean": ({"lon": (175, 10), "lat": (50, 8), "depth": (0, 200)}, 300)}
 VARIANTS = ["ordinary", "simple", "drift", "classes", "trend", "errors", "monthly"]
 TRANSFORMS = {
     None: (lambda x: x, lambda y: y),
@@ -44,7 +46,7 @@ class Case:
 
     @classmethod
     def draw(cls, rng, layout, space, gaps):
-        region, scale = SPACES[space]
+        region, scale = (SPACES | OCEAN)[space]
         shape = (4, 3, 2) if len(region) == 3 else (6, 4)
         corner, sides = np.array([*region.values()]).T
         if layout in ("grid", "stacked"):
@@ -223,3 +225,95 @@ def test_estimate(seed, layout, space, gaps, transform, chunks, estimator):
     for step, values in enumerate(TRANSFORMS[transform][0](case.variables["v"])):
         expected = oracles.variogram(case.places[step], values, edges, estimator, distance)
         oracles.assert_variogram(found.isel(time=step), expected)
+
+
+def changing_model(case, variant, places):
+    """A model, and its covariance matrix among `places`. A linear field interpolates exactly."""
+    north, is_global = case.names[1], "lon" in case.names
+    ends = np.array([places[:, 1].min(), places[:, 1].max()])
+    growth = np.interp(places[:, 1], ends, [1, 3]) if variant == "field" else 1.0
+    field = xr.DataArray([1.0, 3.0], {north: ends}) if variant == "field" else 1.0
+    shape = {"ratio": 0.4, "azimuth": 70} if variant != "zones" else {}
+    shape |= {"vertical_ratio": 0.3} if len(case.names) == 3 else {}
+    model = xv.Exponential(
+        scale=case.scale * field,
+        psill=field,
+        nugget=0.1,
+        anisotropy=xv.Anisotropy(**shape) if shape else None,
+    )
+    ellipsoids = oracles.ellipsoids(places, is_global, case.scale * growth, **shape)
+    return model, oracles.paciorek(*ellipsoids, growth) + 0.1 * np.eye(len(places))
+
+
+def censored_below(limit, centre, variance):
+    """The median, the mean and the probability of passing 7.5, of max(limit, a normal)."""
+    normal, spread = scipy.stats.norm, variance**0.5
+    z = (centre - limit) / spread
+    mean = limit + spread * (z * normal.cdf(z) + normal.pdf(z))
+    return np.maximum(centre, limit), mean, normal.sf(7.5, centre, spread)
+
+
+@combinations(
+    42, layout=LAYOUTS, space=SPACES | OCEAN, gaps=[0, 0.2], chunks=[None, 2, 7],
+    variant=["ellipse", "field", "zones"], radius=[None, 1e6],
+)  # fmt: skip
+def test_changing_covariance_zones_and_limits(seed, layout, space, gaps, chunks, variant, radius):
+    rng = np.random.default_rng(seed)
+    case = Case.draw(rng, layout, space, gaps)
+    places, soil = Case.draw(rng, "table", space, 0).places[0, :TARGETS], np.arange(TARGETS) % 3
+    target = oracles.labelled(places, case.names, soil=soil * 10.0)
+    model, _ = changing_model(case, variant, np.vstack([case.places[0], places]))
+    found = in_chunks(case.dataset(), chunks).vario.krige(
+        "v", model=model, target=in_chunks(target, chunks and 3), coords=case.names,
+        zones="soil" if variant == "zones" else None, limits=(5, None), moments=True,
+        exceedance=7.5, neighbors=radius and xv.Neighborhood(radius=radius),
+    ).compute()  # fmt: skip
+    for step, values in enumerate(case.variables["v"]):
+        _, matrix = changing_model(case, variant, np.vstack([case.places[step], places]))
+        used = ~np.isnan(values) & ((np.arange(24) % 3 == soil[:, None]) | (variant != "zones"))
+        centre, variance = oracles.krige_matrix(
+            matrix, values, lambda k, used=used: np.flatnonzero(used[k])
+        )
+        own = found.isel(time=step, threshold=0)
+        np.testing.assert_allclose(
+            [own.v, own.v_mean, own.v_exceedance, own.v_variance],
+            [*censored_below(5, centre, variance), variance],
+            rtol=1e-8,
+            atol=1e-12,
+        )
+
+
+@combinations(21, layout=LAYOUTS, space=SPACES, gaps=[0, 0.2], chunks=[None, 2, 7])
+def test_weighted_pairs_within_zones_by_month(seed, layout, space, gaps, chunks):
+    case = Case.draw(np.random.default_rng(seed), layout, space, gaps)
+    distance, reach = oracles.haversine if "lon" in case.names else oracles.cdist, 3 * case.scale
+    found = in_chunks(case.dataset(), chunks).vario.estimate(
+        "v", bins=[0, reach], weights="error", zones="soil", pool="time.month", coords=case.names
+    ).compute()  # fmt: skip
+    sums, (i, j) = np.zeros((2, 2)), np.triu_indices(24, 1)
+    for step, values in enumerate(case.variables["v"]):
+        halves, lags = (values[i] - values[j]) ** 2 / 2, distance(*[case.places[step]] * 2)[i, j]
+        used = (i % 3 == j % 3) & (lags <= reach) & ~np.isnan(halves)
+        weights = (case.variables["error"][step, i] * case.variables["error"][step, j])[used]
+        sums[TIMES[step].month - 1] += weights @ halves[used], weights.sum()
+    np.testing.assert_allclose(
+        found.semivariance.squeeze("lag"), sums[:, 0] / sums[:, 1], rtol=1e-9
+    )
+
+
+@combinations(14, layout=LAYOUTS, space=SPACES, chunks=[None, 2, 7])
+def test_interpolate_fills_gaps_with_the_lognormal_mean(seed, layout, space, chunks):
+    case = Case.draw(np.random.default_rng(seed), layout, space, 0.2)
+    model = xv.Exponential(scale=case.scale, nugget=0.1)
+    choice = xv.Choice(
+        model, {"transform": xv.Log(), "mean": 2.5, "coords": case.names}, xr.Dataset()
+    )
+    found = in_chunks(case.dataset(), chunks).vario.interpolate("v", choice=choice).compute()
+    for step, values in enumerate(case.variables["v"]):
+        wanted = {name: each[step] for name, each in case.variables.items()}
+        centre, variance = dense(
+            case, "simple", step, np.log(values), case.places[step], wanted, None
+        )
+        np.testing.assert_allclose(
+            found.v.isel(time=step).values.ravel(), np.exp(centre + variance / 2), rtol=1e-8
+        )
