@@ -137,3 +137,45 @@ def test_a_geotiff_as_data_target_covariate_and_mask():
     b = xr.open_dataarray("job-results/kriged.tif", engine="rasterio")
     assert 0.2 < b[0].isnull().mean() < 0.8
     np.testing.assert_allclose(b[0], a[0].where(a[0] > 70), rtol=1e-9)
+
+
+def test_a_covariate_file_is_used_whatever_its_variable_is_called():
+    samples, _ = landscape()
+    save(samples, "plain.gpkg"), save(samples.assign(height=-samples.v), "named.gpkg")
+    dem = xr.open_dataarray("dem.tif", engine="rasterio")[0].drop_vars("band").drop_encoding()
+    for name, variable in (("a", "v"), ("b", "v"), ("c", "other")):
+        (dem if name == "a" else np.sin(dem)).rename(variable).to_netcdf(f"{name}.nc")
+
+    def kriged(data, drift):
+        rest = "--var v --model m.json --resolution 300 -o out.nc --overwrite"
+        run(f"krige {data}.gpkg --drift {drift} {rest}")
+        return load("out.nc").v
+
+    np.testing.assert_allclose(kriged("named", "dem.tif"), kriged("plain", "dem.tif"))
+    np.testing.assert_allclose(kriged("plain", "a.nc,b.nc"), kriged("plain", "dem.tif,c.nc"))
+
+
+def test_a_target_keeps_its_identifiers():
+    samples, _ = landscape()
+    samples["tags"] = [["a", "b"]] * len(samples)
+    Path("samples.geojson").write_text(samples.to_json())
+    columns = {"name": ["Aa", "Ee"], "code": [11, 12], "v": [0, 0]}
+    shapes = samples.geometry[:2].buffer(50)
+    save(geopandas.GeoDataFrame(columns, geometry=shapes).set_axis([7, 9]), "basins.gpkg")
+    Path("basins.geojson").write_text(geopandas.read_file("basins.gpkg").set_axis([7, 9]).to_json())
+    for suffix in ("gpkg", "geojson"):
+        run(f"krige samples.geojson --model m.json --target basins.{suffix} -o {suffix}.gpkg")
+        found = geopandas.read_file(f"{suffix}.gpkg")
+        assert [*found.name, *found.code] == ["Aa", "Ee", 11, 12] and found.v.all()
+    assert [*found.id] == ["7", "9"]
+
+
+def test_tables_of_one_day_each_are_appended():
+    network = xv.datasets.sensor_network(40, 2)
+    Path("m.json").write_text((model := xv.Exponential(range=300)).to_json())
+    for day in range(2):
+        network.isel(time=[day]).to_dataframe().to_csv("day.csv")
+        run("krige day.csv --var pm10 --model m.json --shape 4,4 --append -o daily.zarr")
+    found = xr.open_zarr("daily.zarr")
+    expected = network.vario.krige(model=model, target={"lat": found.lat, "lon": found.lon})
+    np.testing.assert_allclose(found.pm10, expected.pm10, rtol=1e-9)

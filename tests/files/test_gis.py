@@ -185,3 +185,11 @@ def test_quantiles_and_thresholds_become_columns(tmp_path):
     assert len(frame) == 2
     np.testing.assert_array_equal(frame["pm10_quantile_0.95"], result.pm10_quantile[-1])
     np.testing.assert_array_equal(frame["pm10_exceedance_20"], result.pm10_exceedance[0])
+
+
+def test_a_series_may_be_labelled_by_fid(tmp_path):
+    places = geopandas.GeoDataFrame(geometry=[shapely.box(8, 50, 9, 51)], crs=4326)
+    xv.write(
+        NETWORK.vario.krige(model=MODEL, target=places.rename_axis("fid")), tmp_path / "a.gpkg"
+    )
+    assert [*geopandas.read_file(tmp_path / "a.gpkg").fid] == [0] * NETWORK.sizes["time"]

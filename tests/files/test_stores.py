@@ -206,6 +206,26 @@ def test_doubtful_steps_draw_a_warning():
     xv.write(NETWORK.isel(time=[0]).vario.simulate(**options), store := MemoryStore())
     with pytest.warns(xv.XvarioWarning, match="another seed"):
         xv.write(NETWORK.isel(time=[1]).vario.simulate(**options), store, append="time")
+    with pytest.warns(xv.XvarioWarning, match="another seed"):
+        xv.write(NETWORK.isel(time=[1, 2]).vario.simulate(**options), store, append="time")
+    xv.write(NETWORK.isel(time=slice(4)).vario.simulate(**options), store, append="time")
+
+
+def test_fractions_of_a_second_are_appended_once():
+    stamps = np.datetime64("2020-01-01", "ns") + np.arange(5) * np.timedelta64(333333, "us")
+    result, store = kriged(slice(5)).assign_coords(time=stamps), MemoryStore()
+    for count in (1, 5, 5):
+        xv.write(result.isel(time=slice(count)), store, append="time")
+    assert load(store).sizes["time"] == 5
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_groups_below_a_result_stay_in_sight(tmp_path):
+    notes = xr.Dataset({"count": ("kind", [1, 2])})
+    xr.DataTree.from_dict({"/": kriged(slice(2)), "a/b": notes}).to_zarr(tmp_path / "a.zarr")
+    xv.write(kriged(), tmp_path / "a.zarr", append="time")
+    tree = xr.open_datatree(tmp_path / "a.zarr", engine="zarr")
+    assert tree.sizes["time"] == kriged().sizes["time"] and tree["a/b/count"].sum() == 3
 
 
 def test_other_peoples_keys_are_never_removed(s3):
@@ -254,7 +274,7 @@ def test_a_worker_is_killed_while_steps_are_appended(s3, on_cluster):
 
         s3.server.refuses = kill_midway
         xv.write(kriged(), url, s3.options, append="time")
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=300)
     assert killed.is_set()
     assert_holds(load(url, s3.options), kriged())
 

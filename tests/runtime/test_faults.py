@@ -77,7 +77,7 @@ def test_a_killed_worker_changes_nothing(network, on_cluster):
         next(as_completed(futures_of(running)))
         os.kill(next(iter(before.values())), signal.SIGKILL)
         xr.testing.assert_identical(running.compute(), expected)
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=300)
         assert client.run(os.getpid) != before
 
 
@@ -97,7 +97,7 @@ def test_a_worker_killed_in_a_later_pass_over_points_on_disk(on_cluster, monkeyp
             assert not all(future.done() for future in futures_of(running))
         os.kill(next(iter(before.values())), signal.SIGKILL)
         found = running.compute()
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=300)
         assert client.run(os.getpid) != before
     expected = oracles.variogram(oracles.rows(data), data.v.values, edges, "dowd")
     oracles.assert_variogram(found, expected)

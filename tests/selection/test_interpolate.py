@@ -82,6 +82,7 @@ def test_gaps_are_filled_with_honest_intervals_and_values_stay(chunks):
     [[2.0], [2.0, 2.0, 2.0], [1.0, 3.0], [0, 0, 0, 4.0, 9.0], [1.0, np.nan, 2, 5, 4, 4]],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:One location")
 def test_a_handful_of_points(rng, values):
     data = oracles.labelled(rng.random((len(values), 2)) * 100, "xy", v=np.array(values))
     found = data.vario.interpolate(target=oracles.points(rng, 20))
@@ -181,3 +182,80 @@ def test_a_stored_choice_of_format_1_opens_whole():
     assert choice.options["trend"].within == {"radar": [0, 7]}
     assert choice.options["transform"] == xv.BoxCox(0.5) and choice.options["limits"] == (0, None)
     assert chosen(choice) == "exponential" and choice.scores.seed == 0
+
+
+def test_a_drift_or_a_transform_does_not_run_wild_far_from_the_observations(rng):
+    data, far = drawn(rng, 120, scale=10), xv.grid([(-2000, 2000), (-2000, 2000)], 200)
+    sloping = data.assign(v=0.3 * data.v + data.x / 10)
+    for each in (sloping, np.exp(sloping)):
+        found = each.vario.interpolate(target=far)
+        span = float(each.v.max() - each.v.min())
+        assert each.v.min() - span < found.v.min() and found.v.max() < each.v.max() + span
+
+
+@pytest.mark.parametrize("count", [200, 2000])
+@pytest.mark.parametrize("labels", [["bog", "crop", "town", "wood"], [10, 20, 30, 40]], ids=str)
+@pytest.mark.parametrize("is_in_data", [True, False])
+def test_classes_are_covariates_also_where_one_was_never_observed(rng, count, labels, is_in_data):
+    target = xv.grid([(0, 100), (0, 100)], 2)
+    codes = xr.DataArray(rng.integers(3, size=(target.y.size, target.x.size)), [target.y, target.x])
+    data = drawn(rng, count)
+    own = codes.sel(x=data.x, y=data.y, method="nearest").values
+    data["v"] = 0.2 * data.v + np.array([0.0, 5, -3])[own]
+    codes = codes.pad(x=(0, 1), constant_values=3).assign_coords(x=[*codes.x.values, 140])
+    attrs = {"flag_values": labels} if labels[0] == 10 else {}
+    target = codes.copy(data=np.array(labels)[codes]).assign_attrs(attrs).to_dataset(name="use")
+    if is_in_data:
+        data["use"] = ("point", np.array(labels)[own], attrs)
+    choice = xv.Choice.from_json(data.vario.choose("v", target=target, covariates="use").to_json())
+    found = data.vario.interpolate("v", target=target.chunk(x=20), choice=choice).compute()
+    assert not found.v_status.any()
+    means = found.v.groupby(codes.rename("code")).mean().values
+    np.testing.assert_allclose(means, [0, 5, -3, data.v.mean()], atol=0.3)
+
+
+def test_classes_that_explain_nothing_are_left_out(rng):
+    data = drawn(rng, 150)
+    data["use"] = ("point", rng.choice(list("abcdefghijklmno"), 150))
+    assert "trend" not in data.vario.choose("v", covariates="use").options
+
+
+def test_a_sure_lapse_rate_reaches_the_summit(rng):
+    data, target = drawn(rng, 60), oracles.points(rng, 1).drop_vars("v")
+    data["height"] = ("point", np.r_[rng.random(55) * 300, 1200, 1400, 1500, 1700, 1800])
+    data["v"] = 0.3 * data.v + 5 - 0.0065 * data.height
+    target["height"] = ("point", [3000.0])
+    found = data.vario.interpolate("v", target=target, covariates="height")
+    assert abs(found.v.item() - (5 - 19.5)) < 1.5
+
+
+def test_a_few_stations_use_an_evident_covariate(rng):
+    data, target = drawn(rng, 8), oracles.points(rng, 1).drop_vars("v")
+    data["height"], target["height"] = ("point", np.linspace(0, 2000, 8)), ("point", [1900.0])
+    data["v"] = 0.2 * data.v + 15 - 0.0065 * data.height
+    found = data.vario.interpolate("v", target=target, covariates="height")
+    assert abs(found.v.item() - (15 - 12.35)) < 0.8
+
+
+def test_steps_that_were_not_sampled_are_served_too(rng, monkeypatch):
+    from xvario.selection import sample
+
+    monkeypatch.setattr(sample, "_MOST_STEPS", 2)
+    target, skewed = oracles.points(rng, 5).drop_vars("v"), np.exp(drawn(rng, 60, 300))
+    desert = skewed.where(xr.DataArray(np.arange(300) == 150, dims="time"), 0.0)
+    found = desert.vario.interpolate(target=target).isel(time=150)
+    assert (found.v > 0).all() and (found.v_variance > 0).all()
+    for odd in (0.0, -0.1):
+        skewed.v[3, 150] = odd
+        assert skewed.chunk(time=50).vario.interpolate(target=target).v.notnull().all()
+
+
+def test_gaps_in_a_long_table_are_filled_from_their_own_step(rng):
+    wide = drawn(rng, 40, 3).assign_coords(time=xr.date_range("2020-01-01", periods=3))
+    wide["v"] = wide.v + xr.DataArray([0, 100, 200], dims="time")
+    table = wide.to_dataframe().reset_index()
+    truth = table.v.copy()
+    table.loc[::7, "v"] = np.nan
+    found = xv.interpolate(table, "v")
+    print(found)
+    assert abs(found.v.values - truth).max() < 5

@@ -66,29 +66,42 @@ class Invocation:
     def inputs(self) -> list[Location]:
         named = [name for name in ("mean", "zones") if sources.names_file(self.given.get(name))]
         files = filter(None, map(self.file, ("file", "target", "mask", *named)))
-        return [*files, *(sources.located(table) for _, table in self._covariates.values())]
+        return [*files, *map(sources.located, self._covariate_files.values())]
 
     @cached_property
-    def _covariates(self) -> dict[str, tuple[str, Attrs]]:
-        """For each word that is FILE or FILE:VARIABLE, the variable's name and the file."""
+    def _covariate_files(self) -> dict[str, Attrs]:
+        """For each word that is FILE or FILE:VARIABLE."""
         found = {}
         for word in (each for name in _TAKE_COVARIATES for each in as_list(self.given.get(name))):
             path, _, variable = word.rpartition(":")
             if sources.names_file(path) and variable.isidentifier():
-                table = self.table(path) | {"var": variable}
+                found[word] = self.table(path) | {"var": variable}
             elif sources.names_file(word):
-                table = self.table(word)
-            else:
-                continue
-            found[word] = steps.read_covariate(table)[0], table
+                found[word] = self.table(word)
         return found
 
     @cached_property
+    def _covariates(self) -> dict[str, tuple[str, Attrs]]:
+        """The same, each with its variable's name, which is changed if it is taken."""
+        found, taken = {}, set(self._opened.variables)
+        for word, table in self._covariate_files.items():
+            name = steps.read_covariate(table)[0]
+            while name in taken:
+                name += "_covariate"
+            taken.add(name)
+            found[word] = name, table
+        return found
+
+    @cached_property
+    def _opened(self) -> xr.Dataset:
+        location = sources.located(self.table(self.given["file"]))
+        data = open_data(location, **self.pick(*options.TABLE))
+        return steps.as_one_step(data, self.given.get("append"))
+
+    @cached_property
     def data(self) -> xr.Dataset:
-        data = open_data(
-            sources.located(self.table(self.given["file"])), **self.pick(*options.TABLE)
-        )
-        return steps.with_covariates(data, dict(self._covariates.values()), self.given["coords"])
+        tables = dict(self._covariates.values())
+        return steps.with_covariates(self._opened, tables, self.given["coords"])
 
     def settings(self, *names: str, separate: bool = False) -> Attrs:
         """Arguments for a verb. A file may stand where a variable's name can."""

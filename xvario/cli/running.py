@@ -83,7 +83,7 @@ class JobRun:
     def data(self) -> xr.Dataset:
         section, others = self.job["data"], ("path", "storage_options", "covariates", *FROM_DATA)
         table = {key: value for key, value in section.items() if key not in others}
-        data = open_data(self.inputs["data"], **table)
+        data = steps.as_one_step(open_data(self.inputs["data"], **table), self.append)
         return steps.with_covariates(data, section.get("covariates", {}), section.get("coords"))
 
     @property

@@ -84,6 +84,14 @@ def recorded(output: Location, key: str) -> str | None:
         return json.loads(root.read()).get("attributes", {}).get(key)
 
 
+def as_one_step(data: xr.Dataset, dim: str | None) -> xr.Dataset:
+    """A table whose rows all have one date is a step, which can be appended along `dim`."""
+    if dim is None or dim in data.dims or dim not in data.variables:
+        return data
+    stamps = pd.unique(data[dim].values.ravel())
+    return data.drop_vars(dim).assign_coords({dim: stamps[0]}) if len(stamps) == 1 else data
+
+
 def read_covariate(table: Settings) -> tuple[str, xr.Dataset]:
     """The name of the variable in the file that a table names, and that file's data."""
     layer, chosen = open_data(located(table), station=False), table.get("var")
@@ -94,12 +102,24 @@ def read_covariate(table: Settings) -> tuple[str, xr.Dataset]:
 
 
 def with_covariates(places: xr.Dataset, tables: Settings, coords: Names) -> xr.Dataset:
-    """With each covariate that the places lack, as a coordinate, read from its file."""
+    """With each covariate read from its file, as a coordinate that hides any of its name."""
     for name, table in tables.items():
-        if name not in places.variables:
-            variable, layer = read_covariate(table)
-            places = places.assign_coords({name: overlay(places, layer, variable, coords)})
+        variable, layer = read_covariate(table)
+        values = overlay(places, layer, variable, coords)
+        places = places.drop_vars(name, errors="ignore").assign_coords({name: values})
     return places
+
+
+def _with_identifiers(target: xr.Dataset) -> xr.Dataset:
+    """The names and numbers of a list of places become labels, which results keep."""
+    dims = [*target.dims]
+    return target.set_coords(
+        [
+            name
+            for name, each in target.data_vars.items()
+            if len(dims) == 1 and each.dtype.kind in "iuOU" and name != "mask"
+        ]
+    )
 
 
 def _masked(target: xr.Dataset, table: Settings, coords: Names) -> xr.Dataset:
@@ -121,10 +141,16 @@ def build_target(
     mask, covariates = options.pop("mask", None), options.pop("covariates", {})
     if "path" in options:
         target = open_data(located(options), options.pop("chunks", None), station=False)
+        covariates = {  # but those that are the target's own variables
+            name: table
+            for name, table in covariates.items()
+            if table["path"] != options["path"] or name != read_covariate(table)[0]
+        }
         options = {k: v for k, v in options.items() if k not in ("path", "storage_options")}
         if options and anchored_name(target) is None:
             raise ValueError(f"Give a target file or {' and '.join(sorted(options))}, not both.")
-        target = xv.grid(target, **options) if options else target  # polygons are then a mask
+        # With options for a grid, polygons are its mask.
+        target = xv.grid(target, **options) if options else _with_identifiers(target)
     else:
         target = xv.grid(options.pop("bounds", data), coords=coords, **options)
     target = _masked(target, mask, coords) if mask else target
@@ -142,7 +168,7 @@ def build_target(
         target = with_covariates(
             target.assign_coords(steps | dict(target.coords)), covariates, coords
         )
-        target = target.reset_coords([name for name in covariates if name not in own])
+        target = target.reset_coords([*covariates])
         used = {dim for each in target.data_vars.values() for dim in each.dims}
         target = target.drop_vars(set(steps) - own - used)
     if not lazy or any(each.chunks for each in target.variables.values()):

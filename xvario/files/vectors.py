@@ -56,7 +56,10 @@ def write_vectors(dataset: xr.Dataset, path: Path) -> None:
         frame.to_parquet(path, index=False)
     else:
         notes = {str(key): str(value) for key, value in dataset.attrs.items()}
-        frame.to_file(path, driver="GPKG", layer=path.stem, index=False, layer_metadata=notes)
+        layer = re.sub("^(?=gpkg|sqlite_)", "result_", path.stem)  # those are reserved
+        # GDAL would take a column of this name for its own key, which may not repeat.
+        key = "row_fid" if "fid" in map(str.lower, frame) else "fid"
+        frame.to_file(path, driver="GPKG", layer=layer, index=False, layer_metadata=notes, FID=key)
 
 
 def is_vector_file(location: Location) -> bool:
@@ -103,7 +106,7 @@ def _from_geojson(geopandas: Foreign, path: Path) -> Foreign:
     shapely = require("shapely", "shapes")
     try:
         document = json.loads(path.read_bytes())
-        features = [{"properties": None, **each} for each in document["features"]]
+        features = [{**each, "properties": _columns(each)} for each in document["features"]]
         frame = geopandas.GeoDataFrame.from_features(features)
         crs = document["crs"]["properties"]["name"] if document.get("crs") else None
         corners = np.abs(np.nan_to_num(frame.total_bounds))
@@ -118,6 +121,15 @@ def _from_geojson(geopandas: Foreign, path: Path) -> Foreign:
         raise ValueError(f"The crs of {path.name} must be a code, such as EPSG:28992.")
     is_planar = not crs and (corners > [360, 90, 360, 90]).any()
     return frame if is_planar else frame.set_crs(crs or "EPSG:4326")
+
+
+def _columns(feature: Foreign) -> Foreign:
+    """A feature's id, and its properties with any list or object as text."""
+    found = {"id": str(feature["id"])} if "id" in feature else {}
+    return found | {
+        name: json.dumps(value) if isinstance(value, list | dict) else value
+        for name, value in (feature.get("properties") or {}).items()
+    }
 
 
 def _is_row_number(column: pd.Series | None) -> bool:

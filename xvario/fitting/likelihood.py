@@ -21,7 +21,7 @@ from xvario.geometry.footprints import Footprints, GridCells, Outlines
 from xvario.geometry.separation import Ruler
 from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import Drift, DriftLike
+from xvario.inputs.drift import Drift, DriftLike, OfCoordinates, check_background_units
 from xvario.inputs.field import Companion, Data, Field, expand, read_field, value_units
 from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.zones import ZonesLike, Zoning
@@ -55,6 +55,7 @@ def fit_likelihood(
     model: ModelLike = "exponential",
     method: str = "reml",
     neighbors: int | str | None = "auto",
+    mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
     error_variance: Companion | None = None,
     transform: TransformLike = None,
@@ -82,6 +83,8 @@ def fit_likelihood(
     neighbors
         Use Vecchia's approximation with this many neighbours; None is exact. ``"auto"`` is exact
         up to 1,500 locations, and takes 30 beyond.
+    mean
+        A background, which is taken off first. A constant beside it is still allowed for.
     pool
         Dimensions whose steps are independent replicates. Any others are fitted step by step.
     zones
@@ -115,6 +118,9 @@ def fit_likelihood(
     data, (var,) = readable(data, [var], transform)
     field, fitted = transformed(read_field(data, var, coords=coords), transform)
     footprints = observed_footprints(field, support, None)
+    if mean is not None:
+        check_background_units(field, None if fitted else mean)
+        field = field.with_values(field.values - at_footprints(field, footprints, "mean", mean))
     zoning, terms = Zoning.of(zones, field), Drift.parse(drift, field.locations, field.dataset)
     warn_of_merging(field, [zoning.dim] if zoning else [])
     columns = _columns(field, terms, error_variance, footprints)
@@ -272,15 +278,16 @@ def rough_fit(
     return search.build(values)._rebuilt()._copy(diagnostics=diagnostics)
 
 
-def shared_slopes(
-    field: Field, model: Model, names: Sequence[str], footprints: Outlines | None
+def whitened_regression(
+    field: Field, model: Model, drift: Drift, footprints: Outlines | None
 ) -> Array:
-    """The coefficients of these variables in all steps, by generalised least squares. Each step has
-    its own mean.
+    """Rows of (each term, value) whose ordinary least squares are the generalised least squares of
+    all steps together. Each step's own mean is taken out.
     """
     ruler, observed = _observations(
-        field, list(field.kept), _columns(field, Drift(names=tuple(names)), None, footprints)
+        field, list(field.kept), _columns(field, drift, None, footprints)
     )
+    terms = len(drift.terms)
     rows = []
     for _, present in _alike(observed):
         sample = Replicates.of(
@@ -289,10 +296,8 @@ def shared_slopes(
         data = replace(present, values=np.vstack([present.drift[0], present.values]))
         level, *others = replace(sample, data=data).whitened([model])[0][0]
         centred = others - np.outer(others @ level / (level @ level), level)
-        rows += [np.vstack([centred[: len(names)], each]).T for each in centred[len(names) :]]
-    table = np.vstack(rows)
-    sizes = np.linalg.norm(table[:, :-1], axis=0) + np.finfo(float).tiny
-    return np.linalg.lstsq(table[:, :-1] / sizes, table[:, -1], rcond=1e-6)[0] / sizes
+        rows += [np.vstack([centred[:terms], each]).T for each in centred[terms:]]
+    return np.vstack(rows)
 
 
 def _columns(

@@ -65,6 +65,13 @@ class Outlines:
         return hashlib.sha256(outlines + self.spacings.tobytes()).digest()
 
     @cached_property
+    def extent(self) -> float:
+        """The longest chord from an anchor to one of its nodes."""
+        nodes = self.about(self.anchors)
+        own = self.space.embed(list(self.anchors.T)).repeat(nodes.counts, axis=0)
+        return float(np.linalg.norm(self.space.embed(list(nodes.points.T)) - own, axis=1).max())
+
+    @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.space.embed(list(self.anchors.T)))
 
@@ -96,7 +103,7 @@ class Outlines:
         """Shapes of about one size share their lattice, so that their errors cancel where they
         overlap.
         """
-        shapely, (_, north) = require("shapely", "shapes"), self.anchors[number]
+        shapely, north = require("shapely", "shapes"), self.shapes[number].centroid.y
         per_length = np.array(self.space.spacings([(0, 0), (north, north)], 1.0))
         found = []
         for part in parts_of(self.shapes[number]):

@@ -78,7 +78,9 @@ def ordered_nodes(nodes: Array, period: float | None) -> tuple[Array, Array]:
     """A grid's axis made to rise, and where each node was. One that circles the globe is closed."""
     nodes = np.asarray(nodes, dtype=np.float64)
     steps = np.diff(nodes)
-    if period and not ((steps > 0).all() or (steps < 0).all()):
+    sizes = np.sort(np.abs(steps))  # a region may be stored as the two ends of 0 to 360
+    is_split = len(sizes) > 1 and sizes[-1] > 2 * max(sizes[-2], (period or 0) - np.ptp(nodes))
+    if period and (is_split or not ((steps > 0).all() or (steps < 0).all())):
         nodes = wrap_near(nodes, sum(longitude_range(nodes)) / 2)
     nodes, order = np.unique(nodes, return_index=True)
     gap = nodes[0] + (period or np.inf) - nodes[-1]

@@ -1,6 +1,7 @@
 """Variables whose values name classes, such as soil types, and measure nothing."""
 
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,15 +53,20 @@ def with_class_codes(dataset: xr.Dataset, var: str | None) -> tuple[xr.Dataset, 
             f"transform='classes' needs 1 to {_MOST_CLASSES} classes and no dimension 'class', but "
             f"{name!r} has {len(labels)} distinct values."
         )
-    codes = elementwise(_codes, variable, labels=pd.Index(labels))
+    codes = elementwise(_codes, variable, labels=np.asarray(pd.Index(labels)))
     codes.attrs = dict(variable.attrs)
     return dataset.assign({name: codes}).drop_vars("class", errors="ignore").assign_coords(
         {"class": labels}
     ), name
 
 
-def _codes(values: Array, labels: pd.Index) -> Array:
-    found = labels.get_indexer(values.ravel()).reshape(values.shape)
+def positions_among(labels: Array | Sequence[Hashable], values: Array) -> Array:
+    """-1 for another value. The index is made here, because threads cannot share one."""
+    return pd.Index(labels).get_indexer(values.ravel()).reshape(values.shape)
+
+
+def _codes(values: Array, labels: Array) -> Array:
+    found = positions_among(labels, values)
     return np.where(found < 0, np.nan, found)
 
 
@@ -68,11 +74,10 @@ _MOST_CLASSES = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClassIndicator:
-    """A term that is 1 where the variable `name` is `level`, and unknown outside `levels`."""
+class ClassTerm(ABC):
+    """A term of the mean that gives a number to each class of the variable `name`."""
 
     name: str
-    level: Hashable
     levels: tuple[Hashable, ...]
 
     def of(self, dataset: xr.Dataset, place: str) -> xr.Variable:
@@ -80,8 +85,29 @@ class ClassIndicator:
             raise ValueError(
                 f"{self.name!r} is not in {place}, which has {listing(dataset.variables)}."
             )
-        return elementwise(self._indicate, dataset.variables[self.name].to_base_variable())
+        return elementwise(self._numbers, dataset.variables[self.name].to_base_variable())
 
-    def _indicate(self, values: Array) -> Array:
-        codes = pd.Index(self.levels).get_indexer(values.ravel()).reshape(values.shape)
+    @abstractmethod
+    def _numbers(self, values: Array) -> Array: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassOffsets(ClassTerm):
+    """One offset for each of `levels`, and 0 for any other class."""
+
+    offsets: tuple[float, ...]
+
+    def _numbers(self, values: Array) -> Array:
+        found = np.array([*self.offsets, 0.0])[positions_among(self.levels, values)]
+        return np.where(pd.isna(values) | (values == ""), np.nan, found)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassIndicator(ClassTerm):
+    """1 in the class `level`, 0 in the other `levels`, and unknown outside them."""
+
+    level: Hashable
+
+    def _numbers(self, values: Array) -> Array:
+        codes = positions_among(self.levels, values)
         return np.where(codes < 0, np.nan, codes == self.levels.index(self.level))

@@ -87,8 +87,12 @@ def valid_only(variable: xr.Variable, name: str) -> xr.Variable:
     ):
         return variable
     values = variable.data
+    fill = _INTEGER_FILLS.get(np.dtype(encoding.get("dtype", variable.dtype)).name, np.nan)
     if variable.dtype.kind == "f":
         missing = is_default_fill(values)
+        if may_be_unwritten and np.isfinite(fill):  # it has been unpacked like any value
+            scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+            missing = missing | (abs(values - (fill * scale + offset)) < abs(scale) / 2)
     else:
         missing = values == _INTEGER_FILLS.get(variable.dtype.name, np.nan)
     if has_range:

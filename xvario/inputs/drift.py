@@ -15,12 +15,13 @@ import numpy as np
 import xarray as xr
 
 from xvario.geometry.space import Ranges, Space
-from xvario.inputs.classes import ClassIndicator, classes_in, is_categorical
+from xvario.inputs import units
+from xvario.inputs.classes import ClassIndicator, ClassTerm, classes_in, is_categorical
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Companion, Field, elementwise
 from xvario.inputs.sampling import background_at
-from xvario.runtime.errors import as_list
+from xvario.runtime.errors import as_list, warn
 from xvario.runtime.types import Array, Numeric
 
 OfCoordinates: TypeAlias = Callable[..., Numeric]
@@ -168,13 +169,24 @@ def _indicators(name: str, sources: Sequence[xr.Dataset]) -> list[ClassIndicator
     return [ClassIndicator(name=name, level=level, levels=levels) for level in levels]
 
 
+def check_background_units(field: Field, term: object) -> None:
+    """A background is subtracted, so K is not °C here."""
+    known = field.dataset.variables.get(term) if isinstance(term, str) else term
+    ours, theirs = field.attrs.get("units"), getattr(known, "attrs", {}).get("units")
+    if ours and theirs and not units.same_value(str(ours), str(theirs)):
+        warn(
+            f"{field.name!r} is in {ours!r}, but its mean is in {theirs!r}. They are taken to be "
+            "the same unit. If they are not, convert one of them."
+        )
+
+
 def at_observations(
-    field: Field, argument: str, term: Companion | OfCoordinates | ClassIndicator
+    field: Field, argument: str, term: Companion | OfCoordinates | ClassTerm
 ) -> xr.Variable:
     if isinstance(term, xr.DataArray):
         sampled = background_at(field.locations, field.dataset, term, argument, "observations")
         term = term if sampled is None else sampled
-    if isinstance(term, ClassIndicator):
+    if isinstance(term, ClassTerm):
         return field.companion(argument, term.of(field.dataset, "the data"))
     return (
         at_coordinates(term, field.coordinates())

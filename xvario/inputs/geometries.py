@@ -2,12 +2,15 @@
 
 import zlib
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xvario.geometry import sphere
+from xvario.geometry.footprints import parts_of
+from xvario.geometry.space import Space
 from xvario.runtime import hashing
 from xvario.runtime.errors import require
 from xvario.runtime.types import Array, Foreign
@@ -21,7 +24,8 @@ def geometry_name(dataset: xr.Dataset) -> Hashable | None:
         if _ANCHORS in variable.attrs and variable.ndim == 1:
             return name
         if variable.ndim == 1 and variable.dtype.kind == "O" and not variable.chunks:
-            first = next((each for each in np.asarray(variable.values) if not pd.isna(each)), None)
+            values = np.asarray(variable.values)
+            first = next((each for each in values if pd.isna(each) is not True), None)
             if hasattr(first, "geom_type"):
                 return name
     return None
@@ -78,12 +82,52 @@ def with_anchors(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
 
 
-def moved_by(conversion: Callable[[Array, Array], tuple[Array, Array]], shapes: Array) -> Array:
-    """Shapes in other coordinates. Long edges are cut first, because they bend."""
+def moved_by(
+    conversion: Callable[[Array, Array], tuple[Array, Array]], shapes: Array, space: Space
+) -> Array:
+    """Shapes in the coordinates of that space. Long edges are cut first, because they bend."""
     shapely = require("shapely", "shapes")
-    pieces = np.nan_to_num(shapely.length(shapes)) / 64
-    shapes = shapely.segmentize(shapes, np.where(pieces > 0, pieces, 1.0))
-    return shapely.transform(shapes, lambda xy: np.column_stack(conversion(*xy.T)))
+
+    def moved(some: Array, count: int) -> Array:
+        pieces = np.nan_to_num(shapely.length(some)) / count
+        some = shapely.segmentize(some, np.where(pieces > 0, pieces, 1.0))
+        return shapely.transform(some, lambda xy: np.column_stack(conversion(*xy.T)))
+
+    found = moved(shapes, 64)
+    if space.radius:  # near a pole, or across the date line, the longitudes of an outline jump
+        jumps = np.flatnonzero([*map(_jumps, found)])
+        found[jumps] = [_unwrapped(each) for each in moved(shapes[jumps], 1024)]
+    return found
+
+
+def _jumps(shape: Foreign) -> bool:
+    """A whole turn is no jump, but an edge along a parallel."""
+    steps = np.abs(np.diff(require("shapely", "shapes").get_coordinates(shape)[:, 0]))
+    return bool(((steps > 90) & (steps != 360)).any())
+
+
+def _unwrapped(shape: Foreign) -> Foreign:
+    """The shape whose every edge goes the short way round. A ring about a pole is its cap."""
+    shapely = require("shapely", "shapes")
+
+    def vertices(line: Foreign) -> Array:
+        east, north = shapely.get_coordinates(line).T
+        return np.column_stack([np.unwrap(east, period=360), north])
+
+    def enclosed(ring: Foreign) -> Foreign:
+        outline = vertices(ring)
+        if abs(outline[-1, 0] - outline[0, 0]) > 180:
+            pole = np.copysign(90, outline[:, 1].mean())
+            outline = np.vstack([outline, [outline[-1, 0], pole], [outline[0, 0], pole]])
+        region = shapely.make_valid(shapely.Polygon(outline)).buffer(0)
+        turns = (shapely.transform(region, partial(np.add, [360 * k, 0])) for k in range(-2, 3))
+        return shapely.union_all([*turns]) & shapely.box(-180, -90, 180, 90)
+
+    parts = parts_of(shape)
+    if shapely.get_dimensions(shape) < 2:
+        return shapely.MultiLineString([*map(vertices, parts)])
+    rings = ([*map(enclosed, shapely.get_rings(part))] for part in parts)
+    return shapely.union_all([shell - shapely.union_all(holes) for shell, *holes in rings])
 
 
 def _is_text(variable: xr.Variable) -> bool:

@@ -27,7 +27,7 @@ def overlay(
     source = read_target(layer, like=own)
     shapes, axes = shapes_at(layer, source.locations.space.names), own.coordinates
     if shapes is not None:
-        shapes = moved_by(source.reprojection, shapes) if source.reprojection else shapes
+        shapes = moved_by(source.reprojection, shapes, own.space) if source.reprojection else shapes
         found = elementwise(containing, *axes, shapes=shapes, period=own.space.periods[0])
         if name is None:
             return found * 0 + 1

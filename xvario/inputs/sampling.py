@@ -1,6 +1,7 @@
 """Reading a gridded variable at other places: those of the observations, or of a target."""
 
 import itertools
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import scipy
@@ -61,23 +62,44 @@ def background_at(
     locations: Locations, dataset: xr.Dataset, array: xr.DataArray, name: str, subject: str
 ) -> xr.Variable | None:
     """An array on a grid of its own, at the `locations` of a dataset. None if it is on no other."""
-    gridded = as_dataset(array.rename("_background"))
+    gridded = as_dataset(_on_all_axes(array, locations, dataset).rename("_background"))
     try:
         grid = read_target(gridded, like=locations, coords=locations.space.names)
     except ValueError:
         return None
     own = grid.locations.dims
-    is_shared = set(own) <= set(locations.dims) and all(
-        dataset.indexes[dim].isin(array.indexes[dim]).all()
-        if dim in dataset.indexes and dim in array.indexes
-        else dataset.sizes[dim] == array.sizes[dim]
-        for dim in own
-    )
-    if is_shared or len(own) < len(grid.locations.coordinates):
+    if _is_shared(own, array, locations, dataset) or len(own) < len(grid.locations.coordinates):
         return None
     steps = dataset.drop_dims(own, errors="ignore").drop_vars(own, errors="ignore")
     values = valid_only(align(gridded["_background"], steps, name).variable, name)
     return sample_at(locations, grid, values, name, subject=subject)
+
+
+def _is_shared(
+    dims: Sequence[Hashable], array: xr.DataArray, locations: Locations, dataset: xr.Dataset
+) -> bool:
+    """Whether the array has a value for each of the dataset's own labels along these."""
+    return set(dims) <= set(locations.dims) & set(array.dims) and all(
+        dataset.indexes[dim].isin(array.indexes[dim]).all()
+        if dim in dataset.indexes and dim in array.indexes
+        else dataset.sizes[dim] == array.sizes[dim]
+        for dim in dims
+    )
+
+
+def _on_all_axes(array: xr.DataArray, locations: Locations, dataset: xr.Dataset) -> xr.DataArray:
+    """A mean profile or a zonal mean, made level along the axes that it lacks."""
+    space = locations.space
+    own = [name for name in space.names if name in array.indexes]
+    if len(own) in (0, len(space.names)) or _is_shared(own, array, locations, dataset):
+        return array
+    axes = zip(space.names, locations.coordinates, space.periods, space.upper_limits, strict=True)
+    for name, axis, period, limit in axes:
+        if name not in array.coords:
+            end = period / 4 if period else min(limit, 1e30)
+            array = array.expand_dims({name: [-end, end]})
+            array[name].attrs = axis.attrs
+    return array
 
 
 def _bilinear(

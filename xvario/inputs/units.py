@@ -33,6 +33,15 @@ def same_scale(first: str, second: str) -> bool:
     return _factors(first) == _factors(second)
 
 
+def same_value(first: str, second: str) -> bool:
+    """Whether a value itself is the same number in both, which it is not in K and °C."""
+    is_celsius = {
+        bool(re.fullmatch(r"(?i).*(c|celsius)", each.strip())) for each in (first, second)
+    }
+    is_temperature = _factors(first) == {("K", 1)}
+    return same_scale(first, second) and (not is_temperature or len(is_celsius) == 1)
+
+
 def _factors(units: str) -> set[tuple[str | None, int]]:
     kelvin = r"(?i)(?:deg(?:rees?)?[ _]?|°)(?:celsius|kelvin|c|k)\b|celsius|kelvin|^c$"
     text = re.sub(kelvin, "K", units.translate(str.maketrans("⁻¹²³", "-123")))

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvario.geometry.footprints import Nodes
 from xvario.geometry.space import Space
-from xvario.inputs.classes import classes_in
+from xvario.inputs.classes import classes_in, positions_among
 from xvario.inputs.coordinates import Locations, reference_system
 from xvario.inputs.crs import GridMapping, Reprojection
 from xvario.inputs.field import Field, elementwise
@@ -59,6 +60,8 @@ class Zones:
 
 ZonesLike: TypeAlias = str | Zones | Foreign
 
+_WITHIN_ZONE = 0.97  # of a shape; borders from two sources never agree exactly
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Polygons:
@@ -100,9 +103,8 @@ class _Polygons:
                 f"The zones are {kind}, but the data are {locations.space.describe()} and have no "
                 "grid mapping. Give them one, or convert the zones."
             )
-        return moved_by(
-            Reprojection(theirs, None, ours or theirs, locations.space.units), self.shapes
-        )
+        conversion = Reprojection(theirs, None, ours or theirs, locations.space.units)
+        return moved_by(conversion, self.shapes, locations.space)
 
 
 def as_zones(zones: ZonesLike) -> Zones:
@@ -159,14 +161,37 @@ class Zoning:
             found = elementwise(
                 containing, *coordinates[:2], shapes=self.polygons, period=space.periods[0]
             )
-            return elementwise(_positions, found, labels=self.numbered)
+            return elementwise(_positions, found, labels=np.asarray(self.numbered))
         if self.dim not in dataset.variables:
             raise ValueError(
                 f"zones={self.dim!r} is not in the target, which has {listing(dataset.variables)}."
             )
         return elementwise(
-            _positions, dataset.variables[self.dim].to_base_variable(), labels=self.labels
+            _positions,
+            dataset.variables[self.dim].to_base_variable(),
+            labels=np.asarray(self.labels),
         )
+
+    def of_shapes(self, space: Space, nodes: Nodes) -> Array:
+        """The number of the polygon that holds each shape. Its anchor may lie in another."""
+        axes = [xr.Variable("node", axis) for axis in nodes.points.T]
+        table = pd.DataFrame(
+            {
+                "shape": np.arange(len(nodes.counts)).repeat(nodes.counts),
+                "zone": self.numbers(xr.Dataset(), space, axes).values,
+                "weight": nodes.weights,
+            }
+        )
+        shares = table.groupby(["shape", "zone"]).weight.sum().unstack(fill_value=0.0)
+        if (is_split := shares.max(axis=1) < _WITHIN_ZONE * shares.sum(axis=1)).any():
+            raise ValueError(
+                f"{is_split.sum()} of the target's shapes lie in several zones, the first at "
+                f"position {is_split.idxmax()}. Split them with geopandas.overlay, and average "
+                "the parts by area."
+            )
+        found = np.full(len(nodes.counts), np.nan)
+        found[shares.index] = shares.idxmax(axis=1) if len(shares) else []
+        return found
 
     def at_data(self, field: Field, target: Target | None) -> xr.Variable:
         if target is None or self.polygons is not None or field.has(self.dim):
@@ -187,6 +212,6 @@ class Zoning:
         )
 
 
-def _positions(values: Array, labels: pd.Index) -> Array:
-    found = labels.get_indexer(values.ravel()).reshape(values.shape)
+def _positions(values: Array, labels: Array) -> Array:
+    found = positions_among(labels, values)
     return np.where(pd.isna(values) | (values.dtype.kind in "OU" and values == ""), np.nan, found)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xvario.geometry.footprints import Outlines
 from xvario.inputs.drift import Drift
 from xvario.kriging import censoring
 from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
@@ -220,9 +221,12 @@ def _job(
         mask=destination.mask,
         folds=destination.folds,
     )
+    crop_radius = plan.crop_radius
+    if crop_radius is not None and isinstance(destination.footprints, Outlines):
+        crop_radius += destination.footprints.extent
     return KrigingJob(
         formulation=formulation, sources=sources, parameters=problem.parameters.values,
-        targets=targets, kept=kept, places=places, crop_radius=plan.crop_radius,
+        targets=targets, kept=kept, places=places, crop_radius=crop_radius,
         lazy=destination.lazy,
     )  # fmt: skip
 

@@ -257,6 +257,7 @@ def to_dataset(
     }
     steps = metadata.clean_labels(steps)
     steps |= metadata.cell_bounds(steps, problem.variables[0].field.dataset)
+    places = {name: each for name, each in places.items() if name not in outputs}
     coords = steps | places | metadata.cell_bounds(places, target.dataset) | labels
     coords |= {
         name: xr.Variable(name, np.asarray(labels[name]), attrs)

@@ -97,6 +97,11 @@ def kriging_weights(
     destination = onto_target(
         replace(problem, variables=[unshifted], only_weights=True), places, block, width
     )
+    if destination.footprints and not problem.neighborhood.is_global:
+        raise ValueError(
+            "The neighbourhood of a polygon or a line grows with it, so its weights have no fixed "
+            "number. Leave neighbors out."
+        )
     destination = replace(destination, chunks={**destination.chunks, "neighbor": (width,)})
     (found,) = predict(destination, [ranks], ["neighbors"], [(0,)])
     assert found.neighbors is not None

@@ -42,6 +42,23 @@ def _thinning(locations: Locations) -> dict[Hashable, slice]:
     return {dim: slice(None, None, -(-size // most)) for dim, size in locations.sizes.items()}
 
 
+def _with_colour_scale(values: Array, style: Attrs) -> Attrs:
+    """xarray's ``robust`` and ``levels``, in matplotlib's terms."""
+    from matplotlib.colors import BoundaryNorm
+    from matplotlib.ticker import MaxNLocator
+
+    style, finite = dict(style), values[np.isfinite(values)]
+    is_robust, levels = style.pop("robust", False), style.pop("levels", None)
+    if not finite.size or not (is_robust or levels is not None):
+        return style
+    ends = np.percentile(finite, [2, 98] if is_robust else [0, 100])
+    low, high = (style.pop(key, end) for key, end in zip(("vmin", "vmax"), ends, strict=True))
+    if levels is None:
+        return style | {"vmin": low, "vmax": high}
+    edges = levels if np.ndim(levels) else MaxNLocator(levels - 1).tick_values(low, high)
+    return style | {"norm": BoundaryNorm(edges, 256, extend="both")}
+
+
 def draw_field(
     ax: "Axes", dataset: xr.Dataset, field: xr.DataArray, title: str | None, **style: Foreign
 ) -> "ScalarMappable | None":
@@ -50,6 +67,7 @@ def draw_field(
     refuse_extra(field, locations.dims)
     thinning = _thinning(locations)
     field = field.isel(thinning).compute()
+    style = _with_colour_scale(field.values, style)
     named = zip(locations.space.names, locations.coordinates, strict=True)
     axes = [
         xr.DataArray(axis.isel(thinning, "ignore"), name=name) for name, axis in named if axis.ndim
@@ -142,6 +160,10 @@ def plot_prediction(
     if f"{name}_probability" in result:
         name, style = f"{name}_probability", {"vmin": 0, "vmax": 1, **style}
         facets = facets or {"col": "class", "col_wrap": 3}
+    if size := style.pop("figsize", None):
+        axes = plot_prediction(result, models, ax, **style, **facets)
+        np.asarray(axes).flat[0].figure.set_size_inches(size)
+        return axes
     if facets:
         field = result[name]
         is_shown = "member" not in field.dims or "member" in facets.values()
@@ -155,9 +177,8 @@ def plot_prediction(
     maps = _with_spread(result, name)
     axes = panels(ax, len(maps), 5.2, 4.4)
     # The colours that are asked for are those of the values, and would not suit their spread.
-    spread = {
-        key: each for key, each in style.items() if key not in ("cmap", "vmin", "vmax", "norm")
-    }
+    of_values = ("cmap", "vmin", "vmax", "norm", "levels")
+    spread = {key: each for key, each in style.items() if key not in of_values}
     styles = [{"cmap": "viridis", **style}, *[{"cmap": "magma", **spread}] * 2]
     for panel, (title, values), each in zip(axes, maps.items(), styles, strict=False):
         draw_field(panel, result, values, title, **each)
@@ -213,7 +234,9 @@ def _plot_facets(
         raise ValueError(f"This plot needs {count} axes, but ax has {axes.size}.")
     if "norm" not in style and not {"vmin", "vmax"} <= set(style):
         shown = field.isel(_thinning(recorded_locations(result))).compute()
-        style = {"vmin": float(shown.min()), "vmax": float(shown.max()), **style}
+        style = _with_colour_scale(shown.values, style)
+        ends = {"vmin": float(shown.min()), "vmax": float(shown.max())}
+        style = style if "norm" in style else ends | style
     for panel, index in zip(axes.flat, np.ndindex(*shape), strict=False):
         step = field.isel(dict(zip(dims, index, strict=True)))
         drawn = draw_field(

@@ -1,5 +1,6 @@
 """The candidates of a choice. Each changes one thing about the best so far, and is fitted again."""
 
+import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +12,11 @@ import xarray as xr
 
 from xvario.fitting.fit import fit
 from xvario.fitting.gaussian import Replicates
-from xvario.fitting.likelihood import rough_fit, shared_slopes
+from xvario.fitting.likelihood import rough_fit
 from xvario.geometry.footprints import Outlines
 from xvario.inputs import regression
 from xvario.inputs.classes import is_categorical
-from xvario.inputs.drift import Drift
+from xvario.inputs.drift import Drift, at_observations
 from xvario.inputs.field import Field, read_field, value_units
 from xvario.inputs.target import Target
 from xvario.kriging.neighbors.search import THINNING
@@ -29,7 +30,8 @@ from xvario.models.families import Exponential, Matern
 from xvario.models.parameter import Role
 from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
-from xvario.runtime.types import Array, Attrs, Foreign
+from xvario.runtime.types import Attrs, Foreign
+from xvario.selection.covariates import CovariateFit
 from xvario.selection.sample import SITE, STEP, WorkingSample
 from xvario.transforms.apply import transformed
 from xvario.transforms.censored import Censored
@@ -40,7 +42,6 @@ _OFTEN = 0.05  # the share of zeros that makes them more than chance
 _GLOBAL_UP_TO = 1500
 _PER_SCALE = 24
 _FEW_VALUES = 12
-_WELL_SUPPORTED = 10  # effective observations of a covariate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +82,10 @@ class Contestant(NamedTuple):
     options: Attrs
 
 
-def automatic_limits(values: Array) -> tuple[float, None] | None:
-    valid = values[~np.isnan(values)]
-    return (
-        (0.0, None)
-        if valid.min() == 0 and (valid == 0).mean() >= _OFTEN and (valid == 0).sum() > 1
-        else None
-    )
+def automatic_limits(sample: WorkingSample) -> tuple[float, None] | None:
+    zeros = int((sample.field.values == 0).sum())
+    is_often = zeros > 1 and zeros >= _OFTEN * int(sample.field.values.count())
+    return (0.0, None) if sample.least == 0 and is_often else None
 
 
 def neighborhood(sample: WorkingSample, is_whole: bool) -> Neighborhood | None:
@@ -152,53 +150,64 @@ class Fitter:
 
     def guess(self) -> Contestant:
         """For too few values to fit anything: a broad model, whose variance is not too small."""
-        values, count = self._field.values, self.count
-        sill = float(np.nanvar(values, ddof=1)) * (1.3 + 3 / count) if count > 1 else 0.0
-        return Contestant(
-            Recipe(),
-            self._finished(
-                Exponential(range=self._extent, psill=0.9 * sill, nugget=0.1 * sill), None
-            ),
-            self.options,
-        )
+        field, recipe, options = self._field, Recipe(), dict(self.options)
+        if name := self._evident_covariate():
+            recipe = Recipe(covariates=(name,))
+            options["trend"] = slopes = self._slopes(recipe, field, self._start(recipe, None))
+            field = _without(slopes, field)
+        counts = field.values.count(SITE)
+        squares = float(((field.values - field.values.mean(SITE)) ** 2).sum())
+        variance = squares / max(int((counts - 1).clip(min=0).sum()) - len(recipe.covariates), 1)
+        if self.sample.is_series:  # other steps may vary, though these do not
+            options["step_variance"] = variance = variance or 1.0
+            recipe = replace(recipe, sill_varies=True)
+        sill = variance * (1.3 + 3 / int(counts.max()))
+        model = Exponential(range=self._extent, psill=0.9 * sill, nugget=0.1 * sill)
+        return Contestant(recipe, self._finished(model, None), options)
+
+    def _evident_covariate(self) -> str | None:
+        """The one that correlates most, if chance would do as well less than once in a hundred."""
+        table = self.data[[self._field.name, *self.covariates]].to_dataframe()
+        chances = {}
+        for name in self.covariates:
+            pairs = table[[name, self._field.name]].dropna()
+            if is_categorical(self.data.variables[name]) or pairs.nunique().min() < 4:
+                continue
+            chances[name] = scipy.stats.pearsonr(*pairs.to_numpy(float).T).pvalue
+        best = min(chances, key=chances.__getitem__, default=None)
+        return best if best and chances[best] * len(chances) < 0.01 else None
 
     def changes(self) -> Iterator[list[Attrs]]:
         """Round by round, the changes of which at most one is made."""
         field, count, is_series = self.sample.field, self.count, len(self.sample.field.values) > 1
-        classes = [
-            name for name in self.covariates if is_categorical(field.dataset.variables[name])
-        ]
-        numbers = tuple(
+        useful = tuple(
             name
             for name in self.covariates
-            if name not in classes and field.dataset[name].std() > 0
+            if is_categorical(field.dataset.variables[name]) or field.dataset[name].std() > 0
         )
         if is_series:
             yield [{"sill_varies": True}]
-        slopes: list[Attrs] = [{"covariates": (name,)} for name in numbers[:6]] * (len(numbers) > 1)
-        if numbers:
+        slopes: list[Attrs] = [{"covariates": (name,)} for name in useful[:6]] * (len(useful) > 1)
+        if useful:
             slopes += [
-                {"covariates": numbers, "slopes_vary": each}
+                {"covariates": useful, "slopes_vary": each}
                 for each in (False, True)[: 1 + is_series]
             ]
         yield slopes
         yield [{"transform": each} for each in self._transforms()]
         yield slopes  # a covariate may be linear only in the transformed values
-        if self.options["neighbors"] is None:
-            yield from ([{"drift": (name,)}] for name in classes[:2])
         yield [{"smoothness": 1.5}]
         if self._footprints:
             return
         can_turn = count >= 60 and len(field.locations.space.names) in (2, 3)
         yield [{"is_anisotropic": True}] * can_turn
+        yield [{"smoothness": 1.5}] * (count < 1000)  # a ridge is smooth only along itself
         yield [
             {"structures": 2},
             *[{"structures": 2, "is_anisotropic": True}] * (can_turn and count >= 1000),
         ] * (count >= 150)
         yield [{"smoothness": 0.5}, {"smoothness": 1.5}, {"smoothness": 2.5}] * (count >= 1000)
-        yield [{"drift": ("linear",)}] * (
-            count >= 30 and not classes and self.options["neighbors"] is None
-        )
+        yield [{"drift": ("linear",)}] * (count >= 30 and self.options["neighbors"] is None)
         yield [{"has_fields": True}] * (
             field.locations.count >= 2000
             and len(field.locations.space.names) == 2
@@ -208,9 +217,9 @@ class Fitter:
     def _transforms(self) -> list[Transform]:
         values = self.sample.field.values.values
         valid = values[~np.isnan(values)]
-        if valid.min() < 0 or scipy.stats.skew(valid) < 0.3 or self._footprints:
+        if self.sample.least < 0 or scipy.stats.skew(valid) < 0.3 or self._footprints:
             return []
-        if valid.min() > 0:
+        if self.sample.least > 0:
             return [BoxCox(0.5), Log()]
         can_censor = (valid == 0).mean() > 0.2 and self.count >= 100 and self.sample.sites <= 2000
         return [BoxCox(0.5), Censored()] if can_censor else [BoxCox(0.5)]
@@ -286,21 +295,18 @@ class Fitter:
         return total
 
     def _slopes(self, recipe: Recipe, field: Field, model: Model) -> Slopes:
-        """A covariate acts beyond the values seen only if many observations support its slope."""
-        inertia, within = {}, {}
-        for name in recipe.covariates:
-            own = self.sample.field.dataset[name].where(
-                self.sample.field.dataset[field.name].notnull()
-            )
-            own = own.dropna(STEP, how="all")
-            squares = (own - own.mean(SITE)) ** 2
-            if recipe.slopes_vary:
-                inertia[name] = float(squares.sum(SITE).mean()) / 2 or 1.0
-            is_supported = float(squares.sum()) ** 2 > _WELL_SUPPORTED * float((squares**2).sum())
-            if recipe.transform or not is_supported:
-                within[name] = [float(own.min()), float(own.max())]
-        found = shared_slopes(field, model, recipe.covariates, self._footprints)
-        return Slopes(dict(zip(recipe.covariates, found.tolist(), strict=True)), inertia, within)
+        fit = CovariateFit(
+            field=field,
+            seen=self.sample.field.dataset,
+            names=recipe.covariates,
+            model=model,
+            footprints=self._footprints,
+        )
+        return fit.slopes(
+            by_step=recipe.slopes_vary,
+            is_transformed=bool(recipe.transform),
+            is_bounded=bool(self.options["limits"]),
+        )
 
     def _censored(self, recipe: Recipe, options: Attrs) -> Contestant:
         if (
@@ -363,7 +369,7 @@ class Fitter:
 
 
 def _without(slopes: Slopes, field: Field) -> Field:
-    columns = slopes.columns(field.companion)
+    columns = slopes.columns(functools.partial(at_observations, field))
     return field.with_values(
         field.values - regression.trend(slopes.fit(field.values, columns, [SITE]), columns)
     )

@@ -2,7 +2,8 @@
 
 The search is greedy. It starts from the simplest candidate, and in each round takes the best of a
 few changes, but only if the gain is clear: by validation alone, or by validation and likelihood
-together.
+together. Validation cannot see beyond the observations, so a winner is also tried at some of the
+targets, and passed over if it runs wild there.
 """
 
 import contextlib
@@ -27,14 +28,14 @@ from xvario.kriging.krige import krige
 from xvario.kriging.setup import matching
 from xvario.kriging.setup.options import KrigingOptions
 from xvario.models.spatial import Nugget
-from xvario.runtime.errors import XvarioWarning, as_list
+from xvario.runtime.errors import XvarioWarning, as_list, warn
 from xvario.runtime.hashing import resolve_seed
 from xvario.runtime.narrowing import derived
 from xvario.runtime.types import Attrs
 from xvario.selection.candidates import Contestant, Fitter, Recipe, automatic_limits, neighborhood
 from xvario.selection.choice import Choice
 from xvario.selection.holdout import Holdout, Outcome
-from xvario.selection.sample import STEP, draw_sample
+from xvario.selection.sample import STEP, WorkingSample, draw_sample
 from xvario.transforms.censored import Censored
 from xvario.transforms.predictive import Limits, as_limits
 
@@ -106,9 +107,7 @@ def choose(
     ):  # kriging repeats those that matter
         sample = draw_sample(field, places, names, rng)
         limits = (
-            automatic_limits(sample.field.values.values)
-            if isinstance(limits, str) and limits == "auto"
-            else limits
+            automatic_limits(sample) if isinstance(limits, str) and limits == "auto" else limits
         )
         as_limits(cast(Limits, limits))
         shared = {
@@ -124,6 +123,8 @@ def choose(
             if fitter.has_few_values
             else _search(fitter, Holdout.of(sample, names, rng))
         )
+    if sample.sites == 1:
+        warn("One location says nothing of how the field varies, so the variance means nothing.")
     options = best.options | {
         "neighbors": neighborhood(sample, True),
         "coords": coords and field.locations.space.names,
@@ -175,14 +176,38 @@ def _search(fitter: Fitter, holdout: Holdout) -> tuple[Contestant, dict[Recipe, 
                     fitter.data.sizes[STEP],
                 ):
                     tried.append(other)
-        best = min(tried, key=lambda each: outcomes[each.recipe].crps.mean(), default=best)
+        tried.sort(key=lambda each: outcomes[each.recipe].crps.mean())
+        tame = (
+            each
+            for each in tried
+            if not _overshoots(_calibrated(each, outcomes[each.recipe]), fitter.sample)
+        )
+        best = next(tame, best)
     notes = {"withheld_block": holdout.side, "withheld_values": int(holdout.scored.sum())}
     if (factor := _shortfall(best, outcomes[best.recipe])) > 1:
-        model = best.model._with(
-            {key: value * factor for key, value in best.model._variances().items()}
-        )
-        best, notes["variance_factor"] = best._replace(model=model), factor
-    return best, outcomes, notes
+        notes["variance_factor"] = factor
+    return _calibrated(best, outcomes[best.recipe]), outcomes, notes
+
+
+def _overshoots(candidate: Contestant, sample: WorkingSample) -> bool:
+    """Whether a drift, a transform or a smooth model leaves the observed values far behind."""
+    recipe, field = candidate.recipe, sample.field
+    is_risky = recipe.drift or recipe.transform or recipe.smoothness > 0.5
+    if sample.probes is None or not is_risky or isinstance(recipe.transform, Censored):
+        return False
+    options: Attrs = {"model": candidate.model, "target": sample.probes, **candidate.options}
+    found = krige(field.dataset, field.name, moments=True, **options)
+    low, high = float(field.values.min()), float(field.values.max())
+    is_beyond = abs(found[f"{field.name}_mean"] - (low + high) / 2) > high - low
+    return bool((is_beyond | (found[f"{field.name}_std"] > 3 * (high - low))).any())
+
+
+def _calibrated(candidate: Contestant, outcome: Outcome) -> Contestant:
+    factor, model = _shortfall(candidate, outcome), candidate.model
+    if factor <= 1:
+        return candidate
+    scaled = {key: value * factor for key, value in model._variances().items()}
+    return candidate._replace(model=model._with(scaled))
 
 
 def _is_better(new: Contestant, old: Contestant, evidence: float, count: int, steps: int) -> bool:

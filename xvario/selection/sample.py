@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xvario.inputs.classes import is_categorical
+from xvario.inputs.classes import is_categorical, with_class_codes
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import Field, read_field, resolve
 from xvario.inputs.geometries import anchored_name, shapes_at
@@ -36,19 +36,24 @@ _FITTED_STEPS = 16
 _FITTED_TILES = 24
 _TARGETS = 2000
 _MOST_MASKED = 1e8  # cells; a larger mask is not read
+_MOST_SCANNED = 1e7  # lazy values that are read to find the least
+_PROBES = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WorkingSample:
     """`field` is in memory, over (step, site), with the covariates beside it.
 
-    `gaps` are the distances from some targets to their nearest observations. `notes` record what
-    was left out.
+    `gaps` are the distances from some targets to their nearest observations, and `probes` a few of
+    those targets, from the nearest to the farthest. `notes` record what was left out.
     """
 
     field: Field
     sites: int  # of the whole data
+    is_series: bool
+    least: float  # of the whole data; at most 0 if they are too large to tell
     gaps: Array
+    probes: xr.Dataset | None
     notes: Attrs
 
     @cached_property
@@ -108,9 +113,9 @@ def draw_sample(
         for name in variables
     }
     for name, each in flat.items():
-        each.attrs = dict(
-            field.dataset.variables[name].attrs if name in field.dataset.variables else {}
-        )
+        each.attrs = dict(field.dataset.variables.get(name, variables[name]).attrs)
+        if each.dtype.kind in "OU":
+            flat[name] = each.copy(data=np.where(each.values == "", np.array(None), each.values))
     values = flat[field.name] = (
         flat[field.name]
         .set_dims({STEP: len(tried), SITE: flat[field.name].sizes[SITE]})
@@ -134,12 +139,25 @@ def draw_sample(
         "sampled_steps": len(steps) if len(steps) < total else None,
         "sampled_locations": own.locations.count if len(parts) > 1 else None,
     }
+    is_tiled = len(parts) > 1
+    places = _some_targets(_where_known(target, covariates), own.locations, rng) if target else None
     return WorkingSample(
         field=own,
         sites=locations.count,
-        gaps=_gaps(own, target and _where_known(target, covariates), len(parts) > 1, rng),
+        is_series=total > 1,
+        least=_least(field, float(values.min())),
+        gaps=_gaps(own, places, is_tiled, rng),
+        probes=_probes(own, places) if places and not is_tiled else None,
         notes={k: v for k, v in notes.items() if v},
     )
+
+
+def _least(field: Field, sampled: float) -> float:
+    """A transform must take the values that were not sampled, too."""
+    if sampled < 0 or (field.is_lazy and field.values.size > _MOST_SCANNED):
+        return min(sampled, 0.0)
+    least = field.values.fillna(np.inf).min() if field.is_lazy else field.values.min()
+    return float(compute("sampling", xr.Dataset({"least": least}))["least"])
 
 
 def _covariate(name: str, field: Field, target: Target | None) -> xr.Variable:
@@ -152,9 +170,14 @@ def _covariate(name: str, field: Field, target: Target | None) -> xr.Variable:
         if name in field.dataset.variables and is_categorical(field.dataset.variables[name]):
             return field.dataset.variables[name].to_base_variable()
         return field.companion("covariates", name)
-    return sample_at(
-        field.locations, target, resolve("covariates", name, target.dataset, "the target"), name
-    )
+    gridded = target.dataset.variables[name].to_base_variable()
+    if not is_categorical(gridded):
+        gridded = resolve("covariates", name, target.dataset, "the target")
+        return sample_at(field.locations, target, gridded, name)
+    coded, _ = with_class_codes(xr.Dataset({name: gridded}), name)
+    codes = sample_at(field.locations, target, coded.variables[name], name, nearest=True)
+    labels = np.append(coded.indexes["class"].to_numpy(), np.nan)
+    return xr.Variable(codes.dims, labels[codes.fillna(-1).values.astype(int)], gridded.attrs)
 
 
 def _flat(part: xr.Dataset, name: str, dims: Sequence[Hashable]) -> xr.Variable:
@@ -199,9 +222,28 @@ def _where_known(target: Target, covariates: Sequence[str]) -> Target:
     return replace(target, dataset=target.dataset.assign(mask=mask))
 
 
-def _gaps(field: Field, target: Target | None, is_tiled: bool, rng: np.random.Generator) -> Array:
+def _probes(field: Field, places: Locations) -> xr.Dataset | None:
+    """Each borrows the covariates of its nearest observation."""
+    if not places.count:
+        return None
+    sites = np.flatnonzero(field.values.notnull().any(STEP).values)
+    tree = scipy.spatial.KDTree(_horizontal_points(field.locations)[sites])
+    distances, nearest = tree.query(_horizontal_points(places))
+    ranks = np.unique(np.linspace(0, places.count - 1, _PROBES).round().astype(int))
+    taken = np.argsort(distances)[ranks]
+    axes = {
+        name: (SITE, axis.values[taken], field.dataset[name].attrs)
+        for name, axis in zip(places.space.names, places.coordinates, strict=True)
+    }
+    borrowed = field.dataset.isel({SITE: sites[nearest[taken]]})
+    return borrowed.drop_vars([field.name, "_shapes"], errors="ignore").assign_coords(axes)
+
+
+def _gaps(
+    field: Field, places: Locations | None, is_tiled: bool, rng: np.random.Generator
+) -> Array:
     points, valid = _horizontal_points(field.locations), field.values.notnull().values
-    wanted = None if target is None else _some_targets(target, field.locations, rng)
+    wanted = None if places is None else _horizontal_points(places)
     found = []
     for own in valid[:8]:
         tree = scipy.spatial.KDTree(points[own])
@@ -216,23 +258,17 @@ def _gaps(field: Field, target: Target | None, is_tiled: bool, rng: np.random.Ge
     return np.concatenate(found)
 
 
-def _some_targets(target: Target, like: Locations, rng: np.random.Generator) -> Array:
+def _some_targets(target: Target, like: Locations, rng: np.random.Generator) -> Locations:
     sizes = target.locations.sizes
     index = {
         dim: xr.Variable(SITE, rng.integers(size, size=4 * _TARGETS)) for dim, size in sizes.items()
     }
     axes = [axis.isel(index, "ignore").values for axis in target.locations.coordinates]
     axes[:2] = target.reprojection(*axes[:2]) if target.reprojection else axes[:2]
-    points = _horizontal_points(
-        replace(
-            like,
-            coordinates=tuple(
-                xr.Variable(SITE, axis) for axis in np.broadcast_arrays(*map(np.atleast_1d, axes))
-            ),
-        )
-    )
-    is_wanted = np.isfinite(points).all(axis=1)
+    columns = np.array(np.broadcast_arrays(*map(np.atleast_1d, axes)), dtype=np.float64)
+    is_wanted = np.isfinite(columns).all(axis=0)
     if target.mask is not None and target.mask.size < _MOST_MASKED:
         mask = target.mask.compute().isel(index, "ignore")
         is_wanted &= mask.any(set(mask.dims) - {SITE}).values
-    return points[is_wanted][:_TARGETS]
+    wanted = columns[:, is_wanted][:, :_TARGETS]
+    return replace(like, coordinates=tuple(xr.Variable(SITE, axis) for axis in wanted))

@@ -78,7 +78,8 @@ class _RisingMap:
         margin = centre - self._turning(lambda x: x > threshold, threshold.shape)
         with np.errstate(divide="ignore", invalid="ignore"):
             likely = scipy.special.ndtr(margin / np.sqrt(variance))
-        return np.where(variance == 0, self(centre) > threshold + 1e-12 * np.abs(threshold), likely)
+        rounding = 1e-10 * np.maximum(np.abs(threshold), 1e-2)  # of a value kriged onto its site
+        return np.where(variance == 0, self(centre) > threshold + rounding, likely)
 
     def moments(self, centre: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and the variance. Sums are about the median, so that no digits are lost."""

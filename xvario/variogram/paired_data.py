@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs import metadata, regression
-from xvario.inputs.drift import Drift, at_observations
+from xvario.inputs.drift import Drift, at_observations, check_background_units
 from xvario.inputs.field import Data, Field, read_field, value_units
 from xvario.inputs.geometries import shapes_at
 from xvario.inputs.repeats import telling_apart
@@ -301,6 +301,8 @@ def _backgrounds(options: VariogramOptions, fields: Sequence[Field]) -> dict[str
         raise ValueError(
             f"mean needs an entry for each of {listing(f.name for f in fields)}, in a dict."
         )
+    for field in fields if options.transform is None else ():
+        check_background_units(field, given[field.name])
     return {field.name: at_observations(field, "mean", given[field.name]) for field in fields}
 
 

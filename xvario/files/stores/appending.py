@@ -8,6 +8,7 @@ import contextlib
 import warnings
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
@@ -47,6 +48,7 @@ def append(dataset: xr.Dataset, keys: Keys, dim: str, fingerprint: str) -> None:
         for name in map(str, stored.variables)
     }
     growing = [name for name in before if dim in stored[name].dims]
+    before |= keys.subgroups() if keys.store.supports_consolidated_metadata else {}
     after = {name: _longer(before[name], dim, count + fresh.sizes[dim]) for name in growing}
     arrays = {name: (keys / name).array(after[name]) for name in growing}
     pieces = []
@@ -86,6 +88,8 @@ def _reshape(keys: Keys, metadata: dict[str, Attrs], names: list[str]) -> None:
 
 def _new_steps(stored: xr.Dataset, dataset: xr.Dataset, dim: str) -> xr.Dataset:
     old, given = stored.indexes[dim], dataset.indexes[dim]
+    if isinstance(old, pd.DatetimeIndex):  # stored as seconds, a date is only so exact
+        old, given = old.round("us"), given.round("us")
     positions = np.flatnonzero(~given.isin(old))
     is_run = len(positions) and positions[-1] - positions[0] + 1 == len(positions)
     fresh = dataset.isel({dim: slice(positions[0], positions[-1] + 1) if is_run else positions})
@@ -96,7 +100,8 @@ def _new_steps(stored: xr.Dataset, dataset: xr.Dataset, dim: str) -> xr.Dataset:
             f"when you open it: .sortby({dim!r})."
         )
     seed = dataset.attrs.get("seed")
-    if len(new) == len(given) and seed is not None and seed == stored.attrs.get("seed"):
+    repeats = len(new) and positions[0] < len(old)  # a step's field follows from its position
+    if repeats and seed is not None and seed == stored.attrs.get("seed"):
         warn(
             "These steps were drawn with the seed of the stored ones, and may repeat their random "
             "fields. Give another seed, or simulate from data that begin with the stored steps."

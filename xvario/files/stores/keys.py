@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import warnings
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -88,6 +89,18 @@ class Keys:
     def metadata(self) -> Attrs | None:
         found = sync(self.store.get(self._whole(METADATA), default_buffer_prototype()))
         return None if found is None else json.loads(found.to_bytes())
+
+    def subgroups(self) -> dict[str, Attrs]:
+        """The metadata of the groups below, and of all that they hold."""
+        group = zarr.open_group(self.store, path=self.prefix, mode="r", use_consolidated=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")
+            paths = [
+                path
+                for name, each in group.groups()
+                for path in (name, *(f"{name}/{below}" for below, _ in each.members(None)))
+            ]
+        return {path: (self / path).metadata() or {} for path in paths}
 
     def put(self, entries: Mapping[str, bytes | Attrs]) -> None:
         def one(key: str) -> Awaitable[None]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xvario.geometry.footprints import GridCells
+from xvario.geometry.footprints import GridCells, Outlines
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.formulation import Formulation, TargetColumns
-from xvario.kriging.solvers import windows
+from xvario.kriging.solvers import wide_shapes, windows
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.factor import Factor
 from xvario.kriging.solvers.local import LocalSolver
@@ -215,6 +215,8 @@ def _solve_steps(
     models = list(_step_models(formulation, data, gathered.parameters, targets, out))
     if isinstance(solver, LocalSolver) and models:  # all models share its search
         solver.solve_models(models, data, targets, out)
+        if isinstance(formulation.targeted, Outlines):
+            wide_shapes.solve_again(solver.rule, formulation.targeted, models, data, targets, out)
     for steps, covariance, prior in () if isinstance(solver, LocalSolver) else models:
         is_all = len(steps) == len(data.values)
         some, found = (

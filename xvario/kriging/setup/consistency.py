@@ -6,6 +6,7 @@ from xvario.geometry.footprints import Footprints, GridCells
 from xvario.geometry.metric import is_builtin
 from xvario.geometry.space import Space
 from xvario.inputs import units
+from xvario.inputs.drift import check_background_units
 from xvario.inputs.field import Field
 from xvario.inputs.geometries import anchor_names
 from xvario.inputs.repeats import warn_of_merging
@@ -64,6 +65,8 @@ def check_together(
                 check_units(name, field, target)
     for each in variables:
         check_value_units(model, each)
+        if each.transform is None:
+            check_background_units(each.field, each.mean.known.get("mean"))
     check_vertical(model, variables[0].field.locations.space)
     if options.zones is not None and variables[0].mean.trend:
         raise ValueError("A fitted trend would cross the zones. Give its terms as drift.")
@@ -115,6 +118,11 @@ def check_distributions(
         raise ValueError(
             "A transformed cell mean is not the mean of transformed values, so the result would "
             "not average back. With support='cell' leave the transform out; limits= may help."
+        )
+    if isinstance(footprints, GridCells) and options.limits is not None:
+        warn(
+            "Where limits cut values off, the result no longer averages back to the cells. To keep "
+            "their totals, rescale each cell afterwards."
         )
     places = {(each.field.locations.dims, each.field.locations.space.names) for each in variables}
     is_areal = footprints or any(

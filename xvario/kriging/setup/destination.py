@@ -12,7 +12,7 @@ import xarray as xr
 
 from xvario.geometry.footprints import GridCells, Outlines
 from xvario.geometry.support import Stencil
-from xvario.inputs.classes import ClassIndicator
+from xvario.inputs.classes import ClassTerm
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.drift import at_coordinates
 from xvario.inputs.field import Field, align, chunked, resolve, select_labels
@@ -93,7 +93,7 @@ class Destination:
                 self.locations,
                 lambda nodes: at_coordinates(function, nodes.coordinates),
             )
-        if isinstance(term, ClassIndicator):
+        if isinstance(term, ClassTerm):
             term = term.of(self.target.dataset, "the target")
         elif isinstance(term, xr.DataArray):
             steps = field.dataset.drop_dims(field.locations.dims).coords.to_dataset()
@@ -154,8 +154,8 @@ class Destination:
 
     def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
         """The same term at the observations. A variable that they lack is read off the target."""
-        dataset, is_class = self.target.dataset, isinstance(term, ClassIndicator)
-        name = term.name if isinstance(term, ClassIndicator) else term
+        dataset, is_class = self.target.dataset, isinstance(term, ClassTerm)
+        name = term.name if isinstance(term, ClassTerm) else term
         if not isinstance(name, str) or name not in dataset.variables or field.has(name):
             return at_footprints(field, self.problem.footprints, argument, term)
         gridded = self.at_targets(field, argument, term)
@@ -319,6 +319,9 @@ def _onto(
     if problem.zoning is None:
         return destination
     zones = problem.zoning.numbers(target.dataset, problem.embedding.space, destination.coordinates)
+    if footprints and problem.zoning.polygons is not None:
+        nodes = LabelledNodes.of(footprints, destination.locations).nodes
+        zones = xr.Variable(zones.dims, problem.zoning.of_shapes(footprints.space, nodes))
     if foreign := set(zones.dims) - {*problem.kept, *places}:
         raise ValueError(
             f"The target's zones run along {listing(foreign)}, but the result does not."

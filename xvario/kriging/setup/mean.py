@@ -47,7 +47,7 @@ class Mean:
         )
         trend = Drift.parse(terms, locations, *sources, argument="trend")
         if slopes:
-            trend = Drift(names=tuple(slopes.slopes), description=str(slopes))
+            trend = Drift(names=tuple(slopes.names), description=str(slopes))
         if callable(options.trend):  # a function on its own is taken as given
             known["trend"], trend = options.trend, replace(trend, functions=())
         return cls(

@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from xvario.geometry.metric import MetricLike
-from xvario.inputs.classes import ClassIndicator
+from xvario.inputs.classes import ClassTerm
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion
@@ -161,7 +161,7 @@ Option = TypeVar("Option")
 
 # In cokriging an option may be a dictionary, with an entry for each variable.
 PerVariable: TypeAlias = Option | Mapping[str, Option] | None
-MeanTerm: TypeAlias = Companion | OfCoordinates | ClassIndicator
+MeanTerm: TypeAlias = Companion | OfCoordinates | ClassTerm
 
 
 def for_variable(option: PerVariable[Numeric], name: str) -> Numeric:
@@ -197,5 +197,5 @@ class KrigingOptions:
             self.trend,
             getattr(self.collocated, "name", self.collocated),
         ]
-        given += [[*self.trend.slopes]] if isinstance(self.trend, Slopes) else []
+        given += [self.trend.names] if isinstance(self.trend, Slopes) else []
         return [term for each in given for term in as_list(each) if isinstance(term, str)]

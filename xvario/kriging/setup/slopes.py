@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs import regression
+from xvario.inputs.classes import ClassOffsets
 from xvario.runtime.errors import is_number, listing, positive_number
 
 
@@ -31,6 +32,9 @@ class Slopes:
         counts as much as the given one. Without it, the slope is the same in all steps.
     within
         For any of them: (lower, upper), beyond which it has no further effect.
+    offsets
+        For each variable of classes, such as land use: pairs of a class and what it adds to the
+        values. Any other class adds nothing.
 
     References
     ----------
@@ -49,6 +53,7 @@ class Slopes:
     slopes: Mapping[str, float]
     inertia: Mapping[str, float] = field(default_factory=dict)
     within: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    offsets: Mapping[str, Sequence[tuple[Hashable, float]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.slopes, Mapping) or not all(
@@ -59,19 +64,36 @@ class Slopes:
             raise ValueError(f"{listing(unknown)} has no slope.")
         for each in self.inertia.values():
             positive_number("inertia", each)
+        # Pairs, because the keys of JSON would turn numbered classes into text.
+        pairs = {name: list(dict(each).items()) for name, each in self.offsets.items()}
+        if not all(is_number(b) and np.isfinite(b) for own in pairs.values() for _, b in own):
+            raise ValueError(f"offsets={self.offsets!r} must give a finite number for each class.")
+        object.__setattr__(self, "offsets", pairs)
 
-    def columns(self, read: Callable[[str, str], xr.Variable]) -> list[xr.Variable]:
-        return [
+    @property
+    def names(self) -> list[str]:
+        """The variables that data and target need."""
+        return [*self.slopes, *self.offsets]
+
+    def columns(self, read: Callable[[str, str | ClassOffsets], xr.Variable]) -> list[xr.Variable]:
+        """Those of the slopes, and then those of the offsets, whose slope is 1."""
+        numbers = [
             read("trend", name).clip(*self.within.get(name, (-np.inf, np.inf)))
             for name in self.slopes
         ]
+        classes = (
+            ClassOffsets(name=name, levels=tuple(dict(pairs)), offsets=tuple(dict(pairs).values()))
+            for name, pairs in self.offsets.items()
+        )
+        return numbers + [read("trend", each) for each in classes]
 
     def fit(
         self, values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
     ) -> list[xr.Variable]:
         """An intercept of 0 and each step's slopes, one covariate after another."""
-        found = [xr.Variable((), each) for each in (0.0, *self.slopes.values())]
-        for index, (name, column) in enumerate(zip(self.slopes, columns, strict=True), 1):
+        given = (0.0, *self.slopes.values(), *[1.0] * len(self.offsets))
+        found = [xr.Variable((), each) for each in given]
+        for index, (name, column) in enumerate(zip(self.names, columns, strict=True), 1):
             if name in self.inertia:
                 rest = values - regression.trend(found, columns)
                 own = xr.where(rest.notnull(), column, np.nan)

@@ -82,11 +82,10 @@ def outlines_of(
         raise ValueError("All geometries are empty, or lie outside the data's reference system.")
     shapes, anchors = shapes[known], anchors[known]
     if target.reprojection:
-        shapes = moved_by(target.reprojection, shapes)
+        shapes = moved_by(target.reprojection, shapes, space)
         shapes = in_one_piece(shapes) if space.radius else shapes
-    per_length = np.array(
-        [space.spacings([(0, 0), (north, north)], 1.0) for north in anchors[:, 1]]
-    )
+    middles = shapely.get_y(shapely.centroid(shapes))  # an anchor may be a pole
+    per_length = np.array([space.spacings([(0, 0), (north, north)], 1.0) for north in middles])
     areas = shapely.area(shapes) / per_length.prod(axis=1)
     diagonals = np.array(
         [
