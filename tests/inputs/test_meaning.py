@@ -1,5 +1,7 @@
 """What labels say about a number reaches the result, or the call says that it cannot."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -215,3 +217,18 @@ def test_a_default_fill_in_other_lazy_data_is_refused(rng):
     data.v[0] = netCDF4.default_fillvals["f8"]
     with pytest.raises(ValueError, match="fill"):
         data.chunk(5).vario.estimate().compute()
+
+
+def test_the_default_fill_of_packed_integers_is_a_gap(rng, tmp_path):
+    data = oracles.points(rng, 20)
+    packed = (data.v / 0.01).round().astype(np.int16).assign_attrs(scale_factor=0.01)
+    packed[0] = netCDF4.default_fillvals["i2"]
+    data.assign(v=packed).to_netcdf(tmp_path / "packed.nc")
+    expected = (
+        (packed.drop_attrs(deep=False) * 0.01)
+        .where(packed > -32767)
+        .vario.krige(model=MODEL, target=MIDDLE)
+    )
+    with warnings.catch_warnings(action="ignore", category=xv.XvarioWarning):
+        found = xr.load_dataset(tmp_path / "packed.nc").vario.krige(model=MODEL, target=MIDDLE)
+    np.testing.assert_allclose(found.v, expected.v)

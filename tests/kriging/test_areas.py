@@ -78,8 +78,12 @@ def test_means_over_shapes(rng, scale, nugget, count):
     values, centres = data.v.values[:, 1], shapely.get_coordinates(target.centroid)
 
     def near(row):
-        order = np.argsort(np.linalg.norm(oracles.rows(data) - centres[row], axis=1))
-        return order[~np.isnan(values[order])][:count]
+        """Those of the centre, or of all points of a shape that reaches beyond them."""
+        sites, points = np.flatnonzero(~np.isnan(values)), fine_points(target.geometry.iloc[row])
+        apart = scipy.spatial.distance.cdist([centres[row], *points], oracles.rows(data)[sites])
+        extent = np.linalg.norm(points - centres[row], axis=1).max()
+        is_wide = extent > np.sort(apart[0])[:count][-1]
+        return sites[np.unique(np.argsort(apart[1:] if is_wide else apart[:1])[:, :count])]
 
     assert_within_one_percent(found.isel(time=1), oracles.krige_matrix(matrix, values, near))
     xr.testing.assert_allclose(
@@ -300,3 +304,36 @@ def test_the_mean_of_a_lognormal_field_over_an_area(rng, kind):
     np.testing.assert_allclose(
         [members.mean(), members.std()], [means.mean(), spread], atol=0.12 * spread
     )
+
+
+@pytest.mark.parametrize("chunks", [None, 150])
+def test_a_wide_shape_takes_neighbours_from_all_of_itself(rng, chunks):
+    data = oracles.points(rng, 600, 2)
+    data["v"] = (0.1 * data.v + ((data.x - 50) / 20) ** 2).where(data.v < 1)
+    wide = {"basin": shapely.box(5, 5, 95, 95), "river": shapely.LineString([(2, 50), (98, 55)])}
+    options = {"model": xv.Exponential(scale=20), "target": frame(wide)}
+    whole = data.vario.krige(**options)
+    local = (data.chunk(point=chunks) if chunks else data).vario.krige(neighbors=16, **options)
+    np.testing.assert_allclose(local.v, whole.v, atol=0.03)
+
+
+def test_a_polar_square_keeps_its_pole_and_the_date_line(rng):
+    pyproj = pytest.importorskip("pyproj")
+    places = (rng.random((200, 2)) - 0.5) * 3e6
+    lon, lat = pyproj.Transformer.from_crs(3413, 4326, always_xy=True).transform(*places.T)
+    data = xr.Dataset(
+        {"v": ("point", places @ [1e-6, 2e-6])}, {"lon": ("point", lon), "lat": ("point", lat)}
+    )
+    squares = [shapely.box(-4e5, -2e5, 6e5, 8e5), shapely.box(-9e5, 5e5, -5e5, 9e5)]
+    found = data.vario.krige(
+        model=xv.Matern(range=5000, smoothness=1.5), target=frame(squares, 3413)
+    )
+    np.testing.assert_allclose(found.v, [0.1 + 0.6, -0.7 + 1.4], atol=0.02)
+
+
+def test_a_shape_in_two_zones_is_refused(rng):
+    zones = frame([shapely.box(0, 0, 50, 100), shapely.box(50, 0, 100, 100)])
+    with pytest.raises(ValueError, match="several zones"):
+        oracles.points(rng, 40).vario.krige(
+            model=xv.Exponential(scale=20), target=frame([shapely.box(30, 30, 60, 60)]), zones=zones
+        )

@@ -50,3 +50,12 @@ def test_a_raster_of_any_names_goes_to_geotiff(rng, tmp_path):
     with rioxarray.open_rasterio(tmp_path / "v.tif") as stored:
         assert stored.rio.crs.to_epsg() == 4326
         np.testing.assert_allclose(stored.x, found.Long)
+
+
+def test_the_colour_options_of_xarray(rng):
+    found = oracles.points(rng, 20).vario.krige(model=MODEL, target=xv.grid([(0, 100)] * 2, 5))
+    ax = found.vario.plot(robust=True, figsize=(7, 2))[0]
+    np.testing.assert_allclose(ax.collections[0].get_clim(), np.percentile(found.v, [2, 98]))
+    assert ax.figure.get_size_inches().tolist() == [7, 2]
+    stepped = found.vario.plot(levels=[-1, 0, 2])[0]
+    assert stepped.collections[0].norm.boundaries.tolist() == [-1, 0, 2]

@@ -256,6 +256,7 @@ def test_gaps_in_a_long_table_are_filled_from_their_own_step(rng):
     table = wide.to_dataframe().reset_index()
     truth = table.v.copy()
     table.loc[::7, "v"] = np.nan
-    found = xv.interpolate(table, "v")
-    print(found)
-    assert abs(found.v.values - truth).max() < 5
+    with pytest.raises(ValueError, match="make it a dimension"):
+        xv.interpolate(table, "v")
+    found = xv.interpolate(table.set_index(["point", "time"]).to_xarray(), "v")
+    assert abs(found.v.values.ravel() - truth).max() < 5

@@ -27,7 +27,9 @@ from xvario.inputs.target import TargetLike
 from xvario.kriging.krige import krige
 from xvario.kriging.setup import matching
 from xvario.kriging.setup.options import KrigingOptions
+from xvario.models.base import Model
 from xvario.models.spatial import Nugget
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import XvarioWarning, as_list, warn
 from xvario.runtime.hashing import resolve_seed
 from xvario.runtime.narrowing import derived
@@ -308,9 +310,7 @@ def interpolate(
     used = KrigingOptions(**options).names
     name, field = _variable(data, var, [*used, *as_list(covariates)], options.get("coords")), None
     if target is None:
-        (field,), _ = matching.read_both(
-            data, [name], None, choice.model, options.get("coords"), None
-        )
+        field = _with_gaps(data, name, choice.model, options.get("coords"))
         others = [
             key
             for key in field.dataset.data_vars
@@ -324,6 +324,25 @@ def interpolate(
     result = derived(kriged, functools.partial(_predictive, name, field, choice))
     result = in_precision(result, precision)
     return field.relocations.restore(result) if field and field.relocations else result
+
+
+def _with_gaps(data: Data, name: str, model: Model, coords: Names) -> Field:
+    """Refuses a long table, where a gap would take the mean of its station's other times."""
+    (field,), _ = matching.read_both(data, [name], None, model, coords, None)
+    locations = field.locations
+    if len(locations.dims) > 1 or is_lazy(*locations.coordinates) or field.time is None:
+        return field
+    time = field.dataset.variables[field.time]
+    if time.dims != locations.dims:
+        return field
+    rows = pd.DataFrame(dict(enumerate(each.values for each in (time, *locations.coordinates))))
+    if rows.dropna().drop_duplicates().drop(columns=0).duplicated().any():
+        raise ValueError(
+            f"The rows repeat places at several values of {field.time!r}. To fill each time from "
+            f"its own values, make it a dimension: table.set_index(['station', {field.time!r}])"
+            ".to_xarray(), or xv.open_table."
+        )
+    return field
 
 
 def _predictive(name: str, field: Field | None, choice: Choice, kriged: xr.Dataset) -> xr.Dataset:
