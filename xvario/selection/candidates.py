@@ -201,7 +201,6 @@ class Fitter:
             return
         can_turn = count >= 60 and len(field.locations.space.names) in (2, 3)
         yield [{"is_anisotropic": True}] * can_turn
-        yield [{"smoothness": 1.5}] * (count < 1000)  # a ridge is smooth only along itself
         yield [
             {"structures": 2},
             *[{"structures": 2, "is_anisotropic": True}] * (can_turn and count >= 1000),
