@@ -125,7 +125,7 @@ class CovariateFit:
         return bool(abs(slope) > _BEYOND_DOUBT * error and change < abs(slope) / 4)
 
     def _offsets(self, name: str) -> list[tuple[Hashable, float]]:
-        """None unless the classes differ at the 1% level."""
+        """None unless the classes differ at the 5% level."""
         own = [
             index
             for index, term in enumerate(self._drift.terms)
@@ -136,7 +136,7 @@ class CovariateFit:
         differences, counts = self._fit.coefficients[own], self._counts[name]
         precision = np.linalg.pinv(self._fit.covariance[np.ix_(own, own)])
         statistic = differences @ precision @ differences / len(own)
-        if scipy.stats.f.sf(statistic, len(own), self._fit.freedom) > 0.01:
+        if scipy.stats.f.sf(statistic, len(own), self._fit.freedom) > 0.05:
             return []
         offsets = np.r_[0.0, differences]
         offsets = (offsets - np.average(offsets, weights=counts)) * (1 - 1 / statistic)
