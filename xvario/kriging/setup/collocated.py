@@ -50,7 +50,7 @@ class Collocated:
     >>> gauges, model = xr.DataArray([1.0, 2, 4], {"x": [0, 2, 3]}), xv.Exponential(range=2)
     >>> helper = xv.Collocated("radar", correlation=0.7)
     >>> merged = gauges.vario.krige(model=model, target=radar, collocated=helper)
-    >>> int(merged.value.argmax())
+    >>> int(merged.value.values.argmax())
     1
     """
 

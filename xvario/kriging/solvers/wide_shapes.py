@@ -33,7 +33,7 @@ def solve_again(
     targets: TargetPlaces, out: Estimates,
 ) -> None:  # fmt: skip
     """Replace what `out` holds for each step and shape that one neighbourhood does not cover."""
-    valid, search = ~np.isnan(data.values), _Search.of(rule, outlines, data, targets)
+    valid, search = ~np.isnan(data.values), _ProbeSearch.of(rule, outlines, data, targets)
     # Gaps only widen a neighbourhood, so a shape that is covered without them always is.
     doubtful = [*dict(search.wide_shapes(valid.any(axis=0), np.arange(len(targets.points))))]
     chosen: dict[int, list[tuple[Array, Array]]] = {shape: [] for shape in doubtful}
@@ -46,7 +46,7 @@ def solve_again(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Search:
+class _ProbeSearch:
     rule: SearchRule
     data: Observations
     targets: TargetPlaces
@@ -56,7 +56,7 @@ class _Search:
     @classmethod
     def of(
         cls, rule: SearchRule, outlines: Outlines, data: Observations, targets: TargetPlaces
-    ) -> "_Search":
+    ) -> "_ProbeSearch":
         nodes = spread(outlines, rule.ruler, targets.points, np.arange(len(targets.points)))[0]
         neighbors = (rule.count or 1) * rule.sectors * rule.scales
         wanted, probes = int(np.clip(_MOST_SITES // neighbors, 4, _PROBES)), []
