@@ -154,3 +154,10 @@ def test_a_drift_function_may_change_its_arguments(rng, chunks):
     found = given.vario.estimate(bins=[0, 50], drift=shifted).semivariance
     np.testing.assert_allclose(found, data.vario.estimate(bins=[0, 50], drift="x").semivariance)
     xr.testing.assert_identical(given, data)
+
+
+@pytest.mark.parametrize("verb, options", [(xv.interpolate, {}), (xv.krige, {"model": MODEL})])
+def test_a_target_in_the_place_of_the_variable_is_explained(table, verb, options):
+    target = xv.grid(table, shape=4)
+    with pytest.raises(ValueError, match="goes by keyword, as target="):
+        verb(table, target, target=target, **options)

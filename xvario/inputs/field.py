@@ -157,6 +157,11 @@ def value_units(fields: Sequence[Field]) -> str | None:
 
 
 def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) -> str:
+    if isinstance(var, xr.Dataset | xr.DataArray | pd.DataFrame):
+        raise ValueError(
+            f"var must be a variable's name, not a {type(var).__name__}. "
+            "A target goes by keyword, as target=."
+        )
     if var is not None:
         alike = [str(key) for key in dataset.variables if str(key).lower() == str(var).lower()]
         if isinstance(var, str) and len(alike) == 1:
