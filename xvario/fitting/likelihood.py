@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,22 +14,28 @@ from xvario.fitting.coefficients import coefficients, in_named_terms
 from xvario.fitting.gaussian import Replicates
 from xvario.fitting.maximisation import Maximum, maximise
 from xvario.fitting.orientation import turned
+from xvario.fitting.samples import (
+    EXACT_UP_TO,
+    VECCHIA_NEIGHBORS,
+    alike_steps,
+    all_steps,
+    as_replicates,
+    automatic_neighbors,
+    gather,
+    observed_columns,
+)
 from xvario.fitting.search import Bounds, Fixed, Scales, Search, plan_search
 from xvario.fitting.table import over_steps
 from xvario.fitting.templates import ModelLike, Template, check_local, templates
-from xvario.geometry.footprints import Footprints, GridCells, Outlines
-from xvario.geometry.separation import Ruler
+from xvario.geometry.footprints import Outlines
 from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import Drift, DriftLike, OfCoordinates, check_background_units
-from xvario.inputs.field import Companion, Data, Field, expand, read_field, value_units
+from xvario.inputs.field import Companion, Data, Field, read_field, value_units
 from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.zones import ZonesLike, Zoning
-from xvario.kriging.graph import gathering
-from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
-from xvario.kriging.setup import planning
 from xvario.kriging.setup.supports import at_footprints, observed_footprints
-from xvario.kriging.solvers.system import Observations, group_rows
+from xvario.kriging.solvers.system import Observations
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import FittedModel, Model
 from xvario.models.parameter import Role
@@ -41,9 +47,6 @@ from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, as_transform, readable, transformed
 from xvario.transforms.censored import Censored
 from xvario.variogram.setup.layout import Pool
-
-EXACT_UP_TO = 1500
-VECCHIA_NEIGHBORS = 30
 
 _SIGNIFICANT_GAIN = 3.5  # in log-likelihood, over a pure nugget
 
@@ -123,15 +126,15 @@ def fit_likelihood(
         field = field.with_values(field.values - at_footprints(field, footprints, "mean", mean))
     zoning, terms = Zoning.of(zones, field), Drift.parse(drift, field.locations, field.dataset)
     warn_of_merging(field, [zoning.dim] if zoning else [])
-    columns = _columns(field, terms, error_variance, footprints)
+    columns = observed_columns(field, terms, error_variance, footprints)
     field = zoning.split(field) if zoning else field
     pooled = as_list(pool) + ([zoning.dim] if zoning and not zoning.separate else [])
     if not set(pooled) <= set(field.kept):
         raise ValueError(f"pool={pool!r} must be among the dimensions {listing(field.kept)}.")
     kept = [dim for dim in field.kept if dim not in pooled]
-    ruler, observed = _observations(field, [*kept, *pooled], replace(columns, values=field.values))
+    ruler, observed = gather(field, [*kept, *pooled], replace(columns, values=field.values))
     count, space = len(observed.points), field.locations.space
-    neighbors = _automatic(count) if neighbors == "auto" else neighbors
+    neighbors = automatic_neighbors(count) if neighbors == "auto" else neighbors
     near = None if neighbors is None else whole_number("neighbors", neighbors)
     if near is None:
         ensure_fits(
@@ -144,7 +147,7 @@ def fit_likelihood(
     steps = np.arange(len(observed.values)).reshape(
         math.prod(field.values.sizes[dim] for dim in kept), -1
     )
-    groups = [_samples(ruler, observed.at_steps(rows), near, footprints) for rows in steps]
+    groups = [as_replicates(ruler, observed.at_steps(rows), near, footprints) for rows in steps]
     if not any(groups):
         raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
     scales = _scales(observed, space)
@@ -212,7 +215,9 @@ def _coefficients(
     for rows, model, samples in zip(steps, models, groups, strict=True):
         if model is None:
             continue
-        for (own, present), sample in zip(_alike(observed.at_steps(rows)), samples, strict=True):
+        for (own, present), sample in zip(
+            alike_steps(observed.at_steps(rows)), samples, strict=True
+        ):
             found[:, rows[own]] = coefficients(sample, present, model, naming)
     found = found.reshape(2, *(field.values.sizes[dim] for dim in dims), len(names))
     labels = {dim: field.dataset[dim].values for dim in dims if dim in field.dataset.indexes}
@@ -221,17 +226,6 @@ def _coefficients(
         for name, each in zip(("estimate", "standard_error"), found, strict=True)
     }
     return xr.Dataset(variables, {**labels, "term": names})
-
-
-def _automatic(count: int) -> int | None:
-    return None if count <= EXACT_UP_TO else VECCHIA_NEIGHBORS
-
-
-def replicate_samples(field: Field, drift: DriftLike) -> list[Replicates]:
-    """All steps of a field, as independent replicates."""
-    columns = _columns(field, Drift.parse(drift, field.locations, field.dataset), None)
-    ruler, observed = _observations(field, list(field.kept), columns)
-    return _samples(ruler, observed, _automatic(len(observed.points)))
 
 
 def rough_fit(
@@ -246,13 +240,11 @@ def rough_fit(
 
     `known` remembers the samples for the next model of the same values.
     """
-    ruler, observed = _observations(
-        field, list(field.kept), _columns(field, drift, None, footprints)
-    )
+    ruler, observed = all_steps(field, drift, footprints)
     near = None if footprints else 20 if len(observed.points) > EXACT_UP_TO else VECCHIA_NEIGHBORS
     key = observed.values.tobytes(), drift.description
     if key not in known:
-        known[key] = _samples(ruler, observed, near, footprints)
+        known[key] = as_replicates(ruler, observed, near, footprints)
     if not known[key]:
         raise ValueError(f"{field.name!r} has too few distinct, varying values for a likelihood.")
     search = _plan(
@@ -276,84 +268,6 @@ def rough_fit(
         aic=2 * (len(search.free) - found.log_likelihood),
     )
     return search.build(values)._rebuilt()._copy(diagnostics=diagnostics)
-
-
-def whitened_regression(
-    field: Field, model: Model, drift: Drift, footprints: Outlines | None
-) -> Array:
-    """Rows of (each term, value) whose ordinary least squares are the generalised least squares of
-    all steps together. Each step's own mean is taken out.
-    """
-    ruler, observed = _observations(
-        field, list(field.kept), _columns(field, drift, None, footprints)
-    )
-    terms = len(drift.terms)
-    rows = []
-    for _, present in _alike(observed):
-        sample = Replicates.of(
-            ruler, present, None if footprints else VECCHIA_NEIGHBORS, footprints
-        )
-        data = replace(present, values=np.vstack([present.drift[0], present.values]))
-        level, *others = replace(sample, data=data).whitened([model])[0][0]
-        centred = others - np.outer(others @ level / (level @ level), level)
-        rows += [np.vstack([centred[:terms], each]).T for each in centred[terms:]]
-    return np.vstack(rows)
-
-
-def _columns(
-    field: Field,
-    drift: Drift,
-    error_variance: Companion | None,
-    footprints: GridCells | Outlines | None = None,
-) -> ObservedColumns:
-    errors = field.companion("error_variance", 0.0 if error_variance is None else error_variance)
-    return ObservedColumns(
-        values=field.values,
-        errors=errors,
-        drift=[at_footprints(field, footprints, "drift", term) for term in drift.terms],
-    )
-
-
-def _observations(
-    field: Field, steps: Sequence[Hashable], columns: ObservedColumns
-) -> tuple[Ruler, Observations]:
-    locations, shape = field.locations, tuple(field.values.sizes[dim] for dim in steps)
-    embedding = planning.embedding_of(locations, None, Nugget(), None)
-    places = SiteColumns(
-        coordinates=[*locations.coordinates], usable=field.values.notnull().any(steps)
-    )
-    excerpt = gathering.read_excerpt(
-        embedding,
-        shape,
-        np.arange(locations.count).reshape(tuple(locations.sizes.values())),
-        places.map(lambda each: np.asarray(expand(each, locations.dims))),
-        columns.map(lambda each: np.asarray(expand(each, (*steps, "_time", *locations.dims)))),
-    )
-    return embedding.ruler, gathering.assemble(
-        embedding.ruler, [excerpt], math.prod(shape), None, intercept=True
-    )
-
-
-def _samples(
-    ruler: Ruler,
-    observed: Observations,
-    neighbors: int | None,
-    footprints: Footprints | None = None,
-) -> list[Replicates]:
-    return [Replicates.of(ruler, present, neighbors, footprints) for _, present in _alike(observed)]
-
-
-def _alike(observed: Observations) -> Iterator[tuple[Array, Observations]]:
-    """The steps that share their sites and drift, and their observations, if there are enough."""
-    valid = ~np.isnan(observed.values)
-    is_alike = len(observed.drift) == len(observed.errors) == 1
-    for steps in group_rows(valid) if is_alike else np.arange(len(valid))[:, None]:
-        present = observed.at_steps(steps).at_sites(np.flatnonzero(valid[steps[0]]))
-        if (
-            len(present.points) > present.drift.shape[1] + 1
-            and np.ptp(present.values, axis=1).any()
-        ):
-            yield steps, present
 
 
 def _variance(samples: list[Replicates]) -> float:

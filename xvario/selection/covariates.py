@@ -18,7 +18,7 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from xvario.fitting.likelihood import whitened_regression
+from xvario.fitting.samples import whitened_regression
 from xvario.geometry.footprints import Outlines
 from xvario.inputs.classes import ClassIndicator, classes_in, is_categorical
 from xvario.inputs.drift import Drift

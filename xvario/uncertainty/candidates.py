@@ -17,8 +17,8 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xvario.fitting import likelihood
 from xvario.fitting.fit import fit
+from xvario.fitting.samples import replicate_samples
 from xvario.fitting.table import as_empirical
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
@@ -197,7 +197,7 @@ def score_models(
     field, fitted = transformed(
         read_field(data, var, coords=coords, kind=band.attrs.get("geometry")), transform
     )
-    samples = likelihood.replicate_samples(field, drift)
+    samples = replicate_samples(field, drift)
 
     def deviance(model: Model) -> float:
         return -2 * sum(
