@@ -43,8 +43,8 @@ class _LeastSquares(NamedTuple):
     @classmethod
     def of(cls, table: Array) -> "_LeastSquares":
         sizes = np.linalg.norm(table[:, :-1], axis=0)
-        inverse = np.linalg.pinv(table[:, :-1] / np.where(sizes > 0, sizes, 1.0), rcond=1e-6)
-        inverse /= np.where(sizes > 0, sizes, 1.0)[:, None]
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        inverse = np.linalg.pinv(table[:, :-1] / sizes, rcond=1e-6) / sizes[:, None]
         found, freedom = inverse @ table[:, -1], max(len(table) - table.shape[1], 1)
         variance = ((table[:, -1] - table[:, :-1] @ found) ** 2).sum() / freedom
         return cls(found, variance * inverse @ inverse.T, freedom)
@@ -125,7 +125,7 @@ class CovariateFit:
         return bool(abs(slope) > _BEYOND_DOUBT * error and change < abs(slope) / 4)
 
     def _offsets(self, name: str) -> list[tuple[Hashable, float]]:
-        """None unless the classes differ at the 5% level."""
+        """Empty unless the classes differ at the 5% level."""
         own = [
             index
             for index, term in enumerate(self._drift.terms)

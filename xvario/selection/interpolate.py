@@ -335,6 +335,7 @@ def _with_gaps(data: Data, name: str, model: Model, coords: Names) -> Field:
     time = field.dataset.variables[field.time]
     if time.dims != locations.dims:
         return field
+    # Unlike in `telling_apart`, the rows of the gaps count too.
     rows = pd.DataFrame(dict(enumerate(each.values for each in (time, *locations.coordinates))))
     if rows.dropna().drop_duplicates().drop(columns=0).duplicated().any():
         raise ValueError(

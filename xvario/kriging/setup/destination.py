@@ -318,10 +318,13 @@ def _onto(
     )
     if problem.zoning is None:
         return destination
-    zones = problem.zoning.numbers(target.dataset, problem.embedding.space, destination.coordinates)
     if footprints and problem.zoning.polygons is not None:
         nodes = LabelledNodes.of(footprints, destination.locations).nodes
-        zones = xr.Variable(zones.dims, problem.zoning.of_shapes(footprints.space, nodes))
+        numbers = problem.zoning.of_shapes(footprints.space, nodes)
+        zones = xr.Variable(destination.locations.dims, numbers)
+    else:
+        space = problem.embedding.space
+        zones = problem.zoning.numbers(target.dataset, space, destination.coordinates)
     if foreign := set(zones.dims) - {*problem.kept, *places}:
         raise ValueError(
             f"The target's zones run along {listing(foreign)}, but the result does not."

@@ -35,7 +35,8 @@ def solve_again(
     """Replace what `out` holds for each step and shape that one neighbourhood does not cover."""
     valid, search = ~np.isnan(data.values), _ProbeSearch.of(rule, outlines, data, targets)
     # Gaps only widen a neighbourhood, so a shape that is covered without them always is.
-    doubtful = [*dict(search.wide_shapes(valid.any(axis=0), np.arange(len(targets.points))))]
+    without_gaps = search.wide_shapes(valid.any(axis=0), np.arange(len(targets.points)))
+    doubtful = [shape for shape, _ in without_gaps]
     chosen: dict[int, list[tuple[Array, Array]]] = {shape: [] for shape in doubtful}
     for steps in group_rows(valid) if doubtful else ():
         for shape, sites in search.wide_shapes(valid[steps[0]], np.array(doubtful)):
