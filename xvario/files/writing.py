@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
+from xvario.files.features import write_vectors
+from xvario.files.geotiff import write_geotiff
 from xvario.files.location import Location, StorageOptions
 from xvario.files.netcdf import write_netcdf
-from xvario.files.rasters import write_geotiff
-from xvario.files.vectors import write_vectors
 from xvario.inputs.metadata import CONVENTIONS, without_bounds
 from xvario.runtime.errors import listing, require
 from xvario.runtime.execution import compute

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import xvario as xv
-from xvario.files.vectors import as_features
+from xvario.files.features import as_features
 from xvario.inputs.metadata import storable, without_bounds
 from xvario.runtime.types import Attrs, Foreign
 
