@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xvario.runtime.narrowing import derived
 from xvario.runtime.types import Array
 
 
@@ -31,9 +30,7 @@ def in_precision(result: xr.Dataset, dtype: np.dtype) -> xr.Dataset:
     names = [name for name in result.data_vars if f"{name}_probability" not in result]
     if dtype == np.float64:
         return result
-    return derived(
-        result, lambda own: own.assign({key: rounded(own.variables[key], dtype) for key in names})
-    )
+    return result.assign({name: rounded(result.variables[name], dtype) for name in names})
 
 
 def _cast(values: Array, dtype: np.dtype) -> Array:

@@ -176,7 +176,7 @@ def krige(
     def run(model: Model) -> xr.Dataset:
         problem, places = pose(data, var, model, target, options)
         destination = onto_target(problem, places, block)
-        return destination.narrowing(lambda some: _krige(some, variance, summaries))
+        return _krige(destination, variance, summaries)
 
     return in_precision(results.for_each_model(run, model), precision)
 

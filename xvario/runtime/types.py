@@ -1,11 +1,27 @@
 """Type aliases shared by all layers."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
+if TYPE_CHECKING:  # array kernels use this module, and must import neither library
+    import dask.array as da
+    import xarray as xr
+
 Array: TypeAlias = np.ndarray
+
+# The aliases in quotes exist for the type checker. In an annotation, a union with one of them
+# is quoted as a whole: "Unlabelled | None".
+
+# An array without labels, in memory or lazy.
+Unlabelled: TypeAlias = "np.ndarray | da.Array"
+
+# An array with named dimensions.
+Labelled: TypeAlias = "xr.DataArray | xr.Variable"
+
+# For a function that returns the kind of array that it was given.
+SameUnlabelled = TypeVar("SameUnlabelled", bound="np.ndarray | da.Array")
 
 # A number, a NumPy or dask array or an xarray object. These libraries share their elementwise
 # arithmetic, but no type that says so.

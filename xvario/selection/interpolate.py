@@ -7,7 +7,6 @@ targets, and passed over if it runs wild there.
 """
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,7 +31,6 @@ from xvario.models.spatial import Nugget
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import XvarioWarning, as_list, warn
 from xvario.runtime.hashing import resolve_seed
-from xvario.runtime.narrowing import derived
 from xvario.runtime.types import Attrs
 from xvario.selection.candidates import Contestant, Fitter, Recipe, automatic_limits, neighborhood
 from xvario.selection.choice import Choice
@@ -321,7 +319,7 @@ def interpolate(
             field.dataset.drop_vars(others).assign(mask=field.values.isnull()),
         )
     kriged = krige(data, name, model=choice.model, target=target, moments=True, **options)
-    result = derived(kriged, functools.partial(_predictive, name, field, choice))
+    result = _predictive(name, field, choice, kriged)
     result = in_precision(result, precision)
     return field.relocations.restore(result) if field and field.relocations else result
 

@@ -151,7 +151,7 @@ def simulate(
             members=members, steps=problem.kept, parameters=problem.parameters,
             lazy=destination.lazy,
         )  # fmt: skip
-        return destination.narrowing(lambda some: _simulate(some, ensemble, summaries))
+        return _simulate(destination, ensemble, summaries)
 
     return in_precision(results.for_each_model(run, model), precision)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -30,7 +29,6 @@ from xvario.kriging.setup.supports import LabelledNodes, at_footprints, mean_ove
 from xvario.kriging.solvers.system import Status
 from xvario.runtime.errors import listing
 from xvario.runtime.memory import is_too_large
-from xvario.runtime.narrowing import narrowing, with_cuts
 from xvario.runtime.types import ChunkSizes, Numeric, Sizes
 from xvario.transforms.censored import Censored
 
@@ -124,14 +122,6 @@ class Destination:
                 "and target."
             )
         return variable
-
-    def narrowing(self, build: Callable[[Self], xr.Dataset]) -> xr.Dataset:
-        """What `build` makes of this. If that is lazy, a selection gets blocks of its own."""
-        return narrowing(
-            build(self),
-            frozenset((*self.problem.kept, *self.places)),
-            lambda cuts: build(replace(self, chunks=with_cuts(self.chunks, cuts))),
-        )
 
     def in_own_zone(self, values: xr.Variable, is_status: bool) -> xr.Variable:
         """Of values for every zone, those of each target's own."""
