@@ -50,7 +50,7 @@ def running(
 ) -> Iterator[None]:
     """A mistake of the user's becomes one message; a warning becomes one line."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
+        stack.enter_context(warnings.catch_warnings())  # noqa: TID251, a command owns its process
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", xv.XvarioWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(

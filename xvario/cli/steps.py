@@ -1,7 +1,6 @@
 """The steps of an analysis from plain values, as both commands and job files give them."""
 
 import json
-import warnings
 from collections.abc import Mapping
 
 import pandas as pd
@@ -22,6 +21,7 @@ from xvario.inputs.times import find_time
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.errors import as_list
+from xvario.runtime.silencing import without_own_warnings
 from xvario.runtime.types import Attrs
 
 Settings = Attrs
@@ -126,8 +126,7 @@ def _masked(target: xr.Dataset, table: Settings, coords: Names) -> xr.Dataset:
     layer = open_data(located(table), station=False)
     is_outline = anchored_name(layer) is not None and "var" not in table
     name = None if is_outline else choose_variable(layer, table.get("var"))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* lie outside the grid")
+    with without_own_warnings(".* lie outside the grid"):
         inside = overlay(target, layer, name, coords, nearest=True).fillna(0) != 0
     own = target.variables.get("mask")
     return target.assign(mask=inside if own is None else (own.fillna(0) != 0) & inside)

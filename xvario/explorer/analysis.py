@@ -1,7 +1,6 @@
 """What the explorer computes, without any widgets. It calls the public interface alone."""
 
 import contextlib
-import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +12,7 @@ import xarray as xr
 import xvario as xv
 from xvario.inputs.coordinates import Names
 from xvario.models.base import FittedModel, Model
+from xvario.runtime.silencing import warnings_sent_to
 from xvario.runtime.types import Attrs
 from xvario.selection.choice import Choice
 
@@ -61,8 +61,8 @@ class Analysis:
     @contextlib.contextmanager
     def noting(self) -> Iterator[None]:
         """Collect warnings and the user's mistakes, to be shown on the page."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", xv.XvarioWarning)
+        notes: list[str] = []
+        with warnings_sent_to(notes.append):
             self.errors = []
             try:
                 yield
@@ -70,7 +70,7 @@ class Analysis:
                 self.errors = [str(error)]
             except Exception as error:  # a page that shows nothing would be worse
                 self.errors = [f"{type(error).__name__}: {error}"]
-        self.notes = [str(each.message) for each in caught if each.category is xv.XvarioWarning]
+        self.notes = notes
 
     @property
     def steps(self) -> dict[Hashable, int]:

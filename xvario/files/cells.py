@@ -1,7 +1,6 @@
 """What the text of a cell means: a number, a date, nothing, or just text."""
 
 import re
-import warnings
 from collections.abc import Collection
 from typing import NoReturn
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xvario.runtime.errors import warn
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Array
 
 MISSING = {
@@ -131,8 +131,7 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) 
     codes, distinct = pd.factorize(cells[known])
     stamps = pd.to_datetime(distinct, format="ISO8601", errors="coerce", utc=True)
     if stamps.hasnans or distinct.str.fullmatch("[0-9]{6}").any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_library_warning(".*"):
             spelt = [_year_first(cell, dayfirst) for cell in distinct]
             stamps = pd.to_datetime(pd.Index(spelt), format="mixed", errors="coerce", utc=True)
     if stamps.hasnans:

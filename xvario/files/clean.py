@@ -7,7 +7,6 @@ import contextlib
 import csv
 import importlib.util
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -18,6 +17,7 @@ from xvario.files.columns import Column, Schema
 from xvario.files.header import Header
 from xvario.files.text import Row, TextFile
 from xvario.runtime.errors import XvarioWarning, plain, require
+from xvario.runtime.silencing import warnings_as_errors
 from xvario.runtime.types import Array, Foreign
 
 SNIFFED_ROWS = 40
@@ -41,8 +41,7 @@ def read_clean(
         return None
     top = lines[: SNIFFED_ROWS + sum(line.startswith("#") for line in lines)]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", XvarioWarning)
+        with warnings_as_errors():
             return _read(file, top, *sniff(top), reading)
     except (ValueError, XvarioWarning, csv.Error):  # pyarrow's errors are among these
         return None

@@ -1,7 +1,6 @@
 """Any file that xvario reads, by its content or its suffix."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import xarray as xr
@@ -11,6 +10,7 @@ from xvario.files.location import Location
 from xvario.files.rasters import open_geotiff
 from xvario.files.tables import open_table
 from xvario.runtime.errors import require
+from xvario.runtime.silencing import without_library_warning
 
 _LOADED_BYTES = 200e6
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
@@ -53,8 +53,7 @@ def _open_zarr(location: Location) -> xr.Dataset:
     That is on a web server, which lists nothing, and while steps are being appended.
     """
     options = None if location.local else location._settings()
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+    with without_library_warning("Object at .* is not recognized"), contextlib.suppress(ValueError):
         if not location.is_web:
             return xr.open_zarr(location.address, consolidated=False, storage_options=options)
     return xr.open_zarr(location.address, storage_options=options)

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import warnings
 from types import ModuleType
 
 import numpy as np
@@ -18,6 +17,7 @@ from xvario.models.family import CovarianceModel
 from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import require
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Attrs, Foreign
 
 _LARGEST_MATERN = 20  # beyond this smoothness GSTools uses a Gaussian model instead
@@ -106,8 +106,7 @@ def _structure_to(peer: ModuleType, structure: CovarianceModel, place: Attrs, nd
     if structure.anisotropy:
         angles = [np.arctan2(axes[0, 1], axes[0, 0])]
         if ndim == 3:
-            with warnings.catch_warnings():  # any of the equivalent angles will do
-                warnings.filterwarnings("ignore", "Gimbal lock")
+            with without_library_warning("Gimbal lock"):  # any of the equivalent angles will do
                 angles = list(scipy.spatial.transform.Rotation.from_matrix(axes.T).as_euler("zyx"))
         geometry = {"anis": list(ranges[1:] / ranges[0]), "angles": angles}
     return kind(var=structure.psill, len_scale=length, rescale=1.0, **shape, **geometry, **place)

@@ -1,7 +1,6 @@
 """To PyKrige."""
 
 import functools
-import warnings
 
 import numpy as np
 import scipy
@@ -10,6 +9,7 @@ from xvario.geometry import sphere
 from xvario.interop.axes import is_geographic, plain_spatial, principal_axes
 from xvario.models.base import Model
 from xvario.models.spatial import SpatialModel
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Array, Attrs
 
 # PyKrige's range, in scales.
@@ -78,8 +78,7 @@ def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) ->
     if dim == 2:
         angle = np.degrees(np.arctan2(axes[0, 1], axes[0, 0]))
         return arguments | {"anisotropy_scaling": ranges[0] / ranges[1], "anisotropy_angle": angle}
-    with warnings.catch_warnings():  # any of the equivalent angles will do
-        warnings.filterwarnings("ignore", "Gimbal lock")
+    with without_library_warning("Gimbal lock"):  # any of the equivalent angles will do
         angles = -scipy.spatial.transform.Rotation.from_matrix(axes).as_euler("xyz", degrees=True)
     arguments |= {
         f"anisotropy_angle_{axis}": angle for axis, angle in zip("xyz", angles, strict=True)

@@ -4,7 +4,8 @@ import importlib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import TypeGuard
 
@@ -31,12 +32,26 @@ class TooLargeError(MemoryError, ValueError):
     """The job cannot fit in memory; nothing has been allocated."""
 
 
+# The function that gets xvario's warnings in place of the `warnings` module; see silencing.py.
+warning_receiver: ContextVar[Callable[[str], object] | None] = ContextVar("receiver", default=None)
+
+
 def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
+    """Issue an `XvarioWarning` at the first caller outside this package."""
+    receiver = warning_receiver.get()
+    if receiver is None:
+        show_warning(message)
+    else:
+        receiver(message)
+
+
+def show_warning(message: str) -> None:
+    """Hand a warning to the `warnings` module, whether or not a receiver is set."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("xvario."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, XvarioWarning, stacklevel=level)
 
 

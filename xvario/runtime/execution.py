@@ -2,9 +2,9 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar, cast
 
 import dask
@@ -13,10 +13,14 @@ from dask.callbacks import Callback
 from dask.typing import Key
 
 from xvario.runtime.memory import active_client
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Attrs, Foreign
 
 Lazy = TypeVar("Lazy")
 Report = Callable[[str, float], None]  # what is being done, and the share of it that is
+
+# Not kept in dask's configuration, which all threads share.
+_progress_choice: ContextVar[bool | Report | None] = ContextVar("progress", default=None)
 
 
 class Progress(Callback):
@@ -48,13 +52,18 @@ class Progress(Callback):
 @contextmanager
 def progress(shown: bool | Report) -> Iterator[None]:
     """Show every bar from its start, show none, or have a function told of them instead."""
-    with dask.config.set({"xvario.progress": shown}):
+    token = _progress_choice.set(shown)
+    try:
         yield
+    finally:
+        _progress_choice.reset(token)
 
 
 def progress_bar(label: str) -> Progress:
     """By default a bar appears after two seconds, and only where somebody is watching."""
-    shown = dask.config.get("xvario.progress", None)
+    shown = _progress_choice.get()
+    if shown is None:
+        shown = dask.config.get("xvario.progress", None)
     if callable(shown):
         return Progress(label, delay=0, report=shown)
     if shown is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
@@ -70,8 +79,8 @@ def load_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 def _compute_on(client: Foreign, bar: Progress, collections: Lazy, optimize: bool) -> Lazy:
     from distributed import as_completed, futures_of
 
-    with warnings.catch_warnings():  # data in memory must travel once, and this is that once
-        warnings.filterwarnings("ignore", "Sending large graph")
+    # Data in memory must travel once, and this is that once.
+    with without_library_warning("Sending large graph"):
         (held,) = dask.persist(collections, optimize_graph=optimize)
     futures = futures_of(list(dask.base.unpack_collections(held)[0]))
     for done, _ in enumerate(as_completed(futures, loop=client.loop), 1):

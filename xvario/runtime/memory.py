@@ -43,7 +43,7 @@ def memory_limit(*, in_task: bool) -> int:
         return parse_bytes(configured)
     limits = [min([psutil.virtual_memory().total, *container_limits()])]
     if in_task and (client := active_client()):
-        workers = client.scheduler_info()["workers"].values()
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] or limits
     return int(min(limits))
 

@@ -7,7 +7,6 @@ targets, and passed over if it runs wild there.
 """
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -29,8 +28,9 @@ from xvario.kriging.setup.options import KrigingOptions
 from xvario.models.base import Model
 from xvario.models.spatial import Nugget
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.errors import XvarioWarning, as_list, warn
+from xvario.runtime.errors import as_list, warn
 from xvario.runtime.hashing import resolve_seed
+from xvario.runtime.silencing import without_own_warnings
 from xvario.runtime.types import Attrs
 from xvario.selection.candidates import Contestant, Fitter, Recipe, automatic_limits, neighborhood
 from xvario.selection.choice import Choice
@@ -102,9 +102,7 @@ def choose(
     if places is not None:
         places = matching.on_data_step(places, field, Nugget(), names)
         field = matching.on_target_steps(field, places, Nugget())
-    with warnings.catch_warnings(
-        action="ignore", category=XvarioWarning
-    ):  # kriging repeats those that matter
+    with without_own_warnings():  # kriging repeats those that matter
         sample = draw_sample(field, places, names, rng)
         limits = (
             automatic_limits(sample) if isinstance(limits, str) and limits == "auto" else limits

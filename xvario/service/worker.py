@@ -77,7 +77,7 @@ class _Errand:
         Confinement(settings).localise(job, self._folder)
         job["output"] = {"format": "nc", "plots": False, **job["output"], "directory": str(results)}
         run = JobRun(job, on_result=self._admit)
-        with warnings.catch_warnings(record=True) as caught, progress(self._report):
+        with warnings.catch_warnings(record=True) as caught, progress(self._report):  # noqa: TID251
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", XvarioWarning)
             if "target" in job:  # before any time goes into a model

@@ -9,7 +9,6 @@ where pD is var(D) / 2 over the family's models, or mean(D) less D at their typi
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -30,7 +29,8 @@ from xvario.kriging.validation import cross_validate
 from xvario.models.base import Model, model_from_json
 from xvario.models.spatial import SpatialModel
 from xvario.runtime import hashing
-from xvario.runtime.errors import XvarioWarning, choose, listing, warn, whole_number
+from xvario.runtime.errors import choose, listing, warn, whole_number
+from xvario.runtime.silencing import without_own_warnings
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
 
@@ -108,8 +108,7 @@ def sample_models(
         )
         shares = xr.DataArray(scipy.special.ndtr(heights), dims=("trial", "lag"))
         curves = band["lower"] + width * shares
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", XvarioWarning)
+        with without_own_warnings():
             models = fit(band.assign(semivariance=curves), family, weights=weights)
         misses = (_excess(band, models) ** 2).mean("lag").values
         found += [
@@ -204,8 +203,7 @@ def score_models(
             sample.log_likelihood(model, restricted=False, profiled=True) for sample in samples
         )
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", XvarioWarning)  # an ill-conditioned candidate scores badly
+    with without_own_warnings():  # an ill-conditioned candidate scores badly
         names = field.locations.space.names
         validations = (
             cross_validate(

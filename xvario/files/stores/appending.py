@@ -5,7 +5,6 @@ in each array, and last in the root's copy of them, which is what xarray reads.
 """
 
 import contextlib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from xvario.files.stores.journal import Journal
 from xvario.files.stores.keys import METADATA, Keys
 from xvario.runtime.chunks import is_lazy, regular_chunks
 from xvario.runtime.errors import warn
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Attrs
 
 
@@ -28,8 +28,7 @@ def open_stored(keys: Keys) -> xr.Dataset:
     if root is None:
         raise ValueError(f"{keys.label} has Zarr format 2. Store it with xv.write to append to it.")
     is_interrupted = bool(Journal(keys).read() and root.get("consolidated_metadata"))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+    with without_library_warning("Object at .* is not recognized"):
         return xr.open_zarr(
             keys.store, group=keys.prefix or None, consolidated=is_interrupted, zarr_format=3
         )

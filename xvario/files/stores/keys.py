@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import warnings
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,6 +13,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
 from xvario.files.location import Location
+from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Attrs, Foreign
 
 METADATA = "zarr.json"
@@ -93,8 +93,7 @@ class Keys:
     def subgroups(self) -> dict[str, Attrs]:
         """The metadata of the groups below, and of all that they hold."""
         group = zarr.open_group(self.store, path=self.prefix, mode="r", use_consolidated=False)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        with without_library_warning("Object at .* is not recognized"):
             paths = [
                 path
                 for name, each in group.groups()
