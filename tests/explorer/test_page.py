@@ -12,6 +12,7 @@ import pytest
 
 import xvario as xv
 from tests.conftest import needs
+from xvario.explorer import analysis
 
 pytest.importorskip("panel")
 
@@ -39,7 +40,7 @@ def test_sliders_do_not_estimate_and_the_code_reproduces_the_page(monkeypatch, d
     explorer._controls.settings["estimator"].value = "cressie"
     with monkeypatch.context() as patch:
         for name in ("estimate", "bounds"):
-            patch.setattr(xv, name, lambda *args, **kwargs: pytest.fail("estimated again"))
+            patch.setattr(analysis, name, lambda *args, **kwargs: pytest.fail("estimated again"))
         chart, explorer._controls.sliders["nugget"].value = explorer._variogram.object, 0.125
     assert explorer.model.nugget == 0.125 and explorer._variogram.object is not chart
     reproduced(explorer, data)

@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import xvario as xv
+from xvario.fitting.fit import fit
 from xvario.inputs.coordinates import Names
+from xvario.inputs.grid import grid
+from xvario.kriging.krige import krige
+from xvario.kriging.validation import cross_validate, summary
 from xvario.models.base import FittedModel, Model
 from xvario.runtime.silencing import warnings_sent_to
 from xvario.runtime.types import Attrs
 from xvario.selection.choice import Choice
+from xvario.selection.interpolate import choose
+from xvario.simulation.conditional import simulate
+from xvario.uncertainty.bounds import bounds
+from xvario.variogram.estimate import estimate
 
 _GLOBAL_UP_TO = 1000  # locations
 _NEIGHBORS = 32
@@ -46,7 +53,7 @@ class Analysis:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        corners = xv.grid(self.dataset, shape=2, coords=self.coords)
+        corners = grid(self.dataset, shape=2, coords=self.coords)
         self.names = list(corners.mask.dims[::-1])
         self.axes = [corners[name] for name in self.names[:2]]
         self.space = {dim for name in self.names for dim in self.dataset[name].dims}
@@ -121,9 +128,9 @@ class Analysis:
         pool = [dim for dim in self.dataset[var].dims if dim not in self.space] or None
         settings = {**settings, "pool": pool, "coords": self.names}
         if bounds_method:
-            empirical = xv.bounds(self.dataset, var, method=bounds_method, **settings)
+            empirical = bounds(self.dataset, var, method=bounds_method, **settings)
         else:
-            empirical = xv.estimate(self.dataset, var, **settings)
+            empirical = estimate(self.dataset, var, **settings)
         if var != self.var:
             self.choice, self.maps_choice, self.step = None, False, 0
         if (var, settings["transform"]) != (self.var, self.settings.get("transform")):
@@ -143,7 +150,7 @@ class Analysis:
 
     def choose(self) -> None:
         limits = self.limits or (None, None)
-        self.choice = xv.choose(
+        self.choice = choose(
             self.dataset, self.var, target=self._target(), limits=limits, coords=self.names
         )
 
@@ -179,17 +186,21 @@ class Analysis:
         """Large data are validated on a corner of about 5,000 observations."""
         side = int(_VALIDATED ** (1 / len(self.space)))
         data = self._one_step().isel(dict.fromkeys(self.space, slice(side)))
-        return xv.cross_validate(data, self.var, model=model, **self._kriging).compute()
+        return cross_validate(data, self.var, model=model, **self._kriging).compute()
 
     def scores(self) -> pd.DataFrame:
         rows = []
         for model in self.kept:
-            summary = xv.summary(self.validate(model))
-            fit = xv.fit(self.empirical, model, fixed=list(model.parameters)).diagnostics
-            numbers = {"fit RMSE": fit.rmse, "CV RMSE": summary["rmse"], "CV bias": summary["bias"]}
+            scores = summary(self.validate(model))
+            diagnostics = fit(self.empirical, model, fixed=list(model.parameters)).diagnostics
+            numbers = {
+                "fit RMSE": diagnostics.rmse,
+                "CV RMSE": scores["rmse"],
+                "CV bias": scores["bias"],
+            }
             numbers |= {
-                "mean z²": summary["mean_squared_zscore"],
-                "95% coverage": summary["coverage"],
+                "mean z²": scores["mean_squared_zscore"],
+                "95% coverage": scores["coverage"],
             }
             rows.append(
                 {
@@ -200,18 +211,18 @@ class Analysis:
         return pd.DataFrame(rows)
 
     def _target(self) -> xr.Dataset:
-        target = xv.grid(self.dataset, coords=self.names)
+        target = grid(self.dataset, coords=self.names)
         return target.isel({self.names[2]: [0]}) if len(self.names) > 2 else target
 
     def krige(self) -> xr.Dataset:
         """With the mean and the standard deviation in the data's units, under any transform."""
         target = self._target()
-        kriged = xv.krige(self._one_step(), self.var, target=target, moments=True, **self._mapping)
+        kriged = krige(self._one_step(), self.var, target=target, moments=True, **self._mapping)
         return kriged.compute().squeeze()
 
     def simulate(self, seed: int) -> xr.Dataset:
         target = self._target()
-        drawn = xv.simulate(self._one_step(), self.var, target=target, seed=seed, **self._mapping)
+        drawn = simulate(self._one_step(), self.var, target=target, seed=seed, **self._mapping)
         return drawn.compute().squeeze()
 
     @property

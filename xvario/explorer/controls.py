@@ -4,7 +4,8 @@ import math
 
 import panel as pn
 
-import xvario as xv
+from xvario.models import families
+from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.runtime.types import Attrs, Foreign
 
@@ -78,8 +79,8 @@ class Controls:
             values[_SHAPES[self.family.value][0]] = self.sliders["shape"].value
         if self.anisotropic.value:
             ratio, azimuth = (self.sliders[name].value for name in ("ratio", "azimuth"))
-            values["anisotropy"] = xv.Anisotropy(ratio, azimuth)
-        return getattr(xv, self.family.value)(**values)
+            values["anisotropy"] = Anisotropy(ratio, azimuth)
+        return getattr(families, self.family.value)(**values)
 
     def show(self, model: Foreign, lag: float, sill: float) -> None:
         """Set the sliders, with room for a variogram that reaches this lag and this sill."""

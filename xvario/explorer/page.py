@@ -10,12 +10,13 @@ import xarray as xr
 from bokeh.palettes import Magma256
 from matplotlib.figure import Figure
 
-import xvario as xv
 from xvario.explorer import charts
 from xvario.explorer.analysis import Analysis
 from xvario.explorer.controls import Controls
+from xvario.fitting.fit import fit
 from xvario.inputs.coordinates import Names
 from xvario.models.base import FittedModel
+from xvario.plotting.dispatch import plot
 from xvario.runtime.types import Foreign
 
 _WIDE = {"sizing_mode": "stretch_width"}
@@ -166,7 +167,7 @@ class Explorer(pn.viewable.Viewer):
 
     def _fit(self) -> None:
         empirical, controls = self._analysis.empirical, self._controls
-        model = xv.fit(empirical, controls.family.value, anisotropy=controls.anisotropic.value)
+        model = fit(empirical, controls.family.value, anisotropy=controls.anisotropic.value)
         self._analysis.model = model
         lag, sill = (float(empirical[name].max()) for name in ("lag_upper", "semivariance"))
         controls.show(model, lag, sill or 1.0)
@@ -214,9 +215,7 @@ class Explorer(pn.viewable.Viewer):
         table = analysis.scores().to_html(index=False, border=0, col_space=90, justify="left")
         self._table.object = table if analysis.kept else hint
         validation = analysis.validate(self.model)
-        self._validation.object = _picture(
-            3, (11.5, 4.2), lambda axes: xv.plot(validation, ax=axes)
-        )
+        self._validation.object = _picture(3, (11.5, 4.2), lambda axes: plot(validation, ax=axes))
 
     def _explain(self) -> None:
         choice = self._analysis.choice

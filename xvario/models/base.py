@@ -11,8 +11,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike
+from xvario.drawing.curves import Curve, draw_curves, draw_spectrum
+from xvario.drawing.ellipses import Ellipses, draw_ellipses
 from xvario.geometry.separation import Lags, Separation
-from xvario.geometry.space import Space
+from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs.coordinates import role
 from xvario.models import storage
 from xvario.models.anisotropy import Anisotropy
@@ -20,11 +23,18 @@ from xvario.models.fields import is_field
 from xvario.models.parameter import Domain, Parameter, Quantity, Role, Unit
 from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value, show
-from xvario.runtime.errors import listing
+from xvario.runtime.errors import choose, listing
 from xvario.runtime.types import Array, Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PLOT_KINDS = ("variogram", "covariance", "correlation", "spectrum", "ellipses")
+_PLOTTED_RANGES = 1.3  # so that the curve is seen to level off
+_PLOTTED_LAGS = 300
+_PLOTTED_WAVENUMBERS = np.geomspace(0.2, 200, 120)  # times the largest lag
+_SCALES_PER_RANGE = 3  # as for the exponential model
+_EASTWARD = ("x", "lon", "rlon")
 
 
 class Model(Value):
@@ -183,6 +193,11 @@ class Model(Value):
         """The dimensions that the parameters run along."""
         return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
 
+    @property
+    def _spatial_dims(self) -> list[Hashable]:
+        """The dimensions of the parameters that are named like a spatial coordinate."""
+        return [dim for dim in self.sizes if role_of_name(dim)]
+
     def sel(self, indexers: Mapping[str, object] | None = None, **labels: object) -> Self:
         """The model of some steps, by label. It takes xarray's ``method`` and ``tolerance``."""
         return self._select("sel", {**(indexers or {}), **labels})
@@ -247,7 +262,7 @@ class Model(Value):
 
     def to_json(self) -> str:
         """Versioned text that `model_from_json` reads back exactly."""
-        has_fields = any(role(dim, xr.Variable((), 0)) for dim in self.sizes)
+        has_fields = bool(self._spatial_dims)
         return storage.dumps(self, self.provenance, self.diagnostics, has_fields)
 
     def plot(
@@ -257,9 +272,63 @@ class Model(Value):
 
         A model with parameter fields draws its ``"ellipses"``: the local ranges, coloured by sill.
         """
-        from xvario.plotting.model import plot_model
+        kind = choose("kind", kind, _PLOT_KINDS)
+        if kind == "ellipses" or (kind == "variogram" and len(self._spatial_dims) == 2):
+            return self._plot_ellipses(ax)
+        if self.sizes:
+            raise ValueError("Select one step of the model with sel or isel to plot it.")
+        function = getattr(self, "spectral_density" if kind == "spectrum" else kind, None)
+        if function is None:
+            raise ValueError(f"{type(self).__name__} has no {kind} to plot.")
+        if not max_lag:
+            finite_ranges = filter(np.isfinite, self._typical_ranges())
+            max_lag = _PLOTTED_RANGES * next(finite_ranges, 1.0)
 
-        return plot_model(self, max_lag, kind, ax)
+        if kind == "spectrum":
+            wavenumbers = _PLOTTED_WAVENUMBERS / max_lag
+            ndim = int(min(2, getattr(self, "max_dimension", 2)))
+            return draw_spectrum(wavenumbers, function(wavenumbers, ndim), ndim, ax)
+        lags = np.linspace(0, max_lag, _PLOTTED_LAGS)[1:]  # without the nugget's jump at 0
+        quantity = "semivariance" if kind == "variogram" else kind
+        lag_unit = self.provenance.distance_units if self.provenance else None
+        return draw_curves(lags, self._plotted_curves(function, lags), quantity, lag_unit, ax)
+
+    def _typical_ranges(self) -> list[float]:
+        """List distances that could set the width of a plot, best first. Some may be infinite."""
+        ranges = [getattr(self, "range", np.inf)]
+        for name, part in self._parts().items():
+            if self._domain_of(name) is not Domain.TIME:
+                ranges.append(getattr(part, "range", np.inf))
+        for parameter in self._declared:
+            if parameter.role is Role.SCALE and parameter.domain is not Domain.TIME:
+                ranges.append(_SCALES_PER_RANGE * self._value(parameter))
+        return ranges
+
+    def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
+        """Evaluate the lines of a plot. `function` is a method such as ``self.variogram``."""
+        return [Curve(type(self).__name__, function(lags))]
+
+    def _range_ellipses(self) -> Ellipses | None:
+        """Describe the ellipse of the range, for a model that has one."""
+        return None
+
+    def _plot_ellipses(self, ax: AxesLike) -> "Axes":
+        """Draw a map of the local ranges, for parameters that run along two coordinates."""
+        ellipses = self._range_ellipses()
+        if ellipses is None:
+            raise ValueError(f"Ellipses need a spatial model with a range, and {self!r} has none.")
+        if len(self.sizes) != 2:
+            raise ValueError(
+                "Ellipses need a spatial model whose parameters run along two coordinates. Select "
+                "from any other dimension with sel or isel."
+            )
+        east_first = sorted(self.sizes, key=lambda dim: role_of_name(dim) not in _EASTWARD)
+        if self.provenance:
+            is_global = self.provenance.geometry == Sphere.kind
+        else:
+            is_global = role_of_name(east_first[0]) != "x"
+        space = Sphere() if is_global else Plane(("x", "y"))
+        return draw_ellipses(ellipses, east_first, space, ax)
 
     def _repr_html_(self) -> str:
         rows = {
@@ -280,6 +349,11 @@ class Model(Value):
 
 # Which subclass a fit returns depends on its data, so no static type can give its attributes.
 FittedModel: TypeAlias = Any
+
+
+def role_of_name(name: Hashable) -> str | None:
+    """Say which spatial coordinate a name alone stands for, such as ``"lon"``, if any."""
+    return role(name, xr.Variable((), 0))
 
 
 def rebuild(value: Quantity) -> Quantity:

@@ -7,13 +7,14 @@ Each variable is a sum of independent fields with the correlations ρₖ, so tha
 which is valid whenever each Bₖ is positive semi-definite (Wackernagel 2003).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xvario.drawing.curves import Curve
 from xvario.geometry.separation import Pairs, Separation
 from xvario.geometry.space import Space
 from xvario.models.anisotropy import Anisotropy
@@ -112,6 +113,18 @@ class Coregionalization(Model):
 
     def _anisotropies(self) -> list[Anisotropy]:
         return [each for rho, _ in self.terms for each in rho._anisotropies()]
+
+    def _typical_ranges(self) -> list[float]:
+        return [getattr(rho, "range", np.inf) for rho, _ in self.terms]
+
+    def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
+        """Evaluate each direct curve, and each cross curve once."""
+        values = function(lags)
+        names = self.variables
+        return [
+            Curve(f"{names[row]} × {names[column]}", values[row, column])
+            for row, column in zip(*np.triu_indices(len(names)), strict=True)
+        ]
 
     def _check_space(self, space: Space) -> None:
         for rho, _ in self.terms:

@@ -4,19 +4,23 @@ All but Gneiting's are sums and products of spatial models, each of which sees o
 ``space`` sees h, ``time`` sees t, and ``joint`` sees √(h² + (velocity t)²).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
+from xvario.drawing.curves import Curve
 from xvario.geometry.separation import Lags, Separation, Stretch
 from xvario.geometry.space import Plane, Space
 from xvario.inputs import times
 from xvario.models.base import Model
 from xvario.models.parameter import NUGGET, PSILL, SCALE, Domain, Parameter, Quantity, Role, Unit
 from xvario.models.spatial import SpatialModel
-from xvario.runtime.types import Attrs, Numeric
+from xvario.runtime.types import Array, Attrs, Numeric
+
+_PLOTTED_TIME_SHARES = (0.0, 0.1, 0.3, 1.0)  # of the time that is as far as the largest lag
+_PLOTTED_TIME_WITHOUT_RANGE = 10.0  # time units, where a part is unbounded
 
 _VELOCITY = Parameter(name="velocity", role=Role.VELOCITY, unit=Unit.SPEED)
 _K = Parameter(
@@ -124,6 +128,17 @@ class SpaceTimeModel(Model):
         ranges = [getattr(part, "range", np.inf) for part in (self.space, self.time)]
         with np.errstate(invalid="ignore"):
             return np.divide(ranges[0], ranges[1])
+
+    def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
+        """Evaluate over the distance, at a few time lags."""
+        longest = lags[-1] / self._equivalent_velocity()
+        if not 0 < longest < np.inf:
+            longest = _PLOTTED_TIME_WITHOUT_RANGE
+        time_lags = [share * longest for share in _PLOTTED_TIME_SHARES]
+        return [
+            Curve(f"time lag {time_lag:.3g} {self.time_unit or ''}", function(lags, time_lag))
+            for time_lag in time_lags
+        ]
 
     def _elapsed(self, t: Numeric) -> Numeric:
         if getattr(t, "dtype", np.dtype(float)).kind == "m":

@@ -1,13 +1,16 @@
 """Models of one distance: a nugget, single structures, and their sums."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
+from xvario.drawing.curves import Curve
+from xvario.drawing.ellipses import Ellipses
 from xvario.geometry.separation import Lags, Pairs, Separation
 from xvario.geometry.space import Plane, Space
 from xvario.models.anisotropy import Anisotropy
@@ -96,6 +99,31 @@ class SpatialModel(Model):
         totals = np.cumsum(lags * np.abs(self._covariance(Lags(lags))))
         found = np.searchsorted(totals, 0.999 * totals[-1])
         return float(lags[found + 1]) if found < len(lags) / 2 else np.inf
+
+    def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
+        """Evaluate along both axes of the first anisotropy, if it is given by angles."""
+        anisotropies = self._anisotropies()
+        if not anisotropies or anisotropies[0].matrix is not None:
+            return super()._plotted_curves(function, lags)
+        azimuth = anisotropies[0].azimuth
+        return [
+            Curve("major axis", function(lags, azimuth=azimuth, dip=anisotropies[0].dip)),
+            Curve("minor axis", function(lags, azimuth=azimuth + 90)),
+        ]
+
+    def _range_ellipses(self) -> Ellipses | None:
+        """Describe the range of the bounded structure that has the largest partial sill."""
+        bounded = [structure for structure in self.structures if structure.is_bounded]
+        if not bounded:
+            return None
+        largest = max(bounded, key=lambda structure: float(np.mean(structure.psill)))
+        anisotropy = largest.anisotropy or Anisotropy()
+        return Ellipses(
+            sill=xr.DataArray(self.sill),
+            major_range=xr.DataArray(getattr(largest, "range", np.inf)),
+            ratio=xr.DataArray(anisotropy.ratio),
+            azimuth=xr.DataArray(anisotropy.azimuth),
+        )
 
     def _scaled(self, factor: Quantity) -> Self:
         return self._with({key: value * factor for key, value in self._variances().items()})

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xvario.plotting.common import panels, text
+from xvario.drawing.axes import panels, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

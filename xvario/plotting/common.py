@@ -1,45 +1,15 @@
 """Axes and labels that all figures share."""
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import text
 from xvario.inputs.metadata import recorded_space
 from xvario.inputs.times import LONG_NAMES
 from xvario.models.base import FittedModel
 from xvario.runtime.types import Array, Numeric
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-
-Panels: TypeAlias = "Axes | Array"  # an array holds several Axes
-AxesLike: TypeAlias = "Panels | Sequence[Axes] | None"
-
-
-def new_axes(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **options: Any
-) -> Any:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
-
-
-def panels(
-    ax: AxesLike, count: int, width: float = 4.6, height: float = 4.0, **options: Any
-) -> Array:
-    """A row of axes: the caller's, or new ones."""
-    axes = np.asarray(new_axes(1, count, (width * count, height), **options) if ax is None else ax)
-    if axes.size != count:
-        raise ValueError(f"This plot needs {count} axes, but ax has {axes.size}.")
-    return axes.ravel()
-
-
-def text(value: object) -> str:
-    """A user's name, safe from being read as mathematics."""
-    return str(value).replace("$", r"\$")
 
 
 def label(array: xr.DataArray, name: str | None = None) -> str:
@@ -64,10 +34,6 @@ def model_for(
     if set(model.sizes) - set(keep):
         raise ValueError("The model has parameters for several steps. Select one with sel or isel.")
     return model
-
-
-def colour_bar(mappable: "ScalarMappable", ax: Panels, title: str) -> None:
-    np.asarray(ax).flat[0].figure.colorbar(mappable, ax=ax, label=title, shrink=0.85)
 
 
 def refuse_extra(array: xr.DataArray, expected: Collection[Hashable]) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, colour_bar, new_axes, panels, text
 from xvario.inputs.coordinates import Names
 from xvario.inputs.field import Data, read_field
 from xvario.models.base import Model
-from xvario.plotting.common import AxesLike, Panels, colour_bar, label, new_axes, panels, text
+from xvario.plotting.common import label
 from xvario.runtime.errors import choose
 from xvario.runtime.types import Array, Foreign
 from xvario.transforms.apply import TransformLike, transformed

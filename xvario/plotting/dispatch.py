@@ -4,14 +4,14 @@ from collections.abc import Callable, Hashable, Sequence
 
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels
 from xvario.fitting.windows import window_dims
 from xvario.inputs.metadata import without_bounds
 from xvario.models.base import Model
 from xvario.plotting import maps, results, spacetime, uncertainty, variogram
-from xvario.plotting.common import AxesLike, Panels
 from xvario.plotting.data import plot_graph
-from xvario.plotting.ellipses import plot_windows
 from xvario.plotting.vertical import plot_sections
+from xvario.plotting.windows import plot_windows
 from xvario.runtime.errors import choose, listing
 from xvario.runtime.types import Foreign
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, colour_bar, new_axes, panels, text
 from xvario.geometry.space import Sphere
 from xvario.inputs.coordinates import Locations, recorded_locations
 from xvario.inputs.crs import native_per_unit, parse_crs
@@ -14,16 +15,7 @@ from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.geometries import anchor_names, shapes_at
 from xvario.inputs.layouts import as_dataset
 from xvario.models.base import Model
-from xvario.plotting.common import (
-    AxesLike,
-    Panels,
-    colour_bar,
-    label,
-    new_axes,
-    panels,
-    refuse_extra,
-    text,
-)
+from xvario.plotting.common import label, refuse_extra
 from xvario.runtime.errors import listing, require
 from xvario.runtime.types import Array, Attrs, Foreign
 

@@ -6,8 +6,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, panels
 from xvario.models.base import Model
-from xvario.plotting.common import AxesLike, Panels, label, panels, refuse_extra
+from xvario.plotting.common import label, refuse_extra
 
 _MOST_MARKERS = 20_000
 

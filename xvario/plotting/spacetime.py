@@ -5,17 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, colour_bar, panels
 from xvario.inputs.times import LONG_NAMES, unit_ratio
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.plotting.common import (
-    AxesLike,
-    Panels,
-    colour_bar,
-    label,
-    model_lags,
-    panels,
-    refuse_extra,
-)
+from xvario.plotting.common import label, model_lags, refuse_extra
 from xvario.plotting.variogram import main_variable
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.marginals import time_lag_numbers

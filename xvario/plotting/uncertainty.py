@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, panels, text
 from xvario.models.base import Model
-from xvario.plotting.common import AxesLike, Panels, label, panels, step_axis, text
+from xvario.plotting.common import label, step_axis
 from xvario.plotting.maps import draw_field
 from xvario.runtime.types import Foreign
 

@@ -6,22 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, colour_bar, new_axes, panels, text
 from xvario.models.base import FittedModel, Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.spatial import SpatialModel
-from xvario.plotting.common import (
-    AxesLike,
-    Panels,
-    colour_bar,
-    label,
-    model_for,
-    model_lags,
-    new_axes,
-    panels,
-    refuse_extra,
-    step_axis,
-    text,
-)
+from xvario.plotting.common import label, model_for, model_lags, refuse_extra, step_axis
 from xvario.runtime.types import Array, Attrs, Foreign, Numeric
 
 if TYPE_CHECKING:

@@ -5,16 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from xvario.drawing.axes import AxesLike, Panels, panels
 from xvario.models.spatial import SpatialModel
-from xvario.plotting.common import (
-    AxesLike,
-    Panels,
-    label,
-    model_for,
-    model_lags,
-    panels,
-    refuse_extra,
-)
+from xvario.plotting.common import label, model_for, model_lags, refuse_extra
 from xvario.plotting.variogram import main_variable
 from xvario.runtime.types import Array, Numeric
 

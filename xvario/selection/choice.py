@@ -14,6 +14,7 @@ from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.setup.slopes import Slopes
 from xvario.models.base import Model, model_from_json
 from xvario.models.value import show
+from xvario.plotting.choice import plot_choice
 from xvario.runtime.types import Foreign
 from xvario.transforms.censored import Censored
 from xvario.transforms.normalizers import BoxCox, Log
@@ -129,8 +130,6 @@ class Choice:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the score of each candidate, with the winner marked."""
-        from xvario.plotting.choice import plot_choice
-
         return plot_choice(self.scores, ax)
 
 
