@@ -40,6 +40,7 @@ class Formulation:
     window: TimeWindow | None
     combination: Combination | None = None
     is_zoned: bool = False  # so that each block has values at few of the sites
+    drift_is_optional: bool = False  # where the drift is undetermined, krige without it
 
     def covariance(self, model: Model) -> Covariance:
         covariance = Covariance.of(
@@ -54,10 +55,16 @@ class Formulation:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TargetColumns(Bundle):
-    """Arrays that broadcast over (*steps, *places). `mask` is true where a value is wanted."""
+    """Arrays that broadcast over (*steps, *places). `mask` is true where a value is wanted.
+
+    `secondary` and `correlation` give each target an observation of its own, as w and r of
+    `solvers.collocated`. It is in the units of the job's values, and may be NaN.
+    """
 
     coordinates: list[Numeric]
     drift: list[Numeric]
     time: Numeric = None
     mask: Numeric = None
     folds: Numeric = None
+    secondary: Numeric = None
+    correlation: Numeric = None

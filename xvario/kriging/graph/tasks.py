@@ -10,7 +10,7 @@ import numpy as np
 from xvario.geometry.footprints import GridCells, Outlines
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.formulation import Formulation, TargetColumns
-from xvario.kriging.solvers import wide_shapes, windows
+from xvario.kriging.solvers import collocated, wide_shapes, windows
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.factor import Factor
 from xvario.kriging.solvers.local import LocalSolver
@@ -96,6 +96,9 @@ def solve_block(
     steps, places = shape[:kept], shape[kept:]
     if isinstance(gathered.solver, GlobalSolver):
         gathered = replace(gathered, solver=replace(gathered.solver, factor=factor))
+    reported = formulation.wanted
+    if columns.secondary is not None:  # its weight depends on the variance
+        formulation = replace(formulation, wanted=(*reported, "variance"))
     slides = (
         formulation.window and gathered.times is not None and _are_series(columns, kept, places)
     )
@@ -103,7 +106,7 @@ def solve_block(
         out = (_solve_series if slides else _solve_places)(
             formulation, gathered, columns, steps, places
         )
-    return {name: getattr(out, name).reshape(shape) for name in formulation.wanted}
+    return {name: getattr(out, name).reshape(shape) for name in reported}
 
 
 def _are_series(columns: TargetColumns, kept: int, places: tuple[int, ...]) -> bool:
@@ -154,7 +157,8 @@ def _solve_places(
     count, size = math.prod(steps), math.prod(places)
     flat = columns.map(lambda block: gathering.flatten(block, steps, places).reshape(-1, size))
     masked = np.zeros((1, size), bool) if flat.mask is None else ~flat.mask
-    unknown = ~np.isfinite(sum(replace(flat, mask=None).arrays(), start=np.zeros((1, size))))
+    required = replace(flat, mask=None, secondary=None, correlation=None)
+    unknown = ~np.isfinite(sum(required.arrays(), start=np.zeros((1, size))))
     wanted = ~(masked | unknown)
     live = np.flatnonzero(wanted.any(axis=0))
     rows = np.flatnonzero(np.broadcast_to(wanted.any(axis=1), count))
@@ -165,6 +169,8 @@ def _solve_places(
         if len(rows) < count:
             gathered, targets = gathered.at_steps(rows), targets.at_steps(rows)
         _solve_steps(formulation, gathered, targets, found)
+        if formulation.drift_is_optional and columns.drift:
+            _solve_without_drift(formulation, gathered, targets, found)
         if found is not out:
             out.put(rows, live, found)
     out.fail(unknown, Status.MISSING_TARGET_INPUT)
@@ -203,6 +209,8 @@ def _targets(formulation: Formulation, observed: Array | None, flat: TargetColum
         drift=drift,
         folds=folds,
         windows=spans,
+        secondary=flat.secondary,
+        correlation=flat.correlation,
     )
 
 
@@ -227,6 +235,37 @@ def _solve_steps(
         if not is_all:
             out.put(steps, slice(None), found)
     np.add(out.prediction, centre, out=out.prediction)
+    collocated.eliminate(models, targets, out)
+
+
+def _solve_without_drift(
+    formulation: Formulation, gathered: Gathered, targets: TargetPlaces, out: Estimates
+) -> None:
+    """Krige again without the drift's terms where they are undetermined. An intercept stays.
+
+    That is common for radar, which is 0 over dry areas.
+    """
+    is_undetermined = out.status == Status.DRIFT_UNDETERMINED
+    steps = np.flatnonzero(is_undetermined.any(axis=1))
+    places = np.flatnonzero(is_undetermined.any(axis=0))
+    if not len(steps):
+        return
+    intercepts = np.empty(0, int)
+    if formulation.has_intercept:  # it is the first of each variable's terms
+        variables = len(formulation.combination.shares) if formulation.combination else 1
+        intercepts = np.arange(variables) * (targets.drift.shape[1] // variables)
+    gathered = gathered.at_steps(steps)
+    data = replace(gathered.data, drift=gathered.data.drift[:1, intercepts])
+    targets = targets.at_steps(steps).take(places)
+    targets = replace(targets, drift=targets.drift[:1, intercepts])
+
+    retried = out.like(len(steps), len(places))
+    _solve_steps(formulation, replace(gathered, data=data), targets, retried)
+    retried.status[~np.isnan(retried.prediction)] = Status.DRIFT_LEFT_OUT
+    cells = np.ix_(steps, places)
+    for array, filling in zip(out, retried, strict=True):
+        if len(array):
+            array[cells] = np.where(is_undetermined[cells], filling, array[cells])
 
 
 def _step_models(

@@ -100,9 +100,16 @@ class TargetPlaces:
     drift: Array  # (step, term, target)
     folds: Array | None = None  # (target,)
     windows: Array | None = None  # (target, lower or upper): the times that may be used
+    secondary: Array | None = None  # (step, target): w of `collocated`
+    correlation: Array | None = None  # (step, target): r of `collocated`
 
     def at_steps(self, steps: Array | slice) -> Self:
-        return replace(self, drift=_rows(self.drift, steps))
+        return replace(
+            self,
+            drift=_rows(self.drift, steps),
+            secondary=None if self.secondary is None else _rows(self.secondary, steps),
+            correlation=None if self.correlation is None else _rows(self.correlation, steps),
+        )
 
     def take(self, rows: Array | slice) -> "TargetPlaces":
         return TargetPlaces(
@@ -112,6 +119,8 @@ class TargetPlaces:
             drift=self.drift[..., rows],
             folds=None if self.folds is None else self.folds[rows],
             windows=None if self.windows is None else self.windows[rows],
+            secondary=None if self.secondary is None else self.secondary[:, rows],
+            correlation=None if self.correlation is None else self.correlation[:, rows],
         )
 
 
