@@ -1,6 +1,6 @@
 """Targets, and the coordinate system that they share with the data."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeAlias
@@ -12,9 +12,15 @@ from numpy.typing import ArrayLike
 from xvario.geometry import sphere
 from xvario.geometry.metric import MetricLike
 from xvario.geometry.space import Sphere
-from xvario.inputs.coordinates import Locations, Names, find_locations, reference_system
+from xvario.inputs.coordinates import (
+    Locations,
+    Names,
+    bounds_names,
+    find_locations,
+    reference_system,
+)
 from xvario.inputs.crs import WGS84, GridMapping, Reprojection
-from xvario.inputs.field import Data, chunked
+from xvario.inputs.field import Data, Field, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
 from xvario.inputs.metadata import axis_attrs, clean_labels
@@ -118,6 +124,19 @@ def target_dataset(target: TargetLike) -> xr.Dataset:
     if isinstance(target, xr.DataArray) and target.dtype == bool and target.name is None:
         target = target.rename("mask")
     return as_dataset(target, "target")
+
+
+def gaps_as_target(field: Field, covariates: Collection[str]) -> xr.Dataset:
+    """Make a target of the places where the field is missing, in its own reference system."""
+    dataset = field.dataset
+    mapping = field.locations.mapping
+    needed = {*covariates, *field.locations.space.names, *bounds_names(dataset)}
+    mask = xr.Variable(field.values.dims, field.values.isnull().data)
+    if mapping:
+        needed.add(mapping.name)
+        mask.attrs["grid_mapping"] = mapping.name
+    unused = [name for name in dataset.data_vars if name not in needed]
+    return dataset.drop_vars(unused).assign(mask=mask)
 
 
 def read_target(

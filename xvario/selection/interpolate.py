@@ -17,11 +17,11 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xvario.inputs import metadata
-from xvario.inputs.coordinates import Names, bounds_names
+from xvario.inputs.coordinates import Names
 from xvario.inputs.field import Data, Field, choose_variable
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.precision import as_precision, in_precision
-from xvario.inputs.target import TargetLike
+from xvario.inputs.target import TargetLike, gaps_as_target
 from xvario.kriging.krige import krige
 from xvario.kriging.setup import matching
 from xvario.kriging.setup.options import KrigingOptions
@@ -307,15 +307,8 @@ def interpolate(
     name, field = _variable(data, var, [*used, *as_list(covariates)], options.get("coords")), None
     if target is None:
         field = _with_gaps(data, name, choice.model, options.get("coords"))
-        others = [
-            key
-            for key in field.dataset.data_vars
-            if key not in (*used, *field.locations.space.names, *bounds_names(field.dataset))
-        ]
-        data, target = (
-            field.dataset,
-            field.dataset.drop_vars(others).assign(mask=field.values.isnull()),
-        )
+        data = field.dataset
+        target = gaps_as_target(field, used)
     kriged = krige(data, name, model=choice.model, target=target, moments=True, **options)
     result = _predictive(name, field, choice, kriged)
     result = in_precision(result, precision)

@@ -12,6 +12,7 @@ from xvario.geometry.space import Space
 from xvario.inputs.coordinates import Names
 from xvario.inputs.field import Data, Field, at_scalar_label, read_field, select_labels
 from xvario.inputs.layouts import as_dataset
+from xvario.inputs.plausibility import check_target
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
 from xvario.inputs.times import check_distinct, find_time, spelt_like
 from xvario.models.base import Model
@@ -73,13 +74,19 @@ def read_both(
             _in_times_of(places, fields[0]), like=like, coords=coords, metric=metric
         )
 
+    def checked(fields: list[Field], target: Target | None) -> tuple[list[Field], Target | None]:
+        if target is not None:
+            check_target(fields[0], target, model.sizes)
+        return fields, target
+
     found = []
     for kind in [fitted] if fitted in ("planar", "geographic") else [None, "geographic", "planar"]:
         with contextlib.suppress(ValueError):
             found.append(read(kind))
             if found[-1][1] is None or found[-1][1].reprojection is None:
-                return found[-1]
-    return found[0] if found else read(fitted)
+                found = found[-1:]
+                break
+    return checked(*(found[0] if found else read(fitted)))
 
 
 def _in_times_of(target: xr.Dataset, field: Field) -> xr.Dataset:
