@@ -356,10 +356,10 @@ ROWS |= {
         a_model_for_each_day=(lambda: _daily(DAILY), 1.5),
         a_drift_for_each_day=(_with_radar, 1.5),
     ),
-    "one-day": _cliff(lambda: _one_day(False), of_a_lazy_decade=(lambda: _one_day(True), 2)),
+    "one-day": _cliff(lambda: _one_day(False), of_a_lazy_decade=(lambda: _one_day(True), 4)),
     "one-day-local": _cliff(
         lambda: _one_day(False, neighbors=32),
-        of_a_lazy_decade=(lambda: _one_day(True, neighbors=32), 2),
+        of_a_lazy_decade=(lambda: _one_day(True, neighbors=32), 4),
     ),
 }
 

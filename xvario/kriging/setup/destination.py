@@ -293,13 +293,20 @@ def _onto(
         )
     points = len(stencil.weights) if stencil else 1
     is_oversized = is_too_large(members * math.prod([*problem.kept.values(), *places.values()]))
-    lazy = lazy or is_oversized
+    lazy = lazy or is_oversized or target.is_lazy or any(each.is_lazy for each in problem.variables)
+    most_steps = None
+    if lazy:
+        most_steps = planning.steps_per_lazy_block(
+            problem.neighborhood, first.locations.count, members, bool(problem.parameters.sizes)
+        )
     destination = Destination(
         problem=problem,
         target=target,
         places=places,
-        chunks=planning.choose_chunks(first, target, problem.kept, places, members, points=points),
-        lazy=lazy or target.is_lazy or any(each.is_lazy for each in problem.variables),
+        chunks=planning.choose_chunks(
+            first, target, problem.kept, places, members, points=points, most_steps=most_steps
+        ),
+        lazy=lazy,
         time=time,
         mask=mask,
         is_oversized=is_oversized,

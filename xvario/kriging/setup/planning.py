@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import dask
 import numpy as np
 import scipy
 
@@ -27,6 +28,7 @@ from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import fit_chunks
+from xvario.runtime.errors import whole_number
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Sizes
 
@@ -40,6 +42,33 @@ IMPLIED_REACH = 1000
 _MOST_CELLS = 2**20
 _FEWEST_CELLS = 8192
 
+# The steps of a block share the search and the covariances, but dask computes all of them to give
+# one. With these limits, that takes about three times as long as the one step alone.
+_STEPS_IF_UNSHARED = 3
+_STEPS_WITH_ONE_NEIGHBOR = 48  # divided by the root of the number of neighbours
+_MOST_LOCAL_STEPS = 12
+_SITES_PER_GLOBAL_STEP = 8
+_GLOBAL_STEPS = (24, 64)  # the fewest and the most
+_TYPICAL_NEIGHBORS = 32  # for a neighbourhood that has only a radius
+_VALUES_NOT_WORTH_SPLITTING = 1_000_000  # the steps of a small map are computed in a moment
+
+
+def steps_per_lazy_block(
+    neighborhood: Neighborhood, sites: int, members: int, has_model_for_each_step: bool
+) -> int:
+    """Choose how many steps a block of a lazy result holds, so that selecting one stays cheap."""
+    configured = dask.config.get("xvario.steps-per-block", None)
+    if configured is not None:
+        return whole_number("The dask setting xvario.steps-per-block", configured)
+    if has_model_for_each_step:
+        return _STEPS_IF_UNSHARED
+    if neighborhood.is_global:
+        steps = np.clip(sites / _SITES_PER_GLOBAL_STEP, *_GLOBAL_STEPS)
+    else:
+        neighbors = neighborhood.count or _TYPICAL_NEIGHBORS
+        steps = min(_STEPS_WITH_ONE_NEIGHBOR / math.sqrt(neighbors), _MOST_LOCAL_STEPS)
+    return max(int(steps / members), _STEPS_IF_UNSHARED)
+
 
 def choose_chunks(
     field: Field,
@@ -50,10 +79,12 @@ def choose_chunks(
     *,
     whole: bool = False,
     points: int = 1,
+    most_steps: int | None = None,
 ) -> dict[Hashable, tuple[int, ...]]:
     """The target's own chunks where they are small enough, and as many steps as then fit.
 
-    Each target stands for so many `points`.
+    Each target stands for so many `points`. Unless the map is small, a chunk along any dimension
+    of the steps is at most `most_steps` long.
     """
     given, space = target.chunk_sizes(), target.locations.sizes
     data = {dim: max(along) for dim, along in field.values.chunksizes.items()}
@@ -71,6 +102,10 @@ def choose_chunks(
         (chunks["member"],) = fit_chunks([members], [members], VALUES_PER_BLOCK / cells)
         cells *= max(chunks["member"])
     wanted = [data.get(dim, given.get(dim, size)) for dim, size in steps.items()]
+    if most_steps is not None:
+        values_per_step = math.prod(space.values()) * members * points
+        longest = max(most_steps, _VALUES_NOT_WORTH_SPLITTING // values_per_step)
+        wanted = [min(length, longest) for length in wanted]
     chunks |= zip(
         steps, fit_chunks(list(steps.values()), wanted, VALUES_PER_BLOCK / cells), strict=True
     )
