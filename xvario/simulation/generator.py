@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from xvario.geometry.space import Space, as_rows
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.fields import extremes, is_field, values_at_points
-from xvario.models.parameter import Domain, Quantity, Role
+from xvario.models.parameter import Domain, Role
 from xvario.runtime import hashing
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.simulation import modes
+from xvario.simulation.frequencies import Dice
 from xvario.simulation.local import sum_local_waves
-from xvario.simulation.modes import Dice, Noise, Waves
+from xvario.simulation.modes import Noise, Waves
 from xvario.simulation.synthesis import sum_waves
 
 # Positions closer than this share of the model's length are one place, and share their nugget.
@@ -26,9 +28,11 @@ _RESOLUTION = 2.0**-26
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FieldGenerator:
-    """`model` holds NaN for the parameters in `varying`. A missing period is infinite.
+    """Everything that a task needs to draw a field, but for the positions.
 
-    A component is a variable of a coregionalization, or an axis of an `incompressible` field.
+    `modes` is the number of waves for each structure. `varying` names the parameters that change
+    from step to step; `model` holds NaN for those. `periods` has one period for each coordinate,
+    which is infinite where the field does not repeat.
     """
 
     model: Model
@@ -44,119 +48,203 @@ class FieldGenerator:
         return Ruler(space=self.space, origin=np.zeros(self.space.ndim))
 
 
-def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
-    """`blocks` are member, step, component, the varying parameters, time and the coordinates.
+class _Hashes(NamedTuple):
+    """An integer for each place and one for each time, from which white noise is drawn."""
 
-    The first `kept` axes are those of realisations, and the rest are those of positions.
+    place: Array
+    time: Array
+
+
+def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
+    """Draw one block of the field.
+
+    `blocks` broadcast against each other. In order, they hold the numbers of the member, the step
+    and the component, then each varying parameter, the time, and each coordinate. Their first
+    `kept` axes run over realisations, and the others over positions.
+
+    A component is a variable of a coregionalization, or an axis of an incompressible flow. The
+    result is NaN where a position or a parameter is.
     """
-    count = 3 + len(generator.varying)
-    result = np.zeros(np.broadcast_shapes(*(block.shape for block in blocks)))
-    time, *coordinates = (block.reshape(block.shape[kept:]) for block in blocks[count:])
-    axes = [*generator.space.cartesian(coordinates), time]
-    missing = np.isnan(sum(axes))
-    axes = [np.nan_to_num(axis) for axis in axes]
+    field = np.zeros(np.broadcast_shapes(*(block.shape for block in blocks)))
+    realisations = field.shape[:kept]
+    label_count = len(("member", "step", "component", *generator.varying))
     labels = [
-        np.broadcast_to(block.reshape(block.shape[:kept]), result.shape[:kept])
-        for block in blocks[:count]
+        np.broadcast_to(block.reshape(block.shape[:kept]), realisations)
+        for block in blocks[:label_count]
     ]
-    scrambles: dict[tuple[float, float], tuple[Array, Array]] = {}
+    time, *coordinates = (block.reshape(block.shape[kept:]) for block in blocks[label_count:])
+    axes = [*generator.space.cartesian(coordinates), time]
+    is_missing = np.isnan(sum(axes))
+    axes = [np.nan_to_num(axis) for axis in axes]
+
+    hashes_by_lengths: dict[tuple[float, float], _Hashes] = {}
     with task_settings():
-        for index in np.ndindex(result.shape[:kept]):
-            member, step, component, *values = (label[index].item() for label in labels)
-            if np.isnan(values).any():
-                result[index] = np.nan
+        for index in np.ndindex(realisations):
+            member, step, component, *parameters = (label[index].item() for label in labels)
+            if np.isnan(parameters).any():
+                field[index] = np.nan
                 continue
-            model = generator.model._at_step(dict(zip(generator.varying, values, strict=True)))
-            lengths = _lengths(model)
-            if lengths not in scrambles:
-                scrambles[lengths] = _scrambled(axes, lengths, generator.periods)
+            model = generator.model._at_step(dict(zip(generator.varying, parameters, strict=True)))
+            lengths = _shortest_lengths(model)
+            if lengths not in hashes_by_lengths:
+                hashes_by_lengths[lengths] = _hash_positions(axes, *lengths, generator.periods)
+            hashes = hashes_by_lengths[lengths]
             dice = Dice(hashing.mix(generator.seed, member, step), generator.modes)
             for weight, term in _weighted_terms(model, generator.space, component, dice):
-                if isinstance(term, Waves) and weight and term.amplitude.any():
-                    result[index] += weight * _waves(
-                        generator, term, component, axes, scrambles[lengths]
-                    )
-                elif isinstance(term, Noise) and weight and extremes(term.variance)[1]:
-                    keys = (
-                        key for key, on in zip(scrambles[lengths], term[1:3], strict=True) if on
-                    )
-                    variance = _at_places(generator, term.variance, axes)
-                    result[index] += weight * variance**0.5 * hashing.normal(term.key, *keys)
-    return np.where(missing, np.nan, result) if missing.any() else result
-
-
-def _at_places(generator: FieldGenerator, value: Quantity, axes: list[Array]) -> Quantity:
-    if not is_field(value):
-        return value
-    (found,) = values_at_points([value], generator.ruler, as_rows(axes[:-1]))
-    return found.reshape(np.broadcast(*axes[:-1]).shape)
+                if weight == 0:
+                    continue
+                if isinstance(term, Waves) and term.amplitude.any():
+                    field[index] += weight * _waves_at(generator, term, component, axes, hashes)
+                elif isinstance(term, Noise) and extremes(term.variance)[1] != 0:
+                    field[index] += _noise_at(generator, term, weight, axes, hashes)
+    return np.where(is_missing, np.nan, field) if is_missing.any() else field
 
 
 def _weighted_terms(
     model: Model, space: Space, component: int, dice: Dice
 ) -> Iterator[tuple[float, Waves | Noise]]:
+    """Draw the independent terms of one component of the field, each with its weight.
+
+    In a coregionalization, each structure has as many independent fields as there are variables.
+    All variables share them, and mix them by their row of a square root of the matrix of sills.
+    """
     if not isinstance(model, Coregionalization):
-        yield from ((1.0, term) for term in modes.terms(model, space, dice))
+        for term in modes.terms(model, space, dice):
+            yield 1.0, term
         return
-    for rho, sills in model.terms:
-        spread = np.sqrt(np.diag(sills))
-        levels, axes = np.linalg.eigh(sills / np.outer(*[np.where(spread > 0, spread, 1.0)] * 2))
-        for weight in (
-            spread[component] * (axes * np.sqrt(np.maximum(levels, 0)) @ axes.T)[component]
-        ):
-            yield from ((weight, term) for term in modes.terms(rho, space, dice))
+    for structure, sills in model.terms:
+        for weight in _square_root(sills)[component]:
+            for term in modes.terms(structure, space, dice):
+                yield weight, term
 
 
-def _lengths(model: Model) -> tuple[float, float]:
-    """A typical distance and duration, rounded to powers of two."""
-    parts = [rho for rho, _ in model.terms] if isinstance(model, Coregionalization) else [model]
-    lengths: dict[bool, list[float]] = {False: [], True: []}
+def _square_root(sills: Array) -> Array:
+    """Find a matrix A with A Aᵀ = `sills`, also if that is singular.
+
+    The root is taken of the correlations, so that variables in very different units lose no digits.
+    """
+    deviations = np.sqrt(np.diag(sills))
+    divisors = np.where(deviations > 0, deviations, 1.0)
+    eigenvalues, eigenvectors = np.linalg.eigh(sills / np.outer(divisors, divisors))
+    root_of_correlations = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T
+    return deviations[:, None] * root_of_correlations
+
+
+def _shortest_lengths(model: Model) -> tuple[float, float]:
+    """Find the model's shortest scale in space and that in time, or 1 where it has none.
+
+    They are rounded to powers of two, by which positions can be divided without round-off.
+    """
+    parts: list[Model] = [model]
+    if isinstance(model, Coregionalization):
+        parts = [structure for structure, _ in model.terms]
+    distances, durations = [], []
     for part in parts:
-        for each in part._records():
-            if each.role is Role.SCALE:
-                lengths[each.domain is Domain.TIME].append(extremes(part._value(each))[0])
-    space, time = (2.0 ** round(math.log2(min(each or [1.0]))) for each in lengths.values())
-    return space, time
+        for parameter in part._records():
+            if parameter.role is not Role.SCALE:
+                continue
+            smallest, _ = extremes(part._value(parameter))
+            if parameter.domain is Domain.TIME:
+                durations.append(smallest)
+            else:
+                distances.append(smallest)
+    distance = min(distances, default=1.0)
+    duration = min(durations, default=1.0)
+    return 2.0 ** round(math.log2(distance)), 2.0 ** round(math.log2(duration))
 
 
-def _scrambled(
-    axes: Sequence[Array], lengths: tuple[float, float], periods: Sequence[float] | None
-) -> tuple[Array, Array]:
-    """A hash of each place, and one of each time."""
-    quanta = [lengths[0] * _RESOLUTION] * (len(axes) - 1) + [lengths[1] * _RESOLUTION]
-    cells = []
-    for axis, quantum, period in zip(
-        axes, quanta, [*(periods or [np.inf] * (len(axes) - 1)), np.inf], strict=True
-    ):
-        folded = (
-            axis if period == np.inf else axis - period * np.floor((axis + quantum / 2) / period)
-        )
-        cells.append((np.rint(folded / quantum) + 0.0).view(np.uint64))
-    return hashing.mix(*cells[:-1]), hashing.mix(cells[-1])
+def _hash_positions(
+    axes: Sequence[Array], distance: float, duration: float, periods: Sequence[float] | None
+) -> _Hashes:
+    """Hash each place and each time, after rounding to a tiny share of `distance` or `duration`.
+
+    `axes` are those of space, and then time. Places a whole period apart get the same hash.
+    """
+    *spatial_axes, time = axes
+    periods = periods or [np.inf] * len(spatial_axes)
+    place_cells = [
+        _cell_keys(axis, distance * _RESOLUTION, period)
+        for axis, period in zip(spatial_axes, periods, strict=True)
+    ]
+    time_cells = _cell_keys(time, duration * _RESOLUTION, np.inf)
+    return _Hashes(place=hashing.mix(*place_cells), time=hashing.mix(time_cells))
 
 
-def _waves(
-    generator: FieldGenerator,
-    term: Waves,
-    component: int,
-    axes: list[Array],
-    scrambled: tuple[Array, Array],
+def _cell_keys(axis: Array, cell_size: float, period: float) -> Array:
+    """Round coordinates to cells, within one period, and return an integer that names each cell."""
+    if period < np.inf:
+        axis = axis - period * np.floor((axis + cell_size / 2) / period)
+    cells = np.rint(axis / cell_size) + 0.0  # adding zero turns -0.0 into 0.0, whose bits differ
+    return cells.view(np.uint64)
+
+
+def _noise_at(
+    generator: FieldGenerator, noise: Noise, weight: float, axes: list[Array], hashes: _Hashes
 ) -> Array:
-    frequency, amplitude, ndim = term.frequency.copy(), term.amplitude, generator.space.ndim
-    for axis, period in enumerate(generator.periods or ()):
+    """Evaluate `weight` times the white noise at the positions `axes`."""
+    keys = [noise.key]
+    if noise.in_space:
+        keys.append(hashes.place)
+    if noise.in_time:
+        keys.append(hashes.time)
+    variance = noise.variance
+    if is_field(variance):
+        spatial_axes = axes[:-1]
+        (at_places,) = values_at_points([variance], generator.ruler, as_rows(spatial_axes))
+        variance = at_places.reshape(np.broadcast(*spatial_axes).shape)
+    return weight * variance**0.5 * hashing.normal(*keys)
+
+
+def _waves_at(
+    generator: FieldGenerator, waves: Waves, component: int, axes: list[Array], hashes: _Hashes
+) -> Array:
+    """Add up the waves at the positions `axes`, for one component of the field."""
+    ndim = generator.space.ndim
+    frequency = _with_whole_cycles(waves.frequency, generator.periods or ())
+    amplitude = waves.amplitude
+    if generator.incompressible:
+        amplitude = amplitude * _kraichnan_projector(frequency[:ndim], component)
+
+    def column(index: int) -> Array:
+        """Return a coordinate or the time, or after those a scrambled place or time."""
+        if index < len(axes):
+            return axes[index]
+        return hashing.uniform(hashes[index - len(axes)])
+
+    # Columns along which no wave changes are left out, to save work.
+    changing = np.flatnonzero(frequency.any(axis=1)).tolist()
+    if waves.modulation is None:
+        used = changing or [0]
+        columns = [column(index) for index in used]
+        return sum_waves(columns, frequency[used], waves.phase, amplitude)
+
+    after_space = [index for index in changing if index >= ndim]
+    columns = [column(index) for index in [*range(ndim), *after_space]]
+    totals = sum_local_waves(
+        waves.modulation,
+        generator.ruler,
+        as_rows(columns),
+        frequency[after_space],
+        waves.phase,
+        amplitude,
+    )
+    return totals.reshape(np.broadcast(*columns).shape)
+
+
+def _with_whole_cycles(frequency: Array, periods: Sequence[float]) -> Array:
+    """Round frequencies (column, wave) so that each finite period holds whole cycles."""
+    frequency = frequency.copy()
+    for axis, period in enumerate(periods):
         if period < np.inf:
             frequency[axis] = np.rint(frequency[axis] * period) / period
-    if generator.incompressible:  # Kraichnan's projector leaves no flow along a wave's own vector
-        squared = np.maximum((frequency[:ndim] ** 2).sum(axis=0), np.finfo(float).tiny)
-        amplitude = amplitude * ((component == 0) - frequency[0] * frequency[component] / squared)
-    used = np.flatnonzero(frequency.any(axis=1)) if frequency.any() else np.zeros(1, int)
-    if term.modulation:
-        used = np.r_[:ndim, used[used >= ndim]]
-    columns = [
-        axes[i] if i < len(axes) else hashing.uniform(scrambled[i - len(axes)]) for i in used
-    ]
-    if term.modulation:
-        rest = frequency[used[ndim:]], term.phase, amplitude
-        total = sum_local_waves(term.modulation, generator.ruler, as_rows(columns), *rest)
-        return total.reshape(np.broadcast(*columns).shape)
-    return sum_waves(columns, frequency[used], term.phase, amplitude)
+    return frequency
+
+
+def _kraichnan_projector(wave_vectors: Array, component: int) -> Array:
+    """Compute one component of e₁ - k k₁ / (k · k), for each wave vector k in (axis, wave).
+
+    A flow in that direction is at right angles to k, and so has no divergence (Kraichnan 1970).
+    """
+    first_unit_vector = 1.0 if component == 0 else 0.0
+    squared_lengths = np.maximum((wave_vectors**2).sum(axis=0), np.finfo(float).tiny)
+    return first_unit_vector - wave_vectors[0] * wave_vectors[component] / squared_lengths

@@ -28,25 +28,27 @@ class Ensemble:
 
     @property
     def member(self) -> xr.Variable:
-        return (
-            xr.Variable((), 0)
-            if self.members is None
-            else xr.Variable("member", np.arange(self.members))
-        )
+        """Number the members. Without `members` there is one, which has no dimension."""
+        if self.members is None:
+            return xr.Variable((), 0)
+        return xr.Variable("member", np.arange(self.members))
 
     @property
     def step(self) -> xr.Variable:
+        """Number the steps consecutively, across all their dimensions."""
         sizes = tuple(self.steps.values())
         return xr.Variable(tuple(self.steps), np.arange(math.prod(sizes)).reshape(sizes))
 
     def without_nugget(self) -> Self:
-        model, parameters = self.generator.model, self.parameters
+        """Return the same ensemble without the white noise of the model's spatial nugget."""
+        model = self.generator.model
         nuggets = model._spatial_nuggets()
-        values = {key: each for key, each in parameters.values.items() if key not in nuggets}
-        fields = {key: each for key, each in parameters.fields.items() if key not in nuggets}
-        generator = replace(self.generator, model=model._without_spatial_nugget())
+        values = {key: value for key, value in self.parameters.values.items() if key not in nuggets}
+        fields = {key: field for key, field in self.parameters.fields.items() if key not in nuggets}
         return replace(
-            self, generator=generator, parameters=replace(parameters, values=values, fields=fields)
+            self,
+            generator=replace(self.generator, model=model._without_spatial_nugget()),
+            parameters=replace(self.parameters, values=values, fields=fields),
         )
 
     def draw(
@@ -57,16 +59,26 @@ class Ensemble:
         places: Sequence[Hashable],
         chunks: Mapping[Hashable, tuple[int, ...]],
     ) -> xr.Variable:
+        """Draw every realisation at these coordinates and times, with one task for each block.
+
+        `component` numbers the variables, or the axes of a flow. `places` are the dimensions of
+        time and space. The result is over (member, *steps, component, *places), in `chunks`.
+        """
         kept = (*self.member.dims, *self.steps, *component.dims)
         dims = (*kept, *places)
-        blank, varying = self.parameters.blank(self.generator.model), self.parameters.values
-        generator = replace(self.generator, model=blank, varying=tuple(varying))
-        time = xr.Variable((), 0.0) if time is None else time
-        inputs = [self.member, self.step, component, *varying.values(), time, *coordinates]
-        along = tuple(chunks[dim] for dim in dims)
-        task = functools.partial(generate, generator, len(kept))
-        arrays = [expand(each, dims) for each in inputs]
-        field = map_blocks("random-field", task, arrays, along, np.float64, self.lazy)
-        return xr.Variable(
-            dims, field if self.lazy else compute("simulation", field, optimize=False)
+        varying = self.parameters.values
+        generator = replace(
+            self.generator,
+            model=self.parameters.blank(self.generator.model),
+            varying=tuple(varying),
         )
+        if time is None:
+            time = xr.Variable((), 0.0)
+        inputs = [self.member, self.step, component, *varying.values(), time, *coordinates]
+        arrays = [expand(variable, dims) for variable in inputs]
+        task = functools.partial(generate, generator, len(kept))
+        field_chunks = tuple(chunks[dim] for dim in dims)
+        field = map_blocks("random-field", task, arrays, field_chunks, np.float64, self.lazy)
+        if not self.lazy:
+            field = compute("simulation", field, optimize=False)
+        return xr.Variable(dims, field)

@@ -18,8 +18,15 @@ from xvario.models.nonstationary import ellipsoids
 from xvario.runtime.types import Array
 from xvario.simulation.synthesis import wave_table
 
-_SCALES = 8  # the Gaussian spectra that q is a mixture of
+# The density q is an equal mixture of this many Gaussian spectra. Their scales run geometrically
+# from the shortest axis of any ellipsoid to the longest.
+_SCALE_COUNT = 8
+
+# This bounds the memory of the tables over (point, wave).
 _POINTS_AT_ONCE = 256
+
+# A wave that is damped by exp(-50) adds nothing, and the floor keeps exp from underflowing.
+_LOWEST_EXPONENT = -50.0
 
 
 class Modulation(NamedTuple):
@@ -34,17 +41,23 @@ class Modulation(NamedTuple):
 def draw_modulation(
     structure: CovarianceModel, rates: Array, normals: Array, picks: Array
 ) -> Modulation:
-    """From standard `normals` (axis, wave), and uniform `picks` (wave,) of a scale."""
-    anisotropy, (least, most) = structure.anisotropy, extremes(structure.scale)
-    scales = np.geomspace(
-        least * (extremes(anisotropy.ratio)[0] if anisotropy else 1.0), most, _SCALES
-    )
-    frequency = normals * np.sqrt(2) / scales[(picks * _SCALES).astype(int)]
-    squares = (frequency**2).sum(axis=0)
-    density = (scales[:, None] ** len(normals) * np.exp(-np.outer(scales**2, squares) / 4)).mean(
-        axis=0
-    )
-    return Modulation(structure, frequency, density, rates)
+    """Draw each wave's frequency η from the density q, and evaluate q there.
+
+    `rates` (wave,) are the waves' ξ. `picks` (wave,) are uniform numbers that choose one Gaussian
+    spectrum of the mixture, and `normals` (axis, wave) are standard normal.
+    """
+    shortest, longest = extremes(structure.scale)
+    if structure.anisotropy:
+        smallest_ratio, _ = extremes(structure.anisotropy.ratio)
+        shortest = shortest * smallest_ratio
+    scales = np.geomspace(shortest, longest, _SCALE_COUNT)
+    picked_scales = scales[(picks * _SCALE_COUNT).astype(int)]
+    frequency = normals * np.sqrt(2) / picked_scales
+
+    ndim = len(normals)
+    squared_lengths = (frequency**2).sum(axis=0)
+    spectra = scales[:, None] ** ndim * np.exp(-np.outer(scales**2, squared_lengths) / 4)
+    return Modulation(structure, frequency, spectra.mean(axis=0), rates)
 
 
 def sum_local_waves(
@@ -55,17 +68,30 @@ def sum_local_waves(
     phase: Array,
     amplitude: Array,
 ) -> Array:
-    """`points` are (place, column). `frequency` is that along the columns after those of space."""
-    ndim, eta = ruler.ndim, modulation.frequency
-    cycles = np.vstack([eta * np.sqrt(modulation.rates) / (2 * np.pi), frequency])
-    squares, amplitude = (eta**2).sum(axis=0), amplitude / np.sqrt(modulation.density)
-    rows, result = ellipsoids(modulation.structure, ruler, points), np.empty(len(points))
-    centres, minors, (square, _, norm) = rows[:, :ndim], rows[:, ndim:-3], rows[:, -3:].T
-    places = np.hstack([centres, points[:, ndim:]])
-    for run in (
-        slice(first, first + _POINTS_AT_ONCE) for first in range(0, len(points), _POINTS_AT_ONCE)
-    ):
-        exponent = (minors[run] @ eta) ** 2 - np.outer(square[run], squares)
-        waves = wave_table(places[run], cycles, phase, amplitude)
-        result[run] = np.einsum("pw,pw->p", np.exp(np.maximum(exponent / 8, -50.0)), waves)
-    return result * norm
+    """Add up the waves at `points` (point, column), each weighted by √(fs / q) at the point s.
+
+    The columns of space come first, and `modulation` has their frequencies. `frequency`
+    (column, wave) is for the columns after them, such as time.
+    """
+    ndim = ruler.ndim
+    eta = modulation.frequency
+    eta_squared = (eta**2).sum(axis=0)
+    cycles_in_space = eta * np.sqrt(modulation.rates) / (2 * np.pi)
+    cycles = np.vstack([cycles_in_space, frequency])
+    amplitude = amplitude / np.sqrt(modulation.density)
+
+    # Each point's ellipsoid is Σ = scale² I - v vᵀ, with v along its minor axis.
+    rows = ellipsoids(modulation.structure, ruler, points)
+    centres = rows[:, :ndim]
+    minor_axes = rows[:, ndim : 2 * ndim]
+    scale_squared, _, normalisation = rows[:, 2 * ndim :].T
+    positions = np.hstack([centres, points[:, ndim:]])
+
+    totals = np.empty(len(points))
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        batch = slice(start, start + _POINTS_AT_ONCE)
+        eta_sigma_eta = np.outer(scale_squared[batch], eta_squared) - (minor_axes[batch] @ eta) ** 2
+        damping = np.exp(np.maximum(eta_sigma_eta / -8, _LOWEST_EXPONENT))
+        waves = wave_table(positions[batch], cycles, phase, amplitude)
+        totals[batch] = np.einsum("pw,pw->p", damping, waves)
+    return totals * normalisation

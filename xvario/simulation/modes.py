@@ -13,7 +13,6 @@ product.
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -27,225 +26,228 @@ from xvario.models.family import CovarianceModel
 from xvario.models.nonstationary import is_local
 from xvario.models.parameter import Quantity
 from xvario.models.spatial import SpatialModel
-from xvario.runtime import hashing
-from xvario.runtime.types import Array, Foreign
+from xvario.runtime.types import Array
+from xvario.simulation.frequencies import (
+    LOGITS,
+    Dice,
+    draw_frequencies,
+    draw_shuffled_tails,
+    draw_stratified_tails,
+)
 from xvario.simulation.local import Modulation, draw_modulation
 
+# The columns that follow those of space.
 TIME, SCRAMBLED_PLACE, SCRAMBLED_TIME = -3, -2, -1
+_EXTRA_COLUMNS = 3
 
-_LOGITS = np.linspace(-16, 16, 1601)
-_FAINTEST_TAIL = 1e-4
-_SHARE_IN_TAIL = 0.6
+# Hashes lie in (0, 1). With up to this many cycles over that interval, two hashes are almost
+# never within one wavelength of each other.
 _SCRAMBLED_CYCLES = 2.0**22
+
+# An axis of anisotropy that is shorter than this share of the longest is a zonal one.
+_ZONAL_LENGTH = 1e-12
+
+# The values of |n|² / 2, for a standard normal vector n, at which Gneiting's model is tabulated.
 _GNEITING_RATES = np.geomspace(1e-3, 30, 28)
 
 
 class Waves(NamedTuple):
-    """Σ amplitude cos 2π(frequency · position + phase)."""
+    """The sum over waves of amplitude · cos 2π(frequency · position + phase)."""
 
     frequency: Array  # (column, wave), in cycles
-    phase: Array
-    amplitude: Array
-    modulation: Modulation | None = None  # then it also sets the frequency in space
+    phase: Array  # (wave,), in cycles
+    amplitude: Array  # (wave,)
+    modulation: Modulation | None = None  # if given, it also sets the frequency in space
 
 
 class Noise(NamedTuple):
+    """White noise, drawn anew for each place if `in_space`, and for each time if `in_time`."""
+
     variance: Quantity
     in_space: bool
     in_time: bool
     key: Array
 
 
-@dataclass
-class Dice:
-    """Fresh random numbers at each throw, fixed by `key` alone."""
-
-    key: Array
-    count: int
-    throws: int = field(default=0, init=False)
-
-    def next_key(self) -> Array:
-        self.throws += 1
-        return hashing.mix(self.key, self.throws)
-
-    def uniform(self, rows: int) -> Array:
-        return hashing.uniform(
-            self.next_key() + np.arange(rows * self.count, dtype=np.uint64)
-        ).reshape(rows, -1)
-
-
-@functools.cache
-def _strata(count: int) -> Array:
-    """Tail probabilities that give each octave of a rough spectrum its share of the waves.
-
-    With equally likely strata, a few strong waves would carry all the fine detail, as stripes.
-    """
-    tail = np.append(0.0, np.geomspace(1e-3 * _FAINTEST_TAIL, 1, 4000))
-    octaves = np.log1p(tail / _FAINTEST_TAIL) / np.log1p(1 / _FAINTEST_TAIL)
-    return np.interp(
-        np.linspace(0, 1, count + 1), (1 - _SHARE_IN_TAIL) * tail + _SHARE_IN_TAIL * octaves, tail
-    )
+def terms(model: Model, space: Space, dice: Dice) -> Iterator[Waves | Noise]:
+    """Draw independent terms whose covariances add up to the model's."""
+    if isinstance(model, SpatialModel):
+        yield from _nested_terms(model, "space", space, dice)
+    elif isinstance(model, spacetime.Gneiting):
+        yield from _gneiting_terms(model, space.ndim, dice)
+    elif isinstance(model, spacetime.Separable):
+        yield from _product_terms(model, 1.0, space, dice)
+    else:
+        velocity = getattr(model, "velocity", 0.0)
+        for role, part in model._parts().items():
+            assert isinstance(part, SpatialModel)
+            yield from _nested_terms(part, role, space, dice, velocity)
+        if isinstance(model, spacetime.ProductSum):
+            yield from _product_terms(model, model.k, space, dice)
 
 
-@functools.lru_cache(maxsize=256)
-def _radial_table(family: Foreign, shape: tuple[tuple[str, float], ...], ndim: int) -> Array:
-    wavenumbers = family(scale=1.0, **dict(shape))._wavenumber(scipy.special.expit(_LOGITS), ndim)
-    return np.log(np.clip(wavenumbers, 1e-12, 1e8))
-
-
-def _directions(dice: Dice, ndim: int) -> Array:
-    """Unit vectors, each uniform, that cover the sphere evenly in any run of strata."""
-    if ndim not in (2, 3):
-        normals = scipy.special.ndtri(dice.uniform(ndim))
-        return normals / np.linalg.norm(normals, axis=0)
-    steps = [[0.618033988749895]] if ndim == 2 else [[0.754877666246693], [0.569840290998053]]
-    turn, *height = (dice.uniform(ndim - 1)[:, :1] + np.arange(dice.count) * np.array(steps)) % 1
-    level = np.sqrt(1 - height[0] ** 2) if height else 1.0
-    angle = (2 if height else 1) * np.pi * turn  # a wave and its opposite are the same
-    return np.array([level * np.cos(angle), level * np.sin(angle), *height])
-
-
-def _frequencies(structure: CovarianceModel, axes: Array, tail: Array, dice: Dice) -> Array:
-    """`axes` maps the columns to the coordinates in which the structure is isotropic."""
-    shape = tuple((name, float(value)) for name, value in structure._shape.items())
-    family: Foreign = type(structure)
-    table = _radial_table(family, shape, len(axes))
-    length = np.exp(np.interp(scipy.special.logit(tail), _LOGITS, table))
-    return axes.T @ _directions(dice, len(axes)) * (length / (2 * np.pi * structure.scale))
-
-
-def _stratified(dice: Dice) -> tuple[Array, Array]:
-    edges = _strata(dice.count)
-    return edges[:-1] + np.diff(edges) * dice.uniform(1)[0], np.diff(edges)
-
-
-def _modulation(
-    structure: object, role: str, space: Space, tail: Array, dice: Dice
-) -> Modulation | None:
-    if (
-        not isinstance(structure, CovarianceModel)
-        or role != "space"
-        or not is_local(structure, space.radius > 0)
-    ):
-        return None
-    wait, picks = dice.uniform(2)
-    normals = scipy.special.ndtri(dice.uniform(space.ndim))
-    return draw_modulation(
-        structure, structure._gaussian_rates(np.array([tail, wait])), normals, picks
-    )
-
-
-def _waves(
-    frequency: Array, variances: Array, dice: Dice, modulation: Modulation | None = None
-) -> Waves:
-    """Only the phases are random: random amplitudes would add noise to each field's variogram."""
-    return Waves(frequency, dice.uniform(1)[0], np.sqrt(2 * variances), modulation)
-
-
-def _axes(structure: CovarianceModel, role: str, ndim: int, velocity: float) -> Array:
-    columns = np.eye(ndim + 3)
-    space = columns[:ndim]
-    if structure.anisotropy and role != "time":
-        _, lengths, directions = np.linalg.svd(
-            structure.anisotropy.as_matrix(ndim), full_matrices=False
-        )
-        space = (lengths[:, None] * directions)[lengths > 1e-12 * lengths[0]] @ space
-    return {
-        "space": space,
-        "time": columns[[TIME]],
-        "joint": np.vstack([space, velocity * columns[TIME]]),
-    }[role]
-
-
-def _single(
+def _nested_terms(
     model: SpatialModel, role: str, space: Space, dice: Dice, velocity: float = 0.0
 ) -> Iterator[Waves | Noise]:
+    """Draw waves for each structure of a model, and noise for its nugget.
+
+    `role` says what the model's lag is measured in: "space", "time", or "joint" for both, with
+    time turned into distance by `velocity`.
+    """
     for structure in model.structures:
         assert isinstance(structure, CovarianceModel)
-        tail, shares = _stratified(dice)
-        if modulation := _modulation(structure, role, space, tail, dice):
-            yield _waves(np.zeros((space.ndim + 3, dice.count)), shares, dice, modulation)
-            continue
-        frequency = _frequencies(
-            structure, _axes(structure, role, space.ndim, velocity), tail, dice
-        )
-        yield _waves(frequency, structure.psill * shares, dice)
-    yield Noise(model.nugget, role != "time", role != "space", dice.next_key())
+        tails, shares = draw_stratified_tails(dice)
+        if role == "space" and is_local(structure, space.radius > 0):
+            # The modulation supplies both the frequencies and the partial sill.
+            modulation = _draw_modulation(structure, space.ndim, tails, dice)
+            no_frequency = np.zeros((space.ndim + _EXTRA_COLUMNS, dice.count))
+            yield _with_random_phases(no_frequency, shares, dice, modulation)
+        else:
+            axes = _isotropic_axes(structure, role, space.ndim, velocity)
+            frequency = draw_frequencies(structure, axes, tails, dice)
+            yield _with_random_phases(frequency, structure.psill * shares, dice)
+    yield Noise(model.nugget, in_space=role != "time", in_time=role != "space", key=dice.next_key())
 
 
-def _product(
-    model: spacetime.SpaceTimeModel, factor: float, space: Space, dice: Dice
+def _with_random_phases(
+    frequency: Array, variances: Array, dice: Dice, modulation: Modulation | None = None
+) -> Waves:
+    """Make waves that have these frequencies and variances, and uniform phases.
+
+    The amplitudes are fixed, because random ones would add noise to each field's variogram.
+    """
+    phase = dice.uniform(1)[0]
+    return Waves(frequency, phase, np.sqrt(2 * variances), modulation)
+
+
+def _draw_modulation(structure: CovarianceModel, ndim: int, tails: Array, dice: Dice) -> Modulation:
+    """Draw the waves of a structure whose parameters change from place to place."""
+    waits, picks = dice.uniform(2)
+    normals = dice.normal(ndim)
+    rates = structure._gaussian_rates(np.array([tails, waits]))
+    return draw_modulation(structure, rates, normals, picks)
+
+
+def _isotropic_axes(structure: CovarianceModel, role: str, ndim: int, velocity: float) -> Array:
+    """Build the matrix (axis, column) that maps a position to where the structure is isotropic.
+
+    A zonal axis is left out, since the field is constant along it.
+    """
+    columns = np.eye(ndim + _EXTRA_COLUMNS)
+    if role == "time":
+        return columns[[TIME]]
+    spatial_axes = columns[:ndim]
+    if structure.anisotropy:
+        stretch = structure.anisotropy.as_matrix(ndim)
+        _, lengths, directions = np.linalg.svd(stretch, full_matrices=False)
+        varies = lengths > _ZONAL_LENGTH * lengths[0]
+        spatial_axes = (lengths[:, None] * directions)[varies] @ spatial_axes
+    if role == "joint":
+        return np.vstack([spatial_axes, velocity * columns[TIME]])
+    return spatial_axes
+
+
+class _Factor(NamedTuple):
+    """A structure of the spatial or temporal model in a product. None stands for the nugget."""
+
+    structure: CovarianceModel | None
+    sill: Quantity
+
+
+def _factors(model: SpatialModel) -> Iterator[_Factor]:
+    """Yield each structure of a model with its partial sill, and last the nugget."""
+    for structure in model.structures:
+        assert isinstance(structure, CovarianceModel)
+        yield _Factor(structure, structure.psill)
+    yield _Factor(None, model.nugget)
+
+
+def _product_terms(
+    model: spacetime.SpaceTimeModel, weight: float, space: Space, dice: Dice
 ) -> Iterator[Waves | Noise]:
-    """The spectrum of a product is that of independent spatial and temporal frequencies."""
+    """Draw terms for the covariance weight · Cs · Ct, multiplied out structure by structure."""
+    for spatial in _factors(model.space):
+        for temporal in _factors(model.time):
+            if spatial.structure is None and temporal.structure is None:
+                variance = weight * spatial.sill * temporal.sill
+                yield Noise(variance, in_space=True, in_time=True, key=dice.next_key())
+            else:
+                yield _product_waves(spatial, temporal, weight, space, dice)
 
-    ndim = space.ndim
 
-    def part(structure: object, role: str, tail: Array) -> Array:
-        if isinstance(structure, CovarianceModel):
-            return _frequencies(structure, _axes(structure, role, ndim, 0.0), tail, dice)
-        column = np.eye(ndim + 3)[:, [SCRAMBLED_PLACE if role == "space" else SCRAMBLED_TIME]]
-        return column * _SCRAMBLED_CYCLES * dice.uniform(1)
+def _product_waves(
+    spatial: _Factor, temporal: _Factor, weight: float, space: Space, dice: Dice
+) -> Waves:
+    """Draw waves whose covariance is `weight` times the product of two factors' covariances.
 
-    spatial, temporal = (
-        [*((s, s.psill) for s in m.structures), (None, m.nugget)] for m in (model.space, model.time)
-    )
-    for first, first_sill in spatial:
-        for second, second_sill in temporal:
-            if first is None and second is None:
-                yield Noise(factor * first_sill * second_sill, True, True, dice.next_key())
-                continue
-            tail, shares = _stratified(dice)
-            shuffled = (dice.uniform(1)[0].argsort() + dice.uniform(1)[0]) / dice.count
-            tails = (tail, shuffled) if first is not None else (shuffled, tail)
-            modulation = _modulation(first, "space", space, tails[0], dice)
-            in_space, sill = (
-                (0.0, 1.0) if modulation else (part(first, "space", tails[0]), first_sill)
-            )
-            frequency = in_space + part(second, "time", tails[1])
-            yield _waves(frequency, factor * sill * second_sill * shares, dice, modulation)
+    The spectrum of a product is that of independent frequencies in space and in time. So only one
+    factor is stratified, and the other's tail probabilities are shuffled against it.
+    """
+    stratified, shares = draw_stratified_tails(dice)
+    shuffled = draw_shuffled_tails(dice)
+    if spatial.structure is None:
+        space_tails, time_tails = shuffled, stratified
+    else:
+        space_tails, time_tails = stratified, shuffled
+
+    if spatial.structure is not None and is_local(spatial.structure, space.radius > 0):
+        # The modulation supplies both the spatial frequencies and the spatial partial sill.
+        modulation = _draw_modulation(spatial.structure, space.ndim, space_tails, dice)
+        in_time = _factor_frequencies(temporal, "time", space.ndim, time_tails, dice)
+        return _with_random_phases(in_time, weight * temporal.sill * shares, dice, modulation)
+
+    in_space = _factor_frequencies(spatial, "space", space.ndim, space_tails, dice)
+    in_time = _factor_frequencies(temporal, "time", space.ndim, time_tails, dice)
+    variances = weight * spatial.sill * temporal.sill * shares
+    return _with_random_phases(in_space + in_time, variances, dice)
+
+
+def _factor_frequencies(factor: _Factor, role: str, ndim: int, tails: Array, dice: Dice) -> Array:
+    """Draw frequencies (column, wave) for a factor. A nugget's run along a scrambled column."""
+    if factor.structure is not None:
+        axes = _isotropic_axes(factor.structure, role, ndim, velocity=0.0)
+        return draw_frequencies(factor.structure, axes, tails, dice)
+    column = SCRAMBLED_PLACE if role == "space" else SCRAMBLED_TIME
+    frequency = np.zeros((ndim + _EXTRA_COLUMNS, dice.count))
+    frequency[column] = _SCRAMBLED_CYCLES * dice.uniform(1)[0]
+    return frequency
+
+
+def _gneiting_terms(model: spacetime.Gneiting, ndim: int, dice: Dice) -> Iterator[Waves | Noise]:
+    """Draw waves and noise for Gneiting's model, which is a mixture of Gaussian models in space.
+
+    Each wave draws one of those models, and a normal vector n that gives its frequency in space.
+    Its frequency in time then depends on the rate |n|² / 2 alone, and is read from a table.
+    """
+    angles, waits, tails = dice.uniform(3)
+    mixing = positive_stable(model.alpha / 2, angles, waits)
+    normals = dice.normal(ndim)
+
+    log_rates = np.log((normals**2).sum(axis=0) / 2)
+    rows = np.interp(log_rates, np.log(_GNEITING_RATES), np.arange(len(_GNEITING_RATES)))
+    columns = np.interp(scipy.special.logit(tails), LOGITS, np.arange(len(LOGITS)))
+    table = _gneiting_log_wavenumbers(model.time_alpha, model.interaction, ndim)
+    log_wavenumbers = scipy.ndimage.map_coordinates(table, [rows, columns], order=1)
+
+    radians = np.zeros((ndim + _EXTRA_COLUMNS, dice.count))
+    radians[:ndim] = normals * np.sqrt(2 * mixing) / model.scale
+    radians[TIME] = np.exp(log_wavenumbers) / model.time_scale
+    variances = np.full(dice.count, model.psill / dice.count)
+    yield _with_random_phases(radians / (2 * np.pi), variances, dice)
+    yield Noise(model.nugget, in_space=True, in_time=True, key=dice.next_key())
 
 
 @functools.lru_cache(maxsize=16)
-def _gneiting_tables(time_alpha: float, interaction: float, ndim: int) -> Array:
-    def table(rate: float) -> Array:
-        def rho(u: Array) -> Array:
-            psi = 1 + u**time_alpha
-            return psi ** (interaction * ndim / 2 - 1) * np.exp(-rate * (psi**interaction - 1))
+def _gneiting_log_wavenumbers(time_alpha: float, interaction: float, ndim: int) -> Array:
+    """Tabulate the log wavenumber in time of Gneiting's model, over (rate, logit of the tail)."""
 
-        return np.log(spectrum.wavenumber(rho, scipy.special.expit(_LOGITS), 1))
+    def correlation_in_time(rate: float, lag: Array) -> Array:
+        psi = 1 + lag**time_alpha
+        return psi ** (interaction * ndim / 2 - 1) * np.exp(-rate * (psi**interaction - 1))
 
-    return np.array([table(rate) for rate in _GNEITING_RATES])
-
-
-def _gneiting(model: spacetime.Gneiting, ndim: int, dice: Dice) -> Iterator[Waves | Noise]:
-    """A mixture of Gaussian models in space; given a wave there, its frequency has a known law."""
-    angle, wait, tail = dice.uniform(3)
-    mixing = positive_stable(model.alpha / 2, angle, wait)
-    normals = scipy.special.ndtri(dice.uniform(ndim))
-    rates = np.log(_GNEITING_RATES)
-    rows = np.interp(np.log((normals**2).sum(axis=0) / 2), rates, np.arange(len(rates)))
-    columns = np.interp(scipy.special.logit(tail), _LOGITS, np.arange(len(_LOGITS)))
-    tables = _gneiting_tables(model.time_alpha, model.interaction, ndim)
-    frequency = np.zeros((ndim + 3, dice.count))
-    frequency[:ndim] = normals * np.sqrt(2 * mixing) / model.scale
-    frequency[TIME] = (
-        np.exp(scipy.ndimage.map_coordinates(tables, [rows, columns], order=1)) / model.time_scale
-    )
-    yield _waves(frequency / (2 * np.pi), np.full(dice.count, model.psill / dice.count), dice)
-    yield Noise(model.nugget, True, True, dice.next_key())
-
-
-def terms(model: Model, space: Space, dice: Dice) -> Iterator[Waves | Noise]:
-    """Independent parts whose covariances add up to the model's."""
-    if isinstance(model, SpatialModel):
-        yield from _single(model, "space", space, dice)
-    elif isinstance(model, spacetime.Gneiting):
-        yield from _gneiting(model, space.ndim, dice)
-    elif isinstance(model, spacetime.Separable):
-        yield from _product(model, 1.0, space, dice)
-    else:
-        for role, part in model._parts().items():
-            assert isinstance(part, SpatialModel)
-            yield from _single(part, role, space, dice, getattr(model, "velocity", 0.0))
-        if isinstance(model, spacetime.ProductSum):
-            yield from _product(model, model.k, space, dice)
+    tails = scipy.special.expit(LOGITS)
+    wavenumbers = [
+        spectrum.wavenumber(functools.partial(correlation_in_time, rate), tails, 1)
+        for rate in _GNEITING_RATES
+    ]
+    return np.log(wavenumbers)
