@@ -178,7 +178,7 @@ _hide_annotations(*(globals()[name] for name in __all__))
 
 
 def __getattr__(name: str) -> Any:
-    """`KrigingRegressor` needs scikit-learn, so it is imported on first use."""
+    """Import `KrigingRegressor` on first use, because it needs the optional scikit-learn."""
     if name == "KrigingRegressor":
         from xvario.interop.regressor import KrigingRegressor
 

@@ -18,14 +18,17 @@ import xarray as xr
 
 from xvario.transforms.predictive import PredictiveDistribution
 
+# Gauss-Hermite quadrature over the shared factor U. It is exact if T is a polynomial of degree 6.
 _FACTOR = "_factor"
-_SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ArealDistribution:
-    """`average` takes values at the points to the areas, and `repeat` those of areas to their
-    points.
+    """The predictive distribution of each area's mean, in the data's units.
+
+    `points` is the distribution at the areas' points, and `variance` is v for each area. `average`
+    takes values at the points to their areas, and `repeat` takes values of areas to their points.
     """
 
     points: PredictiveDistribution
@@ -33,28 +36,33 @@ class ArealDistribution:
     average: Callable[[xr.Variable], xr.Variable]
     repeat: Callable[[xr.Variable], xr.Variable]
 
-    def _at(self, factor: xr.Variable) -> xr.Variable:
-        points, spread = self.points, self.points.variance**0.5
-        usual = self.average(spread)
-        share = self.repeat((self.variance**0.5 / usual.where(usual > 0, 1.0)).clip(max=1.0))
-        given = replace(
+    def _mean_given(self, factor: xr.Variable) -> xr.Variable:
+        """Compute T(u): each area's expected mean, given that the shared factor is `factor`."""
+        points = self.points
+        deviation = points.variance**0.5
+        mean_deviation = self.average(deviation)
+        ratio = self.variance**0.5 / mean_deviation.where(mean_deviation > 0, 1.0)
+        correlation = self.repeat(ratio.clip(max=1.0))  # r, between a point's error and the factor
+        given_factor = replace(
             points,
-            centre=points.centre + spread * share * factor,
-            variance=points.variance * (1 - share**2),
+            centre=points.centre + deviation * correlation * factor,
+            variance=points.variance * (1 - correlation**2),
         )
-        return self.average(given.moments()[0]).transpose(*factor.dims, ...)
+        point_means, _ = given_factor.moments()
+        return self.average(point_means).transpose(*factor.dims, ...)
 
     def moments(self) -> tuple[xr.Variable, xr.Variable]:
-        mean, weights = (
-            self.average(self.points.moments()[0]),
-            xr.Variable(_FACTOR, _WEIGHTS / _WEIGHTS.sum()),
-        )
-        return mean, ((self._at(xr.Variable(_FACTOR, _SCORES)) - mean) ** 2 * weights).sum(
-            _FACTOR, skipna=False
-        )
+        """Compute the expectation and the variance of each area's mean."""
+        point_means, _ = self.points.moments()
+        mean = self.average(point_means)
+        at_nodes = self._mean_given(xr.Variable(_FACTOR, _NODES))
+        weights = xr.Variable(_FACTOR, _WEIGHTS / _WEIGHTS.sum())
+        variance = ((at_nodes - mean) ** 2 * weights).sum(_FACTOR, skipna=False)
+        return mean, variance
 
     def quantiles(self, levels: xr.Variable) -> xr.Variable:
-        return self._at(levels.copy(data=scipy.special.ndtri(levels.values)))
+        """Compute quantiles of each area's mean. As T rises, they are T of those of the factor."""
+        return self._mean_given(levels.copy(data=scipy.special.ndtri(levels.values)))
 
     def exceedance(self, thresholds: xr.Variable) -> xr.Variable:
         raise ValueError(

@@ -8,6 +8,7 @@ unless they are given. Give the model's (0 and its sill) to make each cell indep
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
 import scipy
@@ -17,7 +18,7 @@ from xvario.inputs.field import elementwise
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import choose
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
 
 __all__ = [
@@ -25,39 +26,62 @@ __all__ = [
     "uniform", "zinn_harvey",
 ]  # fmt: skip
 
+_Value: TypeAlias = float | xr.DataArray
 
-def _moments(
-    field: xr.DataArray, mean: Numeric, variance: Numeric
-) -> tuple[xr.DataArray, Numeric, Numeric]:
-    """The field to go on with, its mean and its standard deviation."""
-    dims = [dim for dim in field.dims if dim not in ("member", "component", "variable", "model")]
+# Each index of these dimensions is a field of its own, with its own mean and variance.
+_SEPARATE_FIELDS = ("member", "component", "variable", "model")
+
+# Probabilities are kept within these limits, whose normal scores are still finite.
+_PROBABILITY_LIMITS = (1e-300, 1 - 1e-16)
+
+# Half the distance between a distribution's limits, in its standard deviations.
+_ARCSINE_HALF_WIDTH = 2**0.5
+_U_QUADRATIC_HALF_WIDTH = (5 / 3) ** 0.5
+
+
+def _with_moments(
+    field: xr.DataArray, mean: _Value | None, variance: _Value | None
+) -> tuple[xr.DataArray, _Value, _Value]:
+    """Return the field, its mean and its standard deviation, measuring those that are not given.
+
+    Go on with the field that is returned. If it is large and lazy, it is read again once the
+    moments are known, where the original would be held in memory until then.
+    """
+    dims = [dim for dim in field.dims if dim not in _SEPARATE_FIELDS]
     field = field.copy(deep=False, data=without_empty_chunks(field.data))
-    wanted = (mean, field.mean), (variance, field.std)
-    (field,), found = second_pass([field], [find(dims) for given, find in wanted if given is None])
-    centre = found[0] if mean is None else mean
-    return field, centre, found[-1] if variance is None else _root(variance)
+    summaries = []
+    if mean is None:
+        summaries.append(field.mean(dims))
+    if variance is None:
+        summaries.append(field.std(dims))
+    (field,), measured = second_pass([field], summaries)
+    centre = measured[0] if mean is None else mean
+    deviation = measured[-1] if variance is None else _standard_deviation(variance)
+    return field, centre, deviation
 
 
-def _root(variance: Numeric) -> Numeric:
+def _standard_deviation(variance: _Value) -> _Value:
     if not np.all(variance > 0):
         raise ValueError(f"variance={variance!r} must be positive.")
     return variance**0.5
 
 
-def _finish(result: Numeric, field: xr.DataArray, name: str) -> xr.DataArray:
+def _labelled_like(result: xr.DataArray, field: xr.DataArray, transform: str) -> xr.DataArray:
+    """Give a result the field's labels and attributes, except its units, and note the transform."""
     result = result.transpose(*field.dims, ...).rename(field.name).assign_coords(field.coords)
     result.attrs = {key: value for key, value in field.attrs.items() if key != "units"}
     earlier = field.attrs.get("field_transform")
-    result.attrs["field_transform"] = f"{earlier}, {name}" if earlier else name
+    result.attrs["field_transform"] = f"{earlier}, {transform}" if earlier else transform
     return result
 
 
-def _probability(field: xr.DataArray, centre: Numeric, spread: Numeric) -> Numeric:
-    return elementwise(scipy.special.ndtr, (field - centre) / spread)
+def _normal_probability(field: xr.DataArray, centre: _Value, deviation: _Value) -> xr.DataArray:
+    """Compute u = Φ((z - μ) / σ), which is uniform on (0, 1) for a Gaussian field."""
+    return elementwise(scipy.special.ndtr, (field - centre) / deviation)
 
 
 def binary(
-    field: xr.DataArray, threshold: Numeric = None, lower: Numeric = 0.0, upper: Numeric = 1.0
+    field: xr.DataArray, threshold: _Value | None = None, lower: _Value = 0.0, upper: _Value = 1.0
 ) -> xr.DataArray:
     """Split a field into two facies: `lower` where z ≤ threshold, and `upper` elsewhere.
 
@@ -86,9 +110,9 @@ def binary(
     >>> xv.field_transforms.binary(field).values.round(2)
     array([0., 0., 1.])
     """
-    field, threshold, _ = _moments(field, threshold, 1.0)
+    field, threshold, _ = _with_moments(field, mean=threshold, variance=1.0)
     classes = xr.where(field > threshold, upper, lower).where(field.notnull())
-    return _finish(classes, field, "binary")
+    return _labelled_like(classes, field, "binary")
 
 
 def discrete(
@@ -96,8 +120,8 @@ def discrete(
     values: Sequence[float],
     thresholds: str | Sequence[float] = "arithmetic",
     *,
-    mean: Numeric = None,
-    variance: Numeric = None,
+    mean: _Value | None = None,
+    variance: _Value | None = None,
 ) -> xr.DataArray:
     """Split a field into classes: the value vₖ where tₖ₋₁ < z ≤ tₖ.
 
@@ -129,21 +153,27 @@ def discrete(
     >>> xv.field_transforms.discrete(field, [1, 2, 5], [-0.5, 0.5]).values.round(2)
     array([1., 2., 5.])
     """
-    levels, classed = np.asarray(values, dtype=np.float64), field
+    levels = np.asarray(values, dtype=np.float64)
+    compared = field
     if not isinstance(thresholds, str):
         edges = np.asarray(thresholds, dtype=np.float64)
     elif choose("thresholds", thresholds, ("arithmetic", "equal")) == "arithmetic":
         levels = np.sort(levels)
         edges = (levels[1:] + levels[:-1]) / 2
-    else:
+    else:  # equally likely classes are equally wide in probability
         edges = np.arange(1, len(levels)) / len(levels)
-        classed = _probability(*_moments(field, mean, variance))
-    if len(edges) != len(levels) - 1 or (np.diff(edges) <= 0).any():
-        raise ValueError(f"{len(levels)} values need {len(levels) - 1} increasing thresholds.")
-    return _finish(elementwise(_classify, classed, edges=edges, levels=levels), field, "discrete")
+        compared = _normal_probability(*_with_moments(field, mean, variance))
+    requirement = f"{len(levels)} values need {len(levels) - 1} increasing thresholds"
+    if len(edges) != len(levels) - 1:
+        raise ValueError(f"{requirement}, but there are {len(edges)}.")
+    if (np.diff(edges) <= 0).any():
+        raise ValueError(f"{requirement}, but {edges.tolist()} do not increase.")
+    classes = elementwise(_classify, compared, edges=edges, levels=levels)
+    return _labelled_like(classes, field, "discrete")
 
 
 def _classify(values: Array, edges: Array, levels: Array) -> Array:
+    """Replace each value by the level of the class that it falls in, and keep NaN."""
     return np.where(np.isnan(values), np.nan, levels[np.searchsorted(edges, values)])
 
 
@@ -175,7 +205,7 @@ def box_cox(field: xr.DataArray, lmbda: float, shift: float = 0.0) -> xr.DataArr
     >>> xv.field_transforms.box_cox(field, 0.5).values.round(2)
     array([0.25, 1.  , 2.25])
     """
-    return _finish(elementwise(BoxCox(lmbda, shift).inverse, field), field, "box_cox")
+    return _labelled_like(elementwise(BoxCox(lmbda, shift).inverse, field), field, "box_cox")
 
 
 def lognormal(field: xr.DataArray) -> xr.DataArray:
@@ -202,11 +232,15 @@ def lognormal(field: xr.DataArray) -> xr.DataArray:
     >>> xv.field_transforms.lognormal(field).values.round(2)
     array([0.37, 1.  , 2.72])
     """
-    return _finish(np.exp(field), field, "lognormal")
+    return _labelled_like(cast(xr.DataArray, np.exp(field)), field, "lognormal")
 
 
 def zinn_harvey(
-    field: xr.DataArray, connected: str = "high", *, mean: Numeric = None, variance: Numeric = None
+    field: xr.DataArray,
+    connected: str = "high",
+    *,
+    mean: _Value | None = None,
+    variance: _Value | None = None,
 ) -> xr.DataArray:
     """Connect the high or the low values, and keep the normal distribution.
 
@@ -238,15 +272,16 @@ def zinn_harvey(
     >>> xv.field_transforms.zinn_harvey(field + 0.5, mean=0, variance=1).values.round(2)
     array([ 0.3 ,  0.3 , -1.11])
     """
-    sign = -1 if choose("connected", connected, ("high", "low")) == "high" else 1
-    field, centre, spread = _moments(field, mean, variance)
-    beyond = elementwise(scipy.special.erfc, abs(field - centre) / (spread * np.sqrt(2)))
-    scores = elementwise(scipy.special.ndtri, beyond.clip(1e-300, 1 - 1e-16))
-    return _finish(centre - sign * spread * scores, field, "zinn_harvey")
+    sign = 1 if choose("connected", connected, ("high", "low")) == "high" else -1
+    field, centre, deviation = _with_moments(field, mean, variance)
+    # The chance of lying further from the mean is uniform, and is highest at the mean.
+    further_out = elementwise(scipy.special.erfc, abs(field - centre) / (deviation * np.sqrt(2)))
+    scores = elementwise(scipy.special.ndtri, further_out.clip(*_PROBABILITY_LIMITS))
+    return _labelled_like(centre + sign * deviation * scores, field, "zinn_harvey")
 
 
 def force_moments(
-    field: xr.DataArray, mean: Numeric = 0.0, variance: Numeric = 1.0
+    field: xr.DataArray, mean: _Value = 0.0, variance: _Value | None = 1.0
 ) -> xr.DataArray:
     """Give each member exactly a mean m and a variance s²: m + s (z - μ) / σ.
 
@@ -275,9 +310,11 @@ def force_moments(
     >>> xv.field_transforms.force_moments(field, 10, 6).values.round(2)
     array([ 7., 10., 13.])
     """
-    field, centre, spread = _moments(field, None, None)
-    wanted = spread if variance is None else _root(variance)
-    return _finish((field - centre) / spread * wanted + mean, field, "force_moments")
+    field, centre, deviation = _with_moments(field, mean=None, variance=None)
+    wanted_deviation = deviation if variance is None else _standard_deviation(variance)
+    return _labelled_like(
+        (field - centre) / deviation * wanted_deviation + mean, field, "force_moments"
+    )
 
 
 def uniform(
@@ -285,8 +322,8 @@ def uniform(
     low: float = 0.0,
     high: float = 1.0,
     *,
-    mean: Numeric = None,
-    variance: Numeric = None,
+    mean: _Value | None = None,
+    variance: _Value | None = None,
 ) -> xr.DataArray:
     """Make a field uniform: low + (high - low) Φ((z - μ) / σ).
 
@@ -315,31 +352,49 @@ def uniform(
     >>> xv.field_transforms.uniform(field, mean=0, variance=1).values.round(2)
     array([0.16, 0.5 , 0.84])
     """
-    probability = _probability(*_moments(field, mean, variance))
-    return _finish(low + (high - low) * probability, field, "uniform")
+    probability = _normal_probability(*_with_moments(field, mean, variance))
+    return _labelled_like(low + (high - low) * probability, field, "uniform")
 
 
-def _within(
+def _between_limits(
     field: xr.DataArray,
-    shape: Callable[[Array], Array],
-    reach: float,
-    limits: tuple[Numeric, Numeric],
-    moments: tuple[Numeric, Numeric],
-) -> Numeric:
-    """`shape` maps (-1, 1) onto itself; `reach` is the half-width that keeps the variance."""
-    field, centre, spread = _moments(field, *moments)
-    low = centre - reach * spread if limits[0] is None else limits[0]
-    high = centre + reach * spread if limits[1] is None else limits[1]
-    return shape(2 * _probability(field, centre, spread) - 1) * (high - low) / 2 + (low + high) / 2
+    quantile: Callable[[xr.DataArray], xr.DataArray],
+    half_width: float,
+    *,
+    low: _Value | None,
+    high: _Value | None,
+    mean: _Value | None,
+    variance: _Value | None,
+) -> xr.DataArray:
+    """Give a Gaussian field a symmetric distribution between `low` and `high`.
+
+    `quantile` maps 2u - 1, for a probability u, to the distribution's quantile on (-1, 1). A limit
+    that is not given lies `half_width` standard deviations from the mean.
+    """
+    field, centre, deviation = _with_moments(field, mean, variance)
+    if low is None:
+        low = centre - half_width * deviation
+    if high is None:
+        high = centre + half_width * deviation
+    probability = _normal_probability(field, centre, deviation)
+    return quantile(2 * probability - 1) * (high - low) / 2 + (low + high) / 2
+
+
+def _arcsine_quantile(centred_probability: xr.DataArray) -> xr.DataArray:
+    return cast(xr.DataArray, np.sin(centred_probability * np.pi / 2))
+
+
+def _u_quadratic_quantile(centred_probability: xr.DataArray) -> xr.DataArray:
+    return cast(xr.DataArray, np.cbrt(centred_probability))
 
 
 def arcsine(
     field: xr.DataArray,
-    low: Numeric = None,
-    high: Numeric = None,
+    low: _Value | None = None,
+    high: _Value | None = None,
     *,
-    mean: Numeric = None,
-    variance: Numeric = None,
+    mean: _Value | None = None,
+    variance: _Value | None = None,
 ) -> xr.DataArray:
     """Give a field the arcsine distribution, which has a mode at each limit.
 
@@ -370,17 +425,25 @@ def arcsine(
     >>> xv.field_transforms.arcsine(field, 0, 1, mean=0, variance=1).values.round(2)
     array([0.06, 0.5 , 0.94])
     """
-    result = _within(field, lambda x: np.sin(x * np.pi / 2), 2**0.5, (low, high), (mean, variance))
-    return _finish(result, field, "arcsine")
+    result = _between_limits(
+        field,
+        _arcsine_quantile,
+        _ARCSINE_HALF_WIDTH,
+        low=low,
+        high=high,
+        mean=mean,
+        variance=variance,
+    )
+    return _labelled_like(result, field, "arcsine")
 
 
 def u_quadratic(
     field: xr.DataArray,
-    low: Numeric = None,
-    high: Numeric = None,
+    low: _Value | None = None,
+    high: _Value | None = None,
     *,
-    mean: Numeric = None,
-    variance: Numeric = None,
+    mean: _Value | None = None,
+    variance: _Value | None = None,
 ) -> xr.DataArray:
     """Give a field the U-quadratic distribution, whose density is 0 midway between its limits.
 
@@ -411,5 +474,13 @@ def u_quadratic(
     >>> xv.field_transforms.u_quadratic(field, 0, 1, mean=0, variance=1).values.round(2)
     array([0.06, 0.5 , 0.94])
     """
-    result = _within(field, np.cbrt, (5 / 3) ** 0.5, (low, high), (mean, variance))
-    return _finish(result, field, "u_quadratic")
+    result = _between_limits(
+        field,
+        _u_quadratic_quantile,
+        _U_QUADRATIC_HALF_WIDTH,
+        low=low,
+        high=high,
+        mean=mean,
+        variance=variance,
+    )
+    return _labelled_like(result, field, "u_quadratic")

@@ -1,7 +1,6 @@
 """Bringing data, target and model into one coordinate system and onto the same labels."""
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +19,12 @@ from xvario.models.coregionalization import Coregionalization
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.errors import as_list, listing, warn
 
+# The kinds of coordinates that `coords` can choose between. A model records which it was fitted on.
+_GEOMETRIES = ("planar", "geographic")
+
 
 def check_model(model: object) -> Model:
+    """Return the argument if it is a model, and otherwise say how to get one."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model={model!r} is not a model. Build one, as in xv.Exponential(range=100), or fit "
@@ -31,18 +34,20 @@ def check_model(model: object) -> Model:
 
 
 def variable_names(var: str | Sequence[str] | None, model: Model) -> Sequence[str | None]:
-    """The observed variables: in cokriging first those named, then the model's others."""
-    named = as_list(var)
+    """List the variables to read from the data. None stands for the data's only variable.
+
+    Cokriging reads all of the model's variables, with those in `var` first.
+    """
+    requested = as_list(var)
     if not isinstance(model, Coregionalization):
-        if var is not None and len(named) != 1:
+        if var is not None and len(requested) != 1:
             raise ValueError(
-                f"Cokriging {listing(named)} needs an xv.Coregionalization as its model."
+                f"Cokriging {listing(requested)} needs an xv.Coregionalization as its model."
             )
-        return named or [None]
-    named = list(model.variables) if var is None else named
-    return list(
-        dict.fromkeys([*(model.variables[model.index(n)] for n in named), *model.variables])
-    )
+        return requested or [None]
+    # `index` refuses a name that the model lacks.
+    first = [model.variables[model.index(name)] for name in requested]
+    return list(dict.fromkeys([*first, *model.variables]))
 
 
 def read_both(
@@ -53,76 +58,115 @@ def read_both(
     coords: Names,
     metric: MetricLike,
 ) -> tuple[list[Field], Target | None]:
-    """Prefer coordinates that need no transformation, and among those the data's own choice."""
-    dataset, places = as_dataset(data), None if target is None else target_dataset(target)
-    fitted = model.provenance.geometry if model.provenance else None
-    own_times = isinstance(model, SpaceTimeModel)
+    """Read the named variables and the target, in a kind of coordinates that suits both.
+
+    Data may have both planar and geographic coordinates. A fitted model decides between them.
+    Otherwise the first kind wins in which the target needs no reprojection, and failing that the
+    first that can be read at all. The kind that the data would take by themselves is tried first.
+    """
+    dataset = as_dataset(data)
+    places = None if target is None else target_dataset(target)
+    fitted_kind = model.provenance.geometry if model.provenance else None
+    kinds = [fitted_kind] if fitted_kind in _GEOMETRIES else [None, "geographic", "planar"]
 
     def read(kind: str | None) -> tuple[list[Field], Target | None]:
-        fields = [
-            read_field(dataset, name, coords=coords, metric=metric, kind=kind, own_times=own_times)
-            for name in names
-        ]
-        like = fields[0].locations
-        for field in fields:
-            check_provenance(model, field.locations.space, "the data are")
-            if replace(field.locations.space, names=like.space.names) != like.space:
-                raise ValueError(f"{listing(names)} must be in one coordinate system and unit.")
+        fields = _read_fields(dataset, names, model, coords, metric, kind)
         if places is None:
             return fields, None
-        return fields, read_target(
-            _in_times_of(places, fields[0]), like=like, coords=coords, metric=metric
-        )
+        in_data_times = _in_times_of(places, fields[0])
+        like = fields[0].locations
+        return fields, read_target(in_data_times, like=like, coords=coords, metric=metric)
 
-    def checked(fields: list[Field], target: Target | None) -> tuple[list[Field], Target | None]:
-        if target is not None:
-            check_target(fields[0], target, model.sizes)
-        return fields, target
+    best_reading = None
+    for kind in kinds:
+        try:
+            fields, matched_target = read(kind)
+        except ValueError:
+            continue
+        if matched_target is None or matched_target.reprojection is None:
+            best_reading = fields, matched_target
+            break
+        if best_reading is None:
+            best_reading = fields, matched_target
+    if best_reading is None:
+        best_reading = read(fitted_kind)  # this raises the error that the user should see
 
-    found = []
-    for kind in [fitted] if fitted in ("planar", "geographic") else [None, "geographic", "planar"]:
-        with contextlib.suppress(ValueError):
-            found.append(read(kind))
-            if found[-1][1] is None or found[-1][1].reprojection is None:
-                found = found[-1:]
-                break
-    return checked(*(found[0] if found else read(fitted)))
+    fields, matched_target = best_reading
+    if matched_target is not None:
+        check_target(fields[0], matched_target, model.sizes)
+    return fields, matched_target
+
+
+def _read_fields(
+    dataset: xr.Dataset,
+    names: Sequence[str | None],
+    model: Model,
+    coords: Names,
+    metric: MetricLike,
+    kind: str | None,
+) -> list[Field]:
+    """Read each variable in one kind of coordinates, which they and the model must share."""
+    own_times = isinstance(model, SpaceTimeModel)
+    fields = [
+        read_field(dataset, name, coords=coords, metric=metric, kind=kind, own_times=own_times)
+        for name in names
+    ]
+    first_space = fields[0].locations.space
+    for field in fields:
+        space = field.locations.space
+        check_provenance(model, space, "the data are")
+        if replace(space, names=first_space.names) != first_space:  # only the names may differ
+            raise ValueError(f"{listing(names)} must be in one coordinate system and unit.")
+    return fields
 
 
 def _in_times_of(target: xr.Dataset, field: Field) -> xr.Dataset:
+    """Express the target's times as the data's are, where either are numbers with a unit."""
     try:
-        ours, theirs = field.time, find_time(target)
-    except ValueError:  # where it matters which is meant, that is said later
+        data_name = field.time
+        target_name = find_time(target)
+    except ValueError:  # there are several times; a step that needs one of them reports that
         return target
-    if ours is None or theirs is None:
+    if data_name is None or target_name is None:
         return target
-    like, time = field.dataset.variables[ours], target.variables[theirs]
-    zone = like.attrs.get("time_zone", "UTC")
-    if zone != "UTC" and time.dtype.kind == "M" and "time_zone" not in time.attrs:
+    data_time = field.dataset.variables[data_name]
+    target_time = target.variables[target_name]
+    zone = data_time.attrs.get("time_zone", "UTC")
+    if zone != "UTC" and target_time.dtype.kind == "M" and "time_zone" not in target_time.attrs:
         warn(
             f"The data's times are in the time zone {zone}. The target's have none, and are taken "
             "as UTC."
         )
-    spelt = spelt_like(time, like)
-    return target if spelt is time else target.assign_coords({theirs: spelt})
+    converted = spelt_like(target_time, data_time)
+    if converted is target_time:
+        return target
+    return target.assign_coords({target_name: converted})
 
 
 def metric_for(model: Model, given: MetricLike) -> MetricLike:
-    """By default, that which the model was fitted with."""
-    fitted = model.provenance.metric if model.provenance else None
+    """Choose the metric: the one given, or else the named one that the model was fitted with.
+
+    Warn if that is not the metric of the fit, since the model's range is in its distances.
+    """
+    provenance = model.provenance
+    if not provenance:
+        return given
+    fitted = provenance.metric
     if given is None and fitted and is_named(fitted):
         return fitted
-    name = None if is_builtin(given) else getattr(given, "__name__", given)
-    if fitted != name and model.provenance and (fitted or model.provenance.geometry):
+    given_name = None if is_builtin(given) else getattr(given, "__name__", given)
+    is_fit_recorded = fitted or provenance.geometry
+    if is_fit_recorded and fitted != given_name:
         warn(
             f"The model was fitted with the metric {fitted or 'of its coordinates'!r}, but is "
-            f"used with {name or 'that of the coordinates'!r}. Give estimate and this call the "
-            "same metric."
+            f"used with {given_name or 'that of the coordinates'!r}. Give estimate and this call "
+            "the same metric."
         )
     return given
 
 
 def check_straight_distances(model: Model) -> None:
+    """Refuse a model that was fitted with a metric, since waves follow straight distances only."""
     if model.provenance and model.provenance.metric:
         raise ValueError(
             f"The model was fitted with the metric {model.provenance.metric!r}, which random "
@@ -131,36 +175,51 @@ def check_straight_distances(model: Model) -> None:
 
 
 def check_provenance(model: Model, space: Space, subject: str) -> None:
-    seen = model.provenance
-    if seen is None or seen.geometry not in ("planar", "geographic"):
+    """Refuse coordinates of another kind or unit than those that the model was fitted on.
+
+    `subject` says in the error whose they are, as in "the data are".
+    """
+    fitted = model.provenance
+    if fitted is None or fitted.geometry not in _GEOMETRIES:
         return
-    if seen.vertical_units and space.vertical_units not in (None, seen.vertical_units):
+    if fitted.vertical_units and space.vertical_units not in (None, fitted.vertical_units):
         raise ValueError(
-            f"The model's vertical ratio is for the unit {seen.vertical_units!r}, but "
+            f"The model's vertical ratio is for the unit {fitted.vertical_units!r}, but "
             f"{space.vertical!r} is in {space.vertical_units!r}. Convert it, or fit again."
         )
-    other_units = seen.distance_units and space.units and seen.distance_units != space.units
-    if seen.geometry != space.kind or other_units:
+    mismatch = (
+        f"The model was fitted on {fitted.geometry} coordinates, with distances in "
+        f"{fitted.distance_units or 'unstated units'}, but {subject} {space.describe()}."
+    )
+    if fitted.geometry != space.kind:
         raise ValueError(
-            f"The model was fitted on {seen.geometry} coordinates, with distances in "
-            f"{seen.distance_units or 'unstated units'}, but {subject} {space.describe()}. "
-            "Estimate and fit in the same system and units; coords= chooses between several."
+            f"{mismatch} Estimate and fit in the same system; coords= chooses between several."
+        )
+    if fitted.distance_units and space.units and fitted.distance_units != space.units:
+        raise ValueError(
+            f"{mismatch} Estimate and fit in the same units; coords= chooses between several."
         )
 
 
 def on_data_step(target: Target, field: Field, model: Model, used: Sequence[str]) -> Target:
-    """The data's labels hold where the target is a slice, or the data are one of its steps."""
+    """Make the target's labels of time, level and other kept dimensions give way to the data's.
+
+    A target that was cut from one step, as by ``isel(time=0)``, loses that label. A warning says so
+    if one of the variables `used` is read from it for other steps. If the data are a single step,
+    and the target has many, the target is cut to that step.
+    """
     dataset = target.dataset
     kriged_across = field.time if isinstance(model, SpaceTimeModel) else None
-    for name, label in field.labels(field.kept).items():
+    for name, data_label in field.labels(field.kept).items():
         if name not in dataset.coords or name in (kriged_across, *target.locations.space.names):
             continue
         if dataset[name].ndim == 0:
-            is_read = set(used).intersection(dataset.variables)
-            if is_read and not label.equals(dataset.variables[name]):
+            read_from_target = set(used).intersection(dataset.variables)
+            if read_from_target and not data_label.equals(dataset.variables[name]):
                 warn(
-                    f"{listing(is_read)} of the target is for {name}={dataset[name].values}, but "
-                    f"is used with data for other values of {name!r}."
+                    f"{listing(read_from_target)} of the target is for "
+                    f"{name}={dataset[name].values}, but is used with data for other values of "
+                    f"{name!r}."
                 )
             dataset = dataset.drop_vars([name])
         elif name not in target.locations.dims:
@@ -169,14 +228,17 @@ def on_data_step(target: Target, field: Field, model: Model, used: Sequence[str]
 
 
 def on_target_steps(field: Field, target: Target, model: Model) -> Field:
-    """Where the target has a kept dimension too, krige the steps that it names."""
+    """Select from the data the steps that the target names, along the kept dimensions of both.
+
+    The time of a space-time model is left whole, since every step informs the others.
+    """
     dataset = field.dataset
-    time = (
-        dataset.variables[field.time].dims
-        if isinstance(model, SpaceTimeModel) and field.time
-        else ()
-    )
-    for dim in (dim for dim in field.kept if dim not in time):
+    kriged_across: tuple[Hashable, ...] = ()
+    if isinstance(model, SpaceTimeModel) and field.time:
+        kriged_across = dataset.variables[field.time].dims
+    for dim in field.kept:
+        if dim in kriged_across:
+            continue
         if dim in target.locations.dims:
             raise ValueError(
                 f"{dim!r} is a spatial dimension of the target, but not of the data. Rename one, "
@@ -189,13 +251,18 @@ def on_target_steps(field: Field, target: Target, model: Model) -> Field:
                 raise ValueError(
                     f"{error} Kriging between time steps needs a space-time model."
                 ) from None
-        elif target.dataset.sizes.get(dim, dataset.sizes[dim]) != dataset.sizes[dim]:
+        elif dim in target.dataset.sizes and target.dataset.sizes[dim] != dataset.sizes[dim]:
             raise ValueError(f"The data and the target have different lengths along {dim!r}.")
-    return field if dataset is field.dataset else _reselected(field, dataset)
+    if dataset is field.dataset:
+        return field
+    return _from_selection(field, dataset)
 
 
 def in_time_order(field: Field) -> Field:
-    """Series sorted by their stamps, without the steps that have none."""
+    """Sort series by their time stamps, and drop the steps that have none.
+
+    Observations that each have their own time are not series, and stay as they are.
+    """
     if field.time is None:
         raise ValueError(
             f"A space-time model needs times, but {field.name!r} has no time coordinate."
@@ -208,13 +275,16 @@ def in_time_order(field: Field) -> Field:
             f"The time coordinate {field.time!r} must have one dimension, not {time.dims}."
         )
     check_distinct(field.time, time.values)
-    known = np.flatnonzero(time.notnull().values)
-    order = known[np.argsort(time.values[known])]
+    stamped_steps = np.flatnonzero(time.notnull().values)
+    order = stamped_steps[np.argsort(time.values[stamped_steps])]
     if np.array_equal(order, np.arange(time.size)):
         return field
-    return _reselected(field, field.dataset.isel({time.dims[0]: order}))
+    return _from_selection(field, field.dataset.isel({time.dims[0]: order}))
 
 
-def _reselected(field: Field, dataset: xr.Dataset) -> Field:
-    values = dataset.variables[field.name].to_base_variable()
-    return replace(field, dataset=dataset, values=values if field.is_lazy else values.compute())
+def _from_selection(field: Field, selection: xr.Dataset) -> Field:
+    """Return the field within a selection from its dataset, in memory if it was so before."""
+    values = selection.variables[field.name].to_base_variable()
+    if not field.is_lazy:
+        values = values.compute()
+    return replace(field, dataset=selection, values=values)
