@@ -5,6 +5,8 @@ points have a histogram p, and a histogram q once each point is replaced by its 
 The entropies are -Σ p log₂ p and -Σ q log₂ q, and the information lost is Σ q log₂(q / p).
 """
 
+import math
+
 import numpy as np
 import scipy
 import xarray as xr
@@ -17,8 +19,21 @@ from xvario.models.parameter import Role, Unit
 from xvario.runtime.errors import choose, positive_number, require, whole_number
 from xvario.runtime.types import Array
 
-_MOST_STEPS = 3000  # statistics of all pairs of steps use an even selection of this many
+# Statistics of all pairs of steps grow with the square, so they use an even selection of steps.
+_MOST_STEPS = 3000
+
+# A finer histogram of distances would take much memory, and have nearly all its classes empty.
 _MOST_CLASSES = 100_000
+
+# The default bandwidth of mean shift is this percentile of the distances between steps.
+_BANDWIDTH_PERCENTILE = 30
+
+# Mean shift needs a positive bandwidth, also if most steps are identical.
+_SMALLEST_BANDWIDTH = 1e-300
+
+# Mean shift climbs from at most this many steps, and k-means keeps the best of this many starts.
+_MOST_SEEDS = 500
+_KMEANS_STARTS = 10
 
 
 def cluster_variograms(
@@ -76,103 +91,171 @@ def cluster_variograms(
     >>> xv.cluster_variograms(windows, "kmeans", clusters=2).centroid.shape
     (2, 10)
     """
-    method, data = choose("method", method, ("mean_shift", "kmeans")), as_empirical(variograms)
+    method = choose("method", method, ("mean_shift", "kmeans"))
+    data = as_empirical(variograms)
     if data["semivariance"].ndim != 2 or "lag" not in data.dims:
         raise ValueError(
             "This needs variograms over lag and one more dimension, not "
             f"{data['semivariance'].dims}."
         )
     data = data.transpose(..., "lag")
-    dim, table = data["semivariance"].dims[0], data["semivariance"].values
-    lags = ~np.isnan(table).all(axis=0)
-    features = table[:, lags] if model is None else _parameters(model, data)
-    usable = ~np.isnan(table[:, lags]).any(axis=1) & ~np.isnan(features).any(axis=1)
-    if usable.sum() < 2:
+    step_dim = data["semivariance"].dims[0]
+    table = data["semivariance"].values
+
+    # Lags that are empty at every step are left out, and then the steps that still have a gap.
+    is_used_lag = ~np.isnan(table).all(axis=0)
+    curves = table[:, is_used_lag]
+    features = curves if model is None else _parameter_features(model, data)
+    is_used_step = ~np.isnan(curves).any(axis=1) & ~np.isnan(features).any(axis=1)
+    if is_used_step.sum() < 2:
         raise ValueError("Fewer than two steps have pairs in every bin. Use fewer or uniform bins.")
-    curves = table[usable][:, lags]
-    labels, centres = _cluster(features[usable], method, clusters, bandwidth, seed)
-    used, labels = np.unique(labels, return_inverse=True)
-    if model is None:
-        centres = centres[used]
+    curves = curves[is_used_step]
+    features = features[is_used_step]
+
+    if method == "kmeans":
+        labels, centres = _kmeans(features, clusters, bandwidth, seed)
     else:
-        centres = np.array([curves[labels == k].mean(axis=0) for k in range(len(used))])
-    order = np.argsort(centres.mean(axis=1))
-    labels, centres = order.argsort()[labels], centres[order]
-    membership, centroids = np.full(len(table), -1), np.full((2, len(centres), len(lags)), np.nan)
-    membership[usable] = labels
-    centroids[..., lags] = centres, [scipy.optimize.isotonic_regression(each).x for each in centres]
-    errors = data["uncertainty"].values[usable][:, lags] if "uncertainty" in data else None
-    bits, resolution = _compression(curves, centres[labels], errors, resolution)
+        labels, centres = _mean_shift(features, clusters, bandwidth)
+    occupied, labels = np.unique(labels, return_inverse=True)
+    if model is None:
+        centroids = centres[occupied]
+    else:  # the centres are parameters, so a centroid is the mean of its members' variograms
+        centroids = np.array([curves[labels == k].mean(axis=0) for k in range(len(occupied))])
+    labels, centroids = _in_order_of_level(labels, centroids)
+    monotone = np.array([scipy.optimize.isotonic_regression(curve).x for curve in centroids])
+
+    errors = None
+    if "uncertainty" in data:
+        errors = data["uncertainty"].values[is_used_step][:, is_used_lag]
+    bits, resolution = _compression(curves, centroids[labels], errors, resolution)
+
+    membership = np.full(len(table), -1)
+    membership[is_used_step] = labels
     attrs = data["semivariance"].attrs
     added = {
-        "membership": (dim, membership),
+        "membership": (step_dim, membership),
         "size": ("cluster", np.bincount(labels)),
-        "centroid": (("cluster", "lag"), centroids[0], attrs),
-        "monotone_centroid": (("cluster", "lag"), centroids[1], attrs),
+        "centroid": (("cluster", "lag"), _at_all_lags(centroids, is_used_lag), attrs),
+        "monotone_centroid": (("cluster", "lag"), _at_all_lags(monotone, is_used_lag), attrs),
         **{name: ((), value, {"units": "bit"}) for name, value in bits.items()},
     }
-    recorded = metadata.storable({"clustering": method, "resolution": resolution})
-    return data.assign(added).assign_coords(cluster=np.arange(len(centres))).assign_attrs(recorded)
+    result = data.assign(added).assign_coords(cluster=np.arange(len(centroids)))
+    return result.assign_attrs(metadata.storable({"clustering": method, "resolution": resolution}))
 
 
-def _parameters(model: Model, data: xr.Dataset) -> Array:
-    dim = data["semivariance"].dims[0]
-    if set(model.sizes) != {dim}:
+def _in_order_of_level(labels: Array, centroids: Array) -> tuple[Array, Array]:
+    """Renumber the clusters so that the mean semivariance of their centroids rises."""
+    order = np.argsort(centroids.mean(axis=1))
+    new_numbers = np.argsort(order)
+    return new_numbers[labels], centroids[order]
+
+
+def _at_all_lags(curves: Array, is_used_lag: Array) -> Array:
+    """Widen curves (curve, used lag) to all lags, with NaN at those that were left out."""
+    widened = np.full((len(curves), len(is_used_lag)), np.nan)
+    widened[:, is_used_lag] = curves
+    return widened
+
+
+def _parameter_features(model: Model, data: xr.Dataset) -> Array:
+    """Turn the model's parameters into features (step, feature) that have no units.
+
+    Parts of the sill become shares of it, azimuths become points on a circle, and the sill and all
+    other parameters become logarithms. A parameter that has no logarithm gives NaN.
+    """
+    step_dim = data["semivariance"].dims[0]
+    if set(model.sizes) != {step_dim}:
         raise ValueError(
-            f"model must have parameters over {dim!r}: pass variograms.vario.fit(...)."
+            f"model must have parameters over {step_dim!r}: pass variograms.vario.fit(...)."
         )
     model = model._map_labelled(lambda value: align(value, data, "The model"))
-    sill = model.sill.where(model.sill > 0) if model.is_bounded else 1.0
-    columns = [np.log(sill)] * model.is_bounded
-    records = {each.key: each for each in model._records()}
+    features = []
+    if model.is_bounded:
+        sill = model.sill.where(model.sill > 0)
+        features.append(np.log(sill))
+    parameters = {parameter.key: parameter for parameter in model._records()}
     for key, value in model._labelled().items():
-        if records[key].role is Role.AZIMUTH:  # an axis: it repeats after 180°
-            columns += [np.cos(np.radians(2 * value)), np.sin(np.radians(2 * value))]
-        elif records[key].unit is Unit.VARIANCE and model.is_bounded:
-            columns.append(value / sill)
+        if parameters[key].role is Role.AZIMUTH:  # an axis repeats after 180°
+            angle = np.radians(2 * value)
+            features += [np.cos(angle), np.sin(angle)]
+        elif parameters[key].unit is Unit.VARIANCE and model.is_bounded:
+            features.append(value / sill)
         else:
-            columns.append(np.log(value.where(value > 0)))
-    return np.column_stack(columns)
+            features.append(np.log(value.where(value > 0)))
+    return np.column_stack(features)
 
 
-def _some(rows: Array) -> Array:
-    return rows[:: -(-len(rows) // _MOST_STEPS)]
+def _thinned(rows: Array) -> Array:
+    """Select evenly spaced rows, at most `_MOST_STEPS` of them."""
+    return rows[:: math.ceil(len(rows) / _MOST_STEPS)]
 
 
-def _cluster(
-    features: Array, method: str, clusters: int | None, bandwidth: float | None, seed: int
+def _distances_between_steps(rows: Array) -> Array:
+    """Compute the Euclidean distance of each pair of rows, after thinning them."""
+    return scipy.spatial.distance.pdist(_thinned(rows))
+
+
+def _kmeans(
+    features: Array, clusters: int | None, bandwidth: float | None, seed: int
 ) -> tuple[Array, Array]:
+    """Cluster by k-means, and return each row's label and each cluster's centre."""
     algorithms = require("sklearn.cluster", "learn")
-    is_kmeans = method == "kmeans"
-    if is_kmeans != (clusters is not None) or (is_kmeans and bandwidth is not None):
-        raise ValueError("k-means needs clusters=; mean shift finds their number from bandwidth=.")
-    if is_kmeans:
-        count = whole_number("clusters", clusters)
-        found = algorithms.KMeans(count, n_init=10, random_state=seed).fit(features)
+    if clusters is None:
+        raise ValueError("k-means needs clusters=, their number. Give it, or use mean shift.")
+    if bandwidth is not None:
+        raise ValueError("k-means needs clusters= alone. Leave out bandwidth=, or use mean shift.")
+    count = whole_number("clusters", clusters)
+    fitted = algorithms.KMeans(count, n_init=_KMEANS_STARTS, random_state=seed).fit(features)
+    return fitted.labels_, fitted.cluster_centers_
+
+
+def _mean_shift(
+    features: Array, clusters: int | None, bandwidth: float | None
+) -> tuple[Array, Array]:
+    """Cluster by mean shift, and return each row's label and each cluster's centre."""
+    algorithms = require("sklearn.cluster", "learn")
+    if clusters is not None:
+        raise ValueError(
+            "Only k-means needs clusters=; mean shift finds their number from bandwidth=. Leave it "
+            "out, or use method='kmeans'."
+        )
+    if bandwidth is None:
+        percentile = np.percentile(_distances_between_steps(features), _BANDWIDTH_PERCENTILE)
+        bandwidth = float(percentile) or _SMALLEST_BANDWIDTH
     else:
-        usual = float(np.percentile(scipy.spatial.distance.pdist(_some(features)), 30)) or 1e-300
-        width = usual if bandwidth is None else positive_number("bandwidth", bandwidth)
-        seeds = features[:: 1 + len(features) // 500]
-        found = algorithms.MeanShift(bandwidth=width, seeds=seeds).fit(features)
-    return found.labels_, found.cluster_centers_
+        bandwidth = positive_number("bandwidth", bandwidth)
+    seeds = features[:: 1 + len(features) // _MOST_SEEDS]
+    fitted = algorithms.MeanShift(bandwidth=bandwidth, seeds=seeds).fit(features)
+    return fitted.labels_, fitted.cluster_centers_
 
 
 def _compression(
     curves: Array, compressed: Array, errors: Array | None, resolution: float | None
 ) -> tuple[dict[str, float], float]:
-    before, after = (scipy.spatial.distance.pdist(_some(each)) for each in (curves, compressed))
+    """Measure the information that is lost when `curves` (step, lag) are replaced by `compressed`.
+
+    Return the entropies and the loss in bits, and the class width of their histograms. That is
+    `resolution` if it is given. Otherwise it comes from the curves' standard `errors`, or failing
+    that from Sturges' rule.
+    """
+    original_distances = _distances_between_steps(curves)
+    compressed_distances = _distances_between_steps(compressed)
     if resolution is None and errors is not None:
-        resolution = _largest_distance_error(_some(curves), _some(errors)) or None
+        largest_error = _largest_distance_error(_thinned(curves), _thinned(errors))
+        if largest_error > 0:
+            resolution = largest_error
     if resolution is None:
-        resolution = float(before.max() / np.ceil(np.log2(len(before)) + 1)) or 1.0
-    classes = int(max(before.max(), after.max()) / positive_number("resolution", resolution)) + 1
+        sturges_classes = np.ceil(np.log2(len(original_distances)) + 1)
+        resolution = float(original_distances.max() / sturges_classes) or 1.0
+
+    longest = max(original_distances.max(), compressed_distances.max())
+    classes = int(longest / positive_number("resolution", resolution)) + 1
     if classes > _MOST_CLASSES:
         raise ValueError(
             f"resolution={resolution:g} makes {classes:,} classes. Give a coarser one."
         )
-    original, reduced = (
-        np.bincount((each / resolution).astype(int), minlength=classes) for each in (before, after)
-    )
+    original = np.bincount((original_distances / resolution).astype(int), minlength=classes)
+    reduced = np.bincount((compressed_distances / resolution).astype(int), minlength=classes)
     bits = {
         "entropy": scipy.stats.entropy(original, base=2),
         "compressed_entropy": scipy.stats.entropy(reduced, base=2),
@@ -182,11 +265,16 @@ def _compression(
 
 
 def _largest_distance_error(curves: Array, errors: Array) -> float:
-    """First-order propagation into the Euclidean distance, over all pairs of steps."""
-    largest = 0.0
+    """Find the largest standard error of the distance between any two of `curves` (step, lag).
+
+    To first order, D = √Σ(a - b)² has the variance Σ (a - b)² (εa² + εb²) / D², where ε are the
+    curves' `errors`.
+    """
+    largest_variance = 0.0
     for curve, error in zip(curves, errors, strict=True):
         squares = (curves - curve) ** 2
-        total = squares.sum(axis=1)
-        variances = (squares * (errors**2 + error**2)).sum(axis=1) / np.where(total > 0, total, 1.0)
-        largest = max(largest, variances.max())
-    return float(np.sqrt(largest))
+        squared_distances = squares.sum(axis=1)
+        divisors = np.where(squared_distances > 0, squared_distances, 1.0)
+        variances = (squares * (errors**2 + error**2)).sum(axis=1) / divisors
+        largest_variance = max(largest_variance, variances.max())
+    return float(np.sqrt(largest_variance))

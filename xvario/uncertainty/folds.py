@@ -22,16 +22,26 @@ from xvario.variogram.estimators.terms import Term
 
 # A larger bin is represented by a sample, whose spread is scaled down to the bin's size.
 _MOST_PAIRS = 10_000
+
+# The power of an absolute increment that each kind of term is.
 _POWERS = {Term.SQUARE: 2.0, Term.ROOT: 0.5, Term.ABSOLUTE: 1.0}
 
 
 @dataclass(frozen=True, eq=False)
 class _Spread(Collected):
+    """The statistic that runs a `_Folding` on each bin, with a name for each of its results."""
+
     outputs: ClassVar[tuple[str, ...]] = ("estimate", "below", "above", "sampled_pairs")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Folding:
+    """The k-fold procedure for one bin.
+
+    `statistic` is the estimator. If it is neither a mean of terms nor a quantile, `function`
+    computes it from the increments.
+    """
+
     statistic: Statistic
     function: Callable[[Array], float] | None
     folds: int
@@ -40,21 +50,22 @@ class _Folding:
     seed: int
 
     def __call__(self, increments: Array) -> tuple[float, float, float]:
-        """The estimate, and how far the bounds lie from it."""
+        """Return the bin's estimate, and the signed offsets of the two bounds from it."""
         if len(increments) < self.folds:
             return np.nan, np.nan, np.nan
-        random, fold_of = np.random.default_rng(self.seed), np.arange(len(increments)) % self.folds
-        rounds = (random.permutation(fold_of) for _ in range(self.rounds))
-        found = [
-            self._estimate(increments[dealt != fold])
-            for dealt in rounds
-            for fold in range(self.folds)
-        ]
-        whole = self._estimate(increments)
-        below, above = np.quantile(found, [0.5 - self.level / 2, 0.5 + self.level / 2]) - whole
-        return whole, below, above
+        random = np.random.default_rng(self.seed)
+        even_folds = np.arange(len(increments)) % self.folds
+        estimates = []
+        for _ in range(self.rounds):
+            fold_of_pair = random.permutation(even_folds)
+            for fold in range(self.folds):
+                estimates.append(self._estimate(increments[fold_of_pair != fold]))
+        lower, upper = np.quantile(estimates, [0.5 - self.level / 2, 0.5 + self.level / 2])
+        estimate = self._estimate(increments)
+        return estimate, lower - estimate, upper - estimate
 
     def _estimate(self, increments: Array) -> float:
+        """Compute the semivariance of these signed increments."""
         statistic = self.statistic
         if isinstance(statistic, MeanOfTerms):
             mean = np.mean(np.abs(increments) ** _POWERS[statistic.term])
@@ -67,14 +78,22 @@ class _Folding:
 
 
 def kfold(draws: Draws, estimator: Estimator, folds: int) -> Interval:
+    """Find bounds from `draws.count` rounds of leaving out each of `folds` folds of the pairs."""
     if estimator.method in ("entropy", "minmax"):
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
+    # Of the named estimators that are left, only Genton's is neither a mean nor a quantile.
     function = OfAbsolute(estimator.method) if callable(estimator.method) else genton
     folding = _Folding(
-        statistic=draws.statistic, function=function, folds=folds, rounds=draws.count,
-        level=draws.level, seed=draws.seed,
-    )  # fmt: skip
+        statistic=draws.statistic,
+        function=function,
+        folds=folds,
+        rounds=draws.count,
+        level=draws.level,
+        seed=draws.seed,
+    )
     spread = draws.paired.measure(_Spread("folds", folding, _MOST_PAIRS))
-    shrink = (spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)) ** 0.5
+    # The spread falls as 1 / √pairs, so that of a sample is too wide for its bin.
+    sampled_share = spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)
+    shrinkage = sampled_share**0.5
     estimate = draws.empirical["semivariance"]
-    return estimate + spread["below"] * shrink, estimate + spread["above"] * shrink
+    return estimate + spread["below"] * shrinkage, estimate + spread["above"] * shrinkage
