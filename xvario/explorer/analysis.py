@@ -1,6 +1,7 @@
 """What the explorer computes, without any widgets. It calls the public interface alone."""
 
 import contextlib
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,7 @@ from xvario.inputs.grid import grid
 from xvario.kriging.krige import krige
 from xvario.kriging.validation import cross_validate, summary
 from xvario.models.base import FittedModel, Model
+from xvario.models.spatial import SpatialModel
 from xvario.runtime.silencing import warnings_sent_to
 from xvario.runtime.types import Attrs
 from xvario.selection.choice import Choice
@@ -23,19 +25,24 @@ from xvario.simulation.conditional import simulate
 from xvario.uncertainty.bounds import bounds
 from xvario.variogram.estimate import estimate
 
-_GLOBAL_UP_TO = 1000  # locations
+# These limits keep the page quick. Beyond so many locations, kriging uses the nearest ones only.
+_MOST_LOCATIONS_KRIGED_TOGETHER = 1000
 _NEIGHBORS = 32
-_VALIDATED = 5000  # observations
-_SCANNED = 5_000_000  # values
 
+# Cross-validation takes about this many observations at most.
+_MOST_VALIDATED = 5000
 
-def spelt(arguments: Attrs) -> str:
-    return "".join(f", {name}={value!r}" for name, value in arguments.items() if value is not None)
+# A variable with more values than this is not read just to suggest a setting.
+_MOST_VALUES_SCANNED = 5_000_000
 
 
 @dataclass(eq=False)
 class Analysis:
-    """Other dimensions are pooled for the variogram; `step` chooses one for maps and validation."""
+    """The state of the explorer, and the computations that its page shows.
+
+    The variogram pools all dimensions that are not space. Maps and validation take one `step`,
+    which is a flat index into those dimensions.
+    """
 
     dataset: xr.Dataset
     coords: Names
@@ -45,25 +52,32 @@ class Analysis:
     bounds_method: str | None = None
     empirical: xr.Dataset = field(default_factory=xr.Dataset)
     model: FittedModel = None
-    kept: list[Model] = field(default_factory=list)
+    kept: list[SpatialModel] = field(
+        default_factory=list
+    )  # the models that the user keeps to compare
     limits: tuple[float | None, float | None] | None = None
     choice: Choice | None = None
-    maps_choice: bool = False  # and not `model`
+    maps_choice: bool = False  # whether the maps use the winner of `choice` in place of `model`
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        # The smallest grid over the data tells which coordinates they have, and in which units.
         corners = grid(self.dataset, shape=2, coords=self.coords)
-        self.names = list(corners.mask.dims[::-1])
-        self.axes = [corners[name] for name in self.names[:2]]
-        self.space = {dim for name in self.names for dim in self.dataset[name].dims}
+        self.coordinate_names = list(corners.mask.dims[::-1])
+        self.axes = [corners[name] for name in self.coordinate_names[:2]]
+        self.spatial_dims = {
+            dim for name in self.coordinate_names for dim in self.dataset[name].dims
+        }
         self.variables = [
             str(name)
-            for name, each in self.dataset.data_vars.items()
-            if each.dtype.kind in "iuf" and self.space <= set(each.dims) and name not in self.names
+            for name, variable in self.dataset.data_vars.items()
+            if variable.dtype.kind in "iuf"
+            and self.spatial_dims <= set(variable.dims)
+            and name not in self.coordinate_names
         ]
         if not self.variables:
-            raise ValueError(f"No variable runs along the coordinates {self.names}.")
+            raise ValueError(f"No variable runs along the coordinates {self.coordinate_names}.")
 
     @contextlib.contextmanager
     def noting(self) -> Iterator[None]:
@@ -81,182 +95,179 @@ class Analysis:
 
     @property
     def steps(self) -> dict[Hashable, int]:
-        return {
-            dim: size for dim, size in self.dataset[self.var].sizes.items() if dim not in self.space
-        }
+        """Give the size of each of the variable's dimensions that is not space."""
+        sizes = self.dataset[self.var].sizes
+        return {dim: size for dim, size in sizes.items() if dim not in self.spatial_dims}
 
     @property
     def selection(self) -> dict[Hashable, int]:
-        index = np.unravel_index(self.step, list(self.steps.values())) if self.steps else ()
-        return dict(zip(self.steps, map(int, index), strict=True))
+        """Give the position of the current step along each of those dimensions, for ``isel``."""
+        if not self.steps:
+            return {}
+        positions = np.unravel_index(self.step, list(self.steps.values()))
+        return {dim: int(position) for dim, position in zip(self.steps, positions, strict=True)}
 
     @property
     def step_label(self) -> str:
-        """Such as ``time 2020-01-31``. Dates have a time of day only if some have one."""
-        parts = []
-        for dim, position in self.selection.items():
-            labels = self.dataset[dim].to_index()
-            text = (
-                labels.astype(str)[position]
-                if labels.dtype.kind != "f"
-                else f"{labels[position]:g}"
-            )
-            parts.append(f"{dim} {text.removesuffix(':00') if text.count(':') == 2 else text}")
-        return ", ".join(parts)
+        """Name the current step, as in ``time 2020-01-31``."""
+        return ", ".join(
+            f"{dim} {_short_label(self.dataset[dim].to_index(), position)}"
+            for dim, position in self.selection.items()
+        )
 
     def liveliest_step(self) -> int:
-        """The first may well be dry. Large data are not read for this."""
+        """Find the step whose values vary most in space, or take the first if the data are large.
+
+        The page opens with it, because the first step of rainfall may well be dry everywhere.
+        """
         values = self.dataset[self.var]
-        if not self.steps or values.size > _SCANNED:
+        if not self.steps or values.size > _MOST_VALUES_SCANNED:
             return 0
-        return int(np.nan_to_num(values.std(self.space).transpose(*self.steps).values).argmax())
+        deviations = values.std(self.spatial_dims).transpose(*self.steps)
+        return int(np.nan_to_num(deviations.values).argmax())
 
     def natural_limit(self, var: str) -> float | None:
-        """Zero, for a variable that reaches it and never passes it."""
+        """Suggest a lower limit of zero if that is the variable's smallest value, as for rain."""
         values = self.dataset[var]
-        return 0.0 if values.size <= _SCANNED and values.min() == 0 else None
+        if values.size <= _MOST_VALUES_SCANNED and values.min() == 0:
+            return 0.0
+        return None
 
     @property
     def observed(self) -> xr.DataArray:
-        return self._one_step().set_coords(self.names)[self.var].compute()
-
-    @property
-    def locations(self) -> int:
-        return int(np.prod([self.dataset.sizes[dim] for dim in self.space]))
+        """Load the values of the current step, with their coordinates."""
+        return self._one_step().set_coords(self.coordinate_names)[self.var].compute()
 
     def estimate(self, var: str, bounds_method: str | None, **settings: Any) -> None:
-        pool = [dim for dim in self.dataset[var].dims if dim not in self.space] or None
-        settings = {**settings, "pool": pool, "coords": self.names}
+        """Estimate the pooled variogram, and forget the results that no longer apply.
+
+        The state changes only after the arguments have been accepted.
+        """
+        pool = [dim for dim in self.dataset[var].dims if dim not in self.spatial_dims]
+        settings = {**settings, "pool": pool or None, "coords": self.coordinate_names}
         if bounds_method:
             empirical = bounds(self.dataset, var, method=bounds_method, **settings)
         else:
             empirical = estimate(self.dataset, var, **settings)
         if var != self.var:
-            self.choice, self.maps_choice, self.step = None, False, 0
-        if (var, settings["transform"]) != (self.var, self.settings.get("transform")):
-            self.model, self.kept = None, []  # they describe other values
+            self.choice = None
+            self.maps_choice = False
+            self.step = 0
+        if var != self.var or settings["transform"] != self.settings.get("transform"):
+            # These models describe other values.
+            self.model = None
+            self.kept = []
         self.empirical = empirical.compute()
-        self.var, self.bounds_method, self.settings = var, bounds_method, settings
+        self.var = var
+        self.bounds_method = bounds_method
+        self.settings = settings
 
     @property
-    def _kriging(self) -> Attrs:
-        neighbors = None if self.locations <= _GLOBAL_UP_TO else _NEIGHBORS
+    def kriging_options(self) -> Attrs:
+        """Give the arguments, beside the model, with which the page's own models are kriged."""
+        locations = math.prod(self.dataset.sizes[dim] for dim in self.spatial_dims)
         return {
-            "neighbors": neighbors,
+            "neighbors": None if locations <= _MOST_LOCATIONS_KRIGED_TOGETHER else _NEIGHBORS,
             "transform": self.settings["transform"],
             "limits": self.limits,
-            "coords": self.names,
+            "coords": self.coordinate_names,
         }
 
+    @property
+    def choosing_options(self) -> Attrs:
+        """Give the arguments of `choose`. Limits that the page leaves blank mean no limits."""
+        return {"limits": self.limits or (None, None), "coords": self.coordinate_names}
+
     def choose(self) -> None:
-        limits = self.limits or (None, None)
-        self.choice = choose(
-            self.dataset, self.var, target=self._target(), limits=limits, coords=self.names
-        )
+        """Compare the automatic candidates by validation, and keep the outcome as `choice`."""
+        self.choice = choose(self.dataset, self.var, target=self._target(), **self.choosing_options)
 
     @property
     def verdict(self) -> str:
-        """Why the winner won."""
+        """Explain in a few sentences why the winner of `choice` won."""
         scores = self.choice.scores.to_dataframe() if self.choice else pd.DataFrame()
         if len(scores) < 2:
             return "There are too few values to compare candidates, so the model is a broad guess."
-        first, winner = scores.iloc[0], scores[scores["chosen"]].iloc[0]
-        gain, closer = 1 - winner.crps / first.crps, int((scores["crps"] < winner.crps).sum())
-        sentences = [
-            f"The winner is: {winner.name}.",
-            "No change to this first and simplest candidate helped clearly."
-            if winner.name == first.name
-            else f"On withheld observations its error (CRPS) is {gain:.1%} below that of the "
-            f"simplest candidate, {first.name}.",
-            f"Its 95% intervals held {winner.coverage:.0%} of the withheld values.",
-            f"{closer} scored lower still, but by no more than chance could give." * bool(closer),
-        ]
-        return " ".join(sentences).strip()
+        simplest = scores.iloc[0]
+        winner = scores[scores["chosen"]].iloc[0]
+        sentences = [f"The winner is: {winner.name}."]
+        if winner.name == simplest.name:
+            sentences.append("No change to this first and simplest candidate helped clearly.")
+        else:
+            gain = 1 - winner.crps / simplest.crps
+            sentences.append(
+                f"On withheld observations its error (CRPS) is {gain:.1%} below that of the "
+                f"simplest candidate, {simplest.name}."
+            )
+        sentences.append(f"Its 95% intervals held {winner.coverage:.0%} of the withheld values.")
+        scored_lower = int((scores["crps"] < winner.crps).sum())
+        if scored_lower:
+            sentences.append(
+                f"{scored_lower} scored lower still, but by no more than chance could give."
+            )
+        return " ".join(sentences)
 
     @property
-    def _mapping(self) -> Attrs:
+    def _map_options(self) -> Attrs:
+        """Give the model and the kriging arguments of the maps: the winner's, or the page's own."""
         if self.choice and self.maps_choice:
             return {"model": self.choice.model, **self.choice.options}
-        return {"model": self.model, **self._kriging}
+        return {"model": self.model, **self.kriging_options}
 
     def _one_step(self) -> xr.Dataset:
         return self.dataset.isel(self.selection)
 
     def validate(self, model: Model) -> xr.Dataset:
-        """Large data are validated on a corner of about 5,000 observations."""
-        side = int(_VALIDATED ** (1 / len(self.space)))
-        data = self._one_step().isel(dict.fromkeys(self.space, slice(side)))
-        return cross_validate(data, self.var, model=model, **self._kriging).compute()
+        """Cross-validate a model on the current step; of large data, on one corner only."""
+        side = int(_MOST_VALIDATED ** (1 / len(self.spatial_dims)))
+        corner = self._one_step().isel(dict.fromkeys(self.spatial_dims, slice(side)))
+        return cross_validate(corner, self.var, model=model, **self.kriging_options).compute()
 
     def scores(self) -> pd.DataFrame:
+        """Tabulate as text how well each kept model fits the variogram and predicts the data."""
         rows = []
         for model in self.kept:
-            scores = summary(self.validate(model))
+            validation = summary(self.validate(model))
+            # With every parameter fixed, a fit only measures the misfit.
             diagnostics = fit(self.empirical, model, fixed=list(model.parameters)).diagnostics
             numbers = {
                 "fit RMSE": diagnostics.rmse,
-                "CV RMSE": scores["rmse"],
-                "CV bias": scores["bias"],
+                "CV RMSE": validation["rmse"],
+                "CV bias": validation["bias"],
+                "mean z²": validation["mean_squared_zscore"],
+                "95% coverage": validation["coverage"],
             }
-            numbers |= {
-                "mean z²": scores["mean_squared_zscore"],
-                "95% coverage": scores["coverage"],
-            }
-            rows.append(
-                {
-                    "model": repr(model),
-                    **{name: f"{float(value):.4g}" for name, value in numbers.items()},
-                }
-            )
+            texts = {name: f"{float(value):.4g}" for name, value in numbers.items()}
+            rows.append({"model": repr(model), **texts})
         return pd.DataFrame(rows)
 
     def _target(self) -> xr.Dataset:
-        target = grid(self.dataset, coords=self.names)
-        return target.isel({self.names[2]: [0]}) if len(self.names) > 2 else target
+        """Build a grid over the data. In three dimensions, only its first level is mapped."""
+        target = grid(self.dataset, coords=self.coordinate_names)
+        if len(self.coordinate_names) > 2:
+            return target.isel({self.coordinate_names[2]: [0]})
+        return target
 
     def krige(self) -> xr.Dataset:
-        """With the mean and the standard deviation in the data's units, under any transform."""
+        """Krige the current step, with the mean and the standard deviation in the data's units."""
         target = self._target()
-        kriged = krige(self._one_step(), self.var, target=target, moments=True, **self._mapping)
+        kriged = krige(self._one_step(), self.var, target=target, moments=True, **self._map_options)
         return kriged.compute().squeeze()
 
     def simulate(self, seed: int) -> xr.Dataset:
+        """Draw one conditional simulation of the current step."""
         target = self._target()
-        drawn = simulate(self._one_step(), self.var, target=target, seed=seed, **self._mapping)
+        drawn = simulate(self._one_step(), self.var, target=target, seed=seed, **self._map_options)
         return drawn.compute().squeeze()
 
-    @property
-    def code(self) -> str:
-        """Python that gives the same results for the Dataset ``ds``."""
-        verb, method = (
-            ("bounds", {"method": self.bounds_method}) if self.bounds_method else ("estimate", {})
-        )
-        lines = [
-            "import xvario as xv",
-            "",
-            f"empirical = ds.vario.{verb}({self.var!r}{spelt(method | self.settings)})",
-        ]
-        if self.model is not None:
-            step = f".isel({self.selection!r})" if self.steps else ""
-            arguments = f"{self.var!r}, model=model, target=target{spelt(self._kriging)}"
-            lines += [
-                f"model = {_source(self.model)}",
-                "empirical.vario.plot(model)",
-                f"target = xv.grid(ds, coords={self.names!r})",
-            ]
-            if self.choice and self.maps_choice:
-                given = {"limits": self.limits or (None, None), "coords": self.names}
-                lines.append(f"choice = ds.vario.choose({self.var!r}, target=target{spelt(given)})")
-                arguments = f"{self.var!r}, model=choice.model, target=target, **choice.options"
-            lines += [
-                f"kriged = ds{step}.vario.krige({arguments}, moments=True)",
-                f"simulated = ds{step}.vario.simulate({arguments}, seed=0)",
-            ]
-        return "\n".join(lines)
 
+def _short_label(labels: pd.Index, position: int) -> str:
+    """Write one label briefly: a float in few digits, and a time without seconds that are zero.
 
-def _source(model: Model) -> str:
-    turned = getattr(model, "anisotropy", None)
-    own = {k: v for k, v in model.parameters.items() if not (turned and k in turned.parameters)}
-    turning = f", anisotropy=xv.Anisotropy({turned.ratio!r}, {turned.azimuth!r})" if turned else ""
-    return f"xv.{type(model).__name__}({spelt(own)[2:]}{turning})"
+    The whole index is converted, so that dates show a time of day only if some of them have one.
+    """
+    if labels.dtype.kind == "f":
+        return f"{labels[position]:g}"
+    text = labels.astype(str)[position]
+    has_seconds = text.count(":") == 2
+    return text.removesuffix(":00") if has_seconds else text

@@ -54,5 +54,7 @@ def explore(
     require("panel", "explorer")
     from xvario.explorer.page import Explorer
 
-    title = Path(redacted(str(data.encoding.get("source", "")))).name if title is None else title
+    if title is None:
+        source = str(data.encoding.get("source", ""))
+        title = Path(redacted(source)).name
     return Explorer(as_dataset(data), var, coords, title)
