@@ -35,17 +35,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table.txt").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return xv.open_table(tmp_path / "table.txt", **options)
-
-    return read
-
-
 def assert_clean(table):
     table = table.rename({name: name.lower() for name in table.variables})
     assert (set(table.coords), set(table)) == ({"x", "y"}, {"höhe"})

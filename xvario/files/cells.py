@@ -1,4 +1,4 @@
-"""What the text of a cell means: a number, a date, nothing, or just text."""
+"""What the text of a cell means: a number, a date, a gap, or just text."""
 
 import re
 from collections.abc import Collection
@@ -16,27 +16,31 @@ MISSING = {
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "missing", "nodata", "no data"),
     *("#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!"),  # from spreadsheets
 }
+CODE = r"[A-Za-z0-9][A-Za-z0-9_-]*"
 
 
-def _number(decimal: str, group: str) -> str:
-    point, groups = re.escape(decimal), f"[{re.escape(group)} '’]"
-    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{groups}[0-9]{{3}})+|[0-9]+)"
+def _number_pattern(decimal: str, group: str) -> str:
+    """Build the pattern of a number with this decimal mark and this mark between thousands."""
+    point = re.escape(decimal)
+    separator = f"[{re.escape(group)} '’]"
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+|[0-9]+)"
     mantissa = rf"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)"
     return rf"[-+]?(?:{mantissa}(?:[eEdD][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
 
 
-NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_COMPILED_NUMBER = {decimal: re.compile(pattern) for decimal, pattern in NUMBER.items()}
+_LOOKALIKES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+
 _CLOCK = r"(?:[ T,]+[0-9]{1,2}(?::[0-9]{2}.*|Z)?)?"
 _TIME_AND_ZONE = r":[0-9]{2}[0-9:.]*(?: ?[A-Z]*[-+][0-9:]+)?"
-_YEAR_FIRST = rf"[0-9]{{4}}([-/.])[0-9]{{1,2}}(?:\1[0-9]{{1,2}}{_CLOCK})?"
-_YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}|[0-9]{{2}})({_CLOCK})"
-_MONTH_NAME = (
+_YEAR_FIRST = re.compile(rf"[0-9]{{4}}([-/.])[0-9]{{1,2}}(?:\1[0-9]{{1,2}}{_CLOCK})?")
+_YEAR_LAST = re.compile(rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}|[0-9]{{2}})({_CLOCK})")
+_MONTH_NAME = re.compile(
     r"(?i)(?=.*[0-9]{2})(?:[a-z]{3,9},? )?(?:[0-9]{1,4}[-/. ]*)?"
     r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/., ]+[0-9].*"
 )
-_DATES = [re.compile(each) for each in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)]
-_NUMBERS = {decimal: re.compile(pattern) for decimal, pattern in NUMBER.items()}
-_LOOKALIKES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_DATE_FORMS = (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
 
 
 def is_missing(cell: str) -> bool:
@@ -44,26 +48,35 @@ def is_missing(cell: str) -> bool:
 
 
 def decimals_of(cell: str) -> set[str]:
-    """The decimal marks under which this is a number."""
+    """Return the decimal marks under which a cell is a number: none, one or both."""
     cell = cell.translate(_LOOKALIKES)
-    return {decimal for decimal, pattern in _NUMBERS.items() if pattern.fullmatch(cell)}
+    return {decimal for decimal, pattern in _COMPILED_NUMBER.items() if pattern.fullmatch(cell)}
 
 
 def is_date(cell: str) -> bool:
-    return not decimals_of(cell) and any(pattern.fullmatch(cell) for pattern in _DATES)
+    return not decimals_of(cell) and any(form.fullmatch(cell) for form in _DATE_FORMS)
 
 
 def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or a date."""
     return bool(decimals_of(cell)) or is_date(cell)
 
 
+def is_word(cell: str) -> bool:
+    """Tell whether a cell is neither a number, nor a date, nor a gap."""
+    return not (is_value(cell) or is_missing(cell))
+
+
 def absent(cells: pd.Series, missing: Collection[str]) -> Array:
-    return cells.str.lower().isin([*MISSING, *(word.lower() for word in missing)]).to_numpy()
+    """Mark the cells that spell a gap, in a usual way or as one of `missing`."""
+    spellings = [*MISSING, *(word.lower() for word in missing)]
+    return cells.str.lower().isin(spellings).to_numpy()
 
 
-def _refuse(cells: pd.Series, bad: Array, problem: str) -> NoReturn:
-    first = int(bad.argmax())
-    others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
+def _refuse(cells: pd.Series, is_bad: Array, problem: str) -> NoReturn:
+    """Raise an error that shows the first bad cell, with its row and column."""
+    first = int(is_bad.argmax())
+    others = f" (and {is_bad.sum() - 1} more)" if is_bad.sum() > 1 else ""
     raise ValueError(
         f"Row {cells.index[first]} of column {cells.name!r} holds {cells.iloc[first]!r}{others}, "
         f"{problem}"
@@ -71,53 +84,68 @@ def _refuse(cells: pd.Series, bad: Array, problem: str) -> NoReturn:
 
 
 def to_numbers(cells: pd.Series, decimal: str, missing: Collection[str]) -> Array:
-    """`cells` are indexed by their row numbers."""
-    known = ~absent(cells, missing)
-    text = cells[known]
+    """Convert a column to floats, with NaN for gaps. `cells` are indexed by their row numbers."""
+    is_given = ~absent(cells, missing)
+    text = cells[is_given]
     if not "".join(text.tolist()).isascii():
         text = text.str.translate(_LOOKALIKES)
-    if (bad := ~text.str.fullmatch(NUMBER[decimal]).to_numpy(bool)).any():
-        _refuse(
-            cells[known],
-            bad,
-            f"which is not a number with the decimal mark {decimal!r}. Correct it; if it marks a "
-            "gap, pass missing=[...].",
-        )
-    bare = (
-        text.str.replace(r"[ '’,]" if decimal == "." else r"[ '’.]", "", regex=True)
-        .str.replace(",", ".")
-        .str.replace("[dD]", "e", regex=True)
-    )
+
+    is_bad = ~text.str.fullmatch(NUMBER[decimal]).to_numpy(bool)
+    if is_bad.any():
+        remedy = "Correct it; if it marks a gap, pass missing=[...]."
+        if text.str.fullmatch(CODE).all():
+            remedy += f" If the column names the stations, pass station={cells.name!r}."
+        problem = f"which is not a number with the decimal mark {decimal!r}. {remedy}"
+        _refuse(cells[is_given], is_bad, problem)
+
+    separators = r"[ '’,]" if decimal == "." else r"[ '’.]"
+    text = text.str.replace(separators, "", regex=True).str.replace(",", ".")
+    text = text.str.replace("[dD]", "e", regex=True)  # Fortran's exponent
     numbers = np.full(len(cells), np.nan)
-    numbers[known] = bare.to_numpy(object).astype(np.float64)
+    numbers[is_given] = text.to_numpy(object).astype(np.float64)
     return without_sentinels(numbers, missing)
 
 
-def without_sentinels(numbers: Array, missing: Collection[str]) -> Array:
-    sentinels = [
+def sentinel_numbers(missing: Collection[str]) -> list[float]:
+    """Pick out the numbers among the spellings of a gap."""
+    return [
         float(word.replace(",", "."))
         for word in missing
         if re.fullmatch(r"[-+]?[0-9]+[.,]?[0-9]*([eE][-+]?[0-9]+)?", word)
     ]
-    return np.where(np.isin(numbers, sentinels), np.nan, numbers) if sentinels else numbers
+
+
+def without_sentinels(numbers: Array, missing: Collection[str]) -> Array:
+    """Put NaN for the numbers that `missing` lists, so that -9999 also stands for -9999.0."""
+    sentinels = sentinel_numbers(missing)
+    if not sentinels:
+        return numbers
+    return np.where(np.isin(numbers, sentinels), np.nan, numbers)
 
 
 def day_comes_first(cells: pd.Series) -> bool | None:
-    """What dates such as 13/01/2020 prove; None if no date depends on it."""
+    """Tell the order of day and month from dates such as 13/01/2020, or refuse if none shows it.
+
+    The answer is None if no date is written in a form that depends on that order.
+    """
     cells = cells[~cells.str.match("[0-9]{3}").to_numpy(bool)]
-    parts = cells.str.extract(f"^{_YEAR_LAST}$").dropna()
+    parts = cells.str.extract(f"^{_YEAR_LAST.pattern}$").dropna()
     if parts.empty:
         return None
-    first, second = parts[0].astype(int), parts[1].astype(int)
-    could_lead_with_year = (
-        (parts[2].str.len() == 2).all()
-        and parts[3].eq("").all()
-        and cells[parts.index].str.contains("-").all()
-    )
-    if (first > 12).any() != (second > 12).any() and not could_lead_with_year:
-        return bool((first > 12).any())
-    if (first == second).all() and not could_lead_with_year:
-        return True
+    first = parts[0].astype(int)
+    second = parts[1].astype(int)
+    has_short_years = (parts[2].str.len() == 2).all()
+    has_no_clock = parts[3].eq("").all()
+    has_dashes = cells[parts.index].str.contains("-").all()
+    could_lead_with_year = has_short_years and has_no_clock and has_dashes  # as 24-01-13 could
+
+    if not could_lead_with_year:
+        first_is_day = bool((first > 12).any())
+        second_is_day = bool((second > 12).any())
+        if first_is_day != second_is_day:
+            return first_is_day
+        if (first == second).all():  # both orders give the same dates
+            return True
     _refuse(
         cells[parts.index],
         (first != second).to_numpy(),
@@ -126,32 +154,42 @@ def day_comes_first(cells: pd.Series) -> bool | None:
 
 
 def to_dates(cells: pd.Series, dayfirst: bool | None, missing: Collection[str]) -> Array:
-    """Stamps with a time zone become UTC."""
-    known = ~absent(cells, missing)
-    codes, distinct = pd.factorize(cells[known])
+    """Convert a column to dates, with NaT for gaps. Stamps with a time zone become UTC."""
+    is_given = ~absent(cells, missing)
+    codes, distinct = pd.factorize(cells[is_given])
     stamps = pd.to_datetime(distinct, format="ISO8601", errors="coerce", utc=True)
     if stamps.hasnans or distinct.str.fullmatch("[0-9]{6}").any():
         with without_library_warning(".*"):
-            spelt = [_year_first(cell, dayfirst) for cell in distinct]
-            stamps = pd.to_datetime(pd.Index(spelt), format="mixed", errors="coerce", utc=True)
+            respelt = pd.Index([_year_first(cell, dayfirst) for cell in distinct])
+            stamps = pd.to_datetime(respelt, format="mixed", errors="coerce", utc=True)
     if stamps.hasnans:
         _refuse(
-            cells[known],
+            cells[is_given],
             stamps.isna()[codes],
             "which is not a date. Correct it; if it marks a gap, pass missing=[...].",
         )
-    is_short = ~np.asarray(distinct.str.match("[0-9]{4}"), bool)
-    days = distinct[is_short].str.replace(_TIME_AND_ZONE, "", regex=True)
-    is_short[is_short] = ~np.asarray(days.str.contains("[0-9]{4}"), bool)
-    if is_short.any():
-        stamps = _with_centuries(stamps, is_short, str(cells.name))
+
+    has_short_year = _has_short_year(distinct)
+    if has_short_year.any():
+        stamps = _with_centuries(stamps, has_short_year, str(cells.name))
     dates = np.full(len(cells), np.datetime64("NaT"), "datetime64[us]")
-    dates[known] = stamps.tz_localize(None).to_numpy()[codes]
+    dates[is_given] = stamps.tz_localize(None).to_numpy()[codes]
     return dates
 
 
+def _has_short_year(dates: pd.Index) -> Array:
+    """Mark the dates with no run of four digits, other than in their time of day or zone."""
+    is_short = ~np.asarray(dates.str.match("[0-9]{4}"), bool)
+    days = dates[is_short].str.replace(_TIME_AND_ZONE, "", regex=True)
+    is_short[is_short] = ~np.asarray(days.str.contains("[0-9]{4}"), bool)
+    return is_short
+
+
 def _with_centuries(stamps: pd.DatetimeIndex, is_short: Array, name: str) -> pd.DatetimeIndex:
-    """Two-digit years run from 1950 to 2049. Other programs break anywhere from 30 to 69."""
+    """Put years of two digits between 1950 and 2049.
+
+    Other programs change century anywhere from 30 to 69, so such years get a warning.
+    """
     decades = set(stamps.year[is_short] % 100 // 10)
     if {4, 5} <= decades:
         raise ValueError(f"The century of the years in column {name!r} is unclear. Spell them out.")
@@ -163,17 +201,17 @@ def _with_centuries(stamps: pd.DatetimeIndex, is_short: Array, name: str) -> pd.
 
 
 def _year_first(cell: str, dayfirst: bool | None) -> str:
-    """Spelt so that pandas cannot swap day and month; empty if it is no date."""
-    if parts := _DATES[1].fullmatch(cell):
-        day, month = (int(parts[1]), int(parts[2])) if dayfirst else (int(parts[2]), int(parts[1]))
-        year = int(parts[3]) + (0 if len(parts[3]) == 4 else 2000)
-        return (
-            f"{year}-{month:02}-{day:02} {parts[4].lstrip(' T,')}"
-            if month <= 12 and dayfirst is not None
-            else ""
-        )
-    if _DATES[0].fullmatch(cell) and int(re.split(r"[-/.]", cell)[1]) > 12:
+    """Respell a date so that pandas cannot swap day and month. What is no date becomes empty."""
+    parts = _YEAR_LAST.fullmatch(cell)
+    if parts:
+        first, second, year, clock = parts.groups()
+        day, month = (first, second) if dayfirst else (second, first)
+        if dayfirst is None or int(month) > 12:
+            return ""
+        full_year = int(year) if len(year) == 4 else 2000 + int(year)
+        return f"{full_year}-{int(month):02}-{int(day):02} {clock.lstrip(' T,')}"
+    if _YEAR_FIRST.fullmatch(cell) and int(re.split(r"[-/.]", cell)[1]) > 12:
         return ""
-    if re.fullmatch(r"([0-9]{2}){3,7}", cell):
+    if re.fullmatch(r"([0-9]{2}){3,7}", cell):  # from YYYYMM to YYYYMMDDhhmmss
         return f"{cell[:4]}-{cell[4:6]}-{cell[6:8] or '01'}T{cell[8:].ljust(6, '0')}"
     return cell if is_date(cell) else ""

@@ -62,6 +62,8 @@ def _read(
         column = Column(name=name, index=index, kind="number", units=header.units[index])
         if index in numeric:
             values = _numbers(table.column(index), reading)
+            if columns.are_day_numbers(column, values):
+                raise _Doubt
             is_empty &= np.isnan(values)
         elif (found_directly := _directly(table.column(index), column, reading)) is not None:
             (column, values), is_empty = found_directly, np.zeros_like(is_empty)
@@ -86,7 +88,9 @@ def _numeric_columns(sample: Sequence[Row], header: Header, reading: columns.Rea
             re.fullmatch("[0-9]{6,}", cell) for cell in given
         )
         is_plain = all(re.fullmatch(_PLAIN_NUMBER, cell) for cell in given)
-        if is_plain and not (is_special or is_compact or name == reading.station):
+        is_station = columns.is_station_name(name, reading.station)
+        may_be_codes = columns.is_identifier_name(name) and all(map(str.isalnum, given))
+        if is_plain and not (is_special or is_compact or is_station or may_be_codes):
             found.add(index)
     return found
 
@@ -148,7 +152,8 @@ def _directly(
 ) -> tuple[Column, Array] | None:
     """Whole numbers of stations and ISO time stamps, which may all differ, with no gaps."""
     arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
-    is_station = plain(column.name) in columns.STATION_NAMES or column.name == reading.station
+    is_station = columns.is_station_name(column.name, reading.station)
+    is_station = is_station or columns.is_identifier_name(column.name)
     first = parsed[0].as_py()
     with contextlib.suppress(ValueError):
         if is_station and first.isdecimal() and not reading.missing:

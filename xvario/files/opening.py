@@ -5,14 +5,16 @@ from typing import Any
 
 import xarray as xr
 
-from xvario.files import vectors
+from xvario.files import parquet, vectors
 from xvario.files.location import Location
 from xvario.files.rasters import open_geotiff
-from xvario.files.tables import open_table
+from xvario.files.tables import gap_spellings, open_table, parse_given_crs
 from xvario.runtime.errors import require
 from xvario.runtime.silencing import without_library_warning
 
 _LOADED_BYTES = 200e6
+_LOADED_TIFF_BYTES = _LOADED_BYTES / 20  # it may be compressed that much
+_TILE_SIDE = 2048
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HD")
 _TIFF_SIGNATURES = (b"II*", b"II+", b"MM\x00")
 _CONCATENATION: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
@@ -21,24 +23,40 @@ _CONCATENATION: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "
 def open_data(
     location: Location, chunks: int | None = None, *, loads: bool = True, **table: Any
 ) -> xr.Dataset:
-    """It `loads` small data, unless they are to have `chunks`. `table` is for `open_table`."""
+    """Open Zarr, netCDF, a GeoTIFF, a table, or the netCDF files that match a pattern.
+
+    Small data are loaded, unless `loads` is false or they are to have `chunks`. `table` holds
+    arguments of `open_table`, of which ``missing`` and ``crs`` also apply to a GeoTIFF.
+    """
+    options = {key: value for key, value in table.items() if value not in (None, ())}
     with location.guarded():
         if _is_zarr(location):
             dataset = _open_zarr(location)
         elif not location.exists():
             return _open_several(location)
-        elif not location.is_file() and location.suffix != ".parquet":
-            raise ValueError(f"{location} is a folder, but not a finished Zarr store.")
-        elif (start := location.read(3) if location.is_file() else b"") in _NETCDF_SIGNATURES:
-            dataset = _open_netcdf(location)
-        elif start in _TIFF_SIGNATURES:
-            dataset = open_geotiff(location, 2048 if location.size() > _LOADED_BYTES / 20 else None)
         else:
-            given = {key: value for key, value in table.items() if value not in (None, ())}
-            return open_table(location, chunks=chunks, **given)  # type: ignore[arg-type]
+            signature = _signature(location)
+            if signature in _NETCDF_SIGNATURES:
+                dataset = _open_netcdf(location)
+            elif signature in _TIFF_SIGNATURES:
+                tile_side = _TILE_SIDE if location.size() > _LOADED_TIFF_BYTES else None
+                missing = gap_spellings(options.get("missing", ()))
+                crs = parse_given_crs(options.get("crs"))
+                dataset = open_geotiff(location, tile_side, missing, crs)
+            else:
+                return open_table(location, chunks=chunks, **options)  # type: ignore[arg-type]
         if chunks:
             return dataset.chunk(chunks)
         return dataset.load() if loads and dataset.nbytes <= _LOADED_BYTES else dataset
+
+
+def _signature(location: Location) -> bytes:
+    """Read the first bytes of a file. A folder has none, and must hold Parquet."""
+    if location.is_file():
+        return location.read(3)
+    if not parquet.is_folder_of_parts(location):
+        raise ValueError(f"{location} is a folder, but not a finished Zarr store.")
+    return b""
 
 
 def _is_zarr(location: Location) -> bool:
@@ -48,9 +66,10 @@ def _is_zarr(location: Location) -> bool:
 
 
 def _open_zarr(location: Location) -> xr.Dataset:
-    """The root's copy of the metadata may be stale, so it serves only where nothing else does.
+    """Open a store by the metadata of its arrays, because the root's copy may be stale.
 
-    That is on a web server, which lists nothing, and while steps are being appended.
+    The copy serves only where nothing else does: on a web server, which lists nothing, and while
+    steps are being appended.
     """
     options = None if location.local else location._settings()
     with without_library_warning("Object at .* is not recognized"), contextlib.suppress(ValueError):
@@ -60,6 +79,7 @@ def _open_zarr(location: Location) -> xr.Dataset:
 
 
 def _open_netcdf(location: Location) -> xr.Dataset:
+    """Open a large file lazily. A small remote one is downloaded, which takes one request."""
     is_large = location.size() > _LOADED_BYTES
     if location.local:
         chunks = "auto" if is_large else None
@@ -75,4 +95,5 @@ def _open_several(pattern: Location) -> xr.Dataset:
     matches = pattern.matches()
     if not matches:
         raise FileNotFoundError(f"There is no file {str(pattern)!r}.")
-    return xr.open_mfdataset([each.local or each.open() for each in matches], **_CONCATENATION)  # type: ignore[arg-type,misc]
+    files = [match.local or match.open() for match in matches]
+    return xr.open_mfdataset(files, **_CONCATENATION)  # type: ignore[arg-type]

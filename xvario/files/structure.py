@@ -8,221 +8,234 @@ import pandas as pd
 import xarray as xr
 
 from xvario.files import cells
-from xvario.files.columns import STATION_NAMES, TIME_NAMES
+from xvario.files.columns import STATION_NAMES, TIME_AXIS_NAMES, as_duration
 from xvario.files.header import is_step
+from xvario.files.sentinels import outlying_sentinel
 from xvario.files.text import opens_comment
 from xvario.inputs.coordinates import role
 from xvario.inputs.layouts import tabulate
-from xvario.runtime.errors import listing, plain, require, warn
-from xvario.runtime.types import Array, Foreign
+from xvario.runtime.errors import listing, plain, warn
+from xvario.runtime.types import Array
 
 ROW = "_row"
 
-_SENTINELS = [
-    -9999,
-    -999,
-    -99999,
-    -999999,
-    -9999.9,
-    -999.9,
-    -99.9,
-    -99.99,
-    -999.99,
-    -999.25,
-    -32768,
-    -32767,
-    9999,
-    99999,
-    999.9,
-]
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "summe", "gesamt")
-_OF_STATIONS = ("altitude", "alt", "elevation", "elev", "height")
+_HEIGHT_NAMES = ("altitude", "alt", "elevation", "elev", "height")
 
 
 def warn_of_suspects(arrays: dict[str, Array], warned: set[str]) -> None:
-    """Values that are read as they stand, but are unlikely to be observations."""
-    for name, values in arrays.items():
-        last = values[-1] if values.dtype == object and len(values) else ""
-        if plain(last) in _TOTALS and (values == last).sum() == 1:
-            warn(
-                f"The row {last!r} looks like a summary, but is read as an observation. Delete it."
-            )
-        if name == next(iter(arrays)) and name not in warned and values.dtype == object:
-            marked = next(filter(opens_comment, values), None) if "#" in "".join(values) else None
-            if marked:
+    """Warn of values that are read as they stand, but are unlikely to be observations.
+
+    `warned` gathers the columns that have had a warning, so that later chunks do not repeat it.
+    """
+    for index, (name, values) in enumerate(arrays.items()):
+        if values.dtype == object:
+            _warn_of_total(values)
+        if name in warned:
+            continue
+
+        if values.dtype == object and index == 0 and "#" in "".join(values):
+            label = next(filter(opens_comment, values), None)
+            if label:
                 warned.add(name)
-                warn(f"The row {marked!r} is read as an observation. Delete it if it is none.")
-        if name in warned or values.dtype.kind != "f" or plain(name) in STATION_NAMES:
-            continue
-        ends = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
-        if not (np.isin(ends, _SENTINELS) | (np.abs(ends) >= 1e20)).any():
-            continue
-        suspect = np.isin(values, _SENTINELS) | ((np.abs(values) >= 1e20) & np.isfinite(values))
-        others = values[~suspect & ~np.isnan(values)]
-        outside = suspect & (
-            (values < others.min(initial=np.inf)) | (values > others.max(initial=-np.inf))
-        )
-        if outside.any():
-            warned.add(name)
-            value = values[outside][0]
-            warn(
-                f"Column {name!r} holds {value:g}, which often marks a gap. If it does here, pass "
-                f"missing={value:g}."
-            )
+                warn(f"The row {label!r} is read as an observation. Delete it if it is none.")
+        elif values.dtype.kind == "f" and plain(name) not in STATION_NAMES:
+            sentinel = outlying_sentinel(values)
+            if sentinel is not None:
+                warned.add(name)
+                warn(
+                    f"Column {name!r} holds {sentinel:g}, which often marks a gap. If it does "
+                    f"here, pass missing={sentinel:g}."
+                )
 
 
-def _named(
+def _warn_of_total(labels: Array) -> None:
+    last = labels[-1] if len(labels) else ""
+    if plain(last) in _TOTALS and (labels == last).sum() == 1:
+        warn(f"The row {last!r} looks like a summary, but is read as an observation. Delete it.")
+
+
+def structure(flat: xr.Dataset, station: str | bool | None, time: str | None) -> xr.Dataset:
+    """Arrange columns along `ROW` as ``(station, time)`` if they are series, or else as points.
+
+    `station` and `time` are as in `open_table`.
+    """
+    flat, time = _with_time(flat, time)
+    station_column = None
+    if station is not False:
+        given = station if isinstance(station, str) else None
+        station_column = _find_column(flat, "station", given, STATION_NAMES)
+    labels = [name for name in (station_column, time) if name]
+    numeric = [str(name) for name in flat if flat[name].dtype.kind == "f"]
+    spatial = _spatial_columns(flat, [name for name in numeric if name not in labels])
+
+    table = None
+    if station_column and time:
+        table = _as_series(flat, station_column, time, spatial)
+    if table is None:
+        dim = next(name for name in ("point", "row", "record", ROW) if name not in flat.variables)
+        table = flat.set_coords([*spatial, *labels]).rename_dims({ROW: dim})
+
+    steps = [name for name in numeric if is_step(name)]
+    if time is None and len(steps) > 1:
+        table = _from_wide(table, steps)
+    return table
+
+
+def _spatial_columns(flat: xr.Dataset, numeric: list[str]) -> list[str]:
+    """Pick the coordinates among numeric columns. If there is no other value, z is the value."""
+    roles = {name: role(name, flat.variables[name]) for name in numeric}
+    has_other_value = None in roles.values()
+    return [name for name, axis in roles.items() if axis and (axis != "z" or has_other_value)]
+
+
+def _find_column(
     flat: xr.Dataset, argument: str, given: str | None, usual: tuple[str, ...]
 ) -> str | None:
-    by_plain = {plain(str(name)): str(name) for name in flat.variables}
-    if given is not None and plain(given) not in by_plain:
+    """Find the column that the user has `given`, or else the first that has a `usual` name."""
+    columns = {plain(str(name)): str(name) for name in flat.variables}
+    if given is None:
+        return next((columns[name] for name in usual if name in columns), None)
+    if plain(given) not in columns:
         raise ValueError(
             f"{argument}={given!r} is not a column. They are {listing(flat.variables)}."
         )
-    return next(
-        (by_plain[each] for each in ([plain(given)] if given else usual) if each in by_plain), None
-    )
+    return columns[plain(given)]
 
 
 def _with_time(flat: xr.Dataset, given: str | None) -> tuple[xr.Dataset, str | None]:
+    """Find the column of times and call it "time". A date and a time of day are joined."""
     dates = [str(name) for name in flat if flat[name].dtype.kind == "M"]
-    name = _named(flat, "time", given, TIME_NAMES[:-1]) or (dates[0] if len(dates) == 1 else None)
-    if name and flat[name].dtype.kind == "O" and len(dates) == 1:  # a date, and the hour beside it
-        hours = pd.Series(flat[name].values).str.replace(r"^(\d\d?:\d\d)$", r"\1:00", regex=True)
-        try:
-            stamps = flat[dates[0]].values + pd.to_timedelta(hours).to_numpy()
-        except ValueError as error:
-            raise ValueError(
-                f"Column {name!r} must hold times of day, such as 13:30 ({error})."
-            ) from error
-        return flat.drop_vars([name, dates[0]]).assign(time=(ROW, stamps)), "time"
-    if name and name != "time" and "time" not in flat:
+    only_date = dates[0] if len(dates) == 1 else None
+    name = _find_column(flat, "time", given, TIME_AXIS_NAMES) or only_date
+    if name is None:
+        return flat, None
+
+    time_of_day = _time_of_day(flat[name]) if only_date else None
+    if only_date and time_of_day is not None:
+        stamps = flat[only_date].values + time_of_day
+        return flat.drop_vars([name, only_date]).assign(time=(ROW, stamps)), "time"
+    if "time" not in flat:
         return flat.rename({name: "time"}), "time"
     return flat, name
 
 
-def structure(
-    flat: xr.Dataset, station: str | bool | None, time: str | None, crs: Foreign
-) -> xr.Dataset:
-    flat, time = _with_time(flat, time)
-    steps = (
-        []
-        if time
-        else [str(name) for name in flat if is_step(str(name)) and flat[name].dtype.kind == "f"]
+def _time_of_day(column: xr.DataArray) -> Array | None:
+    """Read text such as 13:30, or a spreadsheet's fractions of a day. Other columns give None."""
+    if column.dtype.kind == "O":
+        clocks = pd.Series(column.values).str.replace(r"^(\d\d?:\d\d)$", r"\1:00", regex=True)
+        try:
+            return pd.to_timedelta(clocks).to_numpy()
+        except ValueError as error:
+            raise ValueError(
+                f"Column {column.name!r} must hold times of day, such as 13:30 ({error})."
+            ) from error
+    if column.dtype.kind != "f" or "units" in column.attrs:
+        return None
+    days = column.values
+    if ((days < 0) | (days >= 1)).any() or not (days > 0).any():
+        return None
+    warn(
+        f"Column {column.name!r} is read as a spreadsheet's times of day, where 0.5 is noon. To "
+        f"keep the numbers, give a unit, as in '{column.name} [s]'."
     )
-    roles = {
-        str(name): role(name, flat.variables[name]) for name in flat if flat[name].dtype.kind == "f"
-    }
-    station = (
-        None
-        if station is False
-        else _named(flat, "station", station if isinstance(station, str) else None, STATION_NAMES)
-    )
-    is_only_value = (
-        not set(roles) - {name for name, kind in roles.items() if kind} - {station, time}
-    )
-    spatial = [name for name, kind in roles.items() if kind and not (kind == "z" and is_only_value)]
-    table = _as_series(flat, station, time, spatial) if station and time else None
-    if table is None:
-        dim = next(name for name in ("point", "row", "record", ROW) if name not in flat.variables)
-        table = flat.set_coords([*spatial, *filter(None, [station, time])]).rename_dims({ROW: dim})
-    if len(steps) > 1:
-        table = _from_wide(table, steps)
-    if crs is not None:
-        table = table.assign_coords(crs=((), 0, {"crs_wkt": reference(crs).to_wkt()}))
-    return table
-
-
-def reference(crs: Foreign) -> Foreign:
-    pyproj = require("pyproj", "crs")
-    try:
-        return pyproj.CRS(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise ValueError(f"crs={crs!r} is not a coordinate reference system: {error}") from error
+    return as_duration(days)
 
 
 def _from_wide(table: xr.Dataset, steps: list[str]) -> xr.Dataset:
-    """Columns that are named for years or dates, as the variable ``value`` over time."""
-    names = pd.Series(steps, dtype="string", name="the header")
-    times = cells.to_dates(names, cells.day_comes_first(names), ())
+    """Join the columns that are named for years or dates into the variable ``value`` over time."""
+    headings = pd.Series(steps, dtype="string", name="the header")
+    times = cells.to_dates(headings, cells.day_comes_first(headings), ())
     series = xr.Variable.concat([table.variables[name] for name in steps], "time").T
-    others = sum(each.dtype.kind == "f" for each in table.variables.values()) - len(steps)
-    if len(steps) > others:  # a few such columns can be asked for by name too
+    numeric_count = sum(variable.dtype.kind == "f" for variable in table.variables.values())
+    if 2 * len(steps) > numeric_count:  # a few such columns stay, to be asked for by name too
         table = table.drop_vars(steps)
-    name = "value" if "value" not in table.variables else "series"
+    name = "series" if "value" in table.variables else "value"
     return table.assign({name: series}).assign_coords(time=times).sortby("time")
 
 
-def _numbered(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> tuple[Array, Array]:
-    """Each row's station, as a position among the sorted names; -1 for none.
+def _number_stations(
+    flat: xr.Dataset, station: str, time: str, spatial: list[str]
+) -> tuple[Array, Array]:
+    """Return each row's position among the sorted stations, or -1 for none, and those stations.
 
     Names that differ only in case or Unicode form are one station, if place and time agree.
     """
     codes, names = pd.factorize(flat[station].values)
-    spellings, kept = defaultdict(list), names.copy()
-    for number, name in enumerate(names if names.dtype == object else ()):
-        spellings[" ".join(unicodedata.normalize("NFKC", name).casefold().split())].append(number)
-        kept[number] = name or None
-    for alike in (each for each in spellings.values() if len(each) > 1):
+    merged_names = names.copy()
+    codes_by_spelling = defaultdict(list)
+    if names.dtype == object:
+        for code, name in enumerate(names):
+            folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+            codes_by_spelling[folded].append(code)
+            merged_names[code] = name or None
+
+    for alike in codes_by_spelling.values():
+        if len(alike) == 1:
+            continue
         rows = np.isin(codes, alike)
         is_one_place = all(pd.Series(flat[name].values[rows]).nunique() <= 1 for name in spatial)
         if is_one_place and pd.Index(flat[time].values[rows]).is_unique:
-            kept[alike] = kept[alike[0]]
-    ranks, stations = pd.factorize(kept, sort=True)
-    return np.append(ranks, -1)[codes], stations
+            merged_names[alike] = merged_names[alike[0]]
+    ranks, stations = pd.factorize(merged_names, sort=True)
+    return np.append(ranks, -1)[codes], stations  # a code of -1 picks the appended -1
 
 
 def _for_each_station(values: Array, codes: Array, count: int) -> Array | None:
-    """The one value that each station has, gaps aside; None if any has several."""
+    """Find the one value that each station has, gaps aside. None if any has several."""
     is_text = values.dtype == object
-    known = np.flatnonzero(values != "" if is_text else ~pd.isna(values))
-    own = np.full(count, "" if is_text else np.nan, values.dtype)
-    own[codes[known]] = values[known]
-    return own if (own[codes[known]] == values[known]).all() else None
+    given = np.flatnonzero(values != "" if is_text else ~pd.isna(values))
+    station_values = np.full(count, "" if is_text else np.nan, values.dtype)
+    station_values[codes[given]] = values[given]
+    is_constant = (station_values[codes[given]] == values[given]).all()
+    return station_values if is_constant else None
 
 
 def _as_series(flat: xr.Dataset, station: str, time: str, spatial: list[str]) -> xr.Dataset | None:
-    """None if no station comes twice, or if they move at most steps."""
-    codes, stations = _numbered(flat, station, time, spatial)
-    if (nameless := codes < 0).any():
+    """Arrange rows as ``(station, time)``. None if no station comes twice, or they keep moving."""
+    codes, stations = _number_stations(flat, station, time, spatial)
+    is_nameless = codes < 0
+    if is_nameless.any():
         raise ValueError(
-            f"Entry {nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or pass "
-            "station=False."
+            f"Entry {is_nameless.argmax() + 1} of the data has no {station!r}. Fill it in, or "
+            "pass station=False."
         )
     if len(stations) == len(codes):
         return None
-    if (undated := flat[time].isnull().values).any():
-        warn(f"{undated.sum()} rows have no {time!r}, and are left out.")
-    fixed = {}
-    for name in set(flat) - {station, time}:
-        if name in spatial or flat[name].dtype.kind == "O" or plain(str(name)) in _OF_STATIONS:
-            if (own := _for_each_station(flat[name].values, codes, len(stations))) is not None:
-                fixed[name] = ("station", own, flat[name].attrs)
-            elif name in spatial:
-                places = pd.Series(flat[name].values).groupby(codes).nunique()
-                if 2 * (places - 1).sum() < len(codes) - len(stations):
-                    continue
-                moved = stations[places.argmax()]
-                warn(
-                    f"Station {moved} has several values of {name!r}, so each row is kept as an "
-                    "observation with its own place and time."
-                )
-                return None
-    stations = (
-        stations.astype(np.int64)
-        if stations.dtype.kind == "f" and not (stations % 1).any()
-        else stations
-    )
-    rest = (
-        flat.drop_vars([station, *fixed])
-        .set_coords(time)
-        .assign_coords(station=np.asarray(stations))
-    )
-    table = tabulate(
-        rest.assign_coords({name: fixed[name] for name in flat if name in fixed}),
-        ROW,
-        "station",
-        codes,
-    )
-    table = table.set_coords(spatial)
+    undated_count = flat[time].isnull().values.sum()
+    if undated_count:
+        warn(f"{undated_count} rows have no {time!r}, and are left out.")
+
+    properties = {}  # what is constant at each station, but for measurements that happen to be
+    for name, column in flat.items():
+        may_describe_station = (
+            name in spatial or column.dtype.kind == "O" or plain(str(name)) in _HEIGHT_NAMES
+        )
+        if name in (station, time) or not may_describe_station:
+            continue
+        station_values = _for_each_station(column.values, codes, len(stations))
+        if station_values is not None:
+            properties[name] = ("station", station_values, column.attrs)
+        elif name in spatial and _warn_if_moving(column, codes, stations):
+            return None
+
+    if stations.dtype.kind == "f" and not (stations % 1).any():
+        stations = stations.astype(np.int64)
+    rows = flat.drop_vars([station, *properties]).set_coords(time)
+    rows = rows.assign_coords(station=np.asarray(stations)).assign_coords(properties)
+    table = tabulate(rows, ROW, "station", codes).set_coords(spatial)
     return table.rename_dims({ROW: "point"}) if ROW in table.dims else table
+
+
+def _warn_if_moving(coordinate: xr.DataArray, codes: Array, stations: Array) -> bool:
+    """Tell whether the stations move at half their steps or more, as ships do, and warn if so."""
+    place_counts = pd.Series(coordinate.values).groupby(codes).nunique()
+    move_count = (place_counts - 1).sum()
+    step_count = len(codes) - len(stations)
+    if 2 * move_count < step_count:
+        return False
+    warn(
+        f"Station {stations[place_counts.argmax()]} has several values of {coordinate.name!r}, so "
+        "each row is kept as an observation with its own place and time."
+    )
+    return True

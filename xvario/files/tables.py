@@ -1,32 +1,41 @@
-"""Tables as Datasets."""
+"""Tables as Datasets: telling a file's format, and handing it to its reader."""
 
 import contextlib
 import csv
-import datetime
 import functools
-import itertools
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import IO
+from typing import TYPE_CHECKING
 
+import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
-from dask.base import tokenize
 
-from xvario.files import text, vectors
+from xvario.files import parquet, rdb, text, vectors
+from xvario.files.aligned import aligned_rows
+from xvario.files.ascii_grids import is_ascii_grid, open_ascii_grid
 from xvario.files.clean import read_clean
 from xvario.files.columns import Reading, Schema, infer_schema, is_content
+from xvario.files.geojson import is_geojson
 from xvario.files.header import Header, find_header, gslib_header
+from xvario.files.lazy_text import lazy_columns, next_rows
 from xvario.files.location import Location, StorageOptions
-from xvario.files.structure import reference, structure, warn_of_suspects
-from xvario.files.text import Row, TextFile
-from xvario.runtime.chunks import BlockIndex
-from xvario.runtime.errors import choose, listing, require, whole_number
-from xvario.runtime.graph import Graph, Reference, unpack
-from xvario.runtime.types import Array, Attrs, Foreign, Numeric
+from xvario.files.shapefiles import zipped_shapefiles
+from xvario.files.structure import ROW, structure, warn_of_suspects
+from xvario.files.text import RaggedTableError, Row, TextFile
+from xvario.files.workbooks import sheet_rows
+from xvario.runtime.errors import choose, require, whole_number
+from xvario.runtime.types import Array
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_SNIFFED_ROWS = 100  # that show whether a table is aligned
+_FEWEST_INSPECTED_ROWS = 100_000  # from which the columns of a lazy table are judged
 
 
 def open_table(
@@ -41,21 +50,22 @@ def open_table(
     sheet: str | int | None = None,
     station: str | bool | None = None,
     time: str | None = None,
-    crs: Foreign = None,
+    crs: "CRS | str | int | None" = None,
     chunks: int | None = None,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
-    r"""Read a CSV, TSV, whitespace or GSLIB table (perhaps gzipped), an xlsx sheet or Parquet.
+    r"""Read a table of text, an xlsx sheet, Parquet, a file of geometries or an ESRI ASCII grid.
 
+    Text may be delimited, of fixed width, GSLIB or the USGS's RDB, and it may be gzipped.
     Encoding, delimiter, decimal mark, title rows, a row of units, missing values and dates are
     recognised. What cannot be told is an error that names the option that settles it.
 
     Parameters
     ----------
     path
-        The file or its URL, or a folder of Parquet files. Workbooks, Parquet and speed on long
-        tables need the extra ``tables``. GeoParquet, GeoPackage, shapefiles and GeoJSON need
-        ``shapes``.
+        The file or its URL, a folder of Parquet files, or the URL of a collection of OGC API -
+        Features. Workbooks, Parquet and speed on long tables need the extra ``tables``.
+        GeoParquet, GeoPackage, shapefiles and GeoJSON need ``shapes``, and grids ``raster``.
     delimiter, decimal, encoding
         Override what is detected. A space as `delimiter` means any run of whitespace.
     dayfirst
@@ -65,12 +75,12 @@ def open_table(
     names
         The names of the columns, for a table without any.
     sheet
-        The sheet of a workbook or the layer of a GeoPackage, if several hold data.
+        The sheet of a workbook or the layer of a GeoPackage or zip, if several hold data.
     station, time
         The columns by which a long table becomes ``(station, time)``; by default they are found by
         name. ``station=False`` keeps one entry for each row.
     crs
-        The coordinate reference system, as pyproj takes it.
+        The coordinate reference system, as pyproj takes it. It overrides the file's own.
     chunks
         Read lazily, this many rows at a time. The file is checked once, chunk by chunk.
     storage_options
@@ -79,7 +89,8 @@ def open_table(
     Returns
     -------
     xarray.Dataset
-        Over ``point``, or ``(station, time)``, with the spatial columns as coordinates.
+        Over ``point``, or ``(station, time)``, with the spatial columns as coordinates. A grid
+        is over ``(y, x)``.
 
     Examples
     --------
@@ -90,40 +101,79 @@ def open_table(
     ...     xv.open_table(path, missing=-9999).zinc.values
     array([1.5, nan])
     """
-    location = Location.of(path, storage_options)
-    gaps = tuple(map(str, [missing] if np.isscalar(missing) else missing))  # type: ignore[arg-type]
-    rows = None if chunks is None else whole_number("chunks", chunks)
+    source = Location.of(path, storage_options)
+    chunks = None if chunks is None else whole_number("chunks", chunks)
+    system = parse_given_crs(crs)
     reading = Reading(
-        decimal=decimal and choose("decimal", decimal, (".", ",")), dayfirst=dayfirst,
-        missing=gaps, station=station if isinstance(station, str) else None,
-    )  # fmt: skip
-    with location.guarded(), contextlib.ExitStack() as stack:
-        if not location.exists():
-            raise FileNotFoundError(f"There is no file {str(location)!r}.")
-        if rows is None and location.is_file():  # one request, and not one for each pass
-            location = Location.of(stack.enter_context(location.fetched()))
-        if vectors.is_vector_file(location):
-            frame = vectors.read_frame(location, sheet)
-            frame = frame if crs is None else frame.set_crs(reference(crs), allow_override=True)
-            return vectors.as_observations(frame, gaps, tabulates=station is not False)
-        stack.enter_context(_naming(location))
-        signature = location.read(4) if location.is_file() else b"PAR1"
-        if signature == b"PAR1":
-            flat = _read_parquet(location, gaps, rows)
-        elif signature == b"PK\x03\x04":
-            flat = _read_workbook(location, sheet, names, reading)
-            flat = flat.chunk(rows) if rows else flat
-        elif signature == b"\xd0\xcf\x11\xe0":
-            raise ValueError("This is an old Excel workbook. Save it as xlsx or CSV.")
+        decimal=choose("decimal", decimal, (".", ",")) if decimal else None,
+        dayfirst=dayfirst,
+        missing=gap_spellings(missing),
+        station=station if isinstance(station, str) else None,
+    )
+    as_observations = functools.partial(
+        vectors.as_observations, missing=reading.missing, tabulates=station is not False
+    )
+
+    with source.guarded(), contextlib.ExitStack() as stack:
+        if not source.exists():
+            raise FileNotFoundError(f"There is no file {str(source)!r}.")
+        if source.suffix in vectors.SUFFIXES:
+            return as_observations(vectors.read_frame(source, sheet, system))
+        location = source
+        if chunks is None and source.is_file():  # one request, and not one for each pass
+            location = Location.of(stack.enter_context(source.fetched()))
+        with _naming(source):
+            file_format = _format_of(location)
+        if file_format == "features":  # of which GeoJSON may go on in further pages at its source
+            whole = location if source.suffix == ".zip" else source
+            return as_observations(vectors.read_frame(whole, sheet, system))
+
+        stack.enter_context(_naming(source))
+        if file_format == "parquet":
+            parts = parquet.Parts.of(location)
+            if parts.has_geometries:
+                frame = parquet.read_features(parts, reading)
+                return as_observations(vectors.with_crs(frame, system))
+            flat = parquet.read_table(parts, reading, chunks)
+        elif file_format == "workbook":
+            flat = _from_rows(sheet_rows(location, sheet), names, reading, chunks)
         else:
             file = TextFile(location, encoding or text.detect_encoding(location), delimiter)
-            flat = _read_text(file, names, reading, rows)
-        return structure(flat, station, time, crs)
+            head = file.head()
+            if is_ascii_grid(head):
+                grid = open_ascii_grid(file, source, reading.missing, system)
+                return grid.chunk(y=chunks) if chunks else grid
+            if names is None and rdb.is_rdb(head):
+                flat = _read_rdb(file, reading, chunks)
+                if station is None and rdb.STATION in flat:
+                    station = rdb.STATION
+            else:
+                flat = _read_text(file, head, names, reading, chunks)
+        table = structure(flat, station, time)
+    if system is not None:
+        table = table.assign_coords(crs=((), 0, {"crs_wkt": system.to_wkt()}))
+    return table
+
+
+def gap_spellings(missing: str | float | Sequence[str | float]) -> tuple[str, ...]:
+    """Turn the argument ``missing``, which is one value or several, into text."""
+    values = [missing] if np.isscalar(missing) else missing
+    return tuple(map(str, values))  # type: ignore[arg-type]
+
+
+def parse_given_crs(crs: "CRS | str | int | None") -> "CRS | None":
+    if crs is None:
+        return None
+    pyproj = require("pyproj", "crs")
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(f"crs={crs!r} is not a coordinate reference system: {error}") from error
 
 
 @contextlib.contextmanager
 def _naming(location: Location) -> Iterator[None]:
-    """Errors say which file they are about."""
+    """Make errors say which file they are about."""
     try:
         yield
     except UnicodeError as error:
@@ -134,17 +184,114 @@ def _naming(location: Location) -> Iterator[None]:
         raise ValueError(f"{location.name}: {error}") from error
 
 
-def _as_dataset(schema: Schema, arrays: dict[str, Numeric]) -> xr.Dataset:
-    attrs = {
-        column.name: {"units": column.units} if column.units and column.kind == "number" else {}
-        for column in schema.columns
-    }
-    return xr.Dataset(  # the fast path spares xarray's search of each text for dates
-        {
-            name: xr.Variable("_row", each, attrs[name], fastpath=True)
-            for name, each in arrays.items()
-        }
-    )
+def _format_of(location: Location) -> str:
+    """Tell by its content whether a file is "parquet", a "workbook", "features" or "text"."""
+    if not location.is_file():
+        return "parquet"
+    signature = location.read(4)
+    if signature == parquet.SIGNATURE:
+        return "parquet"
+    if signature == _OLD_EXCEL_SIGNATURE:
+        raise ValueError("This is an old Excel workbook. Save it as xlsx or CSV.")
+    if signature == _ZIP_SIGNATURE:
+        holds_shapes = location.suffix == ".zip" and zipped_shapefiles(location)
+        return "features" if holds_shapes else "workbook"
+    return "features" if is_geojson(location) else "text"
+
+
+def _read_text(
+    file: TextFile,
+    head: list[str],
+    names: Sequence[str] | None,
+    reading: Reading,
+    chunks: int | None,
+) -> xr.Dataset:
+    """Read a table as delimited, unless it is of fixed width and its blanks would mislead."""
+    may_be_aligned = file.delimiter in (None, text.WHITESPACE)
+    if may_be_aligned and _needs_positions(head, names):
+        rows = aligned_rows(file.lines(), names)
+        if rows:
+            return _from_rows(rows, names, reading, chunks)
+    try:
+        return _read_delimited(file, head, names, reading, chunks)
+    except RaggedTableError:  # the first cell that is empty or holds a blank may come late
+        if not may_be_aligned or not aligned_rows(head, names):
+            raise
+        rows = aligned_rows(file.lines(), names)
+        if not rows:
+            raise
+    return _from_rows(rows, names, reading, chunks)
+
+
+def _needs_positions(head: list[str], names: Sequence[str] | None) -> bool:
+    """Tell whether the top of a table is aligned, and has cells that splitting would misplace."""
+    top = head[:_SNIFFED_ROWS]
+    if text.detect_delimiter(top) != text.WHITESPACE or gslib_header(head):
+        return False
+    rows = aligned_rows(top, names) or []
+    return any(row.cells != top[row.number - 1].split() for row in rows)
+
+
+def _sniff(given: str | None, names: Sequence[str] | None, lines: list[str]) -> tuple[str, Header]:
+    """Find the delimiter, unless it is `given`, and the header."""
+    if not names and given in (None, text.WHITESPACE):
+        header = gslib_header(lines)
+        if header:
+            return text.WHITESPACE, header
+    delimiter = (given or text.detect_delimiter(lines)).replace("\\t", "\t")
+    if len(delimiter) != 1:
+        raise ValueError(f"delimiter={delimiter!r} must be one character.")
+    return delimiter, find_header(list(text.split(lines, delimiter)), names)
+
+
+def _read_delimited(
+    file: TextFile,
+    head: list[str],
+    names: Sequence[str] | None,
+    reading: Reading,
+    chunks: int | None,
+) -> xr.Dataset:
+    sniff = functools.partial(_sniff, file.delimiter, names)
+    if chunks is None:
+        clean = read_clean(file, head, sniff, reading)
+        if clean:
+            return _checked(*clean)
+
+    delimiter, header = sniff(head)
+    file = replace(file, delimiter=delimiter)
+    inspected_count = None if chunks is None else max(chunks, _FEWEST_INSPECTED_ROWS)
+    with file.open() as stream:
+        rows = next_rows(file, header, stream, 1, inspected_count)
+    if not rows:
+        raise ValueError("There are no rows of data.")
+    schema = infer_schema(header, rows, delimiter, reading)
+    if chunks is None:
+        return _checked(schema, schema.convert(rows))
+    return _as_dataset(schema, lazy_columns(file, header, schema, chunks))
+
+
+def _read_rdb(file: TextFile, reading: Reading, chunks: int | None) -> xr.Dataset:
+    table = rdb.read_rdb(file.lines())
+    if not table.rows:
+        raise ValueError("There are no rows of data.")
+    reading = replace(reading, decimal=reading.decimal or ".")
+    schema = infer_schema(table.header, table.rows, "\t", reading, table.kinds)
+    flat = _checked(schema, schema.convert(table.rows))
+    for name, standard_name in rdb.STANDARD_NAMES.items():
+        if name in flat:
+            flat[name].attrs["standard_name"] = standard_name
+    return flat.chunk(chunks) if chunks else flat
+
+
+def _from_rows(
+    rows: list[Row], names: Sequence[str] | None, reading: Reading, chunks: int | None
+) -> xr.Dataset:
+    """Read a table whose rows, its header among them, have all been cut into cells."""
+    header = find_header(rows[: text.HEAD_ROWS], names)
+    rows = [row for row in rows if is_content(row, header)]
+    schema = infer_schema(header, rows, None, reading)
+    flat = _checked(schema, schema.convert(rows))
+    return flat.chunk(chunks) if chunks else flat
 
 
 def _checked(schema: Schema, arrays: dict[str, Array]) -> xr.Dataset:
@@ -152,161 +299,10 @@ def _checked(schema: Schema, arrays: dict[str, Array]) -> xr.Dataset:
     return _as_dataset(schema, arrays)
 
 
-def _sniff(given: str | None, names: Sequence[str] | None, lines: list[str]) -> tuple[str, Header]:
-    """The delimiter and the header."""
-    header = None if names or given not in (None, text.WHITESPACE) else gslib_header(lines)
-    delimiter = text.WHITESPACE if header else given or text.detect_delimiter(lines)
-    delimiter = delimiter.replace("\\t", "\t")
-    if len(delimiter) != 1:
-        raise ValueError(f"delimiter={delimiter!r} must be one character.")
-    return delimiter, header or find_header(list(text.split(lines, delimiter)), names)
-
-
-def _read_text(
-    file: TextFile, names: Sequence[str] | None, reading: Reading, chunks: int | None
-) -> xr.Dataset:
-    lines, sniff = file.head(), functools.partial(_sniff, file.delimiter, names)
-    if chunks is None and (clean := read_clean(file, lines, sniff, reading)):
-        return _checked(*clean)
-    delimiter, header = sniff(lines)
-    file = replace(file, delimiter=delimiter)
-    with file.open() as stream:
-        rows = (row for row in file.rows(stream) if is_content(row, header))
-        batch = list(itertools.islice(rows, chunks and max(chunks, 100_000)))
-    if not batch:
-        raise ValueError("There are no rows of data.")
-    schema = infer_schema(header, batch, delimiter, reading)
-    if chunks is None:
-        return _checked(schema, schema.convert(batch))
-    return _lazily(file, header, schema, chunks)
-
-
-def _lazily(file: TextFile, header: Header, schema: Schema, chunks: int) -> xr.Dataset:
-    file = replace(file, path=file.path.resolved())
-    graph = Graph("table", tokenize(file, header, schema, chunks, file.path.versions()))
-    parts: dict[BlockIndex, Reference] = {}
-    sizes, warned, first = list[int](), set[str](), 1
-    with file.open() as stream:
-        while True:
-            position = stream.tell()
-            batch = _next_rows(file, header, stream, first, chunks)
-            if not batch:
-                break
-            warn_of_suspects(schema.convert(batch), warned)
-            parts[len(sizes),] = graph.add(
-                _read_chunk, file, header, schema, position, first, chunks
-            )
-            sizes.append(len(batch))
-            first = batch[-1].number + 1
-    packed = graph.finish(parts, (tuple(sizes),))
-    return _as_dataset(
-        schema,
-        {column.name: unpack(packed, column.name, column.dtype) for column in schema.columns},
-    )
-
-
-def _next_rows(file: TextFile, header: Header, stream: IO, first: int, count: int) -> list[Row]:
-    return list(
-        itertools.islice(
-            (row for row in file.rows(stream, first) if is_content(row, header)), count
-        )
-    )
-
-
-def _read_chunk(
-    file: TextFile, header: Header, schema: Schema, position: int, first: int, count: int
-) -> dict[str, Array]:
-    with file.path.guarded(), file.open() as stream:
-        stream.seek(position)
-        return schema.convert(_next_rows(file, header, stream, first, count))
-
-
-def _read_workbook(
-    location: Location, sheet: str | int | None, names: Sequence[str] | None, reading: Reading
-) -> xr.Dataset:
-    require("openpyxl", "tables")
-    options: Attrs = {
-        "header": None,
-        "dtype": object,
-        "keep_default_na": False,
-        "engine": "openpyxl",
-    }
-    try:
-        with location.open() as file:
-            sheets = pd.read_excel(file, sheet_name=None if sheet is None else [sheet], **options)
-    except (KeyError, OSError) as error:
-        raise ValueError("This archive is not an xlsx workbook. Unpack it first.") from error
-    filled = {name: table for name, table in sheets.items() if min(table.shape) > 1}
-    if len(filled) != 1:
-        raise ValueError(
-            f"{len(filled)} sheets hold a table: {listing(filled)}. Choose one with sheet=."
-        )
-    rows = [
-        Row(number, [*map(_spelt, cells)])
-        for number, cells in enumerate(filled.popitem()[1].to_numpy(), 1)
-    ]
-    header = find_header(rows[: text.HEAD_ROWS], names)
-    rows = [row for row in rows if is_content(row, header)]
-    schema = infer_schema(header, rows, None, reading)
-    return _checked(schema, schema.convert(rows))
-
-
-def _spelt(cell: object) -> str:
-    """A typed cell as text that cannot be mistaken."""
-    if isinstance(cell, float):
-        return "" if np.isnan(cell) else f"{cell:.17e}"
-    return (
-        cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell).strip()
-    )
-
-
-def _read_parquet(location: Location, missing: tuple[str, ...], chunks: int | None) -> xr.Dataset:
-    files, path = location.filesystem()
-    source = require("pyarrow.dataset", "tables").dataset(
-        path, format="parquet", filesystem=None if location.local else files
-    )
-    if chunks is None:
-        arrays = _typed(source.to_table(), missing)
-        warn_of_suspects(arrays, set())
-        return xr.Dataset({name: ("_row", array) for name, array in arrays.items()})
-    groups = [group for part in source.get_fragments() for group in part.split_by_row_group()]
-    graph = Graph(
-        "table",
-        tokenize(source.files, missing, location.versions()),
-    )
-    parts: dict[BlockIndex, Reference] = {
-        (index,): graph.add(_read_row_group, group, missing) for index, group in enumerate(groups)
-    }
-    packed = graph.finish(parts, (tuple(group.count_rows() for group in groups),))
-    first = _read_row_group(groups[0], missing)
-    warn_of_suspects(first, set())
-    return xr.Dataset(
-        {name: ("_row", unpack(packed, name, array.dtype)) for name, array in first.items()}
-    ).chunk(chunks)
-
-
-def _read_row_group(group: Foreign, missing: tuple[str, ...]) -> dict[str, Array]:
-    return _typed(group.to_table(), missing)
-
-
-def _typed(table: Foreign, missing: tuple[str, ...]) -> dict[str, Array]:
-    sentinels, arrays = (
-        pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy(float),
-        {},
-    )
-    for name, column in table.to_pandas(ignore_metadata=True, date_as_object=False).items():
-        if str(name).startswith("__index_level"):
-            continue
-        if column.dtype.kind == "M":
-            values = (
-                pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
-            )
-        elif column.dtype.kind in "biuf" or str(table.schema.field(name).type).startswith(
-            "decimal"
-        ):
-            values = column.to_numpy(float, na_value=np.nan)
-            values = np.where(np.isin(values, sentinels), np.nan, values)
-        else:
-            values = column.astype(object).fillna("").astype(str).to_numpy(object)
-        arrays[str(name).strip()] = values
-    return arrays
+def _as_dataset(schema: Schema, arrays: Mapping[str, Array | da.Array]) -> xr.Dataset:
+    variables = {}
+    for column in schema.columns:
+        attrs = {"units": column.units} if column.units and column.kind == "number" else {}
+        # The fast path spares xarray's search of each text for dates.
+        variables[column.name] = xr.Variable(ROW, arrays[column.name], attrs, fastpath=True)
+    return xr.Dataset(variables)

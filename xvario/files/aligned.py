@@ -1,0 +1,266 @@
+"""Fixed-width tables, in which a cell may hold blanks or be empty.
+
+The character positions that are blank in every row of data cut the rows into strips. A blank within
+a long name can cut one too, so the header decides which strips make one column: by where its words
+stand, or else by how many they are. A table that fits neither way is not taken for aligned.
+pandas' ``read_fwf`` makes neither check, and needs the header to be aligned.
+"""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xvario.files.cells import decimals_of, is_value, is_word
+from xvario.files.header import are_units
+from xvario.files.text import Row, opens_comment
+
+_RULE = re.compile(r"[-=_+ ]{4,}")
+_LONGEST_LINE = 2000  # beyond which the array of characters would be needlessly large
+_SAMPLED_ROWS = 200
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+class _Word(NamedTuple):
+    start: int
+    stop: int
+    text: str
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """The character positions from `start` up to `stop`, in all `lines` of data."""
+
+    start: int
+    stop: int
+    lines: list[str]
+
+    @cached_property
+    def padded(self) -> list[str]:
+        width = self.stop - self.start
+        return [line[self.start : self.stop].ljust(width) for line in self.lines]
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return [cell.strip() for cell in self.padded]
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Tell whether most rows have a number here, and hardly any a word."""
+        sample = _sampled(self.cells)
+        number_count = sum(bool(decimals_of(cell)) and " " not in cell for cell in sample)
+        return 2 * number_count > len(sample) and 10 * sum(map(is_word, sample)) < number_count
+
+    def overlaps(self, word: _Word) -> bool:
+        return word.start < self.stop and self.start < word.stop
+
+    def through(self, last: "_Strip") -> "_Strip":
+        return _Strip(self.start, last.stop, self.lines)
+
+
+def aligned_rows(lines: Sequence[str], names: Sequence[str] | None) -> list[Row] | None:
+    """Cut a fixed-width table into rows, its names and units first. None if it is no such table."""
+    headings, data = _headings_and_data(lines)
+    texts = [line.text for line in data]
+    if len(texts) < 2 or max(map(len, texts)) > _LONGEST_LINE:
+        return None
+    if any("\t" in text or re.search('(^| )"', text) for text in texts):  # these delimit cells
+        return None
+    strips = _strips(texts)
+
+    rows = []
+    if names is not None:
+        columns = _columns_by_count(strips, len(names))
+    elif not headings:
+        return None
+    else:
+        columns, rows = _columns_under(headings, strips)
+    if columns is None or not _are_credible(columns):
+        return None
+    is_cut_off = not lines[-1].endswith(("\n", "\r")) and not columns[-1].cells[-1]
+    if is_cut_off and all(columns[-1].cells[:-1]):
+        return None
+
+    cells_by_row = zip(*(column.cells for column in columns), strict=True)
+    for line, cells in zip(data, cells_by_row, strict=True):
+        rows.append(Row(line.number, list(cells)))
+    return rows
+
+
+def _sampled(cells: list[str]) -> list[str]:
+    return cells[:: 1 + len(cells) // _SAMPLED_ROWS]
+
+
+def _headings_and_data(lines: Sequence[str]) -> tuple[list[_Line], list[_Line]]:
+    """Find the last run of lines that each hold a value, and the names and any units above it."""
+    texts = (line.rstrip().rstrip("\x1a") for line in lines)
+    content = [
+        _Line(number, text)
+        for number, text in enumerate(texts, 1)
+        if text and not opens_comment(text) and not _RULE.fullmatch(text)
+    ]
+    first = len(content)
+    while first > 0 and any(map(is_value, content[first - 1].text.split())):
+        first -= 1
+    has_units = first > 1 and are_units(content[first - 1].text.split())
+    heading_count = 2 if has_units else 1
+    return content[max(first - heading_count, 0) : first], content[first:]
+
+
+def _strips(lines: list[str]) -> list[_Strip]:
+    """Find the runs of positions at which any line has a character."""
+    characters = np.array(lines).view(np.uint32).reshape(len(lines), -1)
+    is_used = (characters > ord(" ")).any(axis=0)
+    edges = np.flatnonzero(np.diff(is_used, prepend=False, append=False))
+    return [_Strip(start, stop, lines) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def _words(line: _Line) -> list[_Word]:
+    return [_Word(*word.span(), word[0]) for word in re.finditer(r"\S+", line.text)]
+
+
+def _may_continue(left: _Strip, right: _Strip) -> bool:
+    """Tell whether two strips could be one text, with a single blank between its words."""
+    if right.start - left.stop != 1 or left.is_numeric:
+        return False
+    pairs = list(zip(left.padded, right.padded, strict=True))
+    left_leads = all(before[-1] != " " != after[0] for before, after in pairs if after.strip())
+    right_leads = all(before[-1] != " " != after[0] for before, after in pairs if before.strip())
+    return left_leads or right_leads
+
+
+def _columns_under(
+    headings: list[_Line], strips: list[_Strip]
+) -> tuple[list[_Strip] | None, list[Row]]:
+    """Join strips into the columns that the first heading names, and cut the headings to match."""
+    words = _words(headings[0])
+    columns = _columns_by_position(strips, words)
+    if columns is None:
+        columns = _columns_by_count(strips, len(words))
+    if columns is None:
+        return None, []
+
+    rows = []
+    for heading in headings:
+        cells = _cells_over(columns, _words(heading))
+        if cells is None:
+            return None, []
+        rows.append(Row(heading.number, cells))
+    if any(map(_hides_numbers, rows[0].cells, columns)):
+        return None, []
+    return columns, rows
+
+
+def _columns_by_position(strips: list[_Strip], words: list[_Word]) -> list[_Strip] | None:
+    """Make a column under each name. None if the names do not stand over the data."""
+    columns: list[_Strip] = []
+    for index, strip in enumerate(strips):
+        names = [word for word in words if strip.overlaps(word)]
+        continues = index > 0 and _may_continue(strips[index - 1], strip)
+        shares_name = index > 0 and any(map(columns[-1].overlaps, names))
+        follows_unnamed = index > 0 and not any(map(columns[-1].overlaps, words))
+        if shares_name or follows_unnamed:
+            if not continues:
+                return None
+            columns[-1] = columns[-1].through(strip)
+        elif continues and not names:
+            columns[-1] = columns[-1].through(strip)
+        else:
+            columns.append(strip)
+    if not any(map(columns[-1].overlaps, words)):
+        return None
+
+    for previous, word in zip([None, *words], words, strict=False):
+        is_over_data = any(column.overlaps(word) for column in columns)
+        extends_name = previous is not None and word.start - previous.stop == 1
+        if not is_over_data and not extends_name:  # a column that is empty throughout
+            columns.append(_Strip(word.start, word.stop, strips[0].lines))
+    return sorted(columns, key=lambda column: column.start)
+
+
+def _columns_by_count(strips: list[_Strip], count: int) -> list[_Strip] | None:
+    """Join strips until there are `count`. None unless there is one evident way to do so."""
+    if len(strips) == count:
+        return strips
+    joints = [
+        index for index in range(1, len(strips)) if _may_continue(strips[index - 1], strips[index])
+    ]
+    # A strip that only some rows reach is more likely a part of a name than one that all fill.
+    partial_joints = [
+        index for index in joints if not all(strips[index - 1].cells + strips[index].cells)
+    ]
+    excess = len(strips) - count
+    if len(partial_joints) == excess:
+        joints = partial_joints
+    elif len(joints) != excess:
+        return None
+
+    columns: list[_Strip] = []
+    for index, strip in enumerate(strips):
+        if index in joints:
+            columns[-1] = columns[-1].through(strip)
+        else:
+            columns.append(strip)
+    return columns
+
+
+def _cells_over(columns: list[_Strip], words: list[_Word]) -> list[str] | None:
+    """Give each word of a heading to its column: in order if they are as many, else by position."""
+    if len(words) == len(columns):
+        return [word.text for word in words]
+    cells = [""] * len(columns)
+    index = None
+    for word in words:
+        below = [number for number, column in enumerate(columns) if column.overlaps(word)]
+        if below:
+            index = below[0]
+        if index is None or len(below) > 1:
+            return None
+        cells[index] = f"{cells[index]} {word.text}".lstrip()
+    return cells
+
+
+def _hides_numbers(name: str, column: _Strip) -> bool:
+    """Tell whether a name of several words covers what are really several ragged columns."""
+    if " " not in name:
+        return False
+    sample = [cell.split() for cell in _sampled(column.cells)]
+    mixed = [words for words in sample if len(words) > 1 and any(map(decimals_of, words))]
+    return 2 * len(mixed) >= len(sample)
+
+
+def _are_credible(columns: list[_Strip]) -> bool:
+    """Tell whether the columns were aligned on purpose, and not by the chance of equal lengths."""
+    if len(columns) < 2 or not all(map(_is_justified, columns)):
+        return False
+    for column in columns:
+        for words in (cell.split() for cell in column.cells if " " in cell):
+            if all(map(decimals_of, words)):
+                return False
+
+    # An empty cell can be placed only if cells are padded. Rows with all their cells must show it.
+    used = [column for column in columns if any(column.cells)]
+    is_complete = list(map(all, zip(*(column.cells for column in used), strict=True)))
+    if all(is_complete):
+        return True
+    complete_lines = list(itertools.compress(columns[0].lines, is_complete))
+    return not complete_lines or any("  " in f" {line}" for line in complete_lines)
+
+
+def _is_justified(column: _Strip) -> bool:
+    """Tell whether all cells share their left edge, their right edge or their decimal point."""
+    filled = [cell for cell in column.padded if cell.strip()]
+    if not any(cell.startswith(" ") for cell in filled):
+        return True
+    if not any(cell.endswith(" ") for cell in filled):
+        return True
+    whole_parts = [re.match(r" *[-+]?[0-9]+", cell) for cell in filled]
+    return len({part.end() for part in whole_parts if part}) == 1
