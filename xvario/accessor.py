@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import xarray as xr
 
@@ -18,7 +18,6 @@ from xvario.kriging.weights import kriging_weights
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.signatures import hide_annotations
-from xvario.runtime.types import Numeric
 from xvario.selection.interpolate import choose, interpolate
 from xvario.simulation.conditional import simulate
 from xvario.trees import map_over_nodes
@@ -36,10 +35,9 @@ Result = TypeVar("Result")
 
 
 def _forward(
-    function: Callable[Concatenate[Numeric, Arguments], Result],
+    function: Callable[Concatenate[Any, Arguments], Result],
 ) -> Callable[Concatenate["VarioAccessor", Arguments], Result]:
-    """A method with the function's signature and docstring, less its first argument."""
-
+    """Make a method with the function's signature and docstring, less its first argument."""
     hide_annotations(function)
 
     @functools.wraps(function)
@@ -47,12 +45,19 @@ def _forward(
         self: "VarioAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
         if isinstance(self._data, xr.DataTree):
-            return map_over_nodes(function, self._data, *args, **kwargs)
+            return cast(Result, map_over_nodes(function, self._data, *args, **kwargs))
         return function(self._data, *args, **kwargs)
 
     first = next(iter(inspect.signature(function).parameters))
-    method.__doc__ = re.sub(rf"(?m)^( *){first}(, |\n(\1 +.*\n)+ *)", r"\1", function.__doc__ or "")
+    method.__doc__ = _without_parameter(function.__doc__ or "", first)
     return method
+
+
+def _without_parameter(docstring: str, name: str) -> str:
+    """Take a parameter out of a numpydoc docstring: its whole entry, or its name from a list."""
+    shares_entry = ", "
+    has_own_entry = r"\n(\1 +.*\n)+ *"  # the lines that are indented further
+    return re.sub(rf"(?m)^( *){name}({shares_entry}|{has_own_entry})", r"\1", docstring)
 
 
 @xr.register_datatree_accessor("vario")

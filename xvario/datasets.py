@@ -21,6 +21,7 @@ _METRES = {
 
 
 def _labelled(dataset: xr.Dataset, title: str, model: Model, seed: int) -> xr.Dataset:
+    """Record that the data are synthetic, and the model and seed that they were drawn with."""
     source = "synthetic data from xvario.datasets; not measurements"
     return dataset.assign_attrs(
         title=f"Synthetic {title}", source=source, model=model.to_json(), seed=seed
@@ -28,13 +29,14 @@ def _labelled(dataset: xr.Dataset, title: str, model: Model, seed: int) -> xr.Da
 
 
 def _described(values: xr.DataArray, name: str, units: str) -> xr.DataArray:
+    """Replace the attributes of a random field by those of the quantity that it stands for."""
     return values.drop_attrs(deep=False).assign_attrs(long_name=f"synthetic {name}", units=units)
 
 
 def sensor_network(
     stations: int = 120, days: int = 90, gaps: float = 0.1, seed: int = 0
 ) -> xr.Dataset:
-    """Synthetic daily air quality at stations, for space-time variograms and kriging.
+    """Draw synthetic daily air quality at stations, for space-time variograms and kriging.
 
     The field is Gaussian with mean 30 and variance 30. Its covariance is the product of two
     exponential ones, with ranges of 300 km and 6 days.
@@ -62,9 +64,16 @@ def sensor_network(
     """
     places = np.arange(stations)
     times = np.datetime64("2020-01-01", "ns") + np.arange(days) * np.timedelta64(1, "D")
-    lon = "station", 6 + 9 * hashing.uniform(seed, 1, places), {"units": "degrees_east"}
-    lat = "station", 47.5 + 7 * hashing.uniform(seed, 2, places), {"units": "degrees_north"}
-    network = xr.Dataset(coords={"station": places, "time": times, "lon": lon, "lat": lat})
+    lon = 6 + 9 * hashing.uniform(seed, 1, places)  # a box around Germany
+    lat = 47.5 + 7 * hashing.uniform(seed, 2, places)
+    network = xr.Dataset(
+        coords={
+            "station": places,
+            "time": times,
+            "lon": ("station", lon, {"units": "degrees_east"}),
+            "lat": ("station", lat, {"units": "degrees_north"}),
+        }
+    )
     model = Separable(
         Exponential(range=300, psill=28, nugget=2), Exponential(range=6), time_unit="D"
     )
@@ -75,7 +84,7 @@ def sensor_network(
 
 
 def soil_samples(count: int = 200, seed: int = 0) -> xr.Dataset:
-    """Synthetic metal contents at scattered places, for transforms and cokriging.
+    """Draw synthetic metal contents at scattered places, for transforms and cokriging.
 
     log zinc = 5.8 + z₁ and log lead = 4.8 + 0.8 z₁ + 0.6 z₂. The independent Gaussian fields z
     have a spherical model with a range of 600 m, a partial sill of 0.45 and a nugget of 0.05.
@@ -100,12 +109,9 @@ def soil_samples(count: int = 200, seed: int = 0) -> xr.Dataset:
     ['zinc', 'lead']
     """
     numbers = np.arange(count)
-    sites = xr.Dataset(
-        coords={
-            axis: ("sample", 2000 * hashing.uniform(seed, i, numbers), _METRES[axis])
-            for i, axis in enumerate("xy")
-        }
-    )
+    x = 2000 * hashing.uniform(seed, 0, numbers)
+    y = 2000 * hashing.uniform(seed, 1, numbers)
+    sites = xr.Dataset(coords={"x": ("sample", x, _METRES["x"]), "y": ("sample", y, _METRES["y"])})
     model = Spherical(range=600, psill=0.45, nugget=0.05)
     first, second = random_field(model, sites, members=2, seed=seed).drop_vars("member")
     metals = {"zinc": 5.8 + first, "lead": 4.8 + 0.8 * first + 0.6 * second}
@@ -120,7 +126,7 @@ def raster(
     seed: int = 0,
     chunks: ChunksLike = "auto",
 ) -> xr.Dataset:
-    """Synthetic soil moisture with gaps under clouds, for gridded variograms and gap filling.
+    """Draw synthetic soil moisture with gaps under clouds, for variograms and gap filling.
 
     The field is Gaussian with mean 30 and variance 16. Its exponential model has a range of 500 m
     along the azimuth 60°, and of 200 m across it.
@@ -148,11 +154,13 @@ def raster(
     >>> xv.datasets.raster(shape=(20, 30)).moisture.shape
     (20, 30)
     """
-    extent = {"x": (0, 10 * (shape[1] - 1)), "y": (0, 10 * (shape[0] - 1))}
+    rows, columns = shape
+    extent = {"x": (0, 10 * (columns - 1)), "y": (0, 10 * (rows - 1))}
     cells = grid(extent, shape=shape, chunks=chunks)
     cells = cells.assign_coords({axis: cells[axis].assign_attrs(_METRES[axis]) for axis in "xy"})
     model = Exponential(range=500, psill=16, anisotropy=Anisotropy(0.4, azimuth=60))
     clouds = random_field(Matern(range=200, smoothness=2.5), cells, seed=seed + 1)
     moisture = random_field(model, cells, seed=seed, mean=30.0)
-    seen = _described(moisture.where(clouds >= scipy.special.ndtri(gaps)), "soil moisture", "%")
+    is_clear = clouds >= scipy.special.ndtri(gaps)
+    seen = _described(moisture.where(is_clear), "soil moisture", "%")
     return _labelled(xr.Dataset({"moisture": seen}), "raster", model, seed)

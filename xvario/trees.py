@@ -1,18 +1,18 @@
 """Calling a verb on each node of a DataTree."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 
 import xarray as xr
 
 from xvario.runtime.errors import as_list, warn
-from xvario.runtime.types import Foreign
 
 
 def map_over_nodes(
     verb: Callable[..., object], tree: xr.DataTree, *args: object, **kwargs: object
-) -> Foreign:
-    """A tree of the results; or where those are no Datasets, as models, a dictionary by path.
+) -> xr.DataTree | dict[str, object]:
+    """Call `verb` on each node, and return a tree. Results such as models come in a dictionary.
 
     Nodes without data, or without the variable, are passed over. An argument that is a tree or a
     dictionary by path gives each node its own entry.
@@ -22,26 +22,35 @@ def map_over_nodes(
     nodes = [node for node in tree.subtree if node.data_vars and wanted <= set(node.variables)]
     if not nodes:
         raise ValueError(f"No node of the tree has {' and '.join(map(repr, wanted)) or 'data'}.")
+
     results = {}
     for node in nodes:
         path = _path(node, tree)
         try:
-            own = [_for_node(each, path) for each in args]
-            named = {name: _for_node(each, path) for name, each in kwargs.items()}
-            results[path] = verb(node.to_dataset(), *own, **named)
+            node_args = [_for_node(argument, path) for argument in args]
+            node_kwargs = {name: _for_node(argument, path) for name, argument in kwargs.items()}
+            results[path] = verb(node.to_dataset(), *node_args, **node_kwargs)
         except (ValueError, TypeError) as error:
             error.add_note(f"This is about the node {path!r}.")
             raise
-    if not all(isinstance(each, xr.Dataset | xr.DataArray) for each in results.values()):
-        return results
-    return _as_tree(results, tree.name)
+
+    datasets = {}
+    for path, result in results.items():
+        if isinstance(result, xr.DataArray):
+            result = result.to_dataset(name=result.name or "value")
+        if not isinstance(result, xr.Dataset):
+            return results
+        datasets[path] = result
+    return _as_tree(datasets, tree.name)
 
 
 def _path(node: xr.DataTree, tree: xr.DataTree) -> str:
+    """Return the path of a node as if `tree` were the root."""
     return "/" if node is tree else f"/{node.relative_to(tree)}"
 
 
 def _for_node(argument: object, path: str) -> object:
+    """Pick a node's entry from a tree or a dictionary by path. Other arguments are for all."""
     if isinstance(argument, xr.DataTree):
         argument = {_path(node, argument): node.to_dataset() for node in argument.subtree}
     if not isinstance(argument, dict) or not argument:
@@ -53,22 +62,25 @@ def _for_node(argument: object, path: str) -> object:
     return argument[path]
 
 
-def _as_tree(results: Mapping[str, Foreign], name: str | None) -> xr.DataTree:
-    datasets = {
-        path: each if isinstance(each, xr.Dataset) else each.to_dataset(name=each.name or "value")
-        for path, each in results.items()
-    }
-    try:
+def _as_tree(datasets: Mapping[str, xr.Dataset], name: str | None) -> xr.DataTree:
+    """Build a tree. If parents do not align with their children, their results move to leaves."""
+    with contextlib.suppress(ValueError):
         return xr.DataTree.from_dict(datasets, name=name)
-    except ValueError:
-        inner = {a for a in datasets for b in datasets if a != b and b.startswith(_below(a))}
-        warn(
-            f"The results of {', '.join(sorted(inner))} have other coordinates than those of their "
-            "children, which a DataTree forbids. They are in children called 'result'."
-        )
-        moved = {_below(k) + "result" if k in inner else k: v for k, v in datasets.items()}
-        return xr.DataTree.from_dict(moved, name=name)
+    parents = {
+        path
+        for path in datasets
+        if any(other != path and other.startswith(_child(path, "")) for other in datasets)
+    }
+    warn(
+        f"The results of {', '.join(sorted(parents))} have other coordinates than those of their "
+        "children, which a DataTree forbids. They are in children called 'result'."
+    )
+    leaves = {
+        _child(path, "result") if path in parents else path: dataset
+        for path, dataset in datasets.items()
+    }
+    return xr.DataTree.from_dict(leaves, name=name)
 
 
-def _below(path: str) -> str:
-    return path.rstrip("/") + "/"
+def _child(path: str, name: str) -> str:
+    return f"{path.rstrip('/')}/{name}"

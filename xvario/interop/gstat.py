@@ -50,13 +50,13 @@ def to_gstat(model: Model) -> str:
     vgm(psill = 2, model = "Exp", range = 100, add.to = vgm(psill = 0.5, model = "Nug", range = 0))
     """
     spatial = plain_spatial(model, "gstat")
-    call = (
-        f'vgm(psill = {_number(spatial.nugget)}, model = "Nug", range = 0)'
-        if spatial.nugget or not spatial.structures
-        else ""
-    )
+    call = ""
+    if spatial.nugget or not spatial.structures:
+        call = f'vgm(psill = {_number(spatial.nugget)}, model = "Nug", range = 0)'
     for structure in spatial.structures:
-        arguments = _arguments(structure) + [f"add.to = {call}"] * bool(call)
+        arguments = _arguments(structure)
+        if call:
+            arguments.append(f"add.to = {call}")
         call = f"vgm({', '.join(arguments)})"
     return call
 
@@ -66,39 +66,50 @@ def _number(value: float) -> str:
 
 
 def _arguments(structure: Structure) -> list[str]:
-    name, anisotropy = type(structure).__name__, structure.anisotropy
+    """Spell the arguments of ``vgm`` for one structure."""
+    name = type(structure).__name__
     if name not in _CODES or not isinstance(structure, Power | CovarianceModel):
         raise ValueError(f"gstat has no {name} model. These convert: {listing(_CODES)}.")
-    stretch, ratios = 1.0, []
-    if anisotropy and (anisotropy.matrix or anisotropy.vertical_ratio > 1) and not anisotropy.zonal:
-        matrix = anisotropy.as_matrix(len(anisotropy.matrix[0]) if anisotropy.matrix else 3)
-        if matrix.shape not in ((2, 2), (3, 3)):
-            raise ValueError("gstat takes an anisotropy matrix only if it is 2 by 2 or 3 by 3.")
-        anisotropy, stretch = Anisotropy.from_matrix(matrix)
-    if anisotropy and anisotropy.zonal:
-        if anisotropy.needs_height:
-            raise ValueError("Only a horizontal zonal anisotropy converts to gstat.")
-        stretch, ratios = _ZONAL_STRETCH, [(anisotropy.azimuth + 90) % 180, 1 / _ZONAL_STRETCH]
-    elif anisotropy and anisotropy.needs_height:
-        ratios = [
-            anisotropy.azimuth % 360,
-            anisotropy.dip % 360,
-            anisotropy.roll % 360,
-            anisotropy.ratio,
-            anisotropy.vertical_ratio,
-        ]
-    elif anisotropy:
-        ratios = [anisotropy.azimuth % 180, anisotropy.ratio]
+    anis, stretch = _anis(structure.anisotropy)
     if isinstance(structure, Power):
-        psill, length = structure.slope / stretch**structure.exponent, structure.exponent
+        psill = structure.slope / stretch**structure.exponent
+        gstat_range = structure.exponent
     else:
-        psill, length = structure.psill, structure.scale * stretch
+        psill = structure.psill
+        gstat_range = structure.scale * stretch
+
     arguments = [
         f"psill = {_number(psill)}",
         f'model = "{_CODES[name]}"',
-        f"range = {_number(length)}",
+        f"range = {_number(gstat_range)}",
     ]
-    arguments += [
-        f"kappa = {_number(value)}" for value in getattr(structure, "_shape", {}).values()
-    ]
-    return arguments + [f"anis = c({', '.join(map(_number, ratios))})"] * bool(ratios)
+    if isinstance(structure, CovarianceModel):
+        arguments += [f"kappa = {_number(value)}" for value in structure._shape.values()]
+    if anis:
+        arguments.append(f"anis = c({', '.join(map(_number, anis))})")
+    return arguments
+
+
+def _anis(anisotropy: Anisotropy | None) -> tuple[list[float], float]:
+    """Return the angles and ratios of gstat's ``anis``, and the factor that the range then needs.
+
+    gstat's range lies along the longest axis, and its ratios are at most 1.
+    """
+    stretch = 1.0
+    if anisotropy and not anisotropy.zonal and (anisotropy.matrix or anisotropy.vertical_ratio > 1):
+        ndim = len(anisotropy.matrix[0]) if anisotropy.matrix else 3
+        matrix = anisotropy.as_matrix(ndim)
+        if matrix.shape not in ((2, 2), (3, 3)):
+            raise ValueError("gstat takes an anisotropy matrix only if it is 2 by 2 or 3 by 3.")
+        anisotropy, stretch = Anisotropy.from_matrix(matrix)
+
+    if not anisotropy:
+        return [], stretch
+    if anisotropy.zonal:
+        if anisotropy.needs_height:
+            raise ValueError("Only a horizontal zonal anisotropy converts to gstat.")
+        return [(anisotropy.azimuth + 90) % 180, 1 / _ZONAL_STRETCH], _ZONAL_STRETCH
+    if anisotropy.needs_height:
+        angles = [anisotropy.azimuth % 360, anisotropy.dip % 360, anisotropy.roll % 360]
+        return [*angles, anisotropy.ratio, anisotropy.vertical_ratio], stretch
+    return [anisotropy.azimuth % 180, anisotropy.ratio], stretch

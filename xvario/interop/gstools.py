@@ -3,6 +3,7 @@
 import functools
 import operator
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -18,12 +19,15 @@ from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import require
 from xvario.runtime.silencing import without_library_warning
-from xvario.runtime.types import Attrs, Foreign
+from xvario.runtime.types import Array, Attrs
+
+if TYPE_CHECKING:
+    from gstools import CovModel
 
 _LARGEST_MATERN = 20  # beyond this smoothness GSTools uses a Gaussian model instead
 
 
-def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> Foreign:
+def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> "CovModel":
     """Convert a model to the GSTools model with the same covariance.
 
     ``var`` is the partial sill and ``len_scale`` the scale along the major axis, with
@@ -55,64 +59,75 @@ def to_gstools(model: Model, dim: int = 2, *, latlon: bool | None = None) -> For
     >>> float(converted.var), float(converted.len_scale)
     (2.0, 100.0)
     """
-    peer, spatial = require("gstools", "peers"), plain_spatial(model, "GSTools")
+    gstools = require("gstools", "peers")
+    spatial = plain_spatial(model, "GSTools")
     spatial._require_sill("GSTools")
-    latlon = is_geographic(model) if latlon is None else latlon
-    place = {"latlon": True, "geo_scale": sphere.RADIUS} if latlon else {"dim": dim}
+    if latlon is None:
+        latlon = is_geographic(model)
     if latlon and model._anisotropies():
         raise ValueError("An anisotropic model is not valid on the sphere.")
-    if len({each.anisotropy for each in spatial.structures}) > 1:
+    if len({structure.anisotropy for structure in spatial.structures}) > 1:
         raise ValueError("GSTools needs all structures of a sum to share one anisotropy.")
-    parts = [_structure_to(peer, each, place, 3 if latlon else dim) for each in spatial.structures]  # type: ignore[arg-type]
-    if not parts:
-        return peer.Nugget(nugget=spatial.nugget, **place)
+
+    space: Attrs = {"latlon": True, "geo_scale": sphere.RADIUS} if latlon else {"dim": dim}
+    if not spatial.structures:
+        return gstools.Nugget(nugget=spatial.nugget, **space)
+    ndim = 3 if latlon else dim
+    parts = [
+        _structure_to(gstools, structure, space, ndim)  # type: ignore[arg-type]
+        for structure in spatial.structures
+    ]
     total = functools.reduce(operator.add, parts)
     total.nugget = spatial.nugget
     return total
 
 
-def _structure_to(peer: ModuleType, structure: CovarianceModel, place: Attrs, ndim: int) -> Foreign:
-    name, shape = type(structure).__name__, structure._shape
+def _structure_to(
+    gstools: ModuleType, structure: CovarianceModel, space: Attrs, ndim: int
+) -> "CovModel":
+    """Convert one structure. `space` holds GSTools' arguments for the plane or the sphere."""
     axes, ranges = principal_axes(structure.anisotropy, ndim, "GSTools")
-    length = structure.scale * ranges[0]
-    if (
-        getattr(families, name, None) is not type(structure)
-        or shape.get("smoothness", 0) > _LARGEST_MATERN
-    ):
-        kind, shape = (
-            type(
-                name,
-                (peer.CovModel,),
-                {"cor": lambda _, h: structure._rho(np.abs(np.asarray(h, float)))},
-            ),
-            {},
-        )
-    elif name == "Matern":
-        kind, shape, length = (
-            peer.Matern,
-            {"nu": shape["smoothness"]},
-            length * np.sqrt(shape["smoothness"]),
-        )
-    elif name == "HyperSpherical":
-        kind, shape = peer.SuperSpherical, {"nu": (shape["dim"] - 1) / 2}
-    elif name == "TPLGaussian" and shape["hurst"] >= 1 and not shape["cutoff"]:
-        kind, shape = peer.Integral, {"nu": 2 * shape["hurst"]}
-    else:
-        kind = getattr(peer, name)
-    if "cutoff" in shape:
-        shape["len_low"] = length * shape.pop("cutoff")
-        length -= shape["len_low"]
-    geometry = {}
+    family, arguments = _family_in(gstools, structure, structure.scale * ranges[0])
     if structure.anisotropy:
-        angles = [np.arctan2(axes[0, 1], axes[0, 0])]
-        if ndim == 3:
-            with without_library_warning("Gimbal lock"):  # any of the equivalent angles will do
-                angles = list(scipy.spatial.transform.Rotation.from_matrix(axes.T).as_euler("zyx"))
-        geometry = {"anis": list(ranges[1:] / ranges[0]), "angles": angles}
-    return kind(var=structure.psill, len_scale=length, rescale=1.0, **shape, **geometry, **place)
+        arguments |= {"anis": list(ranges[1:] / ranges[0]), "angles": _angles(axes)}
+    return family(var=structure.psill, rescale=1.0, **arguments, **space)
 
 
-def from_gstools(model: Foreign) -> SpatialModel:
+def _family_in(
+    gstools: ModuleType, structure: CovarianceModel, scale: float
+) -> tuple[type["CovModel"], Attrs]:
+    """Find GSTools' class for a structure, and its arguments for the shape and for this `scale`."""
+    name = type(structure).__name__
+    shape = dict(structure._shape)
+    is_built_in = getattr(families, name, None) is type(structure)
+    if not is_built_in or shape.get("smoothness", 0) > _LARGEST_MATERN:
+
+        def correlation(_: "CovModel", lags: Array) -> Array:
+            return structure._rho(np.abs(np.asarray(lags, float)))
+
+        return type(name, (gstools.CovModel,), {"cor": correlation}), {"len_scale": scale}
+    if name == "Matern":
+        smoothness = shape["smoothness"]
+        return gstools.Matern, {"len_scale": scale * np.sqrt(smoothness), "nu": smoothness}
+    if name == "HyperSpherical":
+        return gstools.SuperSpherical, {"len_scale": scale, "nu": (shape["dim"] - 1) / 2}
+    if name == "TPLGaussian" and shape["hurst"] >= 1 and not shape["cutoff"]:
+        return gstools.Integral, {"len_scale": scale, "nu": 2 * shape["hurst"]}
+    if "cutoff" in shape:  # GSTools counts the length of a truncated power law from the cutoff
+        shape["len_low"] = scale * shape.pop("cutoff")
+        scale -= shape["len_low"]
+    return getattr(gstools, name), {"len_scale": scale, **shape}
+
+
+def _angles(axes: Array) -> list[float]:
+    """Return the angles, in radians, by which GSTools turns the coordinates into these axes."""
+    if len(axes) == 2:
+        return [np.arctan2(axes[0, 1], axes[0, 0])]
+    with without_library_warning("Gimbal lock"):  # any of the equivalent angles will do
+        return list(scipy.spatial.transform.Rotation.from_matrix(axes.T).as_euler("zyx"))
+
+
+def from_gstools(model: "CovModel") -> SpatialModel:
     """Convert a GSTools model to the model with the same covariance.
 
     The partial sill is ``var`` and the scale (``len_scale`` + any ``len_low``) / ``rescale``; a
@@ -137,34 +152,47 @@ def from_gstools(model: Foreign) -> SpatialModel:
     >>> xv.from_gstools(gstools.Exponential(dim=2, var=2, len_scale=100)).range
     300.0
     """
-    peer = require("gstools", "peers")
-    if not isinstance(model, peer.CovModel) or model.temporal:
+    gstools = require("gstools", "peers")
+    if not isinstance(model, gstools.CovModel) or model.temporal:
         raise ValueError(f"{model!r} is not a spatial GSTools model.")
-    parts = model.models if isinstance(model, peer.SumModel) else [model]
-    total = sum((_structure_from(peer, part) for part in parts), start=Nugget(float(model.nugget)))
-    return total._copy(provenance=Provenance(Sphere.kind, Sphere.units) if model.latlon else None)
+    parts = model.models if isinstance(model, gstools.SumModel) else [model]
+    total: SpatialModel = Nugget(float(model.nugget))
+    for part in parts:
+        total += _structure_from(gstools, part)
+    provenance = Provenance(Sphere.kind, Sphere.units) if model.latlon else None
+    return total._copy(provenance=provenance)
 
 
-def _structure_from(peer: ModuleType, model: Foreign) -> SpatialModel:
-    name, shape = type(model).__name__, {key: float(getattr(model, key)) for key in model.opt_arg}
-    if getattr(peer, name, None) is not type(model):
+def _structure_from(gstools: ModuleType, model: "CovModel") -> SpatialModel:
+    """Convert one of GSTools' models, without its nugget."""
+    name = type(model).__name__
+    if getattr(gstools, name, None) is not type(model):
         raise ValueError(
             f"{name} is not one of GSTools' own models. Define it as an xv.CovarianceModel."
         )
-    length = (model.len_scale + shape.get("len_low", 0.0)) / model.rescale
+    shape = {key: float(getattr(model, key)) for key in model.opt_arg}
+    scale = (model.len_scale + shape.get("len_low", 0.0)) / model.rescale
     if "len_low" in shape:
-        shape["cutoff"] = shape.pop("len_low") / model.rescale / length
+        shape["cutoff"] = shape.pop("len_low") / model.rescale / scale
+
     if name == "Matern" and shape["nu"] > _LARGEST_MATERN:
-        name, shape, length = "Gaussian", {}, 2 * length
+        name = "Gaussian"
+        scale *= 2
+        shape = {}
     elif name == "Matern":
-        shape, length = {"smoothness": shape["nu"]}, length / np.sqrt(shape["nu"])
+        scale /= np.sqrt(shape["nu"])
+        shape = {"smoothness": shape["nu"]}
     elif name == "Integral":
-        name, shape = "TPLGaussian", {"hurst": shape["nu"] / 2}
+        name = "TPLGaussian"
+        shape = {"hurst": shape["nu"] / 2}
     elif name == "HyperSpherical":
         shape = {"dim": model.dim}
-    anisotropy, stretch = None, sphere.RADIUS / model.geo_scale
-    if not model.latlon:
+
+    if model.latlon:
+        anisotropy = None
+        stretch = sphere.RADIUS / model.geo_scale
+    else:
         anisotropy, stretch = Anisotropy.from_matrix(model.isometrize(np.eye(model.dim)))
     return getattr(families, name)(
-        scale=float(length * stretch), psill=float(model.var), anisotropy=anisotropy, **shape
+        scale=float(scale * stretch), psill=float(model.var), anisotropy=anisotropy, **shape
     )

@@ -12,8 +12,8 @@ from xvario.models.spatial import SpatialModel
 from xvario.runtime.silencing import without_library_warning
 from xvario.runtime.types import Array, Attrs
 
-# PyKrige's range, in scales.
-_NATIVE = {"Spherical": 1.0, "Exponential": 3.0, "Gaussian": 7 / 4}
+# The models that PyKrige has, with its range in units of their scale.
+_RANGE_IN_SCALES = {"Spherical": 1.0, "Exponential": 3.0, "Gaussian": 7 / 4}
 
 
 def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) -> Attrs:
@@ -50,40 +50,52 @@ def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) ->
     ('gaussian', 175.0)
     """
     spatial = plain_spatial(model, "PyKrige")
-    geographic = is_geographic(model) if geographic is None else geographic
-    anisotropies = {each.anisotropy for each in spatial.structures} or {None}
-    if len(anisotropies) > 1 or (geographic and any(anisotropies)):
-        raise ValueError(
-            "PyKrige needs all structures to share one anisotropy, and none on the sphere."
-        )
+    if geographic is None:
+        geographic = is_geographic(model)
+    anisotropies = {structure.anisotropy for structure in spatial.structures} or {None}
+    if len(anisotropies) > 1:
+        raise ValueError("PyKrige needs all structures to share one anisotropy.")
     anisotropy = anisotropies.pop()
+    if geographic and anisotropy:
+        raise ValueError("PyKrige takes no anisotropy on the sphere.")
+
     axes, ranges = principal_axes(anisotropy, dim, "PyKrige")
-    arguments: Attrs = {
-        "variogram_model": "custom",
-        "variogram_parameters": [],
-        "variogram_function": functools.partial(_curve, spatial, geographic, ranges[0]),
-    }
-    if (factor := _NATIVE.get(type(model).__name__)) and not geographic:
-        numbers = model.parameters
-        shape = {
-            "psill": numbers["psill"],
-            "range": numbers["scale"] * ranges[0] * factor,
-            "nugget": numbers["nugget"],
-        }
-        arguments = {"variogram_model": type(model).__name__.lower(), "variogram_parameters": shape}
+    arguments = _variogram_arguments(spatial, geographic, stretch=ranges[0])
     if geographic:
-        return arguments | {"coordinates_type": "geographic"}
-    if anisotropy is None:
-        return arguments
-    if dim == 2:
+        arguments["coordinates_type"] = "geographic"
+    elif anisotropy is not None:
+        arguments |= _anisotropy_arguments(axes, ranges)
+    return arguments
+
+
+def _variogram_arguments(model: SpatialModel, geographic: bool, stretch: float) -> Attrs:
+    """Name a model of PyKrige's, or give it a function. `stretch` is the major axis's length."""
+    family = type(model).__name__
+    if geographic or family not in _RANGE_IN_SCALES:
+        return {
+            "variogram_model": "custom",
+            "variogram_parameters": [],
+            "variogram_function": functools.partial(_curve, model, geographic, stretch),
+        }
+    parameters = {
+        "psill": model.parameters["psill"],
+        "range": model.parameters["scale"] * stretch * _RANGE_IN_SCALES[family],
+        "nugget": model.parameters["nugget"],
+    }
+    return {"variogram_model": family.lower(), "variogram_parameters": parameters}
+
+
+def _anisotropy_arguments(axes: Array, ranges: Array) -> Attrs:
+    """Spell principal axes, and the ranges along them, as PyKrige's angles and scalings."""
+    if len(axes) == 2:
         angle = np.degrees(np.arctan2(axes[0, 1], axes[0, 0]))
-        return arguments | {"anisotropy_scaling": ranges[0] / ranges[1], "anisotropy_angle": angle}
+        return {"anisotropy_scaling": ranges[0] / ranges[1], "anisotropy_angle": angle}
     with without_library_warning("Gimbal lock"):  # any of the equivalent angles will do
         angles = -scipy.spatial.transform.Rotation.from_matrix(axes).as_euler("xyz", degrees=True)
-    arguments |= {
-        f"anisotropy_angle_{axis}": angle for axis, angle in zip("xyz", angles, strict=True)
-    }
-    return arguments | {
+    return {
+        "anisotropy_angle_x": angles[0],
+        "anisotropy_angle_y": angles[1],
+        "anisotropy_angle_z": angles[2],
         "anisotropy_scaling_y": ranges[0] / ranges[1],
         "anisotropy_scaling_z": ranges[0] / ranges[2],
     }
@@ -92,7 +104,10 @@ def to_pykrige(model: Model, dim: int = 2, *, geographic: bool | None = None) ->
 def _curve(
     model: SpatialModel, geographic: bool, stretch: float, parameters: object, lags: Array
 ) -> Array:
-    """On the sphere PyKrige's lags are degrees of arc."""
-    return model.variogram(
-        sphere.chord(np.radians(lags) * sphere.RADIUS) if geographic else lags / stretch
-    )
+    """Evaluate the variogram at PyKrige's lags, which on the sphere are degrees of arc.
+
+    PyKrige passes its `parameters` too, of which there are none.
+    """
+    if geographic:
+        return model.variogram(sphere.chord(np.radians(lags) * sphere.RADIUS))
+    return model.variogram(lags / stretch)

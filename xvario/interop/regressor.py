@@ -76,46 +76,53 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         self.error_variance = error_variance
         self.geographic = geographic
 
-    def _points(self, X: Array) -> tuple[xr.Dataset, Attrs]:
-        names = [f"x{index}" for index in range(X.shape[1])]
-        points = xr.Dataset(
-            coords={name: ("point", X[:, index].copy()) for index, name in enumerate(names)}
-        )
-        return points, {
-            "coords": names,
-            "drift": self.drift,
-            "metric": "great_circle" if self.geographic else None,
-        }
+    def _as_points(self, X: Array) -> xr.Dataset:
+        """Make a coordinate of each column."""
+        columns = {f"x{index}": ("point", column.copy()) for index, column in enumerate(X.T)}
+        return xr.Dataset(coords=columns)
+
+    def _shared_options(self, points: xr.Dataset) -> Attrs:
+        """Return the arguments that `estimate` and `krige` both take."""
+        metric = "great_circle" if self.geographic else None
+        return {"coords": list(points.coords), "drift": self.drift, "metric": metric}
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the values `y` at the locations `X`, one to a row, and fit a model if needed."""
         places, values = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        points, options = self._points(places)
+        points = self._as_points(places)
         self.data_ = points.assign(value=("point", np.array(values, dtype=np.float64)))
         if isinstance(self.model, Model):
             self.model_ = self.model
-        else:
-            model = fit(
-                estimate(self.data_, "value", bins=self.bins, max_lag=self.max_lag, **options),
-                self.model,
-            )
-            self.model_ = model if model.sill > 0 else Nugget(float(np.var(values)))
+            return self
+
+        empirical = estimate(
+            self.data_,
+            "value",
+            bins=self.bins,
+            max_lag=self.max_lag,
+            **self._shared_options(points),
+        )
+        model = fit(empirical, self.model)
+        self.model_ = model if model.sill > 0 else Nugget(float(np.var(values)))
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """The predictions; with `return_std`, their standard deviations too."""
+        """Predict at the locations `X`. With `return_std`, give the standard deviations too."""
         check_is_fitted(self)
-        target, options = self._points(validate_data(self, X, dtype=np.float64, reset=False))
-        options |= {
-            "neighbors": self.neighbors,
-            "error_variance": self.error_variance,
-            "variance": return_std,
-        }
-        result = krige(self.data_, "value", model=self.model_, target=target, **options)
-        return (
-            (result["value"].values, np.sqrt(result["value_variance"].values))
-            if return_std
-            else result["value"].values
+        target = self._as_points(validate_data(self, X, dtype=np.float64, reset=False))
+        result = krige(
+            self.data_,
+            "value",
+            model=self.model_,
+            target=target,
+            neighbors=self.neighbors,
+            error_variance=self.error_variance,
+            variance=return_std,
+            **self._shared_options(target),
         )
+        predictions = result["value"].values
+        if return_std:
+            return predictions, np.sqrt(result["value_variance"].values)
+        return predictions

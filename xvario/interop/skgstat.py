@@ -1,12 +1,18 @@
 """To and from SciKit-GStat, whose effective range means something else in each family."""
 
+from typing import TYPE_CHECKING
+
 from xvario.interop.axes import plain_spatial
 from xvario.models import families
 from xvario.models.base import Model
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Attrs, Foreign
+from xvario.runtime.types import Attrs
 
+if TYPE_CHECKING:
+    from skgstat import Variogram
+
+# The families that convert, each with the name of its shape parameter.
 _SHAPES = {
     "spherical": None,
     "cubic": None,
@@ -17,13 +23,13 @@ _SHAPES = {
 }
 
 
-def _range_in_scales(family: str, shape: float) -> float:
-    return {
-        "exponential": 3,
-        "gaussian": 2,
-        "stable": 3 ** (1 / shape),
-        "matern": 4 * shape**0.5,
-    }.get(family, 1)
+def _range_in_scales(family: str, parameters: Attrs) -> float:
+    """Return SciKit-GStat's effective range in units of the scale."""
+    if family == "stable":
+        return 3 ** (1 / parameters["alpha"])
+    if family == "matern":
+        return 4 * parameters["smoothness"] ** 0.5
+    return {"exponential": 3, "gaussian": 2}.get(family, 1)
 
 
 def to_skgstat(model: Model) -> Attrs:
@@ -61,19 +67,21 @@ def to_skgstat(model: Model) -> Attrs:
             f"SciKit-GStat takes one isotropic structure of {listing(_SHAPES)}, not {model!r}."
         )
     parameters = model.parameters
-    shape = parameters.get(_SHAPES[family] or "", 1.0)
-    return {
+    arguments = {
         "model": family,
         "fit_method": "manual",
         "use_nugget": True,
-        "fit_range": parameters["scale"] * _range_in_scales(family, shape),
+        "fit_range": parameters["scale"] * _range_in_scales(family, parameters),
         "fit_sill": parameters["psill"],
         "fit_nugget": parameters["nugget"],
-        **({"fit_shape": shape} if _SHAPES[family] else {}),
     }
+    shape_name = _SHAPES[family]
+    if shape_name:
+        arguments["fit_shape"] = parameters[shape_name]
+    return arguments
 
 
-def from_skgstat(variogram: Foreign) -> SpatialModel:
+def from_skgstat(variogram: "Variogram") -> SpatialModel:
     """Convert SciKit-GStat's fitted model. Effective ranges become scales, as `to_skgstat` lists.
 
     Parameters
@@ -98,17 +106,20 @@ def from_skgstat(variogram: Foreign) -> SpatialModel:
     >>> xv.from_skgstat(skgstat.Variogram(points, points[:, 0], **manual)).scale
     0.25
     """
-    names = (
-        str(getattr(variogram, "_model_name", None) or variogram.model.__name__).lower().split("+")
-    )
-    if not set(names) <= set(_SHAPES):
-        raise ValueError(
-            f"Only {listing(_SHAPES)} and their sums convert, not {'+'.join(names)!r}."
-        )
-    numbers, total = [float(each) for each in variogram.cof], Nugget(0.0)
-    for family in names:
-        effective_range, psill = numbers.pop(0), numbers.pop(0)
-        shape = {key: numbers.pop(0)} if (key := _SHAPES[family]) else {}
-        scale = effective_range / _range_in_scales(family, next(iter(shape.values()), 1.0))
+    # A sum's function is just called "sum_models", so its families are only in the private name.
+    name = str(getattr(variogram, "_model_name", None) or variogram.model.__name__).lower()
+    family_names = name.split("+")
+    if not set(family_names) <= set(_SHAPES):
+        raise ValueError(f"Only {listing(_SHAPES)} and their sums convert, not {name!r}.")
+
+    # The coefficients are range, sill and any shape of each structure, and then any nugget.
+    coefficients = iter(map(float, variogram.cof))
+    total: SpatialModel = Nugget(0.0)
+    for family in family_names:
+        effective_range = next(coefficients)
+        psill = next(coefficients)
+        shape_name = _SHAPES[family]
+        shape = {shape_name: next(coefficients)} if shape_name else {}
+        scale = effective_range / _range_in_scales(family, shape)
         total += getattr(families, family.capitalize())(scale=scale, psill=psill, **shape)
-    return total + Nugget(numbers[0] if numbers else 0.0)
+    return total + Nugget(next(coefficients, 0.0))
