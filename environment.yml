@@ -6,7 +6,10 @@ dependencies:
   - python>=3.11
   - charset-normalizer>=3.3
   - click>=8.2
-  - dask>=2025.5
+  - cloudpickle>=3.0
+  # Not dask, which brings conda's pyarrow. Its liborc holds a second zlib, and that aborts Python
+  # when the rasterio of PyPI compresses a GeoTIFF.
+  - dask-core>=2025.5
   - fsspec>=2025.5
   - matplotlib-base>=3.9
   - netcdf4>=1.7.2

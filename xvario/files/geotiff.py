@@ -1,130 +1,242 @@
-"""Cloud-optimised GeoTIFF. A band holds one variable at one step, and its name says which."""
+"""Writes cloud-optimised GeoTIFF. A band holds one variable at one step, and its name says which.
 
+Blocks go into a plain tiled file as they are computed. GDAL then copies that into the compressed,
+cloud-optimised order. It only logs many failures to write, so both files are checked afterwards.
+"""
+
+import itertools
+import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xvario.files.blocks import computed, pieces_of
-from xvario.geometry.lattice import Lattice, find_lattice
-from xvario.inputs.coordinates import Locations, recorded_locations, reference_system
-from xvario.inputs.crs import native_per_unit, parse_crs
-from xvario.runtime.errors import listing, require, warn
-from xvario.runtime.types import Attrs, Foreign
+from xvario.files.georeference import north_up
+from xvario.runtime.errors import listing, require
+from xvario.runtime.types import Array, Attrs
 
-_TILE = 256
-_MOST_BANDS = 65_535
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader, DatasetWriter
+
+_MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 _LONGEST_TAG = 100_000
+_CACHE_BYTES = 64_000_000  # GDAL's default is 5% of the machine's memory
+_TILE_SIDES = (256, 128, 64, 32, 16)
+_LEAST_OVERVIEW_TILE = 64  # GDAL gives the overviews of smaller tiles a side of 128
+_MOST_TILE_BYTES = 16e6  # GDAL holds several copies of a tile
+
+# Attributes that are no tags. The first are arguments of rasterio's; the others describe the file
+# that the input came from, and GDAL or rioxarray would believe them of this one.
+_NOT_TAGS = (
+    "bidx", "ns", "Conventions", "grid_mapping",
+    "AREA_OR_POINT", "actual_range", "scale_factor", "add_offset", "_FillValue", "missing_value",
+)  # fmt: skip
 
 
 def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
-    """Blocks go into a plain tiled file, which GDAL then copies into the cloud-optimised order."""
+    """Write the variables on a regular grid, in memory that does not grow with their steps."""
     rasterio = require("rasterio", "raster")
-    locations = recorded_locations(dataset).horizontal()
-    if not locations.is_rectilinear or len(locations.dims) != 2:
-        raise ValueError("A GeoTIFF holds a grid. Write points and polygons to .gpkg or .parquet.")
-    east, north = (axis.dims[0] for axis in locations.coordinates)
-    across, down = _lattices(locations)
-    order = {east: across.step < 0, north: down.step > 0}  # west to east, and north to south
-    dataset = dataset.isel({dim: slice(None, None, -1) for dim, turn in order.items() if turn})
-    layers = {
-        str(name): each.variable.transpose(..., north, east)
-        for name, each in dataset.data_vars.items()
-        if {east, north} <= set(each.dims)
-    }
-    if text := [name for name, each in layers.items() if each.dtype.kind not in "biuf"]:
-        raise ValueError(f"A GeoTIFF holds numbers, and {listing(text)} does not. Drop it first.")
-    counts = [int(np.prod(each.shape[:-2])) for each in layers.values()]
-    if not 0 < sum(counts) <= _MOST_BANDS:
-        raise ValueError(
-            f"The result would have {sum(counts):,} bands, but a GeoTIFF has 1 to "
-            f"{_MOST_BANDS:,}. Select some steps, or write .zarr."
-        )
-    numbers = {
-        name: first + 1 + np.arange(count).reshape(each.shape[:-2])
-        for (name, each), count, first in zip(
-            layers.items(), counts, np.cumsum([0, *counts]), strict=False
-        )
-    }
-    dtype = np.result_type(np.float32, *(each.dtype for each in layers.values()))
-    plain = path.with_name("plain.tiff" if path.name != "plain.tiff" else "plain.tif")
-    profile = {
-        "width": dataset.sizes[east], "height": dataset.sizes[north], "count": sum(counts),
-        "dtype": dtype.name, "nodata": np.nan, "tiled": True, "blockxsize": _TILE,
-        "blockysize": _TILE, "interleave": "band", "bigtiff": "if_safer", "sparse_ok": True,
-    }  # fmt: skip
-    placing = _georeference(locations, across, down)
-    with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=128_000_000):
-        with rasterio.open(plain, "w", driver="GTiff", **profile, **placing) as raster:
+    grid = north_up(dataset)
+    layers = _layers(grid.dataset, grid.dims)
+    bands = _band_numbers(layers)
+    height, width = (grid.dataset.sizes[dim] for dim in grid.dims)
+    count = sum(numbers.size for numbers in bands.values())
+    dtype = np.result_type(np.float32, *(layer.dtype for layer in layers.values()))
+    side, interleave = _tiling(max(height, width), count * dtype.itemsize)
+    tiles = {"tiled": True, "blockxsize": side, "blockysize": side, "bigtiff": "if_safer"}
+    plain = path.with_name(f"{path.stem}.plain")
+
+    with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=_CACHE_BYTES):
+        _check_crs_is_held(grid.georeference)
+        with rasterio.open(
+            plain, "w", driver="GTiff", height=height, width=width, count=count, dtype=dtype.name,
+            nodata=np.nan, interleave="band", **tiles, **grid.georeference,
+        ) as raster:  # fmt: skip
             raster.update_tags(**_tags(dataset.attrs))
             for name, layer in layers.items():
-                _describe(raster, dataset, name, layer, numbers[name])
-        with rasterio.open(plain, "r+") as raster:
-            if placing["crs"] and not raster.crs:
-                raise ValueError(
-                    "A GeoTIFF cannot hold this reference system, such as a rotated pole. Krige "
-                    "onto longitudes and latitudes, or write .nc."
-                )
-            pieces = [piece for name, each in layers.items() for piece in pieces_of(name, each)]
-            for piece, values in computed(pieces):
-                *steps, rows, columns = piece.region
-                raster.write(
-                    values.astype(dtype, copy=False).reshape(-1, *values.shape[-2:]),
-                    np.ravel(numbers[piece.name][tuple(steps)]).tolist(),
-                    window=((rows.start, rows.stop), (columns.start, columns.stop)),
-                )
-        require("rasterio.shutil", "raster").copy(
-            plain, path, driver="COG", compress="deflate", predictor="yes", blocksize=_TILE,
-            bigtiff="if_safer", resampling="nearest",  # a mean of flags would mean nothing
-        )  # fmt: skip
+                _describe_bands(raster, grid.dataset, name, layer, bands[name])
+            checksums = _write_bands(raster, layers, bands)
+        try:
+            _add_overviews(plain)
+            require("rasterio.shutil", "raster").copy(
+                plain, path, driver="GTiff", copy_src_overviews=True, interleave=interleave,
+                compress="deflate", predictor=3, **tiles,  # 3 is the predictor for floats
+            )  # fmt: skip
+            _check_written(path, checksums)
+        except Exception as error:  # GDAL's errors have no public base class
+            raise OSError(
+                f"{path.name} could not be written whole ({error}). Is the disk full? It needs "
+                "room for an uncompressed copy too. Nothing was replaced."
+            ) from error
 
 
-def _lattices(locations: Locations) -> list[Lattice]:
-    axes = zip(locations.coordinates, locations.space.periods, strict=True)
-    found = [find_lattice(axis.values, period) for axis, period in axes]
-    if not all(found):
+def _layers(dataset: xr.Dataset, dims: tuple[str, str]) -> dict[str, xr.Variable]:
+    """Pick the variables that lie on the grid, with its rows and columns as their last axes."""
+    layers = {
+        str(name): array.variable.transpose(..., *dims)
+        for name, array in dataset.data_vars.items()
+        if set(dims) <= set(array.dims)
+    }
+    not_numeric = [name for name, layer in layers.items() if layer.dtype.kind not in "biuf"]
+    if not_numeric:
         raise ValueError(
-            "A GeoTIFF needs evenly spaced coordinates, with two or more along each axis. Krige "
-            "onto xv.grid(...), or write .nc."
+            f"A GeoTIFF holds numbers, and {listing(not_numeric)} does not. Drop it first."
         )
-    return [each for each in found if each]
+    return layers
 
 
-def _georeference(locations: Locations, across: Lattice, down: Lattice) -> Attrs:
-    """Coordinates are the centres of cells, and the transform starts at a corner."""
-    system = reference_system(locations)
-    if system and locations.mapping and locations.mapping.kind == locations.space.kind:
-        system = locations.mapping.attrs  # which may name another datum than WGS 84
-    crs = system and parse_crs(system)
-    if not crs:
-        warn(
-            "The result has no reference system, so a GIS cannot place it. Give the data one, as "
-            "with crs= in open_table."
+def _band_numbers(layers: dict[str, xr.Variable]) -> dict[str, Array]:
+    """Number the bands from 1. Each variable gets an array in the shape of its steps."""
+    bands = {}
+    count = 0
+    for name, layer in layers.items():
+        steps = layer.shape[:-2]
+        bands[name] = count + 1 + np.arange(math.prod(steps)).reshape(steps)
+        count += math.prod(steps)
+    if not 0 < count <= _MOST_BANDS:
+        raise ValueError(
+            f"The result would have {count:,} bands, but a GeoTIFF has 1 to {_MOST_BANDS:,}. "
+            "Select some steps, or write .zarr."
         )
-    scale = native_per_unit(crs, locations.space.units) if crs else 1.0
-    width, height = abs(across.step), abs(down.step)
-    west = across.values[-1 if across.step < 0 else 0] - width / 2
-    terms = np.array([width, 0, west, 0, -height, down.values.max() + height / 2]) * scale
-    return {"crs": crs and crs.to_wkt(), "transform": require("rasterio", "raster").Affine(*terms)}
+    return bands
+
+
+def _tiling(longest_side: int, bytes_per_cell: int) -> tuple[int, str]:
+    """Choose the side of the tiles, and whether a tile holds all bands ("pixel") or one ("band").
+
+    GDAL calls a file cloud-optimised only if its tiles hold all bands, so they shrink as the bands
+    grow in number. Where even the smallest would be too large, each band gets its own.
+    """
+    has_overviews = bool(_overview_factors(longest_side))
+    for side in _TILE_SIDES:
+        if has_overviews and side < _LEAST_OVERVIEW_TILE:
+            break
+        if side**2 * bytes_per_cell <= _MOST_TILE_BYTES:
+            return side, "pixel"
+    covering = [side for side in _TILE_SIDES if side >= longest_side]
+    return min(covering, default=_TILE_SIDES[0]), "band"
+
+
+def _overview_factors(longest_side: int) -> list[int]:
+    """List the reductions 2, 4, 8 and so on, until the raster fits in the largest tile."""
+    levels = math.ceil(math.log2(longest_side / _TILE_SIDES[0]))
+    return [2**level for level in range(1, levels + 1)]
+
+
+def _check_crs_is_held(georeference: Attrs) -> None:
+    """Try the reference system on a file of one cell. GDAL drops one that it cannot store."""
+    profile = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+    with require("rasterio", "raster").MemoryFile() as memory:
+        memory.open(**profile, **georeference).close()
+        with memory.open() as raster:
+            is_dropped = georeference["crs"] and not raster.crs
+    if is_dropped:
+        raise ValueError(
+            "A GeoTIFF cannot hold this reference system, such as a rotated pole. Krige onto "
+            "longitudes and latitudes, or write .nc."
+        )
 
 
 def _tags(attrs: Attrs) -> dict[str, str]:
-    texts = {str(key): str(value) for key, value in attrs.items() if key != "grid_mapping"}
+    """Turn attributes into tags. An input's statistics would set a GIS's colour scale wrongly."""
+    texts = {str(key): str(value) for key, value in attrs.items()}
     return {
         key: text
         for key, text in texts.items()
-        if len(text) < _LONGEST_TAG and key not in ("bidx", "ns", "Conventions")
+        if key not in _NOT_TAGS
+        and not key.upper().startswith("STATISTICS_")
+        and len(text) < _LONGEST_TAG
     }
 
 
-def _describe(
-    raster: Foreign, dataset: xr.Dataset, name: str, layer: xr.Variable, numbers: np.ndarray
+def _describe_bands(
+    raster: "DatasetWriter", dataset: xr.Dataset, name: str, layer: xr.Variable, bands: Array
 ) -> None:
-    """Names such as ``rain time=2024-01-31 member=3``."""
-    labels = [dataset[dim].to_index().astype(str) for dim in layer.dims[:-2]]
-    for index in np.ndindex(numbers.shape):
-        steps = [f"{d}={own[i]}" for d, own, i in zip(layer.dims, labels, index, strict=False)]
-        band = int(numbers[index])
-        raster.set_band_description(band, " ".join([name, *steps]))
+    """Give a variable's bands its unit, its tags, and names like ``rain time=2024-01-31``."""
+    labels = [
+        [f"{dim}={label}" for label in dataset[dim].to_index().astype(str)]
+        for dim in layer.dims[:-2]
+    ]
+    tags = _tags(layer.attrs)
+    for band, step in zip(bands.ravel().tolist(), itertools.product(*labels), strict=True):
+        raster.set_band_description(band, " ".join([name, *step]))
         raster.set_band_unit(band, str(layer.attrs.get("units", "")))
-        raster.update_tags(band, **_tags(layer.attrs))
+        raster.update_tags(band, **tags)
+
+
+def _write_bands(
+    raster: "DatasetWriter", layers: dict[str, xr.Variable], bands: dict[str, Array]
+) -> Array:
+    """Compute and write every block, and return the checksum of each band."""
+    checksums = np.zeros(raster.count, np.uint64)
+    dtype = raster.dtypes[0]
+    pieces = [piece for name, layer in layers.items() for piece in pieces_of(name, layer)]
+    for piece, values in computed(pieces):
+        *steps, rows, columns = piece.region
+        window = ((rows.start, rows.stop), (columns.start, columns.stop))
+        for step, band in np.ndenumerate(bands[piece.name][tuple(steps)]):
+            cells = values[step].astype(dtype)[np.newaxis]
+            raster.write(cells, [int(band)], window=window)
+            checksums[band - 1 : band] += _checksums(cells)
+    return checksums
+
+
+def _checksums(cells: Array) -> Array:
+    """Add up the bit patterns in each band of (band, row, column), modulo 2⁶⁴.
+
+    A sum does not depend on how the raster is cut into blocks. A gap counts as 0 and a number as
+    its pattern plus 1, so that a lost tile shows whether it is read as gaps or as zeros.
+    """
+    patterns = cells.view(f"u{cells.itemsize}")
+    is_number = ~np.isnan(cells)
+    total = patterns.sum(axis=(1, 2), dtype=np.uint64, where=is_number)
+    return total + is_number.sum(axis=(1, 2), dtype=np.uint64)
+
+
+def _add_overviews(path: Path) -> None:
+    rasterio = require("rasterio", "raster")
+    with rasterio.open(path, "r+") as raster:
+        factors = _overview_factors(max(raster.shape))
+        if factors:  # of the nearest cell, since a mean of flags would mean nothing
+            raster.build_overviews(factors, rasterio.enums.Resampling.nearest)
+    _check_tiles_are_stored(path)
+
+
+def _check_tiles_are_stored(path: Path) -> None:
+    """Check that the file reaches to the end of every tile, in the image and in its overviews."""
+    rasterio = require("rasterio", "raster")
+    file_size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        if not all(raster.descriptions):
+            raise OSError("the names of its bands are missing")
+        overviews = range(len(_overview_factors(max(raster.shape))))
+    for level in (None, *overviews):
+        with rasterio.open(path, overview_level=level) as raster:
+            tiles = [f"{column}_{row}" for (row, column), _ in raster.block_windows(1)]
+            for band, tile in itertools.product(_separate_bands(raster), tiles):
+                start = raster.get_tag_item(f"BLOCK_OFFSET_{tile}", "TIFF", bidx=band)
+                length = raster.get_tag_item(f"BLOCK_SIZE_{tile}", "TIFF", bidx=band)
+                if not start or not length or int(start) + int(length) > file_size:
+                    raise OSError("some of its tiles are missing")
+
+
+def _separate_bands(raster: "DatasetReader") -> tuple[int, ...]:
+    """List the bands that have tiles of their own. If all share them, that is the first alone."""
+    is_shared = raster.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL"
+    return raster.indexes[:1] if is_shared else raster.indexes
+
+
+def _check_written(path: Path, checksums: Array) -> None:
+    """Read the finished file tile by tile, and compare the checksum of each band."""
+    _check_tiles_are_stored(path)
+    read_back = np.zeros_like(checksums)
+    with require("rasterio", "raster").open(path) as raster:
+        bands_at_once = raster.count // len(_separate_bands(raster))
+        for first in range(0, raster.count, bands_at_once):
+            bands = slice(first, first + bands_at_once)
+            for _, window in raster.block_windows(1):
+                read_back[bands] += _checksums(raster.read(raster.indexes[bands], window=window))
+    if not np.array_equal(read_back, checksums):
+        raise OSError("it does not hold the values that were written")

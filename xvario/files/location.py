@@ -1,49 +1,40 @@
-"""Where a file is: a local path, or a URL that fsspec reaches. Credentials are never shown."""
+"""Where a file is: a local path, or a URL that fsspec reaches. Credentials are never shown.
 
+A file is absent only if its file system says so. fsspec's own `exists` and `isfile` also answer
+no when a server refuses or fails, so they are not used here.
+"""
+
+import contextlib
+import errno
 import os
 import re
 import shutil
 import tempfile
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from http import HTTPStatus
 from pathlib import Path, PurePosixPath
-from typing import IO, Self, TypeAlias
+from typing import IO, TYPE_CHECKING, Self, TypeAlias
 
-from xvario.runtime.types import Attrs, Foreign
+from xvario.files.credentials import public_options, redacted, secrets_in
+from xvario.runtime.types import Attrs
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+__all__ = ["Location", "StorageOptions", "is_url", "public_options", "redacted"]
 
 StorageOptions: TypeAlias = Mapping[str, object] | None
 
-# Storage options that say where a service is. Any other may be a secret.
-_PUBLIC = ("endpoint_url", "region_name", "anon", "requester_pays", "project", "account_name")
 _CLIENT_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure", "paramiko")
+_OBJECT_STORES = ("s3", "gs", "gcs", "az", "abfs")
+_LONGEST_SCRATCH_STEM = 100  # leaves room for a random part in a name of 255 bytes
 
 
 def is_url(text: str) -> bool:
+    """Tell a URL, or a chain of them as fsspec writes it, from a local path."""
     return bool(re.match(r"(\w+::)*[A-Za-z][\w+]+://", text))
-
-
-def redacted(text: str) -> str:
-    """Without the user, the password and the query of any URL."""
-    text = re.sub(r"(\w://)[^/\s]*@", r"\1", text)
-    return re.sub(r"(\w://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
-
-
-def public_options(options: Mapping[str, object]) -> Attrs:
-    return {
-        key: public_options(value) if isinstance(value, Mapping) else value
-        for key, value in options.items()
-        if key in _PUBLIC or isinstance(value, Mapping)
-    }
-
-
-def _secrets(options: Mapping[str, object]) -> Iterator[str]:
-    for key, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif key not in _PUBLIC and isinstance(value, str) and len(value) > 3:
-            yield value
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,24 +46,41 @@ class Location:
 
     @classmethod
     def of(cls, where: "str | os.PathLike[str] | Location", options: StorageOptions = None) -> Self:
+        """Read a path or a URL. The `options` add to any that it carries itself."""
+        options = dict(options or {})
         if isinstance(where, Location):
-            return cls(where.address, {**where.options, **(options or {})})
+            return cls(where.address, where.options | options)
         if hasattr(where, "storage_options"):  # a path of universal_pathlib
-            return cls(str(where), {**where.storage_options, **(options or {})})
+            return cls(str(where), {**where.storage_options, **options})
         text = os.fspath(where).removeprefix("file://")
         if is_url(text):
-            return cls(text.rstrip("/"), dict(options or {}))
+            return cls(text.rstrip("/"), options)
         return cls(str(Path(text).expanduser()))
 
     def __repr__(self) -> str:
         return redacted(self.address)
 
     def __truediv__(self, name: str) -> Self:
-        path, mark, query = self.address.partition("?") if self.is_web else (self.address, "", "")
-        return replace(self, address=f"{path}/{name}{mark}{query}")
+        path, query = self._path_and_query()
+        return replace(self, address=f"{path}/{name}{query}")
+
+    def sibling(self, name: str) -> Self:
+        """Return the file of that name in the same folder."""
+        if self.local:
+            return replace(self, address=str(self.local.with_name(name)))
+        path, query = self._path_and_query()
+        return replace(self, address=name.join(path.rsplit(self.name, 1)) + query)
+
+    def _path_and_query(self) -> tuple[str, str]:
+        """Split a web address before its question mark. Other addresses have no query."""
+        if not self.is_web:
+            return self.address, ""
+        path, mark, query = self.address.partition("?")
+        return path, mark + query
 
     @property
     def local(self) -> Path | None:
+        """The path on this machine, or None for a URL."""
         return None if is_url(self.address) else Path(self.address)
 
     @property
@@ -88,139 +96,228 @@ class Location:
         return PurePosixPath(self.name).suffix.lower()
 
     def resolved(self) -> Self:
+        """Make a local path absolute, and follow its symbolic links."""
         return replace(self, address=str(self.local.resolve())) if self.local else self
 
-    def filesystem(self) -> tuple[Foreign, str]:
-        """That of fsspec, and the path within it."""
+    def filesystem(self) -> "tuple[AbstractFileSystem, str]":
+        """Return fsspec's file system for this place, and the path within it."""
         import fsspec
 
         if self.local:
             return fsspec.filesystem("file"), str(self.local.absolute())
         try:
-            # A cached listing would hide what another process has written since.
             return fsspec.core.url_to_fs(self.address, **self._settings())
         except ImportError as error:
             raise ImportError(f"{error}. The extra [cloud] has S3 and HTTP.") from error
 
     def _settings(self) -> Attrs:
-        is_listed = self.address.startswith(("s3", "gs", "gcs", "az", "abfs"))
-        return {**({"use_listings_cache": False} if is_listed else {}), **self.options}
+        """Return the options for fsspec. A cached listing would hide what others have written."""
+        if self.address.startswith(_OBJECT_STORES):
+            return {"use_listings_cache": False, **self.options}
+        return dict(self.options)
+
+    def _info(self) -> Attrs | None:
+        """Return fsspec's description of what is here, or None if there is surely nothing."""
+        files, path = self.filesystem()
+        try:
+            with self.guarded():
+                return files.info(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            if error.errno in (errno.ENAMETOOLONG, errno.EINVAL) and self.local:
+                return None  # no file can have such a name
+            raise
 
     def exists(self) -> bool:
-        files, path = self.filesystem()
-        return bool(files.exists(path))
+        """Tell whether a file or a folder is here. Raise `OSError` if that cannot be learnt."""
+        return self._info() is not None
 
     def is_file(self) -> bool:
-        files, path = self.filesystem()
-        return bool(files.isfile(path))
+        """Tell whether a file is here. Raise `OSError` if that cannot be learnt."""
+        info = self._info()
+        return info is not None and info["type"] == "file"
 
     def size(self) -> int:
+        """Return the size in bytes, or 0 if a server does not state it."""
         files, path = self.filesystem()
-        return int(files.size(path) or 0)
+        with self.guarded():
+            return int(files.size(path) or 0)
 
     def open(self) -> IO[bytes]:
         if self.local:
             return self.local.open("rb")
         files, path = self.filesystem()
-        return files.open(path, "rb")
+        with self.guarded():
+            return files.open(path, "rb")
 
     def read(self, count: int = -1) -> bytes:
         with self.guarded(), self.open() as file:
             return file.read(count)
 
     def matches(self) -> list[Self]:
-        """The files that this is a pattern for."""
+        """List the files that this is a pattern for."""
         if self.local:
-            found = self.local.parent.glob(self.local.name) if self.local.name else ()
-            return [replace(self, address=str(each)) for each in sorted(found)]
+            paths = self.local.parent.glob(self.local.name) if self.local.name else ()
+            return [replace(self, address=str(path)) for path in sorted(paths)]
         if self.is_web or "*" not in self.name:
             return []
-        files, path = self.filesystem()
-        folder = replace(self, address=self.address.rpartition("/")[0])
-        return [folder / each.rpartition("/")[2] for each in sorted(files.glob(path))]
+        files, pattern = self.filesystem()
+        return [self.sibling(path.rpartition("/")[2]) for path in sorted(files.glob(pattern))]
 
     def versions(self) -> dict[str, tuple[object, ...]]:
-        """Each file at or below this, or that it is a pattern for, with what a change alters."""
+        """Map each file at or below this place, or that matches it, to its `version_of`."""
+        info = self._info()
+        if info is None:
+            return {match.name: match.versions()[""] for match in self.matches()}
         files, path = self.filesystem()
-        if not self.exists():
-            return {each.name: each.versions()[""] for each in self.matches()}
-        found = {path: files.info(path)} if self.is_file() else files.find(path, detail=True)
-        marks = ("size", "mtime", "ETag", "etag", "created" * (not self.local))
+        infos = {path: info} if info["type"] == "file" else files.find(path, detail=True)
         return {
-            name.removeprefix(path).lstrip("/"): tuple(str(info.get(key)) for key in marks)
-            for name, info in sorted(found.items())
+            name.removeprefix(path).lstrip("/"): version_of(infos[name], is_local=bool(self.local))
+            for name in sorted(infos)
         }
 
     def remove(self) -> None:
+        """Delete the file, if there is one."""
         files, path = self.filesystem()
         if self.is_file():
             files.rm_file(path)
 
-    @contextmanager
+    @contextlib.contextmanager
     def fetched(self, beside: tuple[str, ...] = ()) -> Iterator[Path]:
-        """As a local file, with those of the same stem that have the suffixes `beside`."""
+        """Yield a local copy of a remote file, or a local file itself.
+
+        Side files, with the same stem and the suffixes `beside`, are copied too. One that is absent
+        is passed over, but one that fails to load is an error.
+        """
         if self.local:
             yield self.local
             return
-        files, _ = self.filesystem()
         with tempfile.TemporaryDirectory() as folder:
-            for suffix in (self.suffix, *beside):
-                stem = self.name[: len(self.name) - len(self.suffix)]
-                name = self.name if suffix == self.suffix else stem + suffix
-                source = replace(self, address=name.join(self.address.rsplit(self.name, 1)))
-                if suffix == self.suffix or source.exists():
-                    files.get_file(source.filesystem()[1], str(Path(folder, name)))
+            self._download(Path(folder, self.name))
+            name = PurePosixPath(self.name)
+            for suffix in beside:
+                spelling = suffix.upper() if name.suffix.isupper() else suffix
+                side_file = self.sibling(name.stem + spelling)
+                if side_file.exists():
+                    side_file._download(Path(folder, side_file.name))
             yield Path(folder, self.name)
 
-    @contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """A local scratch file, which takes this place once it is written.
+    def _download(self, copy: Path) -> None:
+        files, path = self.filesystem()
+        with self.guarded():
+            files.get_file(path, str(copy))
 
-        A rename is atomic, and so is the upload of one object.
+    @contextlib.contextmanager
+    def replacing(self, overwrite: bool = True) -> Iterator[Path]:
+        """Yield a local scratch file, which takes this place once it is written.
+
+        A rename is atomic, and so is the upload of one object. Without `overwrite`, a file that
+        another writer has put here in the meantime is kept, and this one is refused.
         """
-        beside = self.local.absolute().parent if self.local else None
-        folder = tempfile.mkdtemp(prefix=f".{self.name[:100]}.", suffix=".partial", dir=beside)
+        folder = tempfile.mkdtemp(
+            prefix=f".{self.name[:_LONGEST_SCRATCH_STEM]}.",
+            suffix=".partial",
+            dir=self.local.absolute().parent if self.local else None,
+        )
+        scratch = Path(folder, self.name)
         try:
-            yield (scratch := Path(folder, self.name))
-            if self.local:
-                scratch.replace(self.local)
-            else:
-                files, path = self.filesystem()
-                files.put_file(str(scratch), path)
+            yield scratch
+            with scratch.open("rb+") as file:  # a network disk may say only now that it is full
+                os.fsync(file.fileno())
+            self._put(scratch, overwrite)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
+
+    def _put(self, scratch: Path, overwrite: bool) -> None:
+        if self.local and not overwrite:
+            # A hard link is made only where the name is free. Not every disk has them.
+            with contextlib.suppress(OSError):
+                self.local.hardlink_to(scratch)
+                return
+        if not overwrite and self.is_file():
+            raise FileExistsError(
+                f"{self} was written by another job in the meantime. Choose another name, or "
+                "pass overwrite=True."
+            )
+        if self.local:
+            scratch.replace(self.local)
+        else:
+            files, path = self.filesystem()
+            files.put_file(str(scratch), path)
 
     def write_text(self, text: str) -> None:
         with self.guarded(), self.replacing() as scratch:
             scratch.write_text(text + "\n", encoding="utf-8")
 
-    @contextmanager
+    @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
-        """Errors lose any credentials, and those of a storage client become `OSError`."""
+        """Take any credentials out of errors, and turn those of a storage client into `OSError`."""
         try:
             yield
         except Exception as error:
-            if self.local:
+            replacement = None if self.local else self._plain_error(error)
+            if replacement is None:
                 raise
-            said = "\n".join(_messages(error))
-            is_foreign = type(error).__module__.startswith(_CLIENT_LIBRARIES)
-            if not is_foreign and self._cleaned(said) == said:
-                raise
-            kind: Foreign = next(k for k in type(error).__mro__ if k.__module__ == "builtins")
-            message = self._cleaned(str(error))
-            if is_foreign or kind is Exception or issubclass(kind, UnicodeError):
-                kind, message = OSError, f"{self} cannot be reached: {message}"
-            raise kind(message) from None
+            raise replacement from None
 
-    def _cleaned(self, text: str) -> str:
-        query = self.address.partition("?")[2] if self.is_web else ""
-        for secret in filter(None, (query, *_secrets(self.options))):
-            text = text.replace(secret, "***")
+    def _plain_error(self, error: Exception) -> Exception | None:
+        """Return the error to raise in place of this one, or None if it may pass as it is."""
+        failure = _client_failure(error)
+        if failure is not None:
+            is_refusal = _status(failure) in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+            reason = self._without_secrets(str(failure) or type(failure).__name__)
+            message = f"{self} cannot be reached: {reason}"
+            return PermissionError(message) if is_refusal else OSError(message)
+        whole_text = "\n".join(_messages(error))
+        if self._without_secrets(whole_text) == whole_text:
+            return None
+        message = self._without_secrets(str(error))
+        builtin = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        if builtin is Exception or issubclass(builtin, UnicodeError):  # which takes no message
+            return OSError(f"{self} cannot be reached: {message}")
+        return builtin(message)
+
+    def _without_secrets(self, text: str) -> str:
+        query = self._path_and_query()[1].removeprefix("?")
+        for secret in (query, *secrets_in(self.options)):
+            if secret:
+                text = text.replace(secret, "***")
         return redacted(text)
 
 
+def version_of(info: Attrs, is_local: bool) -> tuple[str, ...]:
+    """Pick, from fsspec's description of a file, what changes when the file is rewritten."""
+    created = None if is_local else info.get("created")  # on a disk, chmod alters it too
+    modified = info.get("mtime", info.get("last_modified"))
+    marks = (info.get("size"), modified, info.get("ETag"), info.get("etag"), created)
+    return tuple(str(mark) for mark in marks)
+
+
+def _client_failure(error: BaseException) -> BaseException | None:
+    """Return the error of a storage client that this one is, or that it passes off as absence.
+
+    Over HTTP, fsspec raises `FileNotFoundError` from any failure at all.
+    """
+    if type(error).__module__.startswith(_CLIENT_LIBRARIES):
+        return error
+    cause = error.__cause__
+    if not isinstance(error, FileNotFoundError) or cause is None:
+        return None
+    if _status(cause) in (HTTPStatus.NOT_FOUND, HTTPStatus.GONE):
+        return None
+    if isinstance(cause, TimeoutError) or type(cause).__module__.startswith("aiohttp"):
+        return cause
+    return None
+
+
+def _status(error: BaseException) -> int | None:
+    """Return the HTTP status of one of aiohttp's errors."""
+    return getattr(error, "status", None)
+
+
 def _messages(error: BaseException | None) -> Iterator[str]:
-    """Those of an error and its causes."""
+    """Yield the message of an error, and those of its causes."""
     while error is not None:
         yield from traceback.format_exception_only(error)
         error = error.__cause__ or error.__context__

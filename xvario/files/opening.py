@@ -62,6 +62,8 @@ def _signature(location: Location) -> bytes:
 def _is_zarr(location: Location) -> bool:
     if location.suffix in vectors.SUFFIXES or (location.is_web and location.suffix != ".zarr"):
         return False
+    if location.suffix != ".zarr" and location.is_file():  # a key that may not list sees no more
+        return False
     return any((location / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 

@@ -1,38 +1,56 @@
-"""Writing results so that nothing is lost, and nothing half-written looks complete."""
+"""Writes results so that nothing is lost, and nothing half-written looks complete."""
 
+import contextlib
 import os
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import tokenize
 
-from xvario.files.features import write_vectors
+from xvario.files.flat import write_csv, write_features
 from xvario.files.geotiff import write_geotiff
 from xvario.files.location import Location, StorageOptions
 from xvario.files.netcdf import write_netcdf
 from xvario.inputs.metadata import CONVENTIONS, without_bounds
-from xvario.runtime.errors import listing, require
-from xvario.runtime.execution import compute
-from xvario.runtime.memory import ensure_fits
-from xvario.runtime.types import Foreign
+from xvario.runtime.errors import listing
 
-SUFFIXES = (".zarr", ".nc", ".tif", ".tiff", ".parquet", ".gpkg", ".csv")
+if TYPE_CHECKING:
+    from zarr.storage import StoreLike
+
+Destination: TypeAlias = "str | os.PathLike[str] | Location | StoreLike | None"
+
+_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".nc": write_netcdf,
+    ".tif": write_geotiff,
+    ".tiff": write_geotiff,
+    ".parquet": write_features,
+    ".gpkg": write_features,
+    ".csv": write_csv,
+}
+SUFFIXES = (".zarr", *_WRITERS)
+
+# What GDAL and SQLite add to a file's name for the files that they keep beside it: statistics,
+# overviews, masks and pending changes. They would apply those of an old file to its successor.
+_SIDE_FILES = {
+    ".tif": (".aux.xml", ".ovr", ".msk"),
+    ".tiff": (".aux.xml", ".ovr", ".msk"),
+    ".nc": (".aux.xml",),
+    ".gpkg": ("-wal", "-shm", "-journal"),
+}
 
 
 def write(
     result: xr.Dataset | xr.DataArray,
-    path: str | os.PathLike[str] | Foreign = None,
+    path: Destination = None,
     storage_options: StorageOptions = None,
     *,
     append: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
     fingerprint: str | None = None,
-    where: str | os.PathLike[str] | Foreign = None,
+    where: Destination = None,
 ) -> None:
     """Compute a result and store it, block by block. It can be opened only once it is whole.
 
@@ -49,13 +67,14 @@ def write(
         For the file system of fsspec that the URL names, such as ``endpoint_url`` and ``key``.
     append
         A dimension, such as ``"time"``. The steps that a Zarr result lacks are added, and the rest
-        of a lazy result is never computed. Another grid, model or unit is refused.
+        of a lazy result is never computed. Another grid, model, unit or setting is refused.
     overwrite
         Replace an existing result, once the new one is complete; and discard an interrupted one.
     resume
         Continue an interrupted Zarr job, skipping its finished blocks.
     fingerprint
         Text that identifies the job, which must match to resume. By default dask's token of it.
+        The files that the job reads must be unchanged in any case.
 
     Returns
     -------
@@ -72,33 +91,57 @@ def write(
     """
     if (where is None) == (path is None):
         raise TypeError("Say where to write the result, once: xv.write(result, 'map.nc').")
-    given: Foreign = path if where is None else where
-    dataset = _as_dataset(result, append)
     if append and overwrite:
         raise ValueError("append keeps a result and overwrite=True replaces it. Choose one.")
-    if isinstance(given, Mapping) and hasattr(given, "fs"):  # a mapper of fsspec
-        given = require("zarr.storage", "all").FsspecStore.from_mapper(given)
-    if not isinstance(given, str | os.PathLike | Location) and not hasattr(given, "protocol"):
-        _write_zarr(dataset, given, append, overwrite, resume, fingerprint)
+    destination = path if where is None else where
+    dataset = _as_dataset(result)
+    if append is not None:
+        dataset = _along(dataset, append)
+
+    def write_zarr(place: "Location | StoreLike") -> None:
+        from xvario.files.stores import jobs  # Zarr is slow to import
+
+        jobs.write(
+            dataset, place, append=append, overwrite=overwrite, resume=resume, name=fingerprint
+        )
+
+    if not _is_path(destination):
+        write_zarr(destination)
         return
-    location = Location.of(given, storage_options)
+    location = Location.of(destination, storage_options)
     with location.guarded():
         check_destination(location, overwrite or bool(append))
         if location.suffix == ".zarr":
-            _write_zarr(dataset, location, append, overwrite, resume, fingerprint)
+            write_zarr(location)
         elif resume or append:
             raise ValueError(
                 f"Only a Zarr job can {'resume' if resume else 'append'}. Give the output a name "
                 "that ends in .zarr."
             )
         else:
-            with location.replacing() as scratch:
-                _WRITERS[location.suffix](dataset, scratch)
+            _write_file(dataset, location, overwrite)
+
+
+def _is_path(destination: object) -> "TypeGuard[str | os.PathLike[str] | Location]":
+    """Tell a path or URL from a store. A path of universal_pathlib has a `protocol`."""
+    if isinstance(destination, Mapping):
+        return False
+    return isinstance(destination, str | os.PathLike | Location) or hasattr(destination, "protocol")
+
+
+def _write_file(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
+    with location.replacing(overwrite) as scratch:
+        _WRITERS[location.suffix](dataset, scratch)
+    if overwrite:
+        for ending in _SIDE_FILES.get(location.suffix, ()):
+            with contextlib.suppress(PermissionError):  # a key may be allowed only to write
+                location.sibling(location.name + ending).remove()
 
 
 def check_destination(
     location: Location, overwrite: bool, suffixes: tuple[str, ...] = SUFFIXES
 ) -> None:
+    """Refuse, before any work is done, a place that cannot or must not be written to."""
     path = location.local
     if location.suffix not in suffixes:
         raise ValueError(f"The name {location.name!r} must end in one of {listing(suffixes)}.")
@@ -108,9 +151,7 @@ def check_destination(
         raise FileNotFoundError(
             f"There is no folder {str(path.absolute().parent)!r} to write {path.name!r} in."
         )
-    with location.guarded():
-        is_taken = path.exists() if path else location.is_file() or is_zarr_result(location)
-    if is_taken and not overwrite:
+    if not overwrite and _is_taken(location):
         raise FileExistsError(
             f"{location} exists already. Choose another name, or pass overwrite=True."
         )
@@ -118,109 +159,48 @@ def check_destination(
         raise FileExistsError(f"{path} is a folder and not a Zarr store, so it is not overwritten.")
 
 
+def _is_taken(location: Location) -> bool:
+    """Tell whether a result is there. In an object store, an unfinished Zarr job is none."""
+    if location.local:
+        return location.exists()
+    try:
+        return location.is_file() or is_zarr_result(location)
+    except PermissionError as error:
+        raise PermissionError(
+            f"{location} may exist already, but it cannot be looked at ({error}). Use credentials "
+            "that may read and list it, or pass overwrite=True."
+        ) from None
+
+
 def is_zarr_result(location: Location) -> bool:
+    """Tell whether the root of a Zarr group, of format 3 or 2, is there."""
     return any((location / root).is_file() for root in ("zarr.json", ".zgroup"))
 
 
-def _as_dataset(result: xr.Dataset | xr.DataArray, append: str | None) -> xr.Dataset:
+def _as_dataset(result: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
-        result = without_bounds(result.to_dataset(name=result.name or "value"))
-        result = result.assign_attrs(Conventions=CONVENTIONS)
+        dataset = without_bounds(result.to_dataset(name=result.name or "value"))
+        return dataset.assign_attrs(Conventions=CONVENTIONS)
     if not isinstance(result, xr.Dataset):
         raise TypeError(
             f"A result is a Dataset or a DataArray, not {type(result).__name__}. Write a model "
             "with to_json, and a DataTree node by node."
         )
-    if append is None:
-        return result
-    if append in result.coords and result[append].ndim == 0:  # one step, which was selected
-        bounds = {result[append].attrs.get("bounds")} & set(result.coords)
-        result = result.reset_coords(bounds).expand_dims(append).set_coords(bounds)
-    if append not in result.indexes:
-        raise ValueError(
-            f"append={append!r} must name a dimension with labels. Those are "
-            f"{listing(result.indexes)}."
-        )
-    if result.indexes[append].has_duplicates or pd.isna(result[append].values).any():
-        raise ValueError(f"{append!r} has repeated or missing labels, so steps cannot be matched.")
     return result
 
 
-def _write_zarr(
-    dataset: xr.Dataset,
-    where: Location | Foreign,
-    append: str | None,
-    overwrite: bool,
-    resume: bool,
-    fingerprint: str | None,
-) -> None:
-    from xvario.files.stores import appending, creating  # Zarr is slow to import
-    from xvario.files.stores.keys import Keys
-
-    keys = Keys.at(where) if isinstance(where, Location) else Keys.of(where)
-    fingerprint = fingerprint or str(tokenize(dataset))
-    if append and any(root in keys for root in creating.ROOTS):
-        appending.append(dataset, keys, append, fingerprint)
-        return
-    start = creating.Start(
-        overwrite=overwrite, resume=resume, append=append, fingerprint=fingerprint
-    )
-    if isinstance(where, Location) and where.local:
-        creating.in_folder(dataset, where.local.absolute(), start)
-    else:
-        creating.in_store(dataset, keys, start)
-
-
-def _ensure_table_fits(dataset: xr.Dataset) -> None:
-    size = 8.0 * len(dataset.variables) * np.prod(list(dataset.sizes.values()), dtype=float)
-    ensure_fits(size, "The table", "Write .zarr or .nc instead.", copies=4, in_task=False)
-
-
-def _as_table(dataset: xr.Dataset) -> pd.DataFrame:
-    _ensure_table_fits(dataset := without_bounds(dataset))
-    dataset = dataset.drop_vars(
-        [
-            name
-            for name, each in dataset.coords.items()
-            if not each.ndim and each.attrs and each.dtype.kind == "i" and "units" not in each.attrs
-        ]
-    )
-    dims = list(dict.fromkeys(dim for each in dataset.data_vars.values() for dim in each.dims))
-    loaded = compute("writing", dataset)
-    table = (
-        loaded.to_dataframe(dims) if dims else loaded.expand_dims("row").to_dataframe()
-    ).reset_index()
-    return table[[name for name in (*dataset.coords, *dataset.data_vars) if name in table]]
-
-
-def _inert(cell: object) -> object:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-
-
-def _write_csv(dataset: xr.Dataset, path: Path) -> None:
-    table = _as_table(dataset)
-    for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
-        table[name] = table[name].map(_inert)
-    table.rename(columns=_inert).to_csv(path, index=False)
-
-
-def _write_features(dataset: xr.Dataset, path: Path) -> None:
-    if "lag" not in dataset.dims:
-        _ensure_table_fits(without_bounds(dataset))
-        write_vectors(compute("writing", dataset), path)
-    elif path.suffix.lower() == ".parquet":
-        require("pyarrow", "tables")
-        _as_table(dataset).to_parquet(path, index=False)
-    else:
-        raise ValueError("A variogram has no places. Write it to .nc, .csv or .parquet.")
-
-
-_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
-    ".nc": write_netcdf,
-    ".tif": write_geotiff,
-    ".tiff": write_geotiff,
-    ".parquet": _write_features,
-    ".gpkg": _write_features,
-    ".csv": _write_csv,
-}
+def _along(dataset: xr.Dataset, dim: str) -> xr.Dataset:
+    """Check that the steps along `dim` have labels. One selected step gets its dimension back."""
+    if dim in dataset.coords and dataset[dim].ndim == 0:
+        bounds = {dataset[dim].attrs.get("bounds")} & set(dataset.coords)
+        dataset = dataset.reset_coords(bounds).expand_dims(dim).set_coords(bounds)
+    if dim not in dataset.indexes:
+        raise ValueError(
+            f"append={dim!r} must name a dimension with labels. Those are "
+            f"{listing(dataset.indexes)}."
+        )
+    if dataset.indexes[dim].has_duplicates:
+        raise ValueError(f"{dim!r} has repeated labels, so steps cannot be matched.")
+    if pd.isna(dataset[dim].values).any():
+        raise ValueError(f"{dim!r} has missing labels, so steps cannot be matched.")
+    return dataset

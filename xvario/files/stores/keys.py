@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,12 +13,20 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
 from xvario.files.location import Location
-from xvario.runtime.silencing import without_library_warning
-from xvario.runtime.types import Attrs, Foreign
+from xvario.runtime.types import Attrs
 
 METADATA = "zarr.json"
 
+# Keys that a job keeps beside a result: the folder of its journal, and the start of its claim.
+UNFINISHED = ".unfinished"
+CLAIM = ".writer-"
+
 _REQUESTS_AT_ONCE = 16
+
+
+def is_bookkeeping(key: str) -> bool:
+    """Tell the keys of a job's journal and claim from those of a result."""
+    return key.startswith((UNFINISHED, CLAIM))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +45,10 @@ class Keys:
         return cls(FsspecStore.from_url(location.address, location._settings()), "", str(location))
 
     @classmethod
-    def of(cls, given: Foreign) -> Self:
-        """From a store, a path within one, a session of Icechunk, or a dictionary."""
+    def of(cls, given: object) -> Self:
+        """Take a store, a path within one, a session of Icechunk, a mapper or a dictionary."""
+        if isinstance(given, Mapping) and hasattr(given, "fs"):  # a mapper of fsspec
+            given = FsspecStore.from_mapper(given)
         store = MemoryStore(given) if isinstance(given, dict) else getattr(given, "store", given)
         if not isinstance(store, Store):
             raise TypeError(
@@ -47,6 +57,10 @@ class Keys:
         if store.read_only:
             raise ValueError("The Zarr store is read-only. Open it for writing.")
         return cls(store, given.path if isinstance(given, StorePath) else "", "The store")
+
+    @classmethod
+    def in_memory(cls) -> Self:
+        return cls(MemoryStore(), "", "")
 
     @property
     def is_shared(self) -> bool:
@@ -57,98 +71,122 @@ class Keys:
 
     @property
     def is_transactional(self) -> bool:
-        """Readers of Icechunk see only what is committed."""
+        """Whether readers see only what is committed, as those of Icechunk do."""
         return hasattr(self.store, "session")
 
     def __truediv__(self, name: str) -> Self:
-        return replace(self, prefix=self._whole(name))
+        return replace(self, prefix=self._full_key(name))
 
-    def _whole(self, key: str) -> str:
+    def _full_key(self, key: str) -> str:
         return f"{self.prefix}/{key}".strip("/")
 
-    def __iter__(self) -> Foreign:
+    def __iter__(self) -> Iterator[str]:
+        """Yield every key, at any depth."""
+        # Some stores match a prefix by letters, some by folders, and Icechunk only by nodes.
+        listed = _collect(self.store.list_prefix("" if self.is_transactional else self.prefix))
         start = f"{self.prefix}/".lstrip("/")
+        return (key.removeprefix(start) for key in listed if key.startswith(start))
 
-        async def listed() -> list[str]:
-            # Some stores match a prefix by letters, some by folders, and Icechunk only by nodes.
-            prefix = "" if self.is_transactional else self.prefix
-            found = [key async for key in self.store.list_prefix(prefix)]
-            return [key.removeprefix(start) for key in found if key.startswith(start)]
-
-        try:
-            return iter(sync(listed()))
-        except FileNotFoundError:
-            return iter(())
+    def children(self) -> list[str]:
+        """List the names of the keys and folders directly below the prefix."""
+        if isinstance(self.store, FsspecStore):  # a cached listing would hide other writers
+            self.store.fs.invalidate_cache()
+        names = (name.strip("/") for name in _collect(self.store.list_dir(self.prefix)))
+        return sorted(filter(None, names))
 
     def __contains__(self, key: str) -> bool:
+        """Fetch the key, because some stores' `exists` answers no when a request fails."""
         try:
-            return bool(sync(self.store.exists(self._whole(key))))
+            return self.get(key) is not None
         except KeyError:  # Icechunk's answer for the keys of Zarr format 2
             return False
 
-    def metadata(self) -> Attrs | None:
-        found = sync(self.store.get(self._whole(METADATA), default_buffer_prototype()))
-        return None if found is None else json.loads(found.to_bytes())
+    def get(self, key: str) -> bytes | None:
+        if isinstance(self.store, LocalStore) and not self.store.root.is_dir():
+            return None  # asking the store would make its folder
+        buffer = sync(self.store.get(self._full_key(key), default_buffer_prototype()))
+        return None if buffer is None else buffer.to_bytes()
 
-    def subgroups(self) -> dict[str, Attrs]:
-        """The metadata of the groups below, and of all that they hold."""
-        group = zarr.open_group(self.store, path=self.prefix, mode="r", use_consolidated=False)
-        with without_library_warning("Object at .* is not recognized"):
-            paths = [
-                path
-                for name, each in group.groups()
-                for path in (name, *(f"{name}/{below}" for below, _ in each.members(None)))
-            ]
-        return {path: (self / path).metadata() or {} for path in paths}
+    def metadata(self) -> Attrs | None:
+        """Read the metadata of the array or group at the prefix, if there is one."""
+        text = self.get(METADATA)
+        return None if text is None else json.loads(text)
+
+    def nodes(self) -> dict[str, Attrs]:
+        """Read the metadata of all arrays and groups below the prefix, by their paths."""
+        nodes = {}
+        for name in self.children():
+            is_candidate = name != METADATA and not is_bookkeeping(name)
+            metadata = (self / name).metadata() if is_candidate else None
+            if metadata is None:
+                continue
+            nodes[name] = metadata
+            if metadata["node_type"] == "group":
+                nodes |= {f"{name}/{path}": below for path, below in (self / name).nodes().items()}
+        return nodes
 
     def put(self, entries: Mapping[str, bytes | Attrs]) -> None:
-        def one(key: str) -> Awaitable[None]:
+        """Store bytes as they are, and dictionaries as JSON."""
+
+        def put_one(key: str) -> Awaitable[None]:
             value = entries[key]
             raw = value if isinstance(value, bytes) else json.dumps(value).encode()
             buffer = default_buffer_prototype().buffer.from_bytes(raw)
-            return self.store.set(self._whole(key), buffer)
+            return self.store.set(self._full_key(key), buffer)
 
-        _for_each(one, entries)
+        _for_each(put_one, entries)
 
     def copy(self, source: "Keys", keys: Iterable[str]) -> None:
-        """Metadata go first, because Icechunk takes no chunk of an unknown array."""
+        """Copy these keys from another store to here."""
 
-        async def one(key: str) -> None:
-            value = await source.store.get(source._whole(key), default_buffer_prototype())
+        async def copy_one(key: str) -> None:
+            value = await source.store.get(source._full_key(key), default_buffer_prototype())
             assert value is not None
-            await self.store.set(self._whole(key), value)
+            await self.store.set(self._full_key(key), value)
 
-        keys = list(keys)
-        _for_each(one, [key for key in keys if key.endswith(METADATA)])
-        _for_each(one, [key for key in keys if not key.endswith(METADATA)])
+        _for_each(copy_one, keys)
 
     def delete(self, keys: Iterable[str]) -> None:
-        _for_each(lambda key: self.store.delete(self._whole(key)), keys)
+        _for_each(lambda key: self.store.delete(self._full_key(key)), keys)
 
     def clear(self) -> None:
+        """Delete everything below the prefix."""
         self.delete(self)
         if isinstance(self.store, LocalStore):  # which leaves the folders
             sync(self.store.delete_dir(self.prefix))
 
     def array(self, metadata: Attrs) -> zarr.Array:
-        """The array here as `metadata` describe it, whatever those in the store say."""
+        """Open the array here as `metadata` describe it, whatever those in the store say."""
         return zarr.Array.from_dict(StorePath(self.store, self.prefix), dict(metadata))
 
 
+def _collect(listing: AsyncIterator[str]) -> list[str]:
+    """Wait for a store's listing. That of a folder that does not exist is empty."""
+
+    async def collect() -> list[str]:
+        return [key async for key in listing]
+
+    try:
+        return sync(collect())
+    except FileNotFoundError:
+        return []
+
+
 def _for_each(request: Callable[[str], Awaitable[None]], keys: Iterable[str]) -> None:
-    """No request is still under way when this returns or raises."""
-    left = list(keys)[::-1]
+    """Make a request for each key, several at a time. None is under way once this has ended."""
+    waiting = list(keys)[::-1]
 
     async def work() -> None:
         try:
-            while left:
-                await request(left.pop())
+            while waiting:
+                await request(waiting.pop())
         finally:
-            left.clear()
+            waiting.clear()  # after a failure, the other workers start nothing new
 
-    async def together() -> list[BaseException | None]:
+    async def work_together() -> list[BaseException | None]:
         workers = (work() for _ in range(_REQUESTS_AT_ONCE))
         return await asyncio.gather(*workers, return_exceptions=True)
 
-    for error in filter(None, sync(together())):
-        raise error
+    for error in sync(work_together()):
+        if error is not None:
+            raise error

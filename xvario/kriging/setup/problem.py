@@ -8,7 +8,7 @@ import numpy as np
 
 from xvario.geometry.embedding import Embedding
 from xvario.geometry.footprints import GridCells, Outlines
-from xvario.inputs import metadata
+from xvario.inputs import digests, metadata
 from xvario.inputs.field import Data
 from xvario.inputs.target import Target, TargetLike
 from xvario.inputs.zones import Zoning
@@ -122,7 +122,9 @@ def pose(
         else positive_number("step_variance", options.step_variance),
         collocated=as_collocated(options.collocated),
         is_lazy=is_lazy,
-        settings=_settings(variables, model, options) | {"zones": zoning and zoning.dim},
+        settings=_settings(variables, model, options)
+        | {"zones": zoning and zoning.dim}
+        | digests.of_inputs(options, fields[0], places, zoning),
     )
     return problem, places
 
