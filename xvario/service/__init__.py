@@ -1,1 +1,1 @@
-"""The analyses as OGC API - Processes, and as tools in a container. Both run job files."""
+"""The analyses as OGC API - Processes, and as tools in a container. Both run jobs."""

@@ -2,177 +2,213 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import cast
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
-import click
-
-from xvario.cli import options
-from xvario.cli.jobs import MAP_FORMATS
-from xvario.cli.main import main
+from xvario.jobs.commands import Command, commands
+from xvario.jobs.description import MAP_FORMATS
+from xvario.jobs.options import Option, one_or_all
+from xvario.jobs.request import MAY_BE_FILE, TAKE_COVARIATES
+from xvario.jobs.verbs import Gives
 from xvario.runtime.errors import listing, require
-from xvario.runtime.types import Attrs, Foreign
-from xvario.service.settings import RefusalError
+from xvario.runtime.types import Attrs
+from xvario.service.refusals import RefusalError, check_nesting
 
-COMMANDS = ("estimate", "fit", "krige", "interpolate", "simulate", "validate", "cluster", "graph")
-MAPS = ("krige", "interpolate", "simulate")
-FILES = ("data", "target", "mask", "choice")
-
-_RENAMED = {"file": "data", "var": "variable"}
-_OF_THE_OPERATOR = (
-    "output", "plot", "overwrite", "scheduler", "quiet", "resume", "append", "storage_options",
-    "chunks", "save_choice",
-)  # fmt: skip
-_TAKE_OBJECTS = (*FILES, "model", "zones", "job")
 _DATA = "The observations: a GeoJSON FeatureCollection, or the name of a file in the data folder."
-_FORMAT = "Store the map in this format, and link to it. By default a small one comes as GeoJSON."
+_FORMAT = Option(
+    "format",
+    "string",
+    "Store the map in this format, and link to it. By default a small one comes as GeoJSON.",
+    choices=tuple(name for name in MAP_FORMATS if name != "zarr"),  # a link is to a single file
+)
+_JOB = Option(
+    "job",
+    "file",
+    "A job: as an object, as TOML text, or the name of its file in the data folder. A path in it "
+    "is one in that folder, or a FeatureCollection.",
+)
+_DATA_OF_JOB = Option("data", "file", "Observations to use in place of the job's own.")
+
+# The JSON types of one value of each kind of option.
+_JSON_TYPES = {
+    "boolean": ["boolean"],
+    "integer": ["integer"],
+    "number": ["number"],
+    "string": ["string"],
+    "names": ["string"],
+    "values": ["number", "string"],
+    "pairs": ["string"],
+    "file": ["string", "object"],
+}
+_QUALIFIERS = {"value", "mediaType", "encoding", "schema"}
 
 
 @dataclass(frozen=True)
 class Input:
-    """`kind` is boolean, integer, number, string, names, values or strings; or `choices` say."""
+    """An option as an input of a process."""
 
-    name: str
-    description: str
-    kind: str
-    choices: tuple[str, ...] = ()
-    minimum: float | None = None
-    default: object = None
+    option: Option
     is_required: bool = False
 
     @property
-    def schema(self) -> Attrs:
-        single = {"names": ["string"], "strings": ["string"], "values": ["number", "string"]}
-        if self.kind in single:
-            each: list[Attrs] = [{"type": kind} for kind in single[self.kind]]
-            listed = {"type": "array", "items": {"oneOf": each}, "minItems": 1}
-            forms = [*each, listed]
-        else:
-            forms = [{"type": self.kind}]
-            forms[0] |= {"enum": list(self.choices)} if self.choices else {}
-            forms[0] |= {} if self.minimum is None else {"minimum": self.minimum}
-        forms += [{"type": "object"}] * (self.name in _TAKE_OBJECTS)
-        found = forms[0] if len(forms) == 1 else {"oneOf": forms}
-        return found | ({} if self.default is None else {"default": self.default})
+    def takes_list(self) -> bool:
+        return self.option.kind in ("names", "values", "pairs")
 
-    def converted(self, value: Foreign) -> object:
-        """As click would give it to the command."""
-        jsonschema = require("jsonschema", "service")
-        if isinstance(value, dict) and "type" not in value and {"value", "href"} & set(value):
-            value = value.get("value", value.get("href"))  # the standard's qualified values
-        if not jsonschema.Draft7Validator(self.schema).is_valid(value):
-            forms = self.schema.get("oneOf", [self.schema])
-            wanted = (
-                listing(self.choices) if self.choices else " or ".join(f["type"] for f in forms)
-            )
-            least = "" if self.minimum is None else f", at least {self.minimum}"
-            raise RefusalError(f"{self.name} must be {wanted}{least}, not {value!r:.60}.")
-        if self.kind == "strings":
-            return tuple(value) if isinstance(value, list) else (value,)
-        if self.kind in ("names", "values") and isinstance(value, str) and "://" not in value:
-            kind = options.NAMES if self.kind == "names" else options.VALUES
-            value = kind.convert(value, None, None)
-        if self.kind == "integer":
-            return int(value)
-        return value[0] if isinstance(value, list) and len(value) == 1 else value
+    @property
+    def may_be_file(self) -> bool:
+        """Whether it may be a file that the job reads, and so fetches only when it runs."""
+        option = self.option
+        if option is _JOB:
+            return False
+        return option.kind == "file" or option.name in (*MAY_BE_FILE, *TAKE_COVARIATES)
+
+    @property
+    def schema(self) -> Attrs:
+        """The JSON Schema of its values."""
+        option = self.option
+        types = list(_JSON_TYPES[option.kind])
+        if option.takes_table:
+            types += [name for name in ("string", "object") if name not in types]
+        forms: list[Attrs] = [{"type": name} for name in types]
+        if option.choices:
+            forms[0]["enum"] = list(option.choices)
+        if option.minimum is not None:
+            forms[0]["minimum"] = option.minimum
+        if self.takes_list:
+            forms.append({"type": "array", "items": {"oneOf": list(forms)}, "minItems": 1})
+        schema = forms[0] if len(forms) == 1 else {"oneOf": forms}
+        if option.default is not None:
+            schema["default"] = option.default
+        return schema
+
+    def read(self, name: str, given: Any, dereference: Callable[[Attrs], object]) -> object:
+        """Check a value of a request, and return it as the command line would."""
+        if isinstance(given, list):
+            value: Any = [self._unwrapped(item, dereference) for item in given]
+        else:
+            value = self._unwrapped(given, dereference)
+        if not require("jsonschema", "service").Draft7Validator(self.schema).is_valid(value):
+            raise RefusalError(f"{name} must be {self._forms_in_words()}, not {value!r:.60}.")
+        if isinstance(value, str):
+            return self.option.parse(value)
+        if isinstance(value, float) and self.option.kind == "integer":
+            return int(value)  # JSON does not tell 2.0 from 2
+        return one_or_all(value) if isinstance(value, list) else value
+
+    def _unwrapped(self, given: object, dereference: Callable[[Attrs], object]) -> object:
+        """Take a value out of the standard's two wrappers: a link, and a qualified value.
+
+        A file keeps a wrapper that says what its content is.
+        """
+        if not isinstance(given, dict):
+            return given
+        if is_link(given):
+            return given if self.may_be_file else dereference(given)
+        if "value" not in given or not _QUALIFIERS.issuperset(given):
+            return given
+        is_content = isinstance(given["value"], str) and not given.keys() <= {"value", "schema"}
+        return given if is_content and self.may_be_file else given["value"]
+
+    def _forms_in_words(self) -> str:
+        if self.option.choices:
+            return listing(self.option.choices)
+        words = [form["type"] for form in self.schema.get("oneOf", [self.schema])]
+        if self.option.minimum is not None:
+            words[0] += f", at least {self.option.minimum}"
+        return " or ".join(words)
+
+
+def is_link(value: Attrs) -> bool:
+    return isinstance(value.get("href"), str) and "features" not in value
 
 
 @dataclass(frozen=True)
 class Process:
+    """A process of the service. The one that runs a whole job has no `command`."""
+
     name: str
     title: str
     inputs: dict[str, Input]
+    command: Command | None = None
 
-    def read(self, given: Foreign) -> Attrs:
-        """The checked inputs, with the defaults of those that are left out."""
+    def read(self, given: object, dereference: Callable[[Attrs], object]) -> Attrs:
+        """Check a request's inputs, and return them by the names of their options.
+
+        `dereference` fetches a value that is given as a link.
+        """
         if not isinstance(given, dict):
             raise RefusalError("The inputs must be an object, with an entry for each.")
+        check_nesting(given)
         given = {name: value for name, value in given.items() if value is not None}
         if unknown := set(given) - set(self.inputs):
             raise RefusalError(
                 f"{self.name} has no input {listing(sorted(unknown)):.200}. It takes "
                 f"{listing(self.inputs)}."
             )
-        if lacking := [n for n, each in self.inputs.items() if each.is_required and n not in given]:
-            raise RefusalError(f"{self.name} needs the input {listing(lacking)}.")
-        defaults = {n: each.default for n, each in self.inputs.items() if each.default is not None}
-        return defaults | {name: self.inputs[name].converted(each) for name, each in given.items()}
+        for name, expected in self.inputs.items():
+            if expected.is_required and name not in given:
+                raise RefusalError(f"{self.name} needs the input {name!r}.")
+        return {
+            self.inputs[name].option.name: self.inputs[name].read(name, value, dereference)
+            for name, value in given.items()
+        }
 
     @property
     def example(self) -> Attrs:
-        """Inputs that run, on a few synthetic places."""
-        inputs: Attrs = {"data": _sample(8 if self.name == "cluster" else 1), "variable": "rain"}
-        inputs |= {"shape": 10} if self.name in MAPS else {}
-        inputs |= {"window": 2, "bins": 3} if self.name == "cluster" else {}
-        if self.name == "job":
-            data = {"path": inputs["data"], "var": "rain"}
+        """Inputs that run, on a few synthetic gauges."""
+        if self.command is None:
+            data = {"path": _synthetic_rain(gauges=30, days=1), "var": "rain"}
             return {"job": {"format": 1, "data": data, "target": {"shape": 10}, "krige": {}}}
+        if self.name == "cluster":
+            series = _synthetic_rain(gauges=14, days=8)
+            return {"data": series, "variable": "rain", "window": 2, "bins": 3}
+        inputs: Attrs = {"data": _synthetic_rain(gauges=30, days=1), "variable": "rain"}
+        if "shape" in self.inputs:
+            inputs["shape"] = 10
         return inputs
 
 
 @functools.cache
 def processes() -> dict[str, Process]:
-    found = {name: _from_command(main.commands[name]) for name in COMMANDS}
-    job = Input(
-        "job",
-        "A job: as an object, as TOML text, or the name of its file in the data folder. A path in "
-        "it is one in that folder, or a FeatureCollection.",
-        "string",
-        is_required=True,
-    )
-    data = Input("data", "Observations to use in place of the job's own.", "string")
-    title = "Run the whole analysis that a job file describes."
-    return found | {"job": Process("job", title, {"job": job, "data": data})}
-
-
-def _from_command(command: click.Command) -> Process:
-    inputs = [_from_option(each) for each in command.params if each.name not in _OF_THE_OPERATOR]
-    if command.name in MAPS:
-        inputs.append(Input("format", _FORMAT, "string", MAP_FORMATS[1:]))
-    title = " ".join(str(command.help).split()).replace("FILE", "the data")
-    return Process(str(command.name), title, {each.name: each for each in inputs})
-
-
-def _from_option(option: click.Parameter) -> Input:
-    name, kind = _RENAMED.get(str(option.name), str(option.name)), option.type
-    if isinstance(option, click.Argument):
-        return Input(name, _DATA, "string", is_required=True)
-    kinds = {
-        "names": kind is options.NAMES,
-        "values": kind is options.VALUES,
-        "strings": option.multiple,
-        "boolean": isinstance(kind, click.types.BoolParamType),
-        "integer": isinstance(kind, click.types.IntParamType),
-        "number": isinstance(kind, click.types.FloatParamType),
+    served = {
+        name: process_for(command)
+        for name, command in commands().items()
+        if command.verb.is_process
     }
-    found = next((key for key, is_it in kinds.items() if is_it), "string")
-    has_default = isinstance(option.default, int | float) and option.default is not False
-    return Input(
-        name,
-        cast(click.Option, option).help or name,
-        "values" if name == "missing" else found,
-        tuple(getattr(kind, "choices", ())),
-        getattr(kind, "min", None),
-        option.default if has_default else None,
-    )
+    inputs = {"job": Input(_JOB, is_required=True), "data": Input(_DATA_OF_JOB)}
+    served["job"] = Process("job", "Run the whole analysis that a job file describes.", inputs)
+    return served
 
 
-def _sample(days: int) -> Attrs:
+def process_for(command: Command) -> Process:
+    inputs = {input_name(name): Input(option) for name, option in command.options.items()}
+    inputs["data"] = Input(replace(command.options["data"], help=_DATA), is_required=True)
+    del inputs["chunks"]  # how data are read is no matter for a client
+    if command.verb.gives is Gives.MAP:
+        inputs["format"] = Input(_FORMAT)
+    title = str(command.verb.purpose).replace("FILE", "the data")
+    return Process(command.name, title, inputs, command)
+
+
+def input_name(option: str) -> str:
+    return "variable" if option == "var" else option
+
+
+def _synthetic_rain(gauges: int, days: int) -> Attrs:
+    """Make a FeatureCollection of a smooth pattern with some noise, which grows on day five."""
     features = []
-    for number in range(30 if days == 1 else 14):
-        lon, lat = round(8 + number * 0.618 % 1, 3), round(49 + number * 0.2863 % 1, 3)
+    for gauge in range(gauges):
+        # Multiples of these two fractions scatter evenly over a square of one degree.
+        lon = round(8 + gauge * 0.618 % 1, 3)
+        lat = round(49 + gauge * 0.2863 % 1, 3)
         for day in range(days):
-            rain = (
-                9
-                + (3 + day // 4 * 4) * math.sin(5 * lon) * math.cos(4 * lat) / 2
-                + (number * (day + 1)) % 3 / 4
-            )
-            dated = {"time": f"2024-01-{day + 1:02}"} if days > 1 else {}
-            features.append(
-                {
-                    "type": "Feature",
-                    "geometry": {"type": "Point", "coordinates": [lon, lat]},
-                    "properties": {"rain": round(rain, 2), **dated},
-                }
-            )
+            amplitude = 1.5 if day < 4 else 3.5
+            noise = gauge * (day + 1) % 3 / 4
+            rain = 9 + amplitude * math.sin(5 * lon) * math.cos(4 * lat) + noise
+            properties: Attrs = {"rain": round(rain, 2)}
+            if days > 1:
+                properties["time"] = f"2024-01-{day + 1:02}"
+            point = {"type": "Point", "coordinates": [lon, lat]}
+            features.append({"type": "Feature", "geometry": point, "properties": properties})
     return {"type": "FeatureCollection", "features": features}

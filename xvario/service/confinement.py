@@ -4,166 +4,170 @@ A job reads files only through the tables that have a ``path``. Each of those is
 checked local one: inline content and what a URL gives are first stored beside the job.
 """
 
-import itertools
+import base64
 import json
 import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import urlsplit
 
-from xvario.cli.jobs import Job
-from xvario.cli.sources import file_tables
-from xvario.files.location import Location, is_url, redacted
+from xvario.files.location import Location, is_url
+from xvario.files.pages import whole_collection
 from xvario.files.vectors import CRS_NAME
-from xvario.runtime.errors import listing, require
-from xvario.runtime.types import Attrs, Foreign
-from xvario.service.settings import RefusalError, Settings
+from xvario.jobs.description import Job
+from xvario.jobs.sources import file_tables, nested_tables
+from xvario.runtime.errors import listing
+from xvario.runtime.types import Attrs
+from xvario.service.catalogue import is_link
+from xvario.service.fetching import Fetcher, check_host
+from xvario.service.refusals import RefusalError, check_nesting
+from xvario.service.settings import Settings
 
-_MOST_REQUESTS = 200  # redirects and pages
-_FETCHED_AS_THEY_ARE = (".csv", ".tsv", ".txt", ".xlsx", ".tif", ".tiff", ".parquet", ".nc")
+# The formats beside JSON that a request may bring. None of them can refer to another file.
+_SUFFIXES = {
+    "text/csv": ".csv",
+    "text/tab-separated-values": ".tsv",
+    "text/plain": ".txt",
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet": ".xlsx",
+    "image/tiff": ".tif",
+    "application/vnd.apache.parquet": ".parquet",
+    "application/netcdf": ".nc",
+    "application/x-netcdf": ".nc",
+}
 
 
 @dataclass(frozen=True)
 class Confinement:
     settings: Settings
 
-    def check(self, job: Job) -> None:
-        """Refuse what can be told without reading or fetching anything."""
+    def check_job(self, job: Job) -> None:
+        """Refuse the settings that are the operator's, or that could lead to other files."""
         if chosen := {"directory", "append"}.intersection(job["output"]):
             raise RefusalError(f"The service stores the results. Take {listing(chosen)} out.")
-        if any("storage_options" in each for each in _tables(job)):
-            raise RefusalError("A request cannot give storage_options.")
-        if (crs := job["data"].get("crs")) and not re.fullmatch(CRS_NAME, str(crs)):
-            raise RefusalError("crs must be a code, such as EPSG:28992.")  # others may name files
-        for table in file_tables(job):
-            if isinstance(path := table["path"], str):
-                self._allowed(path) if is_url(path) else self.inside(path)
-            elif not isinstance(path, dict):
-                raise RefusalError("A path is a file's name, or a FeatureCollection.")
+        crs = job["data"].get("crs")
+        if crs and not re.fullmatch(CRS_NAME, str(crs)):  # a PROJ string may name files
+            raise RefusalError("crs must be a code, such as EPSG:28992.")
 
-    def localise(self, job: Job, folder: Path) -> None:
-        """Give each table a local path. `folder` takes what is not in a file yet."""
-        for number, table in enumerate(list(file_tables(job)), 1):
-            path, stem = table["path"], folder / f"input-{number}"
-            if isinstance(path, dict):
-                table["path"] = str(_stored(path, stem))
+    def check_files(self, content: Attrs) -> None:
+        """Refuse the files in `content` that may not be read. Nothing is read or fetched yet."""
+        if any("storage_options" in table for table in nested_tables(content)):
+            raise RefusalError("A request cannot give storage_options.")
+        for table in file_tables(content):
+            path = table["path"]
+            if not isinstance(path, str | dict):
+                raise RefusalError("A path is a file's name, or a FeatureCollection.")
+            address = _address(path)
+            if address is None:
+                continue
+            if is_url(address):
+                check_host(address, self.settings)
             else:
-                table["path"] = str(
-                    self._fetched(path, stem) if is_url(path) else self.inside(path)
-                )
+                self.inside(address)
+
+    def localise(self, content: Attrs, folder: Path) -> None:
+        """Give each file in `content` a local path. `folder` takes what is not in a file yet."""
+        for number, table in enumerate(file_tables(content), 1):
+            table["path"] = str(self._local_file(table["path"], folder / f"input-{number}"))
+
+    def _local_file(self, path: str | Attrs, stem: Path) -> Path:
+        address = _address(path)
+        if address is None:
+            assert isinstance(path, dict)
+            return _store_encoded(path, stem) if "value" in path else _store_json(path, stem)
+        if not is_url(address):
+            return self.inside(address)
+        media_type = path.get("type") if isinstance(path, dict) else None
+        return self._fetch(address, media_type, stem)
+
+    def _fetch(self, url: str, media_type: str | None, stem: Path) -> Path:
+        """Store a file as it is, or all pages of an OGC Features collection as one."""
+        fetcher = Fetcher(self.settings)
+        response = fetcher.get(url, media_type)
+        suffix: str | None = PurePosixPath(urlsplit(url).path).suffix.lower()
+        if suffix not in (*_SUFFIXES.values(), ".tiff"):
+            suffix = _suffix_for(media_type or response.headers.get("Content-Type"))
+        # Many servers call every file text/plain.
+        if suffix is None or response.content.lstrip().startswith(b"{"):
+            document = whole_collection(response, fetcher.get)
+            check_nesting(document)
+            return _store_json(document, stem)
+        return _store(response.content, stem.with_suffix(suffix))
 
     def inside(self, name: str) -> Path:
-        """The file of that name, if it and all that is read with it lie in the data folder."""
-        data, jobs = self.settings.data, self.settings.jobs
-        refusal = RefusalError(f"There is no file {name!r:.200} in the data folder.")
+        """Find the file of that name, if it and all that is read with it lie in the data folder.
+
+        The refusal is the same whatever the cause, so that it tells nothing of other files.
+        """
         try:
-            path = data / name
+            path = self.settings.data / name
             matches = Location.of(path).matches() if "*" in path.name else []
             real = path.parent.resolve() / path.name if matches else path.resolve()
-            if not (real.is_relative_to(data) and (matches or real.exists())):
-                raise refusal
-            companions = real.parent.glob("*") if real.suffix.lower() == ".shp" else ()
-            read = itertools.chain(
-                [real], (Path(each.address) for each in matches), _below(real),
-                (each for each in companions if each.stem.lower() == real.stem.lower()),
-            )  # fmt: skip
-            for each in map(Path.resolve, read):
-                if not each.is_relative_to(data) or (each.is_relative_to(jobs) and jobs != data):
-                    raise refusal
-        except (OSError, ValueError, RuntimeError):
-            raise refusal from None
-        return real
+            if self._may_read(real) and (matches or real.exists()):
+                others = [*(Path(match.address) for match in matches), *_read_with(real)]
+                if all(map(self._may_read, others)):
+                    return real
+        except (OSError, ValueError, RuntimeError):  # a name that is no path, or a loop of links
+            pass
+        raise RefusalError(f"There is no file {name!r:.200} in the data folder.")
 
-    def _allowed(self, url: str) -> None:
-        """A listed host may have a port, and then stands for that port alone."""
-        plain = re.fullmatch(r"https?://([a-z0-9.-]+|\[[0-9a-f:]+\])(:\d+)?(/[^\s\\]*)?", url, re.I)
-        names = {plain[1].lower(), plain[1].lower() + (plain[2] or "")} if plain else set()
-        if not names.intersection(self.settings.hosts):
-            raise RefusalError(
-                f"{redacted(url):.200} is not on a host that this service reads from, over http or "
-                f"https. Those are: {listing(self.settings.hosts)}.",
-                403,
-            )
-
-    def _fetched(self, url: str, stem: Path) -> Path:
-        """A file as it is, or all pages of an OGC Features collection."""
-        suffix = PurePosixPath(urlsplit(url).path).suffix.lower()
-        room = self.settings.limits.max_request_mb * 1e6
-        requests = iter(range(_MOST_REQUESTS))
-        url, content = self._get(url, room, requests)
-        if suffix in _FETCHED_AS_THEY_ARE:
-            stem.with_suffix(suffix).write_bytes(content)
-            return stem.with_suffix(suffix)
-        whole = page = _parsed(content, url)
-        while following := _link(page, "next" if "features" in page else "items"):
-            room -= len(content)
-            url, content = self._get(urljoin(url, following), room, requests)
-            page = _parsed(content, url)
-            if not page.get("features"):
-                break
-            whole = page | {"features": [*whole.get("features", ()), *page["features"]]}
-        return _stored(whole, stem)
-
-    def _get(self, url: str, room: float, requests: Iterator[int]) -> tuple[str, bytes]:
-        client, limit = require("requests", "service"), self.settings.limits.max_request_mb
-        accept = {"Accept": "application/geo+json, application/json, */*;q=0.1"}
-        for _ in requests:
-            self._allowed(url)
-            try:
-                with client.get(
-                    url, headers=accept, allow_redirects=False, stream=True, timeout=30
-                ) as response:
-                    if response.is_redirect:
-                        url = urljoin(url, response.headers["Location"])
-                        continue
-                    response.raise_for_status()
-                    content = bytearray()
-                    for piece in response.iter_content(1 << 16):
-                        content += piece
-                        if len(content) > room:
-                            message = (
-                                f"{redacted(url)} is over the request size limit, {limit:g} MB."
-                            )
-                            raise RefusalError(message, 413)
-                    return url, bytes(content)
-            except client.RequestException as error:
-                cause = getattr(error.response, "status_code", None) or type(error).__name__
-                raise RefusalError(f"{redacted(url)} could not be fetched ({cause}).") from None
-        raise RefusalError(f"{redacted(url)} is over the limit of {_MOST_REQUESTS} pages.", 413)
+    def _may_read(self, path: Path) -> bool:
+        """Tell whether a path leads into the data folder, and not to the jobs that may be in it."""
+        data = self.settings.data
+        jobs = self.settings.jobs
+        real = path.resolve()
+        is_of_a_job = jobs != data and real.is_relative_to(jobs)
+        return real.is_relative_to(data) and not is_of_a_job
 
 
-def _tables(node: Attrs) -> Iterator[Attrs]:
-    """All of a job's, without the content that stands for a path."""
-    yield node
-    for key, value in node.items():
-        if isinstance(value, dict) and key != "path":
-            yield from _tables(value)
-
-
-def _below(path: Path) -> Iterator[Path]:
+def _read_with(path: Path) -> Iterator[Path]:
+    """Yield all that is below a folder, or the other parts of a shapefile."""
     for folder, folders, files in os.walk(path):
         yield from (Path(folder, name) for name in (*folders, *files))
+    if path.suffix.lower() == ".shp":
+        yield from (
+            part for part in path.parent.iterdir() if part.stem.lower() == path.stem.lower()
+        )
 
 
-def _stored(content: Attrs, stem: Path) -> Path:
-    path = stem.with_suffix(".geojson" if "features" in content or "type" in content else ".json")
-    path.write_text(json.dumps(content))
-    return path
+def _address(path: str | Attrs) -> str | None:
+    """Give the name or URL that a path or a link holds, or None for a file's content."""
+    if isinstance(path, str):
+        return path
+    return path["href"] if is_link(path) else None
 
 
-def _parsed(content: bytes, url: str) -> Attrs:
+def _suffix_for(media_type: object) -> str | None:
+    return _SUFFIXES.get(str(media_type).partition(";")[0].strip().lower())
+
+
+def _store_encoded(qualified: Attrs, stem: Path) -> Path:
+    """Store the text, or the bytes in base64, of the standard's qualified value."""
+    media_type = str(qualified.get("mediaType"))
+    text = str(qualified["value"])
+    suffix = _suffix_for(media_type)
+    if suffix is None and "json" not in media_type:
+        raise RefusalError(f"An inline file needs a mediaType: JSON, or {listing(_SUFFIXES)}.")
+    is_text = suffix is None or media_type.startswith("text/")
+    is_base64 = str(qualified.get("encoding")).lower() == "base64" or not is_text
     try:
-        if isinstance(document := json.loads(content), dict):
-            return document
-    except (ValueError, RecursionError):
-        pass
-    raise RefusalError(f"{redacted(url)} gives no GeoJSON.")
+        content = base64.b64decode(text) if is_base64 else text.encode()
+        if suffix:
+            return _store(content, stem.with_suffix(suffix))
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise RefusalError(f"An inline file is not what its mediaType says: {error}") from None
+    check_nesting(document)
+    return _store_json(document, stem)
 
 
-def _link(page: Foreign, relation: str) -> str | None:
-    links = [each for each in page.get("links") or () if isinstance(each, dict)]
-    found = [each for each in links if each.get("rel") == relation]
-    usable = [each for each in found if "json" in str(each.get("type", "json"))]
-    return str(usable[0].get("href")) if usable else None
+def _store_json(document: Attrs, stem: Path) -> Path:
+    is_geojson = "features" in document or "type" in document
+    suffix = ".geojson" if is_geojson else ".json"
+    return _store(json.dumps(document).encode(), stem.with_suffix(suffix))
+
+
+def _store(content: bytes, path: Path) -> Path:
+    path.write_bytes(content)
+    return path

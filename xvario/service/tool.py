@@ -2,90 +2,105 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 
-from xvario.cli.running import JobRun
 from xvario.files.location import Location
+from xvario.jobs.folder import FolderRun
+from xvario.jobs.options import Option
 from xvario.runtime.errors import choose, listing, require
 from xvario.runtime.types import Attrs
-from xvario.service.catalogue import FILES, Input, Process, processes
+from xvario.service.catalogue import Process, processes
 from xvario.service.confinement import Confinement
+from xvario.service.orders import Order
 from xvario.service.settings import Settings
-from xvario.service.translation import job_for
 from xvario.version import __version__
 
+# The specification's types for the kinds of options. Any other is a string, with commas in a list.
 _TYPES = {"boolean": "boolean", "integer": "integer", "number": "float"}
-_DATA = (*FILES, "job")
 
 
-def describe(folder: Path) -> str:
+def write_description(folder: Path) -> Path:
+    """Write ``tool.yml`` into the folder, and return its path."""
     tools = {name: _tool(process) for name, process in processes().items()}
-    folder.mkdir(parents=True, exist_ok=True)
     text = require("yaml", "service").safe_dump({"tools": tools}, sort_keys=False, width=100)
+    folder.mkdir(parents=True, exist_ok=True)
     Location.of(folder / "tool.yml").write_text(text.rstrip())
-    return f"Wrote {folder / 'tool.yml'}"
+    return folder / "tool.yml"
 
 
 def _tool(process: Process) -> Attrs:
-    inputs = process.inputs
+    """Describe a process. The specification lists files as data, apart from the parameters."""
+    parameters = {}
+    files = {}
+    for name, described in process.inputs.items():
+        option = described.option
+        if option.kind != "file":
+            parameters[name] = _parameter(option)
+        elif name == "data":
+            files[name] = {"description": "The file of observations."}
+        else:
+            files[name] = {"description": option.help}
     return {
         "title": process.name.capitalize(),
         "description": process.title,
         "version": __version__,
-        "parameters": {
-            name: _parameter(each) for name, each in inputs.items() if name not in _DATA
-        },
-        "data": {
-            name: {
-                "description": "The file of observations." if name == "data" else each.description
-            }
-            for name, each in inputs.items()
-            if name in _DATA
-        },
+        "parameters": parameters,
+        "data": files,
     }
 
 
-def _parameter(own: Input) -> Attrs:
-    """One that takes numbers and words alike is a string, with commas between several."""
-    found: Attrs = {"type": _TYPES.get(own.kind, "string"), "description": own.description}
-    found |= {"type": "enum", "values": list(own.choices)} if own.choices else {}
-    found |= {"array": True} if own.kind == "strings" else {}
-    found |= {} if own.minimum is None else {"min": own.minimum}
-    return found | ({"optional": True} if own.default is None else {"default": own.default})
+def _parameter(option: Option) -> Attrs:
+    parameter: Attrs = {"type": _TYPES.get(option.kind, "string"), "description": option.help}
+    if option.choices:
+        parameter |= {"type": "enum", "values": list(option.choices)}
+    if option.kind == "pairs":
+        parameter["array"] = True
+    if option.minimum is not None:
+        parameter["min"] = option.minimum
+    if option.default is None:
+        parameter["optional"] = True
+    else:
+        parameter["default"] = option.default
+    return parameter
 
 
-def run(inputs: Path, out: Path) -> str:
-    name, given = _request(inputs)
+def run_tool(inputs: Path, out: Path, say: Callable[[str], None]) -> Location:
+    """Run the tool that the folder `inputs` asks for, into the folder `out`, and return that."""
+    name, given = _read_request(inputs)
     confinement = Confinement(Settings(data=inputs.resolve(), jobs=inputs.resolve()))
-    job = job_for(name, processes()[name].read(given), confinement)
-    job["output"].pop("directory", None)
-    confinement.check(job)
+    order = Order.of(processes()[name], given, confinement)
+    order.job["output"].pop("directory", None)
+    confinement.check_job(order.job)
     out.mkdir(parents=True, exist_ok=True)
-    confinement.localise(job, out)
-    job["output"] = {"format": "nc", **job["output"], "directory": str(out.resolve())}
-    return f"The results and their record are in {JobRun(job, overwrite=True).run()}"
+    analysis = order.analysis(confinement, out)
+    output = {"format": "nc", **analysis.job["output"], "directory": str(out.resolve())}
+    analysis.job["output"] = output
+    return FolderRun(analysis, overwrite=True, say=say).run()
 
 
-def _request(folder: Path) -> tuple[str, Attrs]:
-    """The tool's name, and its parameters and data together."""
-    paths = [each for name in ("input.json", "inputs.json") if (each := folder / name).is_file()]
-    if not paths:
+def _read_request(folder: Path) -> tuple[str, Attrs]:
+    """Read the name of the tool to run, and its parameters and data together."""
+    candidates = (folder / "input.json", folder / "inputs.json")
+    path = next((path for path in candidates if path.is_file()), None)
+    if path is None:
         raise FileNotFoundError(f"There is no input.json in {folder}.")
     try:
-        document = json.loads(paths[0].read_bytes())
-        sections = {
-            name: {**(each.get("parameters") or {}), **(each.get("data") or {})}
-            for name, each in document.items()
+        requests = {
+            name: {**(request.get("parameters") or {}), **(request.get("data") or {})}
+            for name, request in json.loads(path.read_bytes()).items()
         }
-    except (ValueError, AttributeError, TypeError) as error:
+    except (ValueError, AttributeError, TypeError, RecursionError) as error:
         form = '{"krige": {"parameters": {}, "data": {}}}'
-        raise ValueError(f"{paths[0].name} must be like {form} ({error}).") from error
-    name = os.environ.get("TOOL_RUN") or (next(iter(sections)) if len(sections) == 1 else None)
-    if name not in sections:
-        raise ValueError(f"Set TOOL_RUN to a tool of {paths[0].name}: {listing(sections)}.")
+        raise ValueError(f"{path.name} must be like {form} ({error}).") from error
+    name = os.environ.get("TOOL_RUN")
+    if not name and len(requests) == 1:
+        (name,) = requests
+    if name not in requests:
+        raise ValueError(f"Set TOOL_RUN to a tool of {path.name}: {listing(requests)}.")
     # The specification's paths begin with /in, wherever that folder is now.
     given = {
         key: value.removeprefix("/in/") if isinstance(value, str) else value
-        for key, value in sections[name].items()
+        for key, value in requests[name].items()
     }
     return choose("TOOL_RUN", name, processes()), given
