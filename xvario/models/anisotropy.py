@@ -15,7 +15,7 @@ from xvario.geometry.space import Space
 from xvario.models.fields import is_field
 from xvario.models.parameter import Parameter, Quantity, Role, Unit, is_zero
 from xvario.models.value import Value
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs
 
 _AZIMUTH = Parameter(
     name="azimuth", role=Role.AZIMUTH, unit=Unit.DEGREES, low=-np.inf, requirement="finite"
@@ -33,6 +33,8 @@ _PARAMETERS = (
     replace(_AZIMUTH, name="roll", role=Role.TILT),
     Parameter(name="vertical_ratio", role=Role.VERTICAL_RATIO),
 )
+
+_SAME_RANGE = 1e-12  # axes that differ by less than this share are equal but for rounding
 
 
 class Anisotropy(Value):
@@ -101,24 +103,39 @@ class Anisotropy(Value):
         self._set_checked(_PARAMETERS, {"ratio": ratio, "vertical_ratio": vertical_ratio, **angles})
         self._set(zonal=bool(zonal), matrix=None)
         if matrix is not None:
-            rows = np.asarray(matrix, dtype=np.float64)
-            if rows.ndim != 2 or not np.isfinite(rows).all() or not rows.any():
-                raise ValueError("matrix must be two-dimensional, finite and not zero.")
-            if self._arguments() != {"ratio": 1.0, "azimuth": 0.0}:
-                raise ValueError("Give an anisotropy a matrix or angles, not both.")
-            self._set(matrix=tuple(map(tuple, rows.tolist())))
+            self._set_matrix(np.asarray(matrix, dtype=np.float64))
+
+    def _set_matrix(self, matrix: Array) -> None:
+        """Check a matrix, and that no angle or ratio was given beside it, and set it."""
+        if matrix.ndim != 2:
+            raise ValueError(f"matrix must be two-dimensional, but has the shape {matrix.shape}.")
+        if not np.isfinite(matrix).all():
+            raise ValueError("matrix must be finite.")
+        if not matrix.any():
+            raise ValueError("matrix must not be zero.")
+        if self._arguments() != {"ratio": 1.0, "azimuth": 0.0}:
+            raise ValueError("Give an anisotropy a matrix or angles, not both.")
+        self._set(matrix=tuple(map(tuple, matrix.tolist())))
 
     def _arguments(self) -> Attrs:
         if self.matrix is not None:
             return {"matrix": self.matrix}
-        given = {"ratio": self.ratio, "azimuth": self.azimuth}
+        arguments = {"ratio": self.ratio, "azimuth": self.azimuth}
         if self.needs_height:
-            given |= {"dip": self.dip, "roll": self.roll, "vertical_ratio": self.vertical_ratio}
-        return given | ({"zonal": True} if self.zonal else {})
+            arguments.update(dip=self.dip, roll=self.roll, vertical_ratio=self.vertical_ratio)
+        if self.zonal:
+            arguments["zonal"] = True
+        return arguments
+
+    @property
+    def _is_level(self) -> bool:
+        """Whether the first two axes are horizontal."""
+        return is_zero(self.dip) and is_zero(self.roll)
 
     @property
     def needs_height(self) -> bool:
-        return not (is_zero(self.dip) and is_zero(self.roll) and is_zero(self.vertical_ratio - 1))
+        """Whether it has a dip, a roll or a vertical ratio, and so needs a third coordinate."""
+        return not (self._is_level and is_zero(self.vertical_ratio - 1))
 
     @property
     def _declared(self) -> Sequence[Parameter]:
@@ -126,76 +143,106 @@ class Anisotropy(Value):
 
     @property
     def parameters(self) -> dict[str, Quantity]:
-        return {each.name: getattr(self, each.name) for each in self._declared}
+        """The ratios and angles, by name. An anisotropy that is given by a matrix has none."""
+        return {parameter.name: getattr(self, parameter.name) for parameter in self._declared}
+
+    def check_space(self, space: Space) -> None:
+        """Refuse coordinates to which this anisotropy cannot be applied."""
+        if space.radius:
+            self._check_sphere(space)
+            return
+        if self.matrix:
+            suitable = [len(self.matrix[0])]
+        elif self.needs_height:
+            suitable = [3]
+        else:
+            suitable = [2, 3]
+        if space.ndim not in suitable:
+            raise ValueError(
+                f"{self!r} is for {' or '.join(map(str, suitable))} dimensions, but the "
+                f"coordinates are {space.describe()}."
+            )
+
+    def _check_sphere(self, sphere: Space) -> None:
+        if self.matrix or self.zonal or not self._is_level:
+            raise ValueError(
+                "On the sphere an anisotropy has only a ratio, an azimuth and a "
+                f"vertical_ratio. For {self!r}, project the coordinates."
+            )
+        if self.needs_height and not sphere.vertical:
+            raise ValueError(
+                f"{self!r} needs a third coordinate, but those here are {sphere.describe()}. "
+                "Name it, as in coords=('lon', 'lat', 'depth')."
+            )
 
     def rank(self, frame: Space) -> int:
-        """The number of dimensions that the structure varies in, if it suits these coordinates."""
-        if frame.radius:
-            if self.matrix or self.zonal or not (is_zero(self.dip) and is_zero(self.roll)):
-                raise ValueError(
-                    "On the sphere an anisotropy has only a ratio, an azimuth and a "
-                    f"vertical_ratio. For {self!r}, project the coordinates."
-                )
-            if self.needs_height and not frame.vertical:
-                raise ValueError(
-                    f"{self!r} needs a third coordinate, but those here are {frame.describe()}. "
-                    "Name it, as in coords=('lon', 'lat', 'depth')."
-                )
-            return frame.ndim
-        wanted = (len(self.matrix[0]),) if self.matrix else (3,) if self.needs_height else (2, 3)
-        if frame.ndim not in wanted:
-            raise ValueError(
-                f"{self!r} is for {' or '.join(map(str, wanted))} dimensions, but the coordinates "
-                f"are {frame.describe()}."
-            )
+        """Count the dimensions in which the structure varies, after checking the coordinates."""
+        self.check_space(frame)
         if self.matrix:
             return int(np.linalg.matrix_rank(self.matrix))
         return 1 if self.zonal else frame.ndim
 
     def turns(self, is_curved: bool) -> bool:
-        """Whether its axes differ from place to place, so that no one stretch removes it."""
-        return is_field(self.ratio, self.azimuth) or (is_curved and bool(np.any(self.ratio < 1)))
+        """Tell whether its axes differ from place to place, so that no one stretch removes it.
 
-    def stretch(self, components: list[Numeric]) -> list[Numeric]:
-        """Offsets (east, north, up) along the axes, each divided by its axis's ratio.
+        They do if the ratio or azimuth is a field, and on the sphere, where north itself turns.
+        """
+        if is_field(self.ratio, self.azimuth):
+            return True
+        return is_curved and bool(np.any(self.ratio < 1))
 
-        Of four, the first three are those of the sphere, and stay.
+    def stretch(self, components: list[Array]) -> list[Array]:
+        """Project offsets (east, north, up) on the axes, and divide each by its axis's ratio.
+
+        Four components are the sphere's three Cartesian ones and a height. Only that is stretched.
         """
         if self.matrix is not None:
-            return [sum(map(np.multiply, row, components)) for row in self.matrix]
+            return [np.asarray(sum(map(np.multiply, row, components))) for row in self.matrix]
         if len(components) == 4:
             return [*components[:3], components[3] / self.vertical_ratio]
-        east, north, up = [*components, 0.0][:3]
+        east = components[0]
+        north = components[1] if len(components) > 1 else 0.0
+        height = components[2] if len(components) > 2 else 0.0
         minor, major = _turn(east, north, self.azimuth)
         if len(components) == 2 and not self.needs_height:
             return [major] if self.zonal else [major, minor / self.ratio]
-        up, major = _turn(up, major, self.dip)
+        up, major = _turn(height, major, self.dip)
         minor, up = _turn(minor, up, self.roll)
         return [major] if self.zonal else [major, minor / self.ratio, up / self.vertical_ratio]
 
     def as_matrix(self, ndim: int) -> Array:
+        """Build the matrix that `stretch` multiplies an offset by."""
         return np.array(self.stretch(list(np.eye(ndim))))
 
     @classmethod
     def from_matrix(cls, matrix: Array) -> tuple[Self | None, float]:
-        """The same geometry by angles where they exist, and the major range of a unit one."""
-        _, inverse_ranges, axes = np.linalg.svd(matrix)
-        ranges, axes = 1 / inverse_ranges[::-1], axes[::-1]
-        if np.ptp(ranges) <= 1e-12 * ranges[0]:
-            return None, float(ranges[0])
+        """Express the lag ``|matrix @ offset|`` by ratios and angles, in up to three dimensions.
+
+        Return the anisotropy, which is None for a ball, and the distance along the major axis at
+        which that lag is 1. In more dimensions the matrix is kept, and that distance is given as 1.
+        """
+        _, singular_values, singular_vectors = np.linalg.svd(matrix)
+        ranges = 1 / singular_values[::-1]  # the longest first
+        axes = singular_vectors[::-1]
+        major_range = float(ranges[0])
+        if np.ptp(ranges) <= _SAME_RANGE * major_range:
+            return None, major_range
         if len(ranges) > 3:
             return cls(matrix=matrix), 1.0
-        major = axes[0] * (1 if axes[0, 0] >= 0 else -1)
-        azimuth, ratios = np.degrees(np.arctan2(major[0], major[1])), ranges[1:] / ranges[0]
+        ratios = ranges[1:] / major_range
+        major_axis = axes[0] if axes[0, 0] >= 0 else -axes[0]  # the end that points east
+        azimuth = np.degrees(np.arctan2(major_axis[0], major_axis[1]))
         if len(ranges) == 2:
-            return cls(ratios[0], azimuth % 180), float(ranges[0])
-        dip = np.degrees(np.arcsin(np.clip(major[2], -1, 1)))
+            return cls(ratios[0], azimuth % 180), major_range
+        dip = np.degrees(np.arcsin(np.clip(major_axis[2], -1, 1)))
+        # The roll is the angle of the second axis, in the frame that has no roll.
         _, across, up = cls(1.0, azimuth, dip).as_matrix(3) @ axes[1]
         roll = np.degrees(np.arctan2(-up, across))
-        return cls(tuple(ratios), azimuth, dip, roll), float(ranges[0])
+        return cls(tuple(ratios), azimuth, dip, roll), major_range
 
 
-def _turn(right: Numeric, ahead: Numeric, angle: Quantity) -> tuple[Numeric, Numeric]:
-    """Coordinates along axes that are turned from `ahead` towards `right`."""
-    sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+def _turn(right: Array | float, ahead: Array | float, angle: Quantity) -> tuple[Array, Array]:
+    """Return (right, ahead) along axes that are turned by `angle` degrees towards `right`."""
+    sine = np.sin(np.radians(angle))
+    cosine = np.cos(np.radians(angle))
     return right * cosine - ahead * sine, right * sine + ahead * cosine

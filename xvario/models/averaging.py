@@ -10,6 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +19,34 @@ from xvario.geometry.separation import Pairs, Ruler
 from xvario.runtime import hashing
 from xvario.runtime.types import Array
 
-_RUN = 256  # nodes, against twice as many partners at a time
+_RUN = 256  # nodes of one place that are taken at a time
+_PAIRS_AT_ONCE = 2 * _RUN**2  # few enough to stay in the processor's cache
+_PRUNE_ABOVE = 8 * _RUN  # nodes; for a smaller place, finding the partners in reach does not pay
+_SAME_OFFSET = 1e-11  # offsets that differ by less than this share of the longest count as equal
+
 _REMEMBERED_BYTES = 64e6
+_REMEMBERED_RESULTS = 2000
 
 _remembered: OrderedDict[object, Array] = OrderedDict()
 _remembering = threading.Lock()
 
 
+class Spread(NamedTuple):
+    """The distinct places at one end of some pairs, as weighted nodes."""
+
+    nodes: Nodes
+    is_extended: Array  # for each place: whether it is more than a point
+    place_of_pair: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeanCovariance:
-    """`first` and `second` are the footprints of the two ends of pairs; None for points.
+    """The covariance of pairs of places, as a function that averages over their footprints.
 
-    `of_points` holds between two points, and `of_nodes`, which lacks the nugget, wherever an end is
-    extended. `reach` gives the chord beyond which that is negligible. `model` identifies them.
+    `first` and `second` are the footprints at the two ends of the pairs, or None for points.
+    `of_points` is the covariance of two points. `of_nodes` lacks the nugget, and applies wherever
+    an end is extended. `reach` gives the chord beyond which that is negligible. `model` is the key
+    under which results are remembered.
     """
 
     first: Footprints | None
@@ -42,121 +58,142 @@ class MeanCovariance:
     model: object
 
     def __call__(self, pairs: Pairs) -> Array:
-        shape = (len(pairs.first), len(pairs.second)) if pairs.index is None else (-1,)
-        rows, columns = pairs.index or np.indices(shape, np.int32).reshape(2, -1)
+        shape: tuple[int, ...]
+        if pairs.index is None:
+            shape = (len(pairs.first), len(pairs.second))
+            rows, columns = np.indices(shape, np.int32).reshape(2, -1)
+        else:
+            shape = (-1,)
+            rows, columns = pairs.index
         if isinstance(self.first, Outlines) or isinstance(self.second, Outlines):
-            return self._recalled(pairs, rows, columns).reshape(shape)
+            return self._remembered_means(pairs, rows, columns).reshape(shape)
         if not self.is_stationary or not len(rows):
             return self._means(pairs, rows, columns).reshape(shape)
-        examples, which = _congruent(pairs, rows, columns)
-        return self._means(pairs, rows[examples], columns[examples])[which].reshape(shape)
+        examples, kind_of_pair = _congruent(pairs, rows, columns)
+        means_by_kind = self._means(pairs, rows[examples], columns[examples])
+        return means_by_kind[kind_of_pair].reshape(shape)
 
-    def _recalled(self, pairs: Pairs, rows: Array, columns: Array) -> Array:
+    def _remembered_means(self, pairs: Pairs, rows: Array, columns: Array) -> Array:
+        """Compute `_means`, unless this process has lately done so for the same pairs."""
         arrays = (pairs.first, pairs.second, rows, columns, pairs.ruler.origin)
-        digest = hashlib.sha256(b"|".join(each.tobytes() for each in arrays)).digest()
-        ends = (
-            each.fingerprint if isinstance(each, Outlines) else each
-            for each in (self.first, self.second)
+        digest = hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).digest()
+        footprint_keys = (
+            footprints.fingerprint if isinstance(footprints, Outlines) else footprints
+            for footprints in (self.first, self.second)
         )
-        key = (self.model, pairs.ruler.space, digest, *ends)
-        found = _remembered.get(key)
-        if found is None:
-            found = self._means(pairs, rows, columns)
-            with _remembering:
-                _remembered[key] = found
-                while (
-                    len(_remembered) > 2000
-                    or sum(each.nbytes for each in _remembered.values()) > _REMEMBERED_BYTES
-                ):
-                    _remembered.popitem(last=False)
-        return found.copy()
+        key = (self.model, pairs.ruler.space, digest, *footprint_keys)
+        means = _remembered.get(key)
+        if means is None:
+            means = self._means(pairs, rows, columns)
+            _remember(key, means)
+        return means.copy()
 
     def _means(self, pairs: Pairs, rows: Array, columns: Array) -> Array:
-        ruler, found = pairs.ruler, np.empty(len(rows))
-        (tails, is_wide_tail, tail), (heads, is_wide_head, head) = (
-            spread(footprints, ruler, points, used)
-            for footprints, points, used in (
-                (self.first, pairs.first, rows),
-                (self.second, pairs.second, columns),
-            )
-        )
-        by_head, by_tail = is_wide_head[head], is_wide_tail[tail] & ~is_wide_head[head]
-        found[by_head] = self._place_by_place(ruler, heads, head[by_head], tails, tail[by_head])
-        found[by_tail] = self._place_by_place(ruler, tails, tail[by_tail], heads, head[by_tail])
-        if (plain := ~(by_head | by_tail)).any():
-            found[plain] = self.of_points(replace(pairs, index=(rows[plain], columns[plain])))
-        return found
+        """Compute the mean covariance of ``pairs.first[rows]`` with ``pairs.second[columns]``.
+
+        Pairs are grouped by an end that is extended: the head if it is, and else the tail.
+        """
+        ruler = pairs.ruler
+        tails = spread(self.first, ruler, pairs.first, rows)
+        heads = spread(self.second, ruler, pairs.second, columns)
+        by_head = heads.is_extended[heads.place_of_pair]
+        by_tail = tails.is_extended[tails.place_of_pair] & ~by_head
+        between_points = ~(by_head | by_tail)
+
+        means = np.empty(len(rows))
+        means[by_head] = self._place_by_place(ruler, heads, tails, by_head)
+        means[by_tail] = self._place_by_place(ruler, tails, heads, by_tail)
+        if between_points.any():
+            index = (rows[between_points], columns[between_points])
+            means[between_points] = self.of_points(replace(pairs, index=index))
+        return means
 
     def _place_by_place(
-        self, ruler: Ruler, own: Nodes, places: Array, others: Nodes, partners: Array
+        self, ruler: Ruler, grouping_end: Spread, other_end: Spread, is_chosen: Array
     ) -> Array:
-        found, order = np.empty(len(places)), np.argsort(places, kind="stable")
-        for group in (
-            np.split(order, np.flatnonzero(np.diff(places[order])) + 1) if len(order) else ()
+        """Compute the means of the chosen pairs, taking together all that share one place."""
+        places = grouping_end.place_of_pair[is_chosen]
+        partners = other_end.place_of_pair[is_chosen]
+        means = np.empty(len(places))
+        if not len(places):
+            return means
+        order = np.argsort(places, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
+            place_nodes = grouping_end.nodes.take(places[group[:1]])
+            partner_nodes = other_end.nodes.take(partners[group])
+            by_node = self._place_to_points(ruler, place_nodes, partner_nodes.points)
+            first_nodes = partner_nodes.counts.cumsum() - partner_nodes.counts
+            means[group] = np.add.reduceat(by_node * partner_nodes.weights, first_nodes)
+        return means
+
+    def _place_to_points(self, ruler: Ruler, place: Nodes, points: Array) -> Array:
+        """Compute Σᵢ wᵢ C(sᵢ, t) over the nodes s of one place, for each of the points t."""
+        sums = np.zeros(len(points))
+        in_reach = np.arange(len(points))
+        reach = self.reach() if len(place.points) > _PRUNE_ABOVE else np.inf
+        for run_start in range(0, len(place.points), _RUN):
+            run = place.points[run_start : run_start + _RUN]
+            weights = place.weights[run_start : run_start + _RUN]
+            if reach < np.inf:
+                in_reach = _within(points[:, : ruler.ndim], run[:, : ruler.ndim], reach)
+            batch_size = _PAIRS_AT_ONCE // len(run)
+            for batch_start in range(0, len(in_reach), batch_size):
+                batch = in_reach[batch_start : batch_start + batch_size]
+                sums[batch] += weights @ self.of_nodes(Pairs(ruler, run, points[batch]))
+        return sums
+
+
+def _remember(key: object, means: Array) -> None:
+    """Keep a result, and forget the oldest ones while there are too many or they are too large."""
+    with _remembering:
+        _remembered[key] = means
+        while (
+            len(_remembered) > _REMEMBERED_RESULTS
+            or sum(result.nbytes for result in _remembered.values()) > _REMEMBERED_BYTES
         ):
-            here, there = own.take(places[group[:1]]), others.take(partners[group])
-            sums, near = np.zeros(len(there.points)), np.arange(len(there.points))
-            reach = self.reach() if len(here.points) > 8 * _RUN else np.inf
-            for start in range(0, len(here.points), _RUN):
-                points, weights = (
-                    here.points[start : start + _RUN],
-                    here.weights[start : start + _RUN],
-                )
-                if reach < np.inf:
-                    near = _within(there.points[:, : ruler.ndim], points[:, : ruler.ndim], reach)
-                stride = 2 * _RUN**2 // len(points)
-                for rows in (near[first : first + stride] for first in range(0, len(near), stride)):
-                    sums[rows] += weights @ self.of_nodes(Pairs(ruler, points, there.points[rows]))
-            found[group] = np.add.reduceat(
-                sums * there.weights, there.counts.cumsum() - there.counts
-            )
-        return found
+            _remembered.popitem(last=False)
 
 
-def spread(
-    footprints: Footprints | None, ruler: Ruler, points: Array, used: Array
-) -> tuple[Nodes, Array, Array]:
-    """The embedded nodes of the rows that are `used`, which are extended, and each use's place."""
-    rows, place = np.unique(used, return_inverse=True)
+def spread(footprints: Footprints | None, ruler: Ruler, points: Array, used: Array) -> Spread:
+    """Replace each distinct row of ``points[used]`` by the weighted nodes of its footprint.
+
+    The nodes have the same columns as the points: the embedding, then any time and variable.
+    """
+    rows, place_of_pair = np.unique(used, return_inverse=True)
     if footprints is None or not len(rows):
-        return (
-            Nodes(points[rows], np.ones(len(rows)), np.ones(len(rows), int)),
-            np.zeros(len(rows), bool),
-            place,
-        )
+        single_nodes = Nodes(points[rows], np.ones(len(rows)), np.ones(len(rows), int))
+        return Spread(single_nodes, np.zeros(len(rows), bool), place_of_pair)
     anchors = np.column_stack(ruler.coordinates(points[rows]))
     nodes = footprints.about(anchors)
     embedded = ruler.space.embed(list(nodes.points.T)) - ruler.origin
-    others = points[rows, ruler.ndim :].repeat(nodes.counts, axis=0)
-    return (
-        nodes._replace(points=np.hstack([embedded, others])),
-        footprints.is_extended(anchors),
-        place,
-    )
+    other_columns = points[rows, ruler.ndim :].repeat(nodes.counts, axis=0)
+    nodes = nodes._replace(points=np.hstack([embedded, other_columns]))
+    return Spread(nodes, footprints.is_extended(anchors), place_of_pair)
 
 
 def _within(points: Array, run: Array, reach: float) -> Array:
-    near = np.arange(len(points))
-    for axis, own in enumerate(run.T):
-        along = points[:, axis] if axis == 0 else points[near, axis]
-        near = near[(along >= own.min() - reach) & (along <= own.max() + reach)]
-    return near
+    """Find the indices of the points in the bounding box of `run`, widened by `reach`."""
+    inside = np.arange(len(points))
+    for axis, run_along in enumerate(run.T):
+        along = points[:, axis] if axis == 0 else points[inside, axis]
+        inside = inside[(along >= run_along.min() - reach) & (along <= run_along.max() + reach)]
+    return inside
 
 
 def _congruent(pairs: Pairs, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """One example of each kind of pair, and the kind of each pair."""
+    """Sort pairs into kinds that have the same offset, and the same times and variables.
+
+    Return the index of one example of each kind, and the kind of each pair.
+    """
     ruler = pairs.ruler
-    first, second = (
-        [axis[used] for axis in ruler.coordinates(points)]
-        for points, used in ((pairs.first, rows), (pairs.second, columns))
-    )
-    offsets = ruler.space.congruence(first, second)
-    quantum = 1e-11 * (max(np.abs(each).max() for each in offsets) or 1.0)
-    keys = [np.rint(each / quantum).astype(np.int64) for each in offsets]
-    keys += [
-        each.view(np.int64)
-        for column in range(ruler.ndim, pairs.first.shape[1])
-        for each in (pairs.first[rows, column], pairs.second[columns, column])
-    ]
-    _, examples, which = np.unique(hashing.mix(*keys), return_index=True, return_inverse=True)
-    return examples, which
+    tails = [axis[rows] for axis in ruler.coordinates(pairs.first)]
+    heads = [axis[columns] for axis in ruler.coordinates(pairs.second)]
+    offsets = ruler.space.congruence(tails, heads)
+    longest = max(np.abs(offset).max() for offset in offsets) or 1.0
+    keys = [np.rint(offset / (_SAME_OFFSET * longest)).astype(np.int64) for offset in offsets]
+    for column in range(ruler.ndim, pairs.first.shape[1]):
+        keys.append(pairs.first[rows, column].view(np.int64))
+        keys.append(pairs.second[columns, column].view(np.int64))
+    hashes = hashing.mix(*keys)
+    _, examples, kind_of_pair = np.unique(hashes, return_index=True, return_inverse=True)
+    return examples, kind_of_pair

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xvario.drawing.axes import AxesLike
 from xvario.drawing.curves import Curve, draw_curves, draw_spectrum
@@ -28,6 +29,9 @@ from xvario.runtime.types import Array, Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A lag or an angle as a user gives it. The result of a model there is of the same kind.
+Evaluable: TypeAlias = ArrayLike | xr.DataArray
 
 _PLOT_KINDS = ("variogram", "covariance", "correlation", "spectrum", "ellipses")
 _PLOTTED_RANGES = 1.3  # so that the curve is seen to level off
@@ -68,16 +72,22 @@ class Model(Value):
 
     @property
     def is_bounded(self) -> bool:
+        """Whether the semivariance levels off at a sill, so that a covariance exists."""
         return all(part.is_bounded for part in self._parts().values())
 
-    def _semivariance(self, separation: Separation) -> Numeric:
+    # A subclass defines at least one of the next two, since each is derived from the other.
+
+    def _semivariance(self, separation: Separation) -> Array:
         return self.sill - self._covariance(separation)
 
-    def _covariance(self, separation: Separation) -> Numeric:
+    def _covariance(self, separation: Separation) -> Array:
         return self.sill - self._semivariance(separation)
 
-    def _generalised_covariance(self, separation: Separation) -> Numeric:
-        """Without a sill, -γ. The nugget is added, so that it changes only the value at 0."""
+    def _generalised_covariance(self, separation: Separation) -> Array:
+        """Evaluate the covariance, or for a model without a sill, the nugget minus γ.
+
+        Adding the nugget makes it change only the value at distance 0, as in a true covariance.
+        """
         if self.is_bounded:
             return self._covariance(separation)
         return sum(self._spatial_nuggets().values()) - self._semivariance(separation)
@@ -88,18 +98,27 @@ class Model(Value):
             part._check_space(space)
 
     def _parts(self) -> dict[str, "Model"]:
+        """Return the models that this one is made of, by the name that prefixes their keys."""
         return {}
 
     def _with_parts(self, parts: Mapping[str, "Model"]) -> Self:
+        """Copy the model with these in place of its `_parts`, without checks."""
         return self._copy(**parts)
 
     def _anisotropies(self) -> list[Anisotropy]:
-        return [each for part in self._parts().values() for each in part._anisotropies()]
+        """List the anisotropy of every structure that has one."""
+        parts = self._parts().values()
+        return [anisotropy for part in parts for anisotropy in part._anisotropies()]
 
     def _part(self, path: Sequence[str]) -> "Model":
-        return self._parts()[path[0]]._part(path[1:]) if path else self
+        """Follow names down the tree of parts. The empty path leads to the model itself."""
+        model: Model = self
+        for name in path:
+            model = model._parts()[name]
+        return model
 
     def _domain_of(self, part: str) -> Domain | None:
+        """Say whether a part sees space, time or both. None means what this model sees."""
         return None
 
     @property
@@ -107,91 +126,123 @@ class Model(Value):
         """The parameters that are this model's own, and not those of a part."""
         return ()
 
-    def _own(self) -> dict[str, Quantity]:
-        return {each.name: getattr(self, each.name) for each in self._declared}
+    def _declared_values(self) -> dict[str, Quantity]:
+        """Return the value of each `_declared` parameter, by name."""
+        return {parameter.name: getattr(self, parameter.name) for parameter in self._declared}
 
     def _records(self) -> list[Parameter]:
-        """What each of `parameters` is."""
-        inner = [
-            each.within(name, self._domain_of(name))
+        """List the record of every parameter in the tree, those of the parts first."""
+        of_parts = [
+            parameter.within(name, self._domain_of(name))
             for name, part in self._parts().items()
-            for each in part._records()
+            for parameter in part._records()
         ]
-        return [*inner, *self._declared]
+        return [*of_parts, *self._declared]
 
     def _value(self, parameter: Parameter) -> Quantity:
+        """Look up the value of one of `_records`, or of its stand-in, such as the range."""
         owner = self._part(parameter.path)
-        own = owner._own()
-        return own[parameter.name] if parameter.name in own else getattr(owner, parameter.name)
+        declared = owner._declared_values()
+        if parameter.name in declared:
+            return declared[parameter.name]
+        return getattr(owner, parameter.name)
 
     def _variances(self) -> dict[str, Quantity]:
-        return {p.key: self._value(p) for p in self._records() if p.unit is Unit.VARIANCE}
+        """Collect the parameters that are in the data's units squared, by key."""
+        return {
+            parameter.key: self._value(parameter)
+            for parameter in self._records()
+            if parameter.unit is Unit.VARIANCE
+        }
 
     def _spatial_nuggets(self) -> dict[str, Quantity]:
-        nuggets = (p for p in self._records() if p.role is Role.NUGGET)
-        return {p.key: self._value(p) for p in nuggets if p.domain is not Domain.TIME}
+        """Collect the nuggets by key, leaving out that of a part in time."""
+        return {
+            parameter.key: self._value(parameter)
+            for parameter in self._records()
+            if parameter.role is Role.NUGGET and parameter.domain is not Domain.TIME
+        }
 
     def _without_spatial_nugget(self) -> Self:
-        """What is left in a mean over space, however small the block."""
+        """Set the spatial nuggets to 0. They average out of any block, however small."""
         return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
 
     def _reach(self) -> float:
-        """A chord beyond which the covariance adds less than 0.1% to its integral over a plane."""
+        """Find a chord beyond which the covariance is negligible; infinity if none is known."""
         return np.inf
 
     @property
     def _is_stationary(self) -> bool:
+        """Whether every parameter is the same at all places."""
         return not is_field(*self.parameters.values())
 
     def _at_step(self, values: Mapping[str, float]) -> Self:
-        """With one step's parameters. The number that is given for a field is that of its step."""
-        own = self.parameters if values else {}
-        return self._with(
-            {k: own[k].at_step(int(v)) if is_field(own[k]) else v for k, v in values.items()}
-        )
+        """Copy the model with the parameters of one step, such as one day.
 
-    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
+        For a parameter that is a field in space, the given number says which of its steps applies.
+        """
+        current = self.parameters if values else {}
+        changes = {}
+        for key, value in values.items():
+            changes[key] = current[key].at_step(int(value)) if is_field(current[key]) else value
+        return self._with(changes)
+
+    def _with_declared(self, values: Mapping[str, Quantity]) -> Self:
+        """Copy the model with other values of its `_declared` parameters, without checks."""
         return self._copy(**values)
 
     @property
     def parameters(self) -> dict[str, Quantity]:
         """Every parameter, under names such as ``"psill"``, ``"1.scale"`` or ``"time.nugget"``."""
-        return {each.key: self._value(each) for each in self._records()}
+        return {parameter.key: self._value(parameter) for parameter in self._records()}
 
     def _with(self, values: Mapping[str, Quantity]) -> Self:
-        """A copy with other parameters, unchecked, so that they may be broadcast arrays."""
+        """Copy the model with other values for some keys of `parameters`.
+
+        Nothing is checked, so the values may be arrays that broadcast against the lags.
+        """
         parts = {}
-        for prefix, part in self._parts().items():
-            inner = {
-                k.partition(".")[2]: v for k, v in values.items() if k.startswith(f"{prefix}.")
+        for name, part in self._parts().items():
+            prefix = f"{name}."
+            of_part = {
+                key.removeprefix(prefix): value
+                for key, value in values.items()
+                if key.startswith(prefix)
             }
-            parts[prefix] = part._with(inner)
-        own = {name: value for name, value in values.items() if "." not in name}
-        return (self._with_parts(parts) if parts else self)._with_own(own)
+            parts[name] = part._with(of_part)
+        model = self._with_parts(parts) if parts else self
+        return model._with_declared({key: value for key, value in values.items() if "." not in key})
 
     def replace(self, **changes: Quantity) -> Self:
-        """A copy with other `parameters`; ``range`` may stand in for ``scale``."""
-        names = [*self.parameters, *(p.stand_in.key for p in self._records() if p.stand_in)]
-        if unknown := set(changes) - set(names):
+        """Copy the model with other `parameters`; ``range`` may stand in for ``scale``."""
+        stand_ins = [record.stand_in.key for record in self._records() if record.stand_in]
+        unknown = set(changes) - {*self.parameters, *stand_ins}
+        if unknown:
             raise ValueError(
                 f"The model has no {listing(unknown)}, but {listing(self.parameters)}."
             )
         return self._with(changes)._rebuilt()._copy(provenance=self.provenance)
 
     def _rebuilt(self) -> Self:
+        """Build the model again through its constructors, which check the parameters."""
         return rebuild(self)
 
     def _labelled(self) -> dict[str, xr.DataArray]:
-        return {k: v for k, v in self.parameters.items() if isinstance(v, xr.DataArray)}
+        """Collect the parameters that are DataArrays, by key."""
+        return {
+            key: value for key, value in self.parameters.items() if isinstance(value, xr.DataArray)
+        }
 
     def _map_labelled(self, change: Callable[[xr.DataArray], Quantity]) -> Self:
-        changed = {name: change(value) for name, value in self._labelled().items()}
+        """Apply a function to each parameter that is a DataArray, and check the new model."""
+        changed = {key: change(value) for key, value in self._labelled().items()}
         return self._with(changed)._rebuilt()._copy(provenance=self.provenance)
 
     @property
     def sizes(self) -> dict[Hashable, int]:
         """The dimensions that the parameters run along."""
-        return {dim: n for value in self._labelled().values() for dim, n in value.sizes.items()}
+        labelled = self._labelled().values()
+        return {dim: size for value in labelled for dim, size in value.sizes.items()}
 
     @property
     def _spatial_dims(self) -> list[Hashable]:
@@ -199,69 +250,80 @@ class Model(Value):
         return [dim for dim in self.sizes if role_of_name(dim)]
 
     def sel(self, indexers: Mapping[str, object] | None = None, **labels: object) -> Self:
-        """The model of some steps, by label. It takes xarray's ``method`` and ``tolerance``."""
-        return self._select("sel", {**(indexers or {}), **labels})
+        """Select the model of some steps by label, with xarray's ``method`` and ``tolerance``."""
+        arguments = {**(indexers or {}), **labels}
+        return self._select(xr.DataArray.sel, arguments, ("method", "tolerance", "drop"))
 
     def isel(self, indexers: Mapping[str, object] | None = None, **positions: object) -> Self:
-        """The model of some steps, by position."""
-        return self._select("isel", {**(indexers or {}), **positions})
+        """Select the model of some steps by position."""
+        arguments = {**(indexers or {}), **positions}
+        return self._select(xr.DataArray.isel, arguments, ("drop",))
 
-    def _select(self, how: str, choice: dict[str, object]) -> Self:
-        known = ("method", "tolerance", "drop") if how == "sel" else ("drop",)
-        options = {key: choice.pop(key) for key in known if key in choice and key not in self.sizes}
-        if unknown := set(choice) - set(self.sizes):
+    def _select(
+        self,
+        select: Callable[..., xr.DataArray],
+        arguments: Mapping[str, object],
+        option_names: Sequence[str],
+    ) -> Self:
+        """Apply xarray's `select` to each parameter, along the dimensions that it has.
+
+        `arguments` mixes indexers and options. A name that could be either is a dimension.
+        """
+        indexers = {name: value for name, value in arguments.items() if name in self.sizes}
+        options = {name: value for name, value in arguments.items() if name not in indexers}
+        unknown = set(options) - set(option_names)
+        if unknown:
             raise ValueError(f"The model runs along {listing(self.sizes)}, not {listing(unknown)}.")
-        return self._map_labelled(
-            lambda value: getattr(value, how)(
-                {d: at for d, at in choice.items() if d in value.dims}, **options
-            )
-        )
+
+        def selected(parameter: xr.DataArray) -> xr.DataArray:
+            applicable = {dim: index for dim, index in indexers.items() if dim in parameter.dims}
+            return select(parameter, applicable, **options)
+
+        return self._map_labelled(selected)
 
     def _curve(
         self,
         method: str,
-        h: Numeric,
-        azimuth: Numeric = None,
-        dip: Numeric = 0.0,
-        time: Numeric = 0.0,
+        h: Evaluable,
+        azimuth: Evaluable | None = None,
+        dip: Evaluable = 0.0,
+        time: Evaluable = 0.0,
     ) -> Numeric:
-        """Evaluate at numbers, arrays or DataArrays, against any labelled parameters."""
+        """Evaluate the method of this name, such as ``"_covariance"``, at a user's lags.
+
+        The lags broadcast against any labelled parameters, and a NaN lag gives NaN.
+        """
         labelled = self._labelled()
-        lags = [
-            np.asarray(each, float) if isinstance(each, list | tuple) else each
-            for each in (h, time)
-        ]
-        if labelled:
-            lags = [
-                xr.DataArray(each, {dim: each}, dim)
-                if isinstance(each, np.ndarray) and each.ndim
-                else each
-                for each, dim in zip(lags, ("lag", "time_lag"), strict=True)
-            ]
 
         def evaluate(
             h: Array, time: Array, azimuth: Array | None, dip: Array, *values: Array
-        ) -> Numeric:
-            length, components = np.abs(np.asarray(h, dtype=np.float64)), None
-            if azimuth is not None:
-                turn, tilt = np.radians(azimuth), np.radians(dip)
-                level = length * np.cos(tilt)
-                components = [level * np.sin(turn), level * np.cos(turn), length * np.sin(tilt)]
+        ) -> Array:
+            length = np.abs(np.asarray(h, dtype=np.float64))
+            components = None if azimuth is None else _east_north_up(length, azimuth, dip)
             model = self._with(dict(zip(labelled, values, strict=True)))
             result = getattr(model, method)(Lags(length, components, np.abs(time)))
             return np.where(np.isnan(length + time), np.nan, result)[()]
 
         return xr.apply_ufunc(
-            evaluate, *lags, azimuth, dip, *labelled.values(),
-            dask="parallelized", output_dtypes=[float], keep_attrs=False, join="inner",
-        )  # fmt: skip
+            evaluate,
+            _as_lags(h, "lag", needs_labels=bool(labelled)),
+            _as_lags(time, "time_lag", needs_labels=bool(labelled)),
+            azimuth,
+            dip,
+            *labelled.values(),
+            dask="parallelized",
+            output_dtypes=[float],
+            keep_attrs=False,
+            join="inner",
+        )
 
     def _require_sill(self, purpose: str) -> None:
+        """Refuse an unbounded model. `purpose` is the subject of the error's sentence."""
         if not self.is_bounded:
             raise ValueError(f"{purpose} needs a model with a sill, and {self!r} is unbounded.")
 
     def to_json(self) -> str:
-        """Versioned text that `model_from_json` reads back exactly."""
+        """Write versioned text that `model_from_json` reads back exactly."""
         has_fields = bool(self._spatial_dims)
         return storage.dumps(self, self.provenance, self.diagnostics, has_fields)
 
@@ -331,20 +393,37 @@ class Model(Value):
         return draw_ellipses(ellipses, east_first, space, ax)
 
     def _repr_html_(self) -> str:
-        rows = {
-            "parameters": self.parameters,
-            "fit": self.diagnostics and self.diagnostics.as_dict(),
-        }
-        body = "".join(
-            f"<tr><th colspan='2' style='text-align:left'>{title}</th></tr>"
-            + "".join(
-                f"<tr><td>{html.escape(name)}</td><td>{html.escape(show(value))}</td></tr>"
-                for name, value in entries.items()
-            )
-            for title, entries in rows.items()
-            if entries
-        )
-        return f"<div><code>{html.escape(repr(self))}</code><table>{body}</table></div>"
+        rows = _html_rows("parameters", self.parameters)
+        if self.diagnostics:
+            rows += _html_rows("fit", self.diagnostics.as_dict())
+        return f"<div><code>{html.escape(repr(self))}</code><table>{rows}</table></div>"
+
+
+def _html_rows(title: str, entries: Mapping[str, object]) -> str:
+    """Write a heading and one table row for each entry; nothing if there are no entries."""
+    if not entries:
+        return ""
+    rows = [f"<tr><th colspan='2' style='text-align:left'>{title}</th></tr>"]
+    for name, value in entries.items():
+        rows.append(f"<tr><td>{html.escape(name)}</td><td>{html.escape(show(value))}</td></tr>")
+    return "".join(rows)
+
+
+def _as_lags(lags: Evaluable, dim: str, needs_labels: bool) -> Evaluable:
+    """Turn a list into an array, and label an array along `dim` if the parameters have labels."""
+    if isinstance(lags, list | tuple):
+        lags = np.asarray(lags, float)
+    if needs_labels and isinstance(lags, np.ndarray) and lags.ndim:
+        return xr.DataArray(lags, {dim: lags}, dim)
+    return lags
+
+
+def _east_north_up(length: Array, azimuth: Array, dip: Array) -> list[Array]:
+    """Compute the components of vectors from their length and their angles in degrees."""
+    turn = np.radians(azimuth)
+    tilt = np.radians(dip)
+    horizontal = length * np.cos(tilt)
+    return [horizontal * np.sin(turn), horizontal * np.cos(turn), length * np.sin(tilt)]
 
 
 # Which subclass a fit returns depends on its data, so no static type can give its attributes.
@@ -357,10 +436,13 @@ def role_of_name(name: Hashable) -> str | None:
 
 
 def rebuild(value: Quantity) -> Quantity:
-    """Pass a value through its constructors, which check it."""
+    """Pass a value, and all values inside it, through their constructors, which check them."""
     if isinstance(value, Value):
-        return type(value)(**{name: rebuild(each) for name, each in value._arguments().items()})
-    return tuple(map(rebuild, value)) if isinstance(value, tuple) else value
+        arguments = {name: rebuild(argument) for name, argument in value._arguments().items()}
+        return type(value)(**arguments)
+    if isinstance(value, tuple):
+        return tuple(map(rebuild, value))
+    return value
 
 
 def model_from_json(text: str | bytes) -> Model:

@@ -7,6 +7,7 @@ Each variable is a sum of independent fields with the correlations ρₖ, so tha
 which is valid whenever each Bₖ is positive semi-definite (Wackernagel 2003).
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self
 
@@ -18,10 +19,13 @@ from xvario.drawing.curves import Curve
 from xvario.geometry.separation import Pairs, Separation
 from xvario.geometry.space import Space
 from xvario.models.anisotropy import Anisotropy
-from xvario.models.base import Model
+from xvario.models.base import Evaluable, Model
 from xvario.models.spatial import SpatialModel
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs
+
+_ROUNDING = 1e-9  # by which a matrix may miss symmetry, or an eigenvalue fall below 0
+_UNIT_SILL = 1e-12  # a sill this close to 1 is left as it is, so that JSON reads back exactly
 
 
 class Coregionalization(Model):
@@ -57,16 +61,24 @@ class Coregionalization(Model):
     ) -> None:
         names = tuple(map(str, variables))
         pairs = list(terms.items() if isinstance(terms, Mapping) else terms)
-        if len(set(names)) != len(names) or not names or not pairs:
-            raise ValueError("A coregionalization needs different variables and at least one term.")
-        self._set(
-            variables=names, terms=tuple((_unit(rho), _sills(b, len(names))) for rho, b in pairs)
+        if not names:
+            raise ValueError("A coregionalization needs at least one variable.")
+        if len(set(names)) != len(names):
+            raise ValueError(
+                f"A coregionalization needs different variables, not {listing(names)}."
+            )
+        if not pairs:
+            raise ValueError("A coregionalization needs at least one term.")
+        checked_terms = tuple(
+            (_with_unit_sill(rho), _checked_sills(sills, len(names))) for rho, sills in pairs
         )
+        self._set(variables=names, terms=checked_terms)
 
     def _arguments(self) -> Attrs:
         return {"variables": self.variables, "terms": self.terms}
 
     def _matrix(self, values: Array) -> xr.DataArray:
+        """Label a square matrix with the variables."""
         names = list(self.variables)
         return xr.DataArray(values, {"variable": names, "other_variable": names})
 
@@ -74,37 +86,40 @@ class Coregionalization(Model):
     def sill(self) -> xr.DataArray:
         return self._matrix(np.sum([sills for _, sills in self.terms], axis=0))
 
-    def variogram(self, h: Numeric) -> xr.DataArray:
-        """All direct and cross semivariances, over ``variable`` and ``other_variable``."""
+    def variogram(self, h: Evaluable) -> xr.DataArray:
+        """Evaluate every semivariance, over ``variable`` and ``other_variable``."""
         if not isinstance(h, xr.DataArray) and np.ndim(h):
             h = xr.DataArray(np.asarray(h), {"lag": np.asarray(h)})
         parts = [self._matrix(np.array(sills)) * rho.variogram(h) for rho, sills in self.terms]
         return sum(parts[1:], start=parts[0])
 
-    def covariance(self, h: Numeric) -> xr.DataArray:
+    def covariance(self, h: Evaluable) -> xr.DataArray:
+        """Evaluate all direct and cross covariances: the sills less the semivariances."""
         return self.sill - self.variogram(h)
 
     def direct(self, variable: str) -> SpatialModel:
-        """The model of one variable alone."""
+        """Return the model of one variable alone."""
         index = self.index(variable)
         parts = [rho._scaled(sills[index][index]) for rho, sills in self.terms]
         return sum(parts[1:], start=parts[0])._copy(provenance=self.provenance)
 
     def index(self, variable: str) -> int:
+        """Find a variable's row in the matrices."""
         if variable not in self.variables:
             raise ValueError(f"The model is of {listing(self.variables)}, not of {variable!r}.")
         return self.variables.index(variable)
 
     def _combined(self, loadings: Array) -> Self:
-        """The model of other variables, each a row of `loadings` times these. It is unchecked."""
+        """Derive the model of the linear combinations ``loadings @ variables``, without checks."""
         terms = ((rho, (loadings @ sills @ loadings.T).tolist()) for rho, sills in self.terms)
         return self._copy(terms=tuple(terms))
 
-    def _covariance(self, separation: Separation) -> Numeric:
-        """The last column of the points says which variable each is of."""
+    def _covariance(self, separation: Separation) -> Array:
+        """Evaluate Σ B[i, j] ρ, where the last column of the points gives the variables i and j."""
         assert isinstance(separation, Pairs)
         i, j = (variables.astype(np.intp) for variables in separation.ends(-1))
-        return sum(np.array(sills)[i, j] * rho._covariance(separation) for rho, sills in self.terms)
+        terms = (np.array(sills)[i, j] * rho._covariance(separation) for rho, sills in self.terms)
+        return functools.reduce(np.add, terms)
 
     def _without_spatial_nugget(self) -> Self:
         return self._copy(
@@ -112,7 +127,7 @@ class Coregionalization(Model):
         )
 
     def _anisotropies(self) -> list[Anisotropy]:
-        return [each for rho, _ in self.terms for each in rho._anisotropies()]
+        return [anisotropy for rho, _ in self.terms for anisotropy in rho._anisotropies()]
 
     def _typical_ranges(self) -> list[float]:
         return [getattr(rho, "range", np.inf) for rho, _ in self.terms]
@@ -131,23 +146,34 @@ class Coregionalization(Model):
             rho._check_space(space)
 
 
-def _unit(rho: object) -> SpatialModel:
-    if not isinstance(rho, SpatialModel) or rho.sizes or not 0 < rho.sill < np.inf:
-        raise ValueError(f"{rho!r} must be a model with a sill and plain numbers as parameters.")
-    return rho if abs(rho.sill - 1) < 1e-12 else rho._scaled(1 / rho.sill)
+def _with_unit_sill(rho: object) -> SpatialModel:
+    """Check the model of one term, and scale it to a correlation."""
+    if not isinstance(rho, SpatialModel):
+        raise ValueError(f"{rho!r} must be a model such as xv.Spherical or xv.Nugget.")
+    if rho.sizes:
+        raise ValueError(f"{rho!r} must be a model with plain numbers as parameters.")
+    if not 0 < rho.sill < np.inf:
+        raise ValueError(f"{rho!r} must be a model with a sill that is positive and finite.")
+    return rho if abs(rho.sill - 1) < _UNIT_SILL else rho._scaled(1 / rho.sill)
 
 
-def _sills(matrix: ArrayLike, size: int) -> tuple[tuple[float, ...], ...]:
+def _checked_sills(matrix: ArrayLike, size: int) -> tuple[tuple[float, ...], ...]:
+    """Check that the sills of one term are a covariance matrix, and freeze it."""
     sills = np.asarray(matrix, dtype=np.float64)
-    if sills.shape != (size, size) or not np.allclose(sills, sills.T, rtol=1e-9, atol=0):
-        raise ValueError(
-            f"Each term needs a symmetric {size} by {size} matrix, not {sills.tolist()}."
-        )
-    spread = np.sqrt(np.abs(np.diag(sills)))
-    scaled = sills / np.outer(*[np.where(spread > 0, spread, 1.0)] * 2)
-    if not np.isfinite(sills).all() or np.linalg.eigvalsh(scaled)[0] < -1e-9:
+    if sills.shape != (size, size):
+        raise ValueError(f"Each term needs a {size} by {size} matrix, not {sills.tolist()}.")
+    if not np.isfinite(sills).all():
+        raise ValueError(f"Each term needs a finite matrix, not {sills.tolist()}.")
+    if not np.allclose(sills, sills.T, rtol=_ROUNDING, atol=0):
+        raise ValueError(f"Each term needs a symmetric matrix, not {sills.tolist()}.")
+    # The test is of the correlations, so that it does not depend on the variables' units.
+    deviations = np.sqrt(np.abs(np.diag(sills)))
+    deviations[deviations == 0] = 1.0
+    correlations = sills / np.outer(deviations, deviations)
+    if np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
         raise ValueError(
             f"The matrix {sills.tolist()} is not positive semi-definite: no cross sill may exceed "
             "the geometric mean of the two direct ones."
         )
-    return tuple(map(tuple, ((sills + sills.T) / 2).tolist()))
+    symmetric = (sills + sills.T) / 2
+    return tuple(map(tuple, symmetric.tolist()))

@@ -20,11 +20,11 @@ from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Pairs, Ruler, Separation
 from xvario.geometry.support import Support
 from xvario.models.averaging import MeanCovariance
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 PointCovariance: TypeAlias = Callable[[Pairs], Array]
 
-_ROWS_AT_ONCE = 96
+_ROWS_AT_ONCE = 96  # so that little of a matrix's upper triangle is computed
 
 
 class PointModel(Protocol):
@@ -36,7 +36,7 @@ class PointModel(Protocol):
     @property
     def _is_stationary(self) -> bool: ...
 
-    def _generalised_covariance(self, separation: Separation) -> Numeric: ...
+    def _generalised_covariance(self, separation: Separation) -> Array: ...
 
     def _without_spatial_nugget(self) -> Self: ...
 
@@ -45,10 +45,11 @@ class PointModel(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariance:
-    """`among` holds between observations, and `towards` from them to the points of a target.
+    """The three covariance functions that a kriging system needs.
 
-    `within` holds within a target, and so sets its variance c₀.
-    If `is_intrinsic`, all are -γ plus a constant.
+    `among` is that between observations, and `towards` that from them to the points of a target.
+    `within` is that between the points of one target, and so sets its variance c₀. If
+    `is_intrinsic`, the model has no sill, and all three are -γ plus a constant.
     """
 
     ruler: Ruler
@@ -60,25 +61,36 @@ class Covariance:
 
     @classmethod
     def of(
-        cls, model: PointModel, ruler: Ruler, *, filters_nugget: bool = False,
-        observed: Footprints | None = None, wanted: Footprints | None = None,
-    ) -> Self:  # fmt: skip
-        """With `filters_nugget`, targets lack the spatial nugget, as means over blocks do.
+        cls,
+        model: PointModel,
+        ruler: Ruler,
+        *,
+        filters_nugget: bool = False,
+        observed: Footprints | None = None,
+        wanted: Footprints | None = None,
+    ) -> Self:
+        """Derive the covariances from a model.
 
-        Observations and targets are points, unless these footprints extend them.
+        Observations and targets are points, unless the footprints `observed` and `wanted` extend
+        them. With `filters_nugget`, targets lack the spatial nugget, as means over blocks do.
         """
-        smooth = model._without_spatial_nugget() if filters_nugget or observed or wanted else model
+        needs_smooth = filters_nugget or observed or wanted
+        smooth = model._without_spatial_nugget() if needs_smooth else model
 
         def between(
-            first: Footprints | None, second: Footprints | None, own: PointModel
+            first: Footprints | None, second: Footprints | None, point_model: PointModel
         ) -> PointCovariance:
             if first is None and second is None:
-                return own._generalised_covariance
+                return point_model._generalised_covariance
             return MeanCovariance(
-                first=first, second=second, of_points=own._generalised_covariance,
-                of_nodes=smooth._generalised_covariance, reach=smooth._reach,
-                is_stationary=model._is_stationary, model=own,
-            )  # fmt: skip
+                first=first,
+                second=second,
+                of_points=point_model._generalised_covariance,
+                of_nodes=smooth._generalised_covariance,
+                reach=smooth._reach,
+                is_stationary=model._is_stationary,
+                model=point_model,
+            )
 
         predicted = smooth if filters_nugget else model
         return cls(
@@ -91,41 +103,50 @@ class Covariance:
         )
 
     def towards_mean(self) -> Self:
-        """For kriging the mean, which is a constant and so correlated with nothing."""
+        """Make the target the mean, which is not random and so is correlated with nothing."""
         return replace(self, towards=_uncorrelated, within=_uncorrelated)
 
     def lower_triangle(self, points: Array) -> Array:
-        """C over (point, point). Little of the upper triangle is filled."""
+        """Compute C over (point, point). Only the lower triangle is sure to be filled."""
         matrix = np.zeros((len(points), len(points)))
         for first in range(0, len(points), _ROWS_AT_ONCE):
             last = first + _ROWS_AT_ONCE
-            matrix[first:last, :last] = self.among(
-                Pairs(self.ruler, points[first:last], points[:last])
-            )
+            pairs = Pairs(self.ruler, points[first:last], points[:last])
+            matrix[first:last, :last] = self.among(pairs)
         return matrix
 
     def to_places(
         self, points: Array, places: Support, index: tuple[Array, Array] | None = None
     ) -> Array:
-        """C(s, A) over (point, place), or for the pairs of them that `index` lists."""
-        return places.mean(lambda part: self.towards(Pairs(self.ruler, points, part, index)))
+        """Compute C(s, A) over (point, place), or for the pairs of them that `index` lists."""
+        return places.mean(lambda nodes: self.towards(Pairs(self.ruler, points, nodes, index)))
 
     def variances(self, places: Support) -> Array:
-        """C(A, A) for each place. Congruent places share one double sum."""
-        size, count, columns = places.points.shape
+        """Compute C(A, A) for each place. Congruent places share one double sum."""
+        node_count, _, column_count = places.points.shape
+        examples, example_of_place = self._distinct_places(places)
+        nodes = places.points[:, examples].swapaxes(0, 1).reshape(-1, column_count)
+        rows = np.arange(len(nodes), dtype=np.int32)
+        first_row_of_place = rows - rows % node_count
+        totals = np.zeros(len(examples))
+        # Each turn pairs every node with the one `shift` further on in its own place, cyclically.
+        for shift in range(node_count):
+            partners = first_row_of_place + (rows + shift) % node_count
+            covariances = self.within(Pairs(self.ruler, nodes, nodes, (rows, partners)))
+            weights = places.weights * np.roll(places.weights, -shift)
+            totals += covariances.reshape(-1, node_count) @ weights
+        return totals[example_of_place]
+
+    def _distinct_places(self, places: Support) -> tuple[Array, Array]:
+        """Pick one place for each variance that can occur, and say which stands for each place."""
+        count = places.points.shape[1]
+        if not self.is_stationary:
+            return np.arange(count), np.arange(count)
         shapes = np.zeros(count) if places.shapes is None else places.shapes
-        shapes = shapes if self.is_stationary else np.arange(count)
-        if count and not shapes.any():
-            examples, which = np.zeros(1, int), np.zeros(count, int)
-        else:
-            _, examples, which = np.unique(shapes, return_index=True, return_inverse=True)
-        points = places.points[:, examples].swapaxes(0, 1).reshape(-1, columns)
-        rows, total = np.arange(len(points), dtype=np.int32), np.zeros(len(examples))
-        for shift in range(size):
-            partners = rows - rows % size + (rows + shift) % size
-            found = self.within(Pairs(self.ruler, points, points, (rows, partners)))
-            total += found.reshape(-1, size) @ (places.weights * np.roll(places.weights, -shift))
-        return total[which]
+        if count and not shapes.any():  # the usual case, which needs no sort
+            return np.zeros(1, int), np.zeros(count, int)
+        _, examples, example_of_place = np.unique(shapes, return_index=True, return_inverse=True)
+        return examples, example_of_place
 
 
 def _uncorrelated(pairs: Pairs) -> Array:

@@ -7,32 +7,59 @@ import scipy
 
 from xvario.models.family import CovarianceModel, Shape
 from xvario.models.parameter import Quantity
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 Shapes = dict[str, Shape]
+ShapeValue = float | Array  # a fit passes an array of trial values, which broadcasts against u
+
+# Draws for simulation are capped near these, so that the rarest wavenumber is still finite.
+_LEAST_BETA_DRAW = 1e-16
+_LEAST_GAMMA_DRAW = 1e-17
+_LARGEST_STABLE_DRAW = 1e16
+
+_MATERN_VANISHES = 1e4  # from this u on, the correlation is 0 for every valid smoothness
+_EXP_VANISHES = 700.0  # exp(-x) is about to underflow
+_WHOLE_NUMBER = 1e-8  # an order this close to a whole number is taken for it
+
+
+def _half_integer_matern(u: Array, smoothness: ShapeValue) -> Array:
+    """Evaluate the closed form of the Matérn correlation for a smoothness of 0.5, 1.5 or 2.5."""
+    if smoothness == 0.5:
+        return np.exp(-u)
+    if smoothness == 1.5:
+        return (1 + u) * np.exp(-u)
+    return (1 + u + u * u / 3) * np.exp(-u)
 
 
 def _matern_density(k: Array, ndim: int, smoothness: float) -> Array:
+    """Evaluate the Matérn spectral density at scale 1. It falls as (1 + k²)^-(ν + d/2)."""
     power = smoothness + ndim / 2
     return scipy.special.poch(smoothness, ndim / 2) / np.pi ** (ndim / 2) / (1 + k**2) ** power
 
 
 def _matern_wavenumber(tail: Array, ndim: int, smoothness: float) -> Array:
-    share = np.maximum(scipy.special.betaincinv(smoothness, ndim / 2, tail), 1e-16)
-    return np.sqrt(1 / share - 1)
+    """Invert the tail of the Matérn spectrum, in which 1 / (1 + k²) is Beta(ν, d/2)."""
+    beta_draw = np.maximum(scipy.special.betaincinv(smoothness, ndim / 2, tail), _LEAST_BETA_DRAW)
+    return np.sqrt(1 / beta_draw - 1)
 
 
 def _matern_rates(uniform: Array, smoothness: float) -> Array:
-    return 0.25 / np.maximum(scipy.special.gammaincinv(smoothness, uniform[0]), 1e-17)
+    """Draw the rates of the Gaussians that mix to a Matérn model: 1 / (4 g), g being Gamma(ν)."""
+    gamma_draw = np.maximum(scipy.special.gammaincinv(smoothness, uniform[0]), _LEAST_GAMMA_DRAW)
+    return 0.25 / gamma_draw
 
 
 def positive_stable(index: float, angle: Array, wait: Array) -> Array:
-    """Numbers whose Laplace transform is exp(-s^index), from uniform ones by Kanter's formula."""
+    """Draw numbers whose Laplace transform is exp(-s^index), by Kanter's formula.
+
+    `angle` and `wait` are uniform on (0, 1). They give its angle and its exponential variate.
+    """
     if index == 1:
         return np.ones_like(angle)
-    ratio = np.sin((1 - index) * np.pi * angle) / -np.log(wait)
-    peak = np.sin(index * np.pi * angle) / np.sin(np.pi * angle) ** (1 / index)
-    return np.minimum(peak * ratio ** (1 / index - 1), 1e16)
+    exponential_draw = -np.log(wait)
+    ratio = np.sin((1 - index) * np.pi * angle) / exponential_draw
+    factor = np.sin(index * np.pi * angle) / np.sin(np.pi * angle) ** (1 / index)
+    return np.minimum(factor * ratio ** (1 / index - 1), _LARGEST_STABLE_DRAW)
 
 
 class Exponential(CovarianceModel):
@@ -140,7 +167,7 @@ class Stable(CovarianceModel):
     shapes: ClassVar[Shapes] = {"alpha": Shape(1.5, 0, 2, (0.2, 2.0))}
 
     @staticmethod
-    def rho(u: Array, alpha: Numeric) -> Array:
+    def rho(u: Array, alpha: ShapeValue) -> Array:
         return np.exp(-(u**alpha))
 
     def _gaussian_rates(self, uniform: Array) -> Array:
@@ -173,16 +200,16 @@ class Matern(CovarianceModel):
     shapes: ClassVar[Shapes] = {"smoothness": Shape(1.5, 0, 50, (0.1, 30.0))}
 
     @staticmethod
-    def rho(u: Array, smoothness: Numeric) -> Array:
+    def rho(u: Array, smoothness: ShapeValue) -> Array:
         if np.ndim(smoothness) == 0 and smoothness in (0.5, 1.5, 2.5):
-            return (1 + (smoothness > 1) * u + (smoothness > 2) * u * u / 3) * np.exp(-u)
+            return _half_integer_matern(u, smoothness)
         with np.errstate(all="ignore"):
-            near = np.minimum(u, 1e4)
-            logarithm = smoothness * np.log(near / 2) - near - scipy.special.gammaln(smoothness)
-            value = 2 * np.exp(logarithm) * scipy.special.kve(smoothness, near)
-        return np.where(
-            (u < 1) & ~np.isfinite(value) & (smoothness > 0), 1.0, np.minimum(value, 1.0)
-        )
+            capped = np.minimum(u, _MATERN_VANISHES)
+            # kve is K times exp(u), and the other factors are taken as one logarithm.
+            logarithm = smoothness * np.log(capped / 2) - capped - scipy.special.gammaln(smoothness)
+            value = 2 * np.exp(logarithm) * scipy.special.kve(smoothness, capped)
+        overflows_near_origin = (u < 1) & ~np.isfinite(value) & (smoothness > 0)
+        return np.where(overflows_near_origin, 1.0, np.minimum(value, 1.0))
 
     def _unit_density(self, k: Array, ndim: int) -> Array:
         return _matern_density(k, ndim, self.smoothness)
@@ -220,7 +247,7 @@ class Rational(CovarianceModel):
     shapes: ClassVar[Shapes] = {"alpha": Shape(1.0, 0.04, 1000, (0.25, 50.0))}
 
     @staticmethod
-    def rho(u: Array, alpha: Numeric) -> Array:
+    def rho(u: Array, alpha: ShapeValue) -> Array:
         return np.exp(-alpha * np.log1p(u * u / alpha))
 
     def _gaussian_rates(self, uniform: Array) -> Array:
@@ -229,10 +256,14 @@ class Rational(CovarianceModel):
     @classmethod
     def _unit_integral(cls, **shape: float) -> float:
         alpha = shape["alpha"]
-        return np.sqrt(alpha) * scipy.special.beta(0.5, alpha - 0.5) / 2 if alpha > 0.5 else np.inf
+        if not alpha > 0.5:  # the tail falls as u^(-2 alpha), too slowly to integrate
+            return np.inf
+        return np.sqrt(alpha) * scipy.special.beta(0.5, alpha - 0.5) / 2
 
 
 class _Polynomial(CovarianceModel):
+    """A family whose ρ is a polynomial up to the range, and exactly 0 there."""
+
     compact = True
     _is_cheap = True
 
@@ -380,7 +411,7 @@ class SuperSpherical(CovarianceModel):
     shapes: ClassVar[Shapes] = {"nu": Shape(1.0, -1e-12, 50, (0.01, 20.0))}
 
     @staticmethod
-    def rho(u: Array, nu: Numeric) -> Array:
+    def rho(u: Array, nu: ShapeValue) -> Array:
         return 1 - scipy.special.betainc(0.5, nu + 1, u * u)
 
     @property
@@ -420,7 +451,7 @@ class HyperSpherical(CovarianceModel):
     shapes: ClassVar[Shapes] = {"dim": Shape(3.0, 1 - 1e-12, 100)}
 
     @staticmethod
-    def rho(u: Array, dim: Numeric) -> Array:
+    def rho(u: Array, dim: ShapeValue) -> Array:
         return SuperSpherical.rho(u, (dim - 1) / 2)
 
     @property
@@ -459,7 +490,7 @@ class JBessel(CovarianceModel):
     shapes: ClassVar[Shapes] = {"nu": Shape(1.0, -0.5, 50, (0.01, 20.0))}
 
     @staticmethod
-    def rho(u: Array, nu: Numeric) -> Array:
+    def rho(u: Array, nu: ShapeValue) -> Array:
         return scipy.special.hyp0f1(nu + 1, -(u * u) / 4)
 
     @property
@@ -475,11 +506,14 @@ class JBessel(CovarianceModel):
         height = (
             scipy.special.gamma(self.nu + 1) * scipy.special.rgamma(power + 1) / np.pi ** (ndim / 2)
         )
-        return np.where(k < 1, height * np.where(k < 1, 1 - k**2, 1.0) ** power, 0.0)
+        in_band = k < 1  # the spectrum holds no shorter waves
+        base = np.where(in_band, 1 - k**2, 1.0)
+        return np.where(in_band, height * base**power, 0.0)
 
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
-        width = max(self.nu - ndim / 2 + 1, 1e-9)
-        return np.sqrt(1 - scipy.special.betaincinv(width, ndim / 2, tail))
+        """Invert the tail of the spectrum, in which 1 - k² has a beta distribution."""
+        beta_shape = max(self.nu - ndim / 2 + 1, 1e-9)  # it is 0 in the highest valid dimension
+        return np.sqrt(1 - scipy.special.betaincinv(beta_shape, ndim / 2, tail))
 
     @classmethod
     def _unit_integral(cls, **shape: float) -> float:
@@ -514,7 +548,7 @@ class TPLSimple(CovarianceModel):
     shapes: ClassVar[Shapes] = {"nu": Shape(2.0, 1 - 1e-12, 50, (1.0, 20.0))}
 
     @staticmethod
-    def rho(u: Array, nu: Numeric) -> Array:
+    def rho(u: Array, nu: ShapeValue) -> Array:
         return (1 - u) ** nu
 
     @property
@@ -526,18 +560,24 @@ class TPLSimple(CovarianceModel):
         return {"nu": (ndim + 1) / 2}
 
 
-def _mixed_scales(x: Array, excess: Numeric) -> Array:
-    """excess E_(1 + excess)(x), by the recurrence p E_(p+1) = exp(-x) - x E_p from p in (0, 1]."""
-    zero, x = x == 0, np.clip(x, 1e-300, 700.0)
-    steps = np.ceil(np.asarray(excess) - 1e-8).clip(1)
+def _mixed_scales(x: Array, excess: ShapeValue) -> Array:
+    """Evaluate excess E_(1 + excess)(x), where E is the generalised exponential integral.
+
+    SciPy has E only for whole orders. So this starts from an order p in (0, 1], where E is an
+    incomplete gamma function, and climbs by the recurrence p E_(p+1) = exp(-x) - x E_p.
+    """
+    is_origin = x == 0
+    x = np.clip(x, 1e-300, _EXP_VANISHES)
+    steps = np.ceil(np.asarray(excess) - _WHOLE_NUMBER).clip(1)
     order = np.minimum(excess - steps + 1, 1.0)
-    is_whole = order > 1 - 1e-8
-    rest = np.where(is_whole, 0.5, 1 - order)
+    is_first_order = order > 1 - _WHOLE_NUMBER
+    rest = np.where(is_first_order, 0.5, 1 - order)  # the 0.5 is unused, and only avoids a pole
     fractional = x**-rest * scipy.special.gamma(rest) * scipy.special.gammaincc(rest, x)
-    integral = np.where(is_whole, scipy.special.exp1(x), fractional)
+    integral = np.where(is_first_order, scipy.special.exp1(x), fractional)
     for step in range(int(np.nanmax(steps, initial=1))):
-        integral = np.where(step < steps, (np.exp(-x) - x * integral) / (order + step), integral)
-    return np.where(zero, 1.0, np.clip(excess * integral, 0.0, 1.0))
+        next_order = (np.exp(-x) - x * integral) / (order + step)
+        integral = np.where(step < steps, next_order, integral)
+    return np.where(is_origin, 1.0, np.clip(excess * integral, 0.0, 1.0))
 
 
 _CUTOFF = Shape(0.0, 0, 1 - 1e-6)
@@ -579,13 +619,15 @@ class TPLStable(CovarianceModel):
     }
 
     @staticmethod
-    def rho(u: Array, hurst: Numeric, alpha: Numeric, cutoff: Numeric) -> Array:
-        whole = _mixed_scales(u**alpha, 2 * hurst / alpha)
+    def rho(u: Array, hurst: ShapeValue, alpha: ShapeValue, cutoff: ShapeValue) -> Array:
+        excess = 2 * hurst / alpha
+        of_all_scales = _mixed_scales(u**alpha, excess)
         if not np.any(cutoff):
-            return whole
-        share = cutoff ** (2 * hurst)
-        small = _mixed_scales((u / np.where(cutoff > 0, cutoff, 1.0)) ** alpha, 2 * hurst / alpha)
-        return (whole - share * small) / (1 - share)
+            return of_all_scales
+        share_cut_off = cutoff ** (2 * hurst)
+        u_at_cutoff = u / np.where(cutoff > 0, cutoff, 1.0)
+        of_scales_cut_off = _mixed_scales(u_at_cutoff**alpha, excess)
+        return (of_all_scales - share_cut_off * of_scales_cut_off) / (1 - share_cut_off)
 
 
 class TPLGaussian(CovarianceModel):
@@ -614,7 +656,7 @@ class TPLGaussian(CovarianceModel):
     shapes: ClassVar[Shapes] = {"hurst": Shape(0.5, 0, 10, (0.05, 1.0)), "cutoff": _CUTOFF}
 
     @staticmethod
-    def rho(u: Array, hurst: Numeric, cutoff: Numeric) -> Array:
+    def rho(u: Array, hurst: ShapeValue, cutoff: ShapeValue) -> Array:
         return TPLStable.rho(u, hurst, 2.0, cutoff)
 
 
@@ -644,5 +686,5 @@ class TPLExponential(CovarianceModel):
     shapes: ClassVar[Shapes] = {"hurst": Shape(0.25, 0, 1, (0.05, 1.0)), "cutoff": _CUTOFF}
 
     @staticmethod
-    def rho(u: Array, hurst: Numeric, cutoff: Numeric) -> Array:
+    def rho(u: Array, hurst: ShapeValue, cutoff: ShapeValue) -> Array:
         return TPLStable.rho(u, hurst, 1.0, cutoff)

@@ -23,9 +23,10 @@ from xvario.models.anisotropy import Anisotropy
 from xvario.models.parameter import NUGGET, PSILL, RANGE, SCALE, Parameter, Quantity, Role, is_zero
 from xvario.models.spatial import Structure
 from xvario.models.table import tabulated
+from xvario.models.value import is_built_in
 from xvario.runtime.errors import listing
 from xvario.runtime.signatures import hide_annotations
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs
 
 _COMMON = ("range", "scale", "psill", "nugget", "anisotropy")
 
@@ -41,10 +42,21 @@ _CLOSED_FORMS = (
 
 _TABLE_ABOVE = 10_000  # values; for fewer, building a table does not pay
 
+_CORRELATION_AT_RANGE = np.exp(-3)
+_ROUNDING = 1e-9
+_NEGLIGIBLE_CORRELATION = 1e-15
+
+# The range is sought among the logarithms of u from -40 to 40: in one fine scan, so as not to miss
+# the first fall of a hole effect, and then in scans that narrow that step to rounding error.
+_LARGEST_LOG_RANGE = 40.0
+_FIRST_SCAN_STEPS = 400
+_NARROWING_STEPS = 8
+_NARROWINGS = 16
+
 
 @dataclass(frozen=True)
 class Shape:
-    """Declares a dimensionless parameter of a family of your own, in its ``shapes``.
+    """Declare a dimensionless parameter of a family of your own, in its ``shapes``.
 
     Parameters
     ----------
@@ -74,6 +86,7 @@ class Shape:
     search: tuple[float, float] | None = None
 
     def _named(self, name: str) -> Parameter:
+        """Make the record of this shape, under the name that its family gives it."""
         return Parameter(
             name=name,
             role=Role.SHAPE,
@@ -131,26 +144,42 @@ class CovarianceModel(Structure):
     scale: Quantity
     _range: Quantity = None  # as given, so that it reads back exactly
     _shape_parameters: ClassVar[tuple[Parameter, ...]] = ()
-    _is_cheap: ClassVar[bool] = False
-    _known_range_factor: ClassVar[float | None] = None
+    _is_cheap: ClassVar[bool] = False  # if so, calling rho is faster than a table
+    _known_range_factor: ClassVar[float | None] = None  # the range over the scale
 
     if TYPE_CHECKING:
 
         def __getattr__(self, shape: str) -> Quantity: ...
 
     def __init_subclass__(cls) -> None:
+        """Derive a new family's parameters and its signature from its `shapes`."""
         super().__init_subclass__()
-        if taken := set(cls.shapes) & {*_COMMON, "sill", "var", "type"}:
+        taken = set(cls.shapes) & {*_COMMON, "sill", "var", "type"}
+        if taken:
             raise TypeError(f"A shape cannot be called {listing(taken)}: every model has that.")
-        for name in _CLOSED_FORMS if "rho" in vars(cls) else ():
-            if name not in vars(cls) and not cls.__module__.startswith("xvario."):
-                setattr(cls, name, inspect.getattr_static(CovarianceModel, name))
+        if "rho" in vars(cls) and not is_built_in(cls):
+            cls._drop_inherited_closed_forms()
         cls._shape_parameters = tuple(shape._named(name) for name, shape in cls.shapes.items())
         cls._numbers = (replace(SCALE, stand_in=RANGE), PSILL, NUGGET, *cls._shape_parameters)
+        cls.__signature__ = cls._signature_with_shapes()  # type: ignore[attr-defined]
+
+    @classmethod
+    def _drop_inherited_closed_forms(cls) -> None:
+        """Go back to the general methods, since those of a parent hold only for its own ρ."""
+        for name in _CLOSED_FORMS:
+            if name not in vars(cls):
+                setattr(cls, name, inspect.getattr_static(CovarianceModel, name))
+
+    @classmethod
+    def _signature_with_shapes(cls) -> inspect.Signature:
+        """Build the signature that ``help`` shows, with each shape in place of ``**shape``."""
         hide_annotations(CovarianceModel.__init__)
-        common = list(inspect.signature(CovarianceModel.__init__).parameters.values())[1:-1]
-        own = [common[0].replace(name=name, default=s.default) for name, s in cls.shapes.items()]
-        cls.__signature__ = inspect.Signature([*common, *own])  # type: ignore[attr-defined]
+        _self, *common, _shape = inspect.signature(CovarianceModel.__init__).parameters.values()
+        shapes = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=shape.default)
+            for name, shape in cls.shapes.items()
+        ]
+        return inspect.Signature([*common, *shapes])
 
     def __init__(
         self,
@@ -163,22 +192,20 @@ class CovarianceModel(Structure):
         **shape: Quantity,
     ) -> None:
         self._check_arguments(range, scale, shape)
-        defaults = {name: each.default for name, each in self.shapes.items()}
+        defaults = {name: declared.default for name, declared in self.shapes.items()}
         self._set_checked([*self._shape_parameters, PSILL], {**defaults, **shape, "psill": psill})
         self._set_common(nugget, anisotropy)
-        if anisotropy and (shared := set(self.shapes) & set(anisotropy.parameters)):
-            raise ValueError(
-                f"The shape {listing(shared)} is a parameter of the anisotropy too. Rename it."
-            )
-        if not type(self).__module__.startswith("xvario.") and not self._shape_is_labelled:
+        self._check_shape_names()
+        if not is_built_in(type(self)) and not self._shape_is_labelled:
             self._check_rho()
         if scale is None:
             self._set(_range=RANGE.checked(range))
-        self._set(
-            scale=self._range / self._range_factor() if scale is None else SCALE.checked(scale)
-        )
+            self._set(scale=self._range / self._range_factor())
+        else:
+            self._set(scale=SCALE.checked(scale))
 
     def _check_arguments(self, range: Quantity, scale: Quantity, shape: Attrs) -> None:
+        """Refuse a call with the wrong arguments, whatever their values."""
         name = type(self).__name__
         if not hasattr(self, "rho"):
             raise TypeError(f"{name} defines no correlation function rho.")
@@ -187,9 +214,10 @@ class CovarianceModel(Structure):
                 f"{name} takes psill, the partial sill, and nugget. The sill is their sum, and is "
                 "read-only: for a total sill s, pass psill=s - nugget."
             )
-        if unknown := set(shape) - set(self.shapes):
-            known = [*_COMMON, *self.shapes]
-            raise TypeError(f"{name} has no parameter {listing(unknown)}, but {listing(known)}.")
+        unknown = set(shape) - set(self.shapes)
+        if unknown:
+            accepted = [*_COMMON, *self.shapes]
+            raise TypeError(f"{name} has no parameter {listing(unknown)}, but {listing(accepted)}.")
         if (range is None) == (scale is None):
             raise ValueError(
                 f"Give {name} exactly one of range and scale. scale is the length in the formula, "
@@ -197,20 +225,37 @@ class CovarianceModel(Structure):
                 "exp(-3)."
             )
 
-    def _check_rho(self) -> None:
-        values = np.asarray(self._rho(np.array([0.0, 0.1, 0.5, 2.0])))
-        if (
-            values.shape != (4,)
-            or abs(values[0] - 1) > 1e-9
-            or not (np.abs(values) <= 1 + 1e-9).all()
-        ):
+    def _check_shape_names(self) -> None:
+        """Refuse a shape that shares its name, and so its key, with a part of the anisotropy."""
+        if self.anisotropy is None:
+            return
+        shared = set(self.shapes) & set(self.anisotropy.parameters)
+        if shared:
             raise ValueError(
-                f"{type(self).__name__}.rho must take an array, be 1 at 0 and stay between -1 and "
-                f"1. At 0, 0.1, 0.5 and 2 it gave {values}."
+                f"The shape {listing(shared)} is a parameter of the anisotropy too. Rename it."
             )
+
+    def _check_rho(self) -> None:
+        """Try a user's ρ at a few lags, and refuse it if it cannot be a correlation."""
+        lags = np.array([0.0, 0.1, 0.5, 2.0])
+        values = np.asarray(self._rho(lags))
+
+        def refusal(requirement: str) -> ValueError:
+            return ValueError(
+                f"{type(self).__name__}.rho must {requirement}. At 0, 0.1, 0.5 and 2 it gave "
+                f"{values}."
+            )
+
+        if values.shape != lags.shape:
+            raise refusal("take an array, and give one value for each lag")
+        if abs(values[0] - 1) > _ROUNDING:
+            raise refusal("be 1 at 0")
+        if not (np.abs(values) <= 1 + _ROUNDING).all():
+            raise refusal("stay between -1 and 1")
 
     @property
     def _shape(self) -> dict[str, Quantity]:
+        """The value of each of `shapes`, by name."""
         return {name: getattr(self, name) for name in self.shapes}
 
     @property
@@ -218,13 +263,16 @@ class CovarianceModel(Structure):
         return any(isinstance(value, xr.DataArray) for value in self._shape.values())
 
     def _shown(self) -> Attrs:
+        """Show the range first, and the scale only where it differs from the range."""
         arguments = self._arguments()
         if self.compact:
             del arguments["scale"]
         return {"range": self.range, **arguments}
 
-    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
-        changed = super()._with_own({name: v for name, v in values.items() if name != "range"})
+    def _with_declared(self, values: Mapping[str, Quantity]) -> Self:
+        """Copy the model with other values, keeping its range and its scale consistent."""
+        without_range = {name: value for name, value in values.items() if name != "range"}
+        changed = super()._with_declared(without_range)
         if "range" in values:
             changed._set(scale=values["range"] / changed._range_factor(), _range=values["range"])
         elif {"scale", *self.shapes}.intersection(values):
@@ -233,51 +281,63 @@ class CovarianceModel(Structure):
 
     @property
     def range(self) -> Quantity:
-        """Where the correlation reaches 0, or else first falls to exp(-3)."""
+        """The distance at which the correlation reaches 0, or else first falls to exp(-3)."""
         return self.scale * self._range_factor() if self._range is None else self._range
 
     def _range_factor(self) -> Quantity:
-        known = 1.0 if self.compact else self._known_range_factor
-        return known or self._for_each_shape(_first_fall)
+        """Return the range over the scale, searching for it where there is no closed form."""
+        if self.compact:
+            return 1.0
+        if self._known_range_factor:
+            return self._known_range_factor
+        return self._for_each_shape(functools.partial(_first_fall, type(self).rho))
 
     def _for_each_shape(self, function: Callable[..., Array]) -> Quantity:
-        def apply(*values: Array) -> Quantity:
-            result = function(type(self), **dict(zip(self.shapes, values, strict=True)))
+        """Call ``function(**shape)`` on bare arrays, and give the result the shapes' labels."""
+
+        def apply(*values: Array) -> Array | float:
+            result = function(**dict(zip(self.shapes, values, strict=True)))
             return result if np.ndim(result) else float(result)
 
         return xr.apply_ufunc(apply, *self._shape.values()) if self.shapes else apply()
 
-    def _rho(self, u: Numeric) -> Numeric:
+    def _rho(self, u: Array) -> Array:
+        """Evaluate ρ with this model's shape at any u, through a table where that is faster."""
+        rho = _rho_for_all_lags(type(self))
         shape = self._shape
         if self._is_cheap or np.size(u) < _TABLE_ABOVE or any(map(np.ndim, shape.values())):
-            return _whole(type(self))(u, **shape)
-        return tabulated(_whole(type(self)), tuple((k, float(v)) for k, v in shape.items()), u)
+            return rho(u, **shape)
+        hashable_shape = tuple((name, float(value)) for name, value in shape.items())
+        return tabulated(rho, hashable_shape, u)
 
-    def _structured(self, separation: Separation) -> tuple[Numeric, Numeric]:
-        """The covariance but for the nugget, and the scaled distance that it was found at."""
+    def _structured(self, separation: Separation) -> tuple[Array, Array]:
+        """Return the covariance without the nugget, and the scaled distance u that it is of."""
         if nonstationary.is_local(self, separation.is_curved):
             u, factor = nonstationary.separate(self, separation)
             return factor * self._rho(u), u
         u = separation.distance(self.anisotropy) * (1 / self.scale)
         return self.psill * self._rho(u), u
 
-    def _covariance(self, separation: Separation) -> Numeric:
+    def _covariance(self, separation: Separation) -> Array:
         covariance, u = self._structured(separation)
         if is_zero(self.nugget):
             return covariance
-        may_vanish = self.anisotropy and (self.anisotropy.zonal or self.anisotropy.matrix)
-        coincide = (separation.distance() if may_vanish else u) == 0
+        # If the anisotropy ignores a direction, u is 0 between distinct places too.
+        may_ignore_direction = self.anisotropy and (self.anisotropy.zonal or self.anisotropy.matrix)
+        distance = separation.distance() if may_ignore_direction else u
+        coincide = distance == 0
         if np.ndim(self.nugget) == 0 and not np.any(coincide):
             return covariance
         return covariance + self._nugget_where(coincide, separation)
 
-    def _semivariance(self, separation: Separation) -> Numeric:
-        return self._plus_nugget(self.psill - self._structured(separation)[0], separation)
+    def _semivariance(self, separation: Separation) -> Array:
+        covariance, _ = self._structured(separation)
+        return self._plus_nugget(self.psill - covariance, separation)
 
     def _check_space(self, space: Space) -> None:
         super()._check_space(space)
         highest = np.nanmin(np.append(self.max_dimension, np.inf))
-        if self._rank(space) > highest + 1e-9:
+        if self._rank(space) > highest + _ROUNDING:
             raise ValueError(
                 f"{self!r} is valid in at most {int(highest)} dimension(s), but coordinates that "
                 f"are {space.describe()} need {self._rank(space)}; the sphere lies in three, and "
@@ -287,63 +347,74 @@ class CovarianceModel(Structure):
 
     @classmethod
     def _least_shape(cls, ndim: int) -> dict[str, float]:
-        """The lowest shape parameters that are valid in this dimension."""
+        """Return the lowest value of each shape that is valid in this many dimensions."""
         return {}
 
     def _unit_density(self, k: Array, ndim: int) -> Array:
-        lags = np.geomspace(1, 1e8, 400)
-        support = 1.0 if self.compact else lags[np.abs(self._rho(lags)) > 1e-15].max(initial=1.0)
+        """Evaluate the spectral density for a scale and a partial sill of 1."""
+        if self.compact:
+            support = 1.0
+        else:
+            lags = np.geomspace(1, 1e8, 400)
+            support = lags[np.abs(self._rho(lags)) > _NEGLIGIBLE_CORRELATION].max(initial=1.0)
         return spectrum.density(self._rho, support, k, ndim)
 
-    def _density(self, k: Numeric, space: Space) -> Numeric:
+    def _density(self, k: Array, space: Space) -> Array:
         self._copy(anisotropy=None)._check_space(space)
         return self.psill * self.scale**space.ndim * self._unit_density(k * self.scale, space.ndim)
 
     def _wavenumber(self, tail: Array, ndim: int) -> Array:
-        """For unit scale: the wavenumber beyond which lies the share `tail` of the variance."""
+        """Find the wavenumber above which lies the share `tail` of the variance, at scale 1."""
         return spectrum.wavenumber(self._rho, tail, ndim)
 
     @classmethod
     def _unit_integral(cls, **shape: float) -> float:
+        """Integrate ρ over all u ≥ 0."""
+        rho = _rho_for_all_lags(cls)
+
         def integrand(u: float) -> float:
-            return float(_whole(cls)(np.array([u]), **shape)[0])
+            return float(rho(np.array([u]), **shape)[0])
 
         pieces = [(0, 1)] if cls.compact else [(0, 1), (1, np.inf)]
         return sum(scipy.integrate.quad(integrand, *piece, limit=200)[0] for piece in pieces)
 
     def _integral(self) -> Quantity:
-        each = np.vectorize(type(self)._unit_integral, otypes=[float])
-        unit = self._for_each_shape(
-            lambda cls, **shape: each(**shape) if shape else cls._unit_integral()
-        )
-        return self.scale * unit
+        if not self.shapes:
+            return self.scale * float(self._unit_integral())
+        unit_integrals = np.vectorize(self._unit_integral, otypes=[float])
+        return self.scale * self._for_each_shape(unit_integrals)
 
 
-def _extended(family: type[CovarianceModel]) -> Callable[..., Array]:
-    """The family's correlation function for all u."""
+def _extend_rho(family: type[CovarianceModel]) -> Callable[..., Array]:
+    """Extend a family's ρ to all u. That of a compact family is defined only up to 1."""
     if not family.compact:
         return family.rho
-    if family._is_cheap:  # those of the package are exactly 0 at 1
+    if family._is_cheap:  # xvario's polynomials are exactly 0 at 1
         return lambda u, **shape: family.rho(np.minimum(u, 1.0), **shape)
     return lambda u, **shape: np.where(u >= 1, 0.0, family.rho(np.minimum(u, 1.0), **shape))
 
 
 # Tables are cached by function, so each family must keep the same one.
-_whole: Callable[..., Callable[..., Array]] = functools.cache(_extended)
+_rho_for_all_lags: Callable[..., Callable[..., Array]] = functools.cache(_extend_rho)
 
 
-def _first_fall(family: type[CovarianceModel], **shape: Array) -> Array:
-    """Where the correlation first falls to exp(-3): a scan, then ever finer ones."""
+def _first_fall(rho: Callable[..., Array], /, **shape: Array) -> Array:
+    """Find the u at which ρ first falls to exp(-3), for each shape; NaN if it never does."""
     columns = {name: np.asarray(value, float)[..., None] for name, value in shape.items()}
-    size = np.broadcast_shapes((1,), *(column.shape for column in columns.values()))
-    low, width = np.full(size, -40.0), 80.0
-    for steps in (400, *[8] * 16):
-        width /= steps
+
+    def scan(log_start: Array, width: float, steps: int) -> tuple[Array, Array]:
+        """Return where the first step with a fall starts, and whether any step has one."""
         with np.errstate(all="ignore"):
-            lags = np.exp(low + width * np.arange(1, steps + 1))
-            fallen = family.rho(lags, **columns) <= np.exp(-3)
-        if steps > 8:
-            never = ~fallen.any(axis=-1)
-        fallen[..., -1] = True
-        low = low + width * fallen.argmax(axis=-1, keepdims=True)
-    return np.where(never, np.nan, np.exp(low[..., 0] + width / 2))
+            lags = np.exp(log_start + width * np.arange(1, steps + 1))
+            has_fallen = rho(lags, **columns) <= _CORRELATION_AT_RANGE
+        ever_falls = has_fallen.any(axis=-1)
+        has_fallen[..., -1] = True
+        return log_start + width * has_fallen.argmax(axis=-1, keepdims=True), ever_falls
+
+    size = np.broadcast_shapes((1,), *(column.shape for column in columns.values()))
+    width = 2 * _LARGEST_LOG_RANGE / _FIRST_SCAN_STEPS
+    log_start, ever_falls = scan(np.full(size, -_LARGEST_LOG_RANGE), width, _FIRST_SCAN_STEPS)
+    for _ in range(_NARROWINGS):
+        width /= _NARROWING_STEPS
+        log_start = scan(log_start, width, _NARROWING_STEPS)[0]
+    return np.where(ever_falls, np.exp(log_start[..., 0] + width / 2), np.nan)

@@ -19,10 +19,11 @@ from xvario.runtime.types import Array, Numeric
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ParameterField:
-    """`values` run over (step, *nodes), and `axes` says which coordinate each of `nodes` is.
+    """A parameter on a grid, which can be interpolated at any place.
 
-    An azimuth is an axis, without head or tail, so it is interpolated as a vector at twice its
-    angle.
+    `values` run over (step, *nodes). For each axis of the grid, `axes` says which coordinate of the
+    space it is, and `periods` whether it wraps around, as longitude does. An azimuth is a line
+    without head or tail, so it is interpolated as a vector at twice its angle.
     """
 
     axes: tuple[int, ...]
@@ -33,50 +34,68 @@ class ParameterField:
 
     @classmethod
     def of(cls, space: Space, nodes: Mapping[int, Array], values: Array, is_azimuth: bool) -> Self:
-        periods, rising = tuple(space.periods[axis] for axis in nodes), []
-        for position, (given, period) in enumerate(zip(nodes.values(), periods, strict=True), 1):
-            ordered, order = sphere.ordered_nodes(given, period)
-            rising.append(ordered)
-            values = values.take(order, axis=position)
+        """Build a field from the nodes along each coordinate, which may be in any order."""
+        periods = tuple(space.periods[axis] for axis in nodes)
+        rising_nodes = []
+        for position, (labels, period) in enumerate(zip(nodes.values(), periods, strict=True)):
+            rising, order = sphere.ordered_nodes(labels, period)
+            rising_nodes.append(rising)
+            values = values.take(order, axis=1 + position)
         return cls(
             axes=tuple(nodes),
-            nodes=tuple(rising),
+            nodes=tuple(rising_nodes),
             periods=periods,
             values=values,
             is_azimuth=is_azimuth,
         )
 
     def at_step(self, step: int) -> Self:
+        """Keep only the grid of one step."""
         return replace(self, values=self.values[step : step + 1])
 
     @cached_property
-    def _tables(self) -> list[Array]:
+    def _grids(self) -> list[Array]:
+        """What is interpolated: the first step's values, or the sine and cosine of twice them."""
+        if not self.is_azimuth:
+            return [self.values[0]]
         doubled = np.radians(2 * self.values[0])
-        return [np.sin(doubled), np.cos(doubled)] if self.is_azimuth else [self.values[0]]
+        return [np.sin(doubled), np.cos(doubled)]
 
     def at(self, coordinates: Sequence[Array]) -> Array:
+        """Interpolate the first step at some places, given by one array for each coordinate."""
         positions = []
         for axis, nodes, period in zip(self.axes, self.nodes, self.periods, strict=True):
-            place = coordinates[axis]
-            place = sphere.wrap_near(place, (nodes[0] + nodes[-1]) / 2) if period else place
-            positions.append(np.interp(place, nodes, np.arange(len(nodes), dtype=np.float64)))
-        index = np.array(positions)
-        found = [
-            scipy.ndimage.map_coordinates(t, index, order=1, mode="nearest") for t in self._tables
+            along = coordinates[axis]
+            if period:
+                along = sphere.wrap_near(along, (nodes[0] + nodes[-1]) / 2)
+            positions.append(np.interp(along, nodes, np.arange(len(nodes), dtype=np.float64)))
+        fractional_index = np.array(positions)
+        interpolated = [
+            scipy.ndimage.map_coordinates(grid, fractional_index, order=1, mode="nearest")
+            for grid in self._grids
         ]
-        return np.degrees(np.arctan2(*found)) / 2 if self.is_azimuth else found[0]
+        if self.is_azimuth:
+            sine, cosine = interpolated
+            return np.degrees(np.arctan2(sine, cosine)) / 2
+        return interpolated[0]
 
 
 def is_field(*values: object) -> bool:
+    """Tell whether any of these parameters changes from place to place."""
     return any(isinstance(value, ParameterField) for value in values)
 
 
-def values_at_points(values: Sequence[Numeric], ruler: Ruler, points: Array) -> list[Numeric]:
-    """Fields at these points, and numbers as they are."""
+def values_at_points(
+    values: Sequence[ParameterField | float], ruler: Ruler, points: Array
+) -> list[Numeric]:
+    """Evaluate parameters at embedded points: a field gives an array, and a number stays one."""
     coordinates = ruler.coordinates(points) if is_field(*values) else []
-    return [each.at(coordinates) if is_field(each) else each for each in values]
+    return [
+        value.at(coordinates) if isinstance(value, ParameterField) else value for value in values
+    ]
 
 
-def extremes(value: Numeric) -> tuple[float, float]:
-    numbers = value.values if is_field(value) else value
+def extremes(value: ParameterField | Array | float) -> tuple[float, float]:
+    """Find the least and the greatest value that a parameter takes anywhere."""
+    numbers = value.values if isinstance(value, ParameterField) else value
     return float(np.min(numbers)), float(np.max(numbers))

@@ -22,78 +22,102 @@ from xvario.models.anisotropy import Anisotropy
 from xvario.models.fields import is_field, values_at_points
 from xvario.models.parameter import Quantity
 from xvario.runtime.compiled import helper, kernel
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
-# The columns of an ellipsoid's row, after its centre and v.
-_SQUARE, _FLATTENING, _NORM = -3, -2, -1
+# The last columns of an ellipsoid's row, after its centre and v.
+_SQUARE = -3  # a
+_FLATTENING = -2  # v · v
+_NORM = -1  # σ |Σ|^¼
 
 
 class LocalStructure(Protocol):
+    """What this module reads of a `CovarianceModel`. Any of the numbers may be a field."""
+
     scale: Quantity
     psill: Quantity
     anisotropy: Anisotropy | None
 
 
 def is_local(structure: LocalStructure, is_curved: bool) -> bool:
-    anisotropy = structure.anisotropy
-    return is_field(structure.scale, structure.psill) or bool(
-        anisotropy and anisotropy.turns(is_curved)
-    )
+    """Tell whether a structure's sill or ellipsoid changes from place to place."""
+    if is_field(structure.scale, structure.psill):
+        return True
+    return structure.anisotropy is not None and structure.anisotropy.turns(is_curved)
 
 
 def ellipsoids(structure: LocalStructure, ruler: Ruler, points: Array) -> Array:
-    """A row for each point: its centre, v, a, v · v, and σ |Σ|^¼."""
-    centres, anisotropy, space = points[:, : ruler.ndim], structure.anisotropy, ruler.space
-    turned = anisotropy if anisotropy and anisotropy.turns(space.radius > 0) else None
-    given = [
-        structure.scale,
-        structure.psill,
-        *((turned.ratio, turned.azimuth) if turned else (1.0, 0.0)),
-    ]
-    scale, psill, ratio, azimuth = values_at_points(given, ruler, points)
-    rows = np.zeros((len(points), 2 * ruler.ndim + 3))
+    """Describe the ellipsoid at each point by one row: its centre, v, a, v · v, and σ |Σ|^¼.
+
+    An anisotropy that is the same everywhere is removed by stretching the centres, and v is 0.
+    """
+    ndim = ruler.ndim
+    centres = points[:, :ndim]
+    anisotropy = structure.anisotropy
+    turning = anisotropy if anisotropy and anisotropy.turns(ruler.space.radius > 0) else None
+    ratio_and_azimuth = [turning.ratio, turning.azimuth] if turning else [1.0, 0.0]
+    parameters = [structure.scale, structure.psill, *ratio_and_azimuth]
+    scale, psill, ratio, azimuth = values_at_points(parameters, ruler, points)
     flattening = scale**2 * (1 - ratio**2)
-    if turned:
-        (east, north), angle = space.compass(centres), np.radians(azimuth)
-        minor = (east.T * np.cos(angle) - north.T * np.sin(angle)) * np.sqrt(flattening)
-        rows[:, : 2 * ruler.ndim] = np.hstack([centres, minor.T])
-        rows[:, ruler.ndim - 1] /= turned.vertical_ratio
+
+    rows = np.zeros((len(points), 2 * ndim + 3))
+    if turning:
+        east, north = ruler.space.compass(centres)
+        angle = np.radians(azimuth)
+        v = (east.T * np.cos(angle) - north.T * np.sin(angle)) * np.sqrt(flattening)
+        rows[:, :ndim] = centres
+        rows[:, ndim - 1] /= turning.vertical_ratio
+        rows[:, ndim : 2 * ndim] = v.T
+    elif anisotropy:
+        rows[:, :ndim] = np.column_stack(anisotropy.stretch(list(centres.T)))
     else:
-        rows[:, : ruler.ndim] = (
-            np.column_stack(anisotropy.stretch([*centres.T])) if anisotropy else centres
-        )
-    rows[:, _SQUARE], rows[:, _FLATTENING] = scale**2, flattening
-    rows[:, _NORM] = np.sqrt(psill * scale**ruler.ndim * ratio)
+        rows[:, :ndim] = centres
+    rows[:, _SQUARE] = scale**2
+    rows[:, _FLATTENING] = flattening
+    rows[:, _NORM] = np.sqrt(psill * scale**ndim * ratio)
     return rows
 
 
-def separate(structure: LocalStructure, separation: Separation) -> tuple[Numeric, Numeric]:
-    """The argument of ρ, and the factor before it."""
+def separate(structure: LocalStructure, separation: Separation) -> tuple[Array, Array]:
+    """Compute the two parts of C(s, t) = factor ρ(u), and return u and the factor."""
     if isinstance(separation, Lags):
         return _separate_lags(structure, separation)
     assert isinstance(separation, Pairs)
-    first = ellipsoids(structure, separation.ruler, separation.first)
+    ruler = separation.ruler
+    first = ellipsoids(structure, ruler, separation.first)
     is_among = separation.second is separation.first
-    second = first if is_among else ellipsoids(structure, separation.ruler, separation.second)
-    rows, columns = separation.index or np.empty((2, 0), np.int32)
-    found = np.empty((2, len(rows)) if separation.index else (2, len(first), len(second)))
-    _separate_pairs(first, second, rows, columns, separation.ruler.tolerance, found.reshape(2, -1))
-    return found[0], found[1]
+    second = first if is_among else ellipsoids(structure, ruler, separation.second)
+    result: Array
+    if separation.index:
+        rows, columns = separation.index
+        result = np.empty((2, len(rows)))
+    else:
+        rows = columns = np.empty(0, np.int32)
+        result = np.empty((2, len(first), len(second)))
+    _separate_pairs(first, second, rows, columns, ruler.tolerance, result.reshape(2, -1))
+    return result[0], result[1]
 
 
-def _separate_lags(structure: LocalStructure, lags: Lags) -> tuple[Numeric, Numeric]:
-    """With one scale everywhere, which is then the unit of length."""
-    anisotropy, scale = structure.anisotropy, structure.scale
-    assert anisotropy is not None and lags.compasses is not None and lags.components is not None
-    angle, flattening = np.radians(anisotropy.azimuth), 1 - anisotropy.ratio**2
-    minor = np.cos(angle) * np.sqrt(flattening), -np.sin(angle) * np.sqrt(flattening)
-    along = [(minor[0] * east + minor[1] * north) / scale for east, north in lags.compasses.along]
-    between = sum(minor[i] * minor[j] * lags.compasses.between[i, j] for i, j in np.ndindex(2, 2))
-    east, north, up = [*lags.components, 0.0][:3]
-    square = (east**2 + north**2 + (up / anisotropy.vertical_ratio) ** 2) / scale**2
-    form, determinant = inspect.unwrap(_woodbury)(
-        1.0, square, *along, flattening, flattening, between
-    )
+def _separate_lags(structure: LocalStructure, lags: Lags) -> tuple[Array, Array]:
+    """Do `separate` for the lags of a variogram on the sphere, where only north turns.
+
+    The scale is the same everywhere, and serves as the unit of length, so that a = 1. The vectors
+    v at the tail and w at the head have the same components in their own east and north.
+    """
+    anisotropy = structure.anisotropy
+    compasses = lags.compasses
+    assert anisotropy is not None and compasses is not None and lags.components is not None
+    angle = np.radians(anisotropy.azimuth)
+    flattening = 1 - anisotropy.ratio**2
+    v = (np.cos(angle) * np.sqrt(flattening), -np.sin(angle) * np.sqrt(flattening))
+
+    dv, dw = ((v[0] * east + v[1] * north) / structure.scale for east, north in compasses.along)
+    vw = sum(v[i] * v[j] * compasses.between[i, j] for i, j in np.ndindex(2, 2))
+    east, north = lags.components[:2]
+    up = lags.components[2] if len(lags.components) > 2 else 0.0
+    dd = (east**2 + north**2 + (up / anisotropy.vertical_ratio) ** 2) / structure.scale**2
+
+    woodbury_for_arrays = inspect.unwrap(_woodbury)  # the Python function, not the compiled one
+    form, determinant = woodbury_for_arrays(1.0, dd, dv, dw, flattening, flattening, vw)
     return np.sqrt(form), structure.psill * anisotropy.ratio / np.sqrt(determinant)
 
 
@@ -101,32 +125,48 @@ def _separate_lags(structure: LocalStructure, lags: Lags) -> tuple[Numeric, Nume
 def _woodbury(
     a: float, dd: float, dv: float, dw: float, vv: float, ww: float, vw: float
 ) -> tuple[float, float]:
-    """dᵀ Σ̄⁻¹ d for Σ̄ = a I - (v vᵀ + w wᵀ) / 2, and |Σ̄| / a^(ndim - 2), from inner products."""
-    first, second, shared = a - vv / 2, a - ww / 2, vw / 2
+    """Compute dᵀ Σ̄⁻¹ d and |Σ̄| / a^(ndim - 2), for Σ̄ = a I - (v vᵀ + w wᵀ) / 2.
+
+    The arguments are inner products: `dv` is d · v, and so on. By Woodbury's identity only the
+    2 by 2 matrix [[first, -shared], [-shared, second]] has to be inverted.
+    """
+    first = a - vv / 2
+    second = a - ww / 2
+    shared = vw / 2
     determinant = first * second - shared * shared
-    extra = (second * dv * dv + 2 * shared * dv * dw + first * dw * dw) / 2
-    return (dd * determinant + extra) / (a * determinant), determinant
+    correction = (second * dv * dv + 2 * shared * dv * dw + first * dw * dw) / 2
+    return (dd * determinant + correction) / (a * determinant), determinant
 
 
 @kernel
 def _separate_pairs(
-    first: Array, second: Array, rows: Array, columns: Array, tolerance: float, found: Array
+    first: Array, second: Array, rows: Array, columns: Array, tolerance: float, result: Array
 ) -> None:
-    """Writes `found` (argument or factor, pair) for rows of `ellipsoids`.
+    """Write u and the factor of pairs of ellipsoids into the two rows of `result` (2, pair).
 
-    The pairs are those of `rows` and `columns` (pair,); if these are empty, all.
+    `first` and `second` are (point, column), as `ellipsoids` gives them. `rows` and `columns`
+    (pair,) list the pairs. If they are empty, each of `first` is paired with each of `second`.
     """
     ndim = (first.shape[1] - 3) // 2
-    for pair in range(found.shape[1]):
+    for pair in range(result.shape[1]):
         i, j = (rows[pair], columns[pair]) if len(rows) else divmod(pair, len(second))
-        s, t = first[np.uint64(i)], second[np.uint64(j)]
+        s = first[np.uint64(i)]  # an unsigned index spares the test for a negative one
+        t = second[np.uint64(j)]
         dd = dv = dw = vw = 0.0
         for axis in range(ndim):
-            d, v, w = s[axis] - t[axis], s[ndim + axis], t[ndim + axis]
-            dd, dv, dw, vw = dd + d * d, dv + d * v, dw + d * w, vw + v * w
+            d = s[axis] - t[axis]
+            v = s[ndim + axis]
+            w = t[ndim + axis]
+            dd += d * d
+            dv += d * v
+            dw += d * w
+            vw += v * w
         a = (s[_SQUARE] + t[_SQUARE]) / 2
         form, determinant = _woodbury(a, dd, dv, dw, s[_FLATTENING], t[_FLATTENING], vw)
+        # Multiply by a^(ndim - 2), to get |Σ̄| itself.
         for _ in range(ndim - 2):
             determinant *= a
-        found[0, pair] = np.sqrt(form) if dd > tolerance**2 else 0.0
-        found[1, pair] = s[_NORM] * t[_NORM] / np.sqrt(determinant if ndim > 1 else determinant / a)
+        if ndim == 1:
+            determinant /= a
+        result[0, pair] = np.sqrt(form) if dd > tolerance**2 else 0.0
+        result[1, pair] = s[_NORM] * t[_NORM] / np.sqrt(determinant)

@@ -23,13 +23,20 @@ class Provenance:
     vertical_units: str | None = None
 
     def conflicts_with(self, other: "Provenance") -> bool:
-        """Models of format 1 do not know the units of their values."""
-        ours, theirs = self.value_units, other.value_units
-        differ = bool(ours and theirs and not units.same_scale(ours, theirs))
-        return differ or replace(self, value_units=theirs) != other
+        """Tell whether two fits saw different spaces or units, so that their models cannot add.
+
+        The units of the values count only if both know them, which models of format 1 do not.
+        """
+        our_units = self.value_units
+        their_units = other.value_units
+        if our_units and their_units and not units.same_scale(our_units, their_units):
+            return True
+        return replace(self, value_units=their_units) != other
 
 
 class FitStatus(IntEnum):
+    """The problems that a fit may have, the gravest first. `Diagnostics` explains each."""
+
     SUCCESS = 0
     EMPTY = 1
     CONSTANT = 2
@@ -66,8 +73,10 @@ class Diagnostics:
     coefficients: xr.Dataset | None = None
 
     def as_dict(self) -> Attrs:
-        entries = {each.name: getattr(self, each.name) for each in fields(self)}
+        """Return the entries that this kind of fit has, leaving out those that are None."""
+        entries = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in entries.items() if value is not None}
 
     def __repr__(self) -> str:
-        return f"Diagnostics({', '.join(f'{k}={show(v)}' for k, v in self.as_dict().items())})"
+        entries = ", ".join(f"{name}={show(value)}" for name, value in self.as_dict().items())
+        return f"Diagnostics({entries})"

@@ -4,9 +4,11 @@ All but Gneiting's are sums and products of spatial models, each of which sees o
 ``space`` sees h, ``time`` sees t, and ``joint`` sees √(h² + (velocity t)²).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from datetime import timedelta
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -14,10 +16,12 @@ from xvario.drawing.curves import Curve
 from xvario.geometry.separation import Lags, Separation, Stretch
 from xvario.geometry.space import Plane, Space
 from xvario.inputs import times
-from xvario.models.base import Model
+from xvario.models.base import Evaluable, Model
 from xvario.models.parameter import NUGGET, PSILL, SCALE, Domain, Parameter, Quantity, Role, Unit
 from xvario.models.spatial import SpatialModel
 from xvario.runtime.types import Array, Attrs, Numeric
+
+TimeLagLike: TypeAlias = Evaluable | timedelta | str
 
 _PLOTTED_TIME_SHARES = (0.0, 0.1, 0.3, 1.0)  # of the time that is as far as the largest lag
 _PLOTTED_TIME_WITHOUT_RANGE = 10.0  # time units, where a part is unbounded
@@ -48,16 +52,20 @@ class _Joint:
     velocity: Quantity
     is_curved = False  # a joint part has no horizontal anisotropy on the sphere
 
-    def distance(self, anisotropy: Stretch | None = None) -> Numeric:
+    def distance(self, anisotropy: Stretch | None = None) -> Array:
         travelled = self.velocity * self.separation.duration()
         return np.sqrt(self.separation.distance(anisotropy) ** 2 + travelled**2)
 
-    def duration(self) -> Numeric:
+    def duration(self) -> Array:
         return self.separation.duration()
 
 
 class SpaceTimeModel(Model):
-    """Time lags are in `time_unit`, such as ``"D"``, ``"h"`` or ``"months"``, or None."""
+    """The base of the models of a distance and a time lag.
+
+    Time lags are in `time_unit`, such as ``"D"``, ``"h"`` or ``"months"``. If that is None, they
+    are plain numbers. A subclass names the parts and the further parameters that it has.
+    """
 
     space: SpatialModel
     time: SpatialModel
@@ -69,6 +77,7 @@ class SpaceTimeModel(Model):
     _numbers: ClassVar[tuple[Parameter, ...]] = ()
 
     def _build(self, time_unit: str | None, **arguments: Quantity) -> None:
+        """Check and set the parts and the parameters, for the constructor of a subclass."""
         for name in self._part_names:
             if not isinstance(arguments[name], SpatialModel):
                 raise ValueError(
@@ -76,16 +85,23 @@ class SpaceTimeModel(Model):
                 )
         self._set(time_unit=times.time_unit(time_unit), **arguments)
         self._set_checked(self._numbers, arguments)
-        fitted = (part.provenance for name, part in self._parts().items() if name != "time")
-        self._set(provenance=next(filter(None, fitted), None))
-        own_unit = self.time.provenance if "time" in self._part_names else None
-        if own_unit and own_unit.geometry == "time" and own_unit.distance_units:
-            if self.time_unit not in (None, own_unit.distance_units):
+        provenances = (part.provenance for name, part in self._parts().items() if name != "time")
+        self._set(provenance=next(filter(None, provenances), None))
+        fitted_unit = self._fitted_time_unit()
+        if fitted_unit:
+            if self.time_unit not in (None, fitted_unit):
                 raise ValueError(
-                    f"The time model was fitted in {own_unit.distance_units!r}, but time_unit is "
-                    f"{time_unit!r}. Pass time_unit={own_unit.distance_units!r}."
+                    f"The time model was fitted in {fitted_unit!r}, but time_unit is "
+                    f"{time_unit!r}. Pass time_unit={fitted_unit!r}."
                 )
-            self._set(time_unit=own_unit.distance_units)
+            self._set(time_unit=fitted_unit)
+
+    def _fitted_time_unit(self) -> str | None:
+        """Return the unit of the time part's lags, if it was fitted to a variogram in time."""
+        provenance = self.time.provenance if "time" in self._part_names else None
+        if provenance and provenance.geometry == "time":
+            return provenance.distance_units
+        return None
 
     def _parts(self) -> dict[str, Model]:
         return {name: getattr(self, name) for name in self._part_names}
@@ -98,10 +114,10 @@ class SpaceTimeModel(Model):
         return {"space": Domain.SPACE, "time": Domain.TIME, "joint": Domain.JOINT}[part]
 
     def _arguments(self) -> Attrs:
-        return {**self._parts(), **self._own(), "time_unit": self.time_unit}
+        return {**self._parts(), **self._declared_values(), "time_unit": self.time_unit}
 
     def _views(self, separation: Separation) -> list[tuple[Model, Separation]]:
-        """Each part, with the separation that it sees."""
+        """Pair each part with the separation that it sees."""
         views: dict[str, Separation] = {"space": separation}
         if "time" in self._part_names:
             views["time"] = Lags(separation.duration())
@@ -112,7 +128,12 @@ class SpaceTimeModel(Model):
     def _check_space(self, space: Space) -> None:
         for name, part in self._parts().items():
             part._check_space(Plane(("time",)) if name == "time" else space)
-        for structure in self.joint.structures if "joint" in self._part_names else ():
+        if "joint" in self._part_names:
+            self._check_joint(space)
+
+    def _check_joint(self, space: Space) -> None:
+        """Refuse a joint part that is not valid once time is added to the axes of space."""
+        for structure in self.joint.structures:
             if structure.anisotropy and structure.anisotropy.turns(space.radius > 0):
                 raise ValueError(
                     "On the sphere the joint part cannot have a horizontal anisotropy. Give one to "
@@ -122,12 +143,16 @@ class SpaceTimeModel(Model):
             structure._copy(anisotropy=None)._check_space(Plane((*axes, "time")))
 
     def _equivalent_velocity(self) -> Quantity:
-        """The distance that decorrelates as much as one unit of time, to rank neighbours by."""
+        """Return the distance that decorrelates as much as one unit of time.
+
+        The search for neighbours uses it to weigh time against space.
+        """
         if _VELOCITY in self._numbers:
             return self.velocity
-        ranges = [getattr(part, "range", np.inf) for part in (self.space, self.time)]
+        space_range = getattr(self.space, "range", np.inf)
+        time_range = getattr(self.time, "range", np.inf)
         with np.errstate(invalid="ignore"):
-            return np.divide(ranges[0], ranges[1])
+            return np.divide(space_range, time_range)
 
     def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
         """Evaluate over the distance, at a few time lags."""
@@ -140,7 +165,8 @@ class SpaceTimeModel(Model):
             for time_lag in time_lags
         ]
 
-    def _elapsed(self, t: Numeric) -> Numeric:
+    def _elapsed(self, t: Numeric) -> Evaluable:
+        """Convert durations to numbers in `time_unit`. Plain numbers are in that unit already."""
         if getattr(t, "dtype", np.dtype(float)).kind == "m":
             seconds = t / np.timedelta64(1, "s")
         elif times.is_duration(t):
@@ -152,29 +178,46 @@ class SpaceTimeModel(Model):
         return seconds * times.unit_ratio("s", self.time_unit)
 
     def variogram(
-        self, h: Numeric, t: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0
+        self,
+        h: Evaluable,
+        t: TimeLagLike,
+        *,
+        azimuth: Evaluable | None = None,
+        dip: Evaluable = 0.0,
     ) -> Numeric:
-        """The semivariance at distance `h` and time lag `t`, a duration or in `time_unit`."""
+        """Evaluate the semivariance at distance `h` and time lag `t`.
+
+        `t` is a duration, or a number in `time_unit`.
+        """
         return self._curve("_semivariance", h, azimuth, dip, self._elapsed(t))
 
     def covariance(
-        self, h: Numeric, t: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0
+        self,
+        h: Evaluable,
+        t: TimeLagLike,
+        *,
+        azimuth: Evaluable | None = None,
+        dip: Evaluable = 0.0,
     ) -> Numeric:
-        """The sill less the semivariance."""
+        """Evaluate the covariance, which is the sill less the semivariance."""
         self._require_sill("A covariance")
         return self._curve("_covariance", h, azimuth, dip, self._elapsed(t))
 
 
 class _Additive(SpaceTimeModel):
+    """A model that is the sum of its parts."""
+
     @property
     def sill(self) -> Quantity:
         return sum(part.sill for part in self._parts().values())
 
-    def _semivariance(self, separation: Separation) -> Numeric:
-        return sum(part._semivariance(view) for part, view in self._views(separation))
+    def _semivariance(self, separation: Separation) -> Array:
+        terms = (part._semivariance(view) for part, view in self._views(separation))
+        return functools.reduce(np.add, terms)
 
-    def _covariance(self, separation: Separation) -> Numeric:
-        return sum(part._covariance(view) for part, view in self._views(separation))
+    def _covariance(self, separation: Separation) -> Array:
+        terms = (part._covariance(view) for part, view in self._views(separation))
+        return functools.reduce(np.add, terms)
 
 
 class SpaceTimeSum(_Additive):
@@ -282,20 +325,23 @@ class SumMetric(_Additive):
 
 
 class _Multiplicative(SpaceTimeModel):
+    """A model that multiplies the covariances of its parts, which therefore need a sill."""
+
     _part_names = ("space", "time")
 
     def _build(self, time_unit: str | None, **arguments: Quantity) -> None:
         super()._build(time_unit, **arguments)
         self._require_sill(type(self).__name__)
 
-    def _join(self, space: Numeric, time: Numeric) -> Numeric:
+    def _join(self, space: Quantity, time: Quantity) -> Quantity:
+        """Combine a covariance in space and one in time into that of the whole model."""
         raise NotImplementedError
 
     @property
     def sill(self) -> Quantity:
         return self._join(self.space.sill, self.time.sill)
 
-    def _covariance(self, separation: Separation) -> Numeric:
+    def _covariance(self, separation: Separation) -> Array:
         return self._join(*(part._covariance(view) for part, view in self._views(separation)))
 
 
@@ -333,7 +379,7 @@ class Separable(_Multiplicative):
         if sill is not None:
             self._set(space=space._scaled(_SILL.checked(sill) / self.sill))
 
-    def _join(self, space: Numeric, time: Numeric) -> Numeric:
+    def _join(self, space: Quantity, time: Quantity) -> Quantity:
         return space * time
 
 
@@ -367,7 +413,7 @@ class ProductSum(_Multiplicative):
     ) -> None:
         self._build(time_unit, space=space, time=time, k=k)
 
-    def _join(self, space: Numeric, time: Numeric) -> Numeric:
+    def _join(self, space: Quantity, time: Quantity) -> Quantity:
         return space + time + self.k * space * time
 
 
@@ -440,11 +486,13 @@ class Gneiting(SpaceTimeModel):
     def sill(self) -> Quantity:
         return self.psill + self.nugget
 
-    def _covariance(self, separation: Separation) -> Numeric:
-        distance, elapsed = separation.distance(), separation.duration()
+    def _covariance(self, separation: Separation) -> Array:
+        distance = separation.distance()
+        elapsed = separation.duration()
         psi = 1 + (elapsed / self.time_scale) ** self.time_alpha
         decay = np.exp(-((distance / (self.scale * psi ** (self.interaction / 2))) ** self.alpha))
-        return self.psill * (decay / psi) + self.nugget * ((distance == 0) & (elapsed == 0))
+        is_origin = (distance == 0) & (elapsed == 0)
+        return self.psill * (decay / psi) + self.nugget * is_origin
 
     def _check_space(self, space: Space) -> None:
         if space.needs_vertical_ratio:
@@ -458,4 +506,6 @@ class Gneiting(SpaceTimeModel):
             )
 
     def _equivalent_velocity(self) -> Quantity:
-        return self.scale / (self.time_scale * np.expm1(1) ** (1 / self.time_alpha))
+        """Divide the distance by the time at which each marginal correlation falls to 1 / e."""
+        decorrelation_time = self.time_scale * np.expm1(1) ** (1 / self.time_alpha)
+        return self.scale / decorrelation_time

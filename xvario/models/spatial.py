@@ -14,7 +14,7 @@ from xvario.drawing.ellipses import Ellipses
 from xvario.geometry.separation import Lags, Pairs, Separation
 from xvario.geometry.space import Plane, Space
 from xvario.models.anisotropy import Anisotropy
-from xvario.models.base import Model
+from xvario.models.base import Evaluable, Model
 from xvario.models.fields import is_field, values_at_points
 from xvario.models.parameter import NUGGET, PSILL, Parameter, Quantity, Role, is_zero
 from xvario.runtime.errors import whole_number
@@ -24,6 +24,13 @@ _SLOPE = replace(PSILL, name="slope", requirement="zero or positive")
 _EXPONENT = Parameter(
     name="exponent", role=Role.EXPONENT, high=2, requirement="between 0 and 2", search=(0.05, 1.95)
 )
+
+# The reach of a model is sought at this many lags, up to this many of its longest range.
+_REACH_LAGS = 500
+_REACH_RANGES = 10
+_REACH_SHARE = 0.999  # of the covariance's integral over a plane
+
+_MONOTONE_RANGE_SHARE = 0.95  # of the sill: about 1 - exp(-3), as for the other models
 
 
 class SpatialModel(Model):
@@ -40,65 +47,81 @@ class SpatialModel(Model):
     def sill(self) -> Quantity:
         return sum((structure.psill for structure in self.structures), start=self.nugget)
 
-    def variogram(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
-        """The semivariance at distance `h`: along the major axis, unless a direction is given.
+    def variogram(
+        self, h: Evaluable, *, azimuth: Evaluable | None = None, dip: Evaluable = 0.0
+    ) -> Numeric:
+        """Evaluate the semivariance at distance `h`, by default along the major axis.
 
         On the sphere `h` is the chord, which is within 0.1% of the arc up to 1000 km.
         """
         return self._curve("_semivariance", h, azimuth, dip)
 
-    def covariance(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
-        """The sill less the semivariance."""
+    def covariance(
+        self, h: Evaluable, *, azimuth: Evaluable | None = None, dip: Evaluable = 0.0
+    ) -> Numeric:
+        """Evaluate the covariance, which is the sill less the semivariance."""
         self._require_sill("A covariance")
         return self._curve("_covariance", h, azimuth, dip)
 
-    def correlation(self, h: Numeric, *, azimuth: Numeric = None, dip: Numeric = 0.0) -> Numeric:
-        """The covariance over the sill."""
+    def correlation(
+        self, h: Evaluable, *, azimuth: Evaluable | None = None, dip: Evaluable = 0.0
+    ) -> Numeric:
+        """Evaluate the correlation, which is the covariance over the sill."""
         return self.covariance(h, azimuth=azimuth, dip=dip) / self.sill
 
-    def spectral_density(self, k: ArrayLike, dim: int = 2) -> Numeric:
-        """The density at angular wavenumber `k`, which integrates to the partial sill in `dim`-D.
+    def spectral_density(self, k: ArrayLike, dim: int = 2) -> Array:
+        """Evaluate the spectral density in `dim` dimensions, at the angular wavenumber `k`.
 
-        Anisotropy is left out: this is the spectrum in the coordinates that make it vanish.
+        It integrates to the partial sill. Anisotropy is left out: this is the spectrum in the
+        coordinates that make it vanish.
         """
         self._require_sill("A spectral density")
         if self.sizes:
             raise ValueError("Select one step with sel or isel to get its spectral density.")
         space = Plane(("x",) * whole_number("dim", dim))
-        k = np.abs(np.asarray(k, dtype=np.float64))
-        return sum((each._density(k, space) for each in self.structures), start=0 * k)[()]
+        wavenumbers = np.abs(np.asarray(k, dtype=np.float64))
+        densities = (structure._density(wavenumbers, space) for structure in self.structures)
+        return sum(densities, start=0 * wavenumbers)[()]
 
     @property
     def integral_scale(self) -> Quantity:
         """The integral of the correlation along the major axis, the nugget aside."""
         self._require_sill("An integral scale")
-        total = sum(each.psill * each._integral() for each in self.structures)
-        return total / (self.sill - self.nugget) if self.structures else 0.0
+        if not self.structures:
+            return 0.0
+        total = sum(structure.psill * structure._integral() for structure in self.structures)
+        return total / (self.sill - self.nugget)
 
     def __add__(self, other: "SpatialModel") -> "SpatialModel":
         if not isinstance(other, SpatialModel):
             return NotImplemented
-        ours, theirs = self.provenance, other.provenance
+        ours = self.provenance
+        theirs = other.provenance
         if ours and theirs and ours.conflicts_with(theirs):
             raise ValueError(f"These models were fitted in different spaces: {ours} and {theirs}.")
         total = combine(self.structures + other.structures, self.nugget + other.nugget)
         return total._copy(provenance=ours or theirs)
 
     def __radd__(self, other: object) -> "SpatialModel":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+        """Accept the 0 with which ``sum()`` starts."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def _reach(self) -> float:
-        is_plain = not any(
-            each.zonal or each.matrix or each.needs_height for each in self._anisotropies()
-        )
-        if not (self.is_bounded and self._is_stationary and is_plain and self.structures):
+        """Find the chord within which lies 99.9% of the covariance's integral over a plane.
+
+        It is infinite where the major range does not bound the model, or where the tail is long.
+        """
+        if not self.structures or not self.is_bounded or not self._is_stationary:
             return np.inf
-        lags = np.linspace(
-            0, 10 * max(getattr(each, "range", 0.0) for each in self.structures), 500
-        )
-        totals = np.cumsum(lags * np.abs(self._covariance(Lags(lags))))
-        found = np.searchsorted(totals, 0.999 * totals[-1])
-        return float(lags[found + 1]) if found < len(lags) / 2 else np.inf
+        for anisotropy in self._anisotropies():
+            if anisotropy.zonal or anisotropy.matrix or anisotropy.needs_height:
+                return np.inf
+        longest_range = max(getattr(structure, "range", 0.0) for structure in self.structures)
+        lags = np.linspace(0, _REACH_RANGES * longest_range, _REACH_LAGS)
+        integrals = np.cumsum(lags * np.abs(self._covariance(Lags(lags))))
+        last_needed = np.searchsorted(integrals, _REACH_SHARE * integrals[-1])
+        has_long_tail = last_needed >= len(lags) / 2
+        return np.inf if has_long_tail else float(lags[last_needed + 1])
 
     def _plotted_curves(self, function: Callable[..., Array], lags: Array) -> list[Curve]:
         """Evaluate along both axes of the first anisotropy, if it is given by angles."""
@@ -126,29 +149,36 @@ class SpatialModel(Model):
         )
 
     def _scaled(self, factor: Quantity) -> Self:
+        """Multiply the nugget and every partial sill by a factor."""
         return self._with({key: value * factor for key, value in self._variances().items()})
 
     @property
     def _declared(self) -> Sequence[Parameter]:
         return (NUGGET,)
 
-    def _nugget_where(self, coincide: Numeric, separation: Separation) -> Numeric:
+    def _nugget_where(self, coincide: Array, separation: Separation) -> Array:
+        """Return the nugget's covariance: the nugget where the two ends coincide, and else 0."""
         if not is_field(self.nugget):
             return self.nugget * coincide
         assert isinstance(separation, Pairs)
-        (nugget,) = values_at_points([self.nugget], separation.ruler, separation.first)
-        return coincide * (nugget[separation.index[0]] if separation.index else nugget[:, None])
+        (at_first,) = values_at_points([self.nugget], separation.ruler, separation.first)
+        by_pair = at_first[separation.index[0]] if separation.index else at_first[:, None]
+        return coincide * by_pair
 
-    def _plus_nugget(self, rising: Numeric, separation: Separation) -> Numeric:
-        return (
-            rising if is_zero(self.nugget) else rising + self.nugget * (separation.distance() > 0)
-        )
+    def _plus_nugget(self, semivariance: Array, separation: Separation) -> Array:
+        """Add the nugget to the semivariance of the structures, except at distance 0."""
+        if is_zero(self.nugget):
+            return semivariance
+        return semivariance + self.nugget * (separation.distance() > 0)
 
 
 def combine(structures: Sequence["Structure"], nugget: Quantity) -> SpatialModel:
-    if len(structures) > 1:
-        return Nested(structures, nugget)
-    return structures[0]._copy(nugget=nugget, diagnostics=None) if structures else Nugget(nugget)
+    """Build the simplest kind of model that holds these structures and this nugget."""
+    if not structures:
+        return Nugget(nugget)
+    if len(structures) == 1:
+        return structures[0]._copy(nugget=nugget, diagnostics=None)
+    return Nested(structures, nugget)
 
 
 class Nugget(SpatialModel):
@@ -187,7 +217,7 @@ class Nugget(SpatialModel):
     def _arguments(self) -> Attrs:
         return {"nugget": self.nugget}
 
-    def _covariance(self, separation: Separation) -> Numeric:
+    def _covariance(self, separation: Separation) -> Array:
         return self._nugget_where(separation.distance() == 0, separation)
 
 
@@ -199,6 +229,7 @@ class Structure(SpatialModel):
     _numbers: ClassVar[tuple[Parameter, ...]]  # all parameters but the anisotropy's
 
     def _set_common(self, nugget: Quantity, anisotropy: Anisotropy | None) -> None:
+        """Check and set the two arguments that every structure takes."""
         if not isinstance(anisotropy, Anisotropy | None):
             raise ValueError(
                 f"anisotropy={anisotropy!r} must be like xv.Anisotropy(0.5, azimuth=30)."
@@ -215,52 +246,72 @@ class Structure(SpatialModel):
 
     @property
     def _declared(self) -> Sequence[Parameter]:
-        return (*self._numbers, *(self.anisotropy._declared if self.anisotropy else ()))
+        if self.anisotropy is None:
+            return self._numbers
+        return (*self._numbers, *self.anisotropy._declared)
+
+    def _number_values(self) -> dict[str, Quantity]:
+        return {parameter.name: getattr(self, parameter.name) for parameter in self._numbers}
 
     def _arguments(self) -> Attrs:
-        numbers = {each.name: getattr(self, each.name) for each in self._numbers}
-        return numbers | ({"anisotropy": self.anisotropy} if self.anisotropy else {})
+        arguments = self._number_values()
+        if self.anisotropy:
+            arguments["anisotropy"] = self.anisotropy
+        return arguments
 
-    def _own(self) -> dict[str, Quantity]:
-        numbers = {each.name: getattr(self, each.name) for each in self._numbers}
-        return numbers | (self.anisotropy.parameters if self.anisotropy else {})
+    def _declared_values(self) -> dict[str, Quantity]:
+        values = self._number_values()
+        if self.anisotropy:
+            values.update(self.anisotropy.parameters)
+        return values
 
-    def _with_own(self, values: Mapping[str, Quantity]) -> Self:
+    def _with_declared(self, values: Mapping[str, Quantity]) -> Self:
+        """Copy the structure with other values, passing on those that belong to the anisotropy."""
         if self.anisotropy is None:
             return self._copy(**values)
         angles = {name: values[name] for name in self.anisotropy.parameters if name in values}
-        rest = {name: value for name, value in values.items() if name not in angles}
-        return self._copy(**rest, anisotropy=self.anisotropy._copy(**angles))
+        numbers = {name: value for name, value in values.items() if name not in angles}
+        return self._copy(**numbers, anisotropy=self.anisotropy._copy(**angles))
 
     def _anisotropies(self) -> list[Anisotropy]:
         return [self.anisotropy] if self.anisotropy else []
 
     def _rank(self, space: Space) -> int:
+        """Count the dimensions in which the structure varies. A zonal one varies in one."""
         return self.anisotropy.rank(space) if self.anisotropy else space.ndim
 
     def _check_space(self, space: Space) -> None:
-        self._rank(space)
-        if self.anisotropy and self.anisotropy.turns(space.radius > 0):
+        if self.anisotropy is None:
+            return
+        self.anisotropy.check_space(space)
+        if self.anisotropy.turns(is_curved=space.radius > 0):
             self._check_local("Anisotropy on the sphere")
 
     def _gaussian_rates(self, uniform: Array) -> Array:
-        """Draws of ξ such that ρ(u) is the mean of exp(-ξ u²), from two rows of uniform numbers.
+        """Draw rates ξ such that ρ(u) is the mean of exp(-ξ u²), from two rows of uniform numbers.
 
         Exactly the correlations that are valid in every dimension are such mixtures.
         """
         raise NotImplementedError
 
     def _check_local(self, purpose: str) -> None:
-        if type(self)._gaussian_rates is Structure._gaussian_rates:
+        """Refuse a family whose ellipse cannot change from place to place.
+
+        Only mixtures of Gaussian models allow that. `purpose` is the subject of the error.
+        """
+        is_gaussian_mixture = type(self)._gaussian_rates is not Structure._gaussian_rates
+        if not is_gaussian_mixture:
             raise ValueError(
                 f"{purpose} is positive definite only with an Exponential, Gaussian, Matern, "
                 f"Stable or Rational model, and not with {type(self).__name__}."
             )
 
-    def _density(self, k: Numeric, space: Space) -> Numeric:
+    def _density(self, k: Array, space: Space) -> Array:
+        """Evaluate the spectral density in this space at the angular wavenumbers `k`."""
         raise NotImplementedError
 
     def _integral(self) -> Quantity:
+        """Integrate the correlation over all distances along the major axis."""
         raise NotImplementedError
 
 
@@ -310,7 +361,7 @@ class Power(Structure):
     def is_bounded(self) -> bool:
         return False
 
-    def _semivariance(self, separation: Separation) -> Numeric:
+    def _semivariance(self, separation: Separation) -> Array:
         rising = self.slope * separation.distance(self.anisotropy) ** self.exponent
         return self._plus_nugget(rising, separation)
 
@@ -321,10 +372,11 @@ class Nested(SpatialModel):
     _structures: tuple[Structure, ...]
 
     def __init__(self, structures: Sequence[Structure], nugget: Quantity = 0.0) -> None:
-        if not structures or not all(isinstance(each, Structure) for each in structures):
+        if not structures or not all(isinstance(term, Structure) for term in structures):
             raise ValueError("A nested model is a sum of structures such as xv.Spherical(range=1).")
-        nugget = sum((each.nugget for each in structures), start=NUGGET.checked(nugget))
-        self._set(_structures=tuple(each.structures[0] for each in structures), nugget=nugget)
+        total_nugget = sum((term.nugget for term in structures), start=NUGGET.checked(nugget))
+        without_nuggets = tuple(term.structures[0] for term in structures)
+        self._set(_structures=without_nuggets, nugget=total_nugget)
 
     @property
     def structures(self) -> tuple[Structure, ...]:
@@ -344,8 +396,10 @@ class Nested(SpatialModel):
         return {"structures": self.structures, "nugget": self.nugget}
 
     def __repr__(self) -> str:
-        terms = [repr(each).replace(", nugget=0", "") for each in self.structures]
-        return " + ".join([repr(Nugget(self.nugget))] * (not is_zero(self.nugget)) + terms)
+        terms = [repr(structure).replace(", nugget=0", "") for structure in self.structures]
+        if not is_zero(self.nugget):
+            terms.insert(0, repr(Nugget(self.nugget)))
+        return " + ".join(terms)
 
     def _parts(self) -> dict[str, Model]:
         return {str(index): structure for index, structure in enumerate(self.structures)}
@@ -354,16 +408,23 @@ class Nested(SpatialModel):
         return self._copy(_structures=tuple(parts.values()))
 
     def _records(self) -> list[Parameter]:
-        """The sum holds the one nugget."""
-        return [each for each in super()._records() if not (each.path and each.role is Role.NUGGET)]
+        """List the parameters without the structures' nuggets: the sum holds the only one."""
+        return [
+            parameter
+            for parameter in super()._records()
+            if parameter.role is not Role.NUGGET or not parameter.path
+        ]
 
-    def _semivariance(self, separation: Separation) -> Numeric:
-        total = sum(structure._semivariance(separation) for structure in self.structures)
-        return self._plus_nugget(total, separation)
+    def _semivariance(self, separation: Separation) -> Array:
+        first, *others = (structure._semivariance(separation) for structure in self.structures)
+        return self._plus_nugget(sum(others, start=first), separation)
 
-    def _covariance(self, separation: Separation) -> Numeric:
+    def _covariance(self, separation: Separation) -> Array:
+        """Sum the structures. The first takes the nugget, and can reuse its distances for it."""
         total = self.structures[0]._copy(nugget=self.nugget)._covariance(separation)
-        return sum((each._covariance(separation) for each in self.structures[1:]), start=total)
+        for structure in self.structures[1:]:
+            total = total + structure._covariance(separation)
+        return total
 
 
 class Monotone(Model):
@@ -392,8 +453,12 @@ class Monotone(Model):
 
     def __init__(self, lags: Sequence[float], values: Sequence[float]) -> None:
         points = np.array([lags, values], dtype=np.float64)
-        if not points.size or not np.isfinite(points).all() or (np.diff(points) < 0).any():
-            raise ValueError("A monotone curve needs finite lags and values that never fall.")
+        if not points.size:
+            raise ValueError("A monotone curve needs at least one point.")
+        if not np.isfinite(points).all():
+            raise ValueError("A monotone curve needs finite lags and values.")
+        if (np.diff(points) < 0).any():
+            raise ValueError("A monotone curve needs lags and values that never fall.")
         self._set(lags=tuple(points[0].tolist()), values=tuple(points[1].tolist()))
 
     def _arguments(self) -> Attrs:
@@ -405,14 +470,14 @@ class Monotone(Model):
 
     @property
     def range(self) -> float:
-        """Where the curve first reaches 95% of its last value."""
-        return self.lags[int(np.searchsorted(self.values, 0.95 * self.sill))]
+        """The lag at which the curve first reaches 95% of its last value."""
+        return self.lags[int(np.searchsorted(self.values, _MONOTONE_RANGE_SHARE * self.sill))]
 
-    def variogram(self, h: Numeric) -> Numeric:
-        """Linear between the points, and level beyond them."""
+    def variogram(self, h: Evaluable) -> Numeric:
+        """Interpolate the semivariance linearly between the points. It is level beyond them."""
         return self._curve("_semivariance", h)
 
-    def _semivariance(self, separation: Separation) -> Numeric:
+    def _semivariance(self, separation: Separation) -> Array:
         distance = separation.distance()
         return np.interp(distance, self.lags, self.values) * (distance > 0)
 
