@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import xvario as xv
+from xvario.files import parquet, vectors
 from xvario.files.location import Location
 from xvario.files.opening import open_data
-from xvario.files.vectors import is_vector_file, read_frame
 from xvario.inputs.field import choose_variable
 from xvario.jobs.sources import is_file_table, located
 from xvario.models.base import Model
@@ -108,11 +108,11 @@ def _read_argument(name: str, table: Attrs, var: object) -> object:
     if name == "choice":
         return xv.Choice.from_json(file.read())
     if name == "zones":
-        polygons = read_frame(file)
+        polygons = vectors.read_frame(file)
         labelled = polygons.set_index(chosen) if chosen else polygons
         return xv.Zones(labelled, table.get("separate", False))
-    if name == "barrier" and is_vector_file(file):
-        return read_frame(file)
+    if name == "barrier" and file.suffix in (*vectors.SUFFIXES, *parquet.SUFFIXES):
+        return vectors.read_frame(file)
     dataset = open_data(file)
     if name == "centers":
         return dataset
