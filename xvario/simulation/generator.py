@@ -14,6 +14,7 @@ from xvario.models.coregionalization import Coregionalization
 from xvario.models.fields import extremes, is_field, values_at_points
 from xvario.models.parameter import Domain, Role
 from xvario.runtime import hashing
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 from xvario.simulation import modes
@@ -42,6 +43,11 @@ class FieldGenerator:
     varying: tuple[str, ...] = ()
     periods: tuple[float, ...] | None = None
     incompressible: bool = False
+
+    def __post_init__(self) -> None:
+        # Drawing and summing the waves was measured to hold some 20 numbers for each.
+        what = f"One number for each of modes={self.modes:,} waves"
+        ensure_fits(8.0 * self.modes, what, "Use fewer modes.", copies=20, in_task=True)
 
     @property
     def ruler(self) -> Ruler:

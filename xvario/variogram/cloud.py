@@ -11,6 +11,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.extent import sample_coordinates
 from xvario.inputs.field import Data, Field, read_field, values_at
 from xvario.runtime.errors import require, whole_number
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
 from xvario.transforms.normalizers import Transform
@@ -22,6 +23,8 @@ from xvario.variogram.setup.distances import Distances
 from xvario.variogram.setup.edges import place_edges
 
 _STEPS = 8
+_BYTES_PER_PAIR = 21  # the columns of a `PairList`
+_SMALLER_SAMPLE = "Take a smaller sample."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,6 +50,9 @@ class PairSample:
         values = values_at(field, positions, _STEPS)
         observed = ~np.isnan(values).all(axis=0)
         points = classes.space.embed(coordinates)[observed][: None if needs_pairs else 2]
+        listed = _BYTES_PER_PAIR * len(points) ** 2 / 2 * max(len(cones), 1)
+        what = f"The list of the pairs of {len(points):,} locations"
+        ensure_fits(listed, what, _SMALLER_SAMPLE, copies=2, in_task=False)
         pairs = classes.classify(points, points, True)
         if needs_pairs and not len(pairs.kind):
             raise ValueError(
@@ -109,6 +115,9 @@ def laid_out(sample: PairSample) -> xr.Dataset:
     known = np.isfinite(squares)
     tails, heads, squares = pairs.tail[known], pairs.head[known], squares[known]
     lengths = squares / (squares.mean() if squares.any() else 1.0)
+    # networkx keeps dictionaries for each edge, which were measured to take 30 times as much.
+    what = f"The list of the graph's {len(tails):,} edges"
+    ensure_fits(_BYTES_PER_PAIR * len(tails), what, _SMALLER_SAMPLE, copies=30, in_task=False)
     graph = networkx.Graph()
     graph.add_nodes_from(range(sample.values.shape[1]))
     stiffness = (lengths + 0.2) ** -1.5  # such a spring rests at about that length

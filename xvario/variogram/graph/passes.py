@@ -10,6 +10,7 @@ import xarray as xr
 from xvario.inputs.field import expand
 from xvario.runtime.chunks import BlockIndex, block_indices, in_blocks, is_lazy
 from xvario.runtime.graph import Graph, broadcast_beside, token, unpack
+from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array, Numeric
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, HEIGHT, WEIGHT
@@ -42,6 +43,10 @@ def run_passes(
     job: VariogramJob, plan: EnginePlan, points: Tiling, lazy: bool
 ) -> dict[str, da.Array]:
     """The estimator's outputs, `pairs` and the mean lags, over (*groups, class)."""
+    # Summing and labelling were measured to hold some 60 numbers for each class.
+    what = f"One number for each of the variogram's {job.classes.size:,} classes"
+    remedy = "Use fewer bins, directions or time lags."
+    ensure_fits(8.0 * job.classes.size, what, remedy, copies=60, in_task=True)
     recipe = PairRecipe(
         classes=job.classes,
         statistic=job.statistic,
