@@ -73,6 +73,19 @@ def test_names_that_all_have_two_words_are_no_row_names(read):
     assert table.place.values.tolist() == ["Bad Ems", "St Gallen"]
 
 
+def test_a_name_that_is_wider_than_its_numbers(read):
+    table = read("rain [mm]    x\n     1.5   2.5\n           3.5\n     2.5   4.5\n")
+    assert table.rain.attrs == {"units": "mm"}
+    assert list(table) == ["rain"]
+
+
+def test_no_row_is_dropped_as_a_title_or_a_comment(read):
+    with pytest.warns(match="'#1' is read as an observation"):
+        assert read(ALIGNED + body().replace("A1", "#1")).lon.size == 5
+    with pytest.raises(ValueError, match=r"Row \d"):
+        read(2 * (ALIGNED + body()))
+
+
 def test_a_date_with_its_hour(read):
     table = read("time               x  y\n2024-01-02 06:00   1  2\n2024-01-02 18:00  10  3\n")
     assert table.time.dt.hour.values.tolist() == [6, 18]

@@ -30,6 +30,11 @@ def test_a_slip_among_whole_numbers_is_no_code(read, name):
     assert read(table, station=name.lower())[name].values[-1] == "1O"
 
 
+def test_a_total_is_no_code(read):
+    with pytest.raises(ValueError, match="'Total'"):
+        read(with_column("sample_id", [1, 2, 3, "Total"]))
+
+
 @pytest.mark.parametrize(
     "header",
     [

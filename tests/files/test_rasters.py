@@ -8,6 +8,7 @@ import pytest
 import xvario as xv
 from xvario.files.location import Location
 from xvario.files.opening import open_data
+from xvario.files.rasters import open_geotiff
 
 rasterio = pytest.importorskip("rasterio")
 pyproj = pytest.importorskip("pyproj")
@@ -133,6 +134,13 @@ def test_a_side_file_that_fails_is_not_absent(plain_tiff, serve_folder, tmp_path
     (tmp_path / name).write_text(SIDE_FILES[name][:9])
     with pytest.raises(ValueError, match=name):
         open_data(plain_tiff)
+
+
+def test_a_large_remote_geotiff_stays_lazy(tmp_path, serve_folder):
+    tiff(tmp_path, np.arange(6.0).reshape(2, 3), **PLACED)
+    dem = open_geotiff(Location.of(f"{serve_folder()}/dem.tif"), chunks=2, missing=("5",)).dem
+    assert dem.chunks == ((2,), (2, 1))
+    assert dem.sum() == 10
 
 
 def test_a_complete_geotiff_needs_no_right_to_list(tmp_path, serve_folder):

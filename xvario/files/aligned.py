@@ -68,13 +68,15 @@ class _Strip:
 
 def aligned_rows(lines: Sequence[str], names: Sequence[str] | None) -> list[Row] | None:
     """Cut a fixed-width table into rows, its names and units first. None if it is no such table."""
-    headings, data = _headings_and_data(lines)
+    titles, headings, data = _sections(lines)
     texts = [line.text for line in data]
     if len(texts) < 2 or max(map(len, texts)) > _LONGEST_LINE:
         return None
     if any("\t" in text or re.search('(^| )"', text) for text in texts):  # these delimit cells
         return None
     strips = _strips(texts)
+    if any(_fits(title, strips) for title in titles):  # it is data, above a header that is repeated
+        return None
 
     rows = []
     if names is not None:
@@ -99,20 +101,34 @@ def _sampled(cells: list[str]) -> list[str]:
     return cells[:: 1 + len(cells) // _SAMPLED_ROWS]
 
 
-def _headings_and_data(lines: Sequence[str]) -> tuple[list[_Line], list[_Line]]:
-    """Find the last run of lines that each hold a value, and the names and any units above it."""
+def _sections(lines: Sequence[str]) -> tuple[list[_Line], list[_Line], list[_Line]]:
+    """Part lines into titles, names with any units, and the last run of lines that hold values."""
     texts = (line.rstrip().rstrip("\x1a") for line in lines)
-    content = [
-        _Line(number, text)
-        for number, text in enumerate(texts, 1)
-        if text and not opens_comment(text) and not _RULE.fullmatch(text)
-    ]
+    content = [_Line(number, text) for number, text in enumerate(texts, 1) if _is_content(text)]
     first = len(content)
-    while first > 0 and any(map(is_value, content[first - 1].text.split())):
+    while first > 0 and _has_value(content[first - 1].text):
         first -= 1
     has_units = first > 1 and are_units(content[first - 1].text.split())
-    heading_count = 2 if has_units else 1
-    return content[max(first - heading_count, 0) : first], content[first:]
+    top = max(first - (2 if has_units else 1), 0)
+    return content[:top], content[top:first], content[first:]
+
+
+def _has_value(text: str) -> bool:
+    return any(map(is_value, text.split()))
+
+
+def _is_content(text: str) -> bool:
+    """Tell whether a line is neither blank, a rule nor a comment. A label may be such as #3."""
+    if opens_comment(text):
+        return bool(re.match(r"#\w", text)) and _has_value(text)
+    return bool(text) and not _RULE.fullmatch(text)
+
+
+def _fits(line: _Line, strips: list[_Strip]) -> bool:
+    """Tell whether a line has a number within most of the numeric strips."""
+    numbers = [word for word in _words(line) if decimals_of(word.text)]
+    numeric = [strip for strip in strips if numbers and strip.is_numeric]
+    return 2 * sum(any(map(strip.overlaps, numbers)) for strip in numeric) > len(numeric)
 
 
 def _strips(lines: list[str]) -> list[_Strip]:
@@ -142,7 +158,7 @@ def _columns_under(
 ) -> tuple[list[_Strip] | None, list[Row]]:
     """Join strips into the columns that the first heading names, and cut the headings to match."""
     words = _words(headings[0])
-    columns = _columns_by_position(strips, words)
+    columns = _columns_by_position(strips, _as_phrases(words, strips))
     if columns is None:
         columns = _columns_by_count(strips, len(words))
     if columns is None:
@@ -157,6 +173,23 @@ def _columns_under(
     if any(map(_hides_numbers, rows[0].cells, columns)):
         return None, []
     return columns, rows
+
+
+def _is_over_data(word: _Word, strips: list[_Strip]) -> bool:
+    return any(strip.overlaps(word) for strip in strips)
+
+
+def _as_phrases(words: list[_Word], strips: list[_Strip]) -> list[_Word]:
+    """Join each word that stands over no data to a neighbour that is a single blank away."""
+    phrases = words[:1]
+    for word in words[1:]:
+        previous = phrases[-1]
+        are_adjacent = word.start - previous.stop == 1
+        if are_adjacent and not (_is_over_data(previous, strips) and _is_over_data(word, strips)):
+            phrases[-1] = _Word(previous.start, word.stop, f"{previous.text} {word.text}")
+        else:
+            phrases.append(word)
+    return phrases
 
 
 def _columns_by_position(strips: list[_Strip], words: list[_Word]) -> list[_Strip] | None:
@@ -178,10 +211,8 @@ def _columns_by_position(strips: list[_Strip], words: list[_Word]) -> list[_Stri
     if not any(map(columns[-1].overlaps, words)):
         return None
 
-    for previous, word in zip([None, *words], words, strict=False):
-        is_over_data = any(column.overlaps(word) for column in columns)
-        extends_name = previous is not None and word.start - previous.stop == 1
-        if not is_over_data and not extends_name:  # a column that is empty throughout
+    for word in words:
+        if not _is_over_data(word, columns):  # a column that is all empty
             columns.append(_Strip(word.start, word.stop, strips[0].lines))
     return sorted(columns, key=lambda column: column.start)
 
@@ -217,14 +248,11 @@ def _cells_over(columns: list[_Strip], words: list[_Word]) -> list[str] | None:
     if len(words) == len(columns):
         return [word.text for word in words]
     cells = [""] * len(columns)
-    index = None
-    for word in words:
-        below = [number for number, column in enumerate(columns) if column.overlaps(word)]
-        if below:
-            index = below[0]
-        if index is None or len(below) > 1:
+    for phrase in _as_phrases(words, columns):
+        below = [index for index, column in enumerate(columns) if column.overlaps(phrase)]
+        if len(below) != 1:
             return None
-        cells[index] = f"{cells[index]} {word.text}".lstrip()
+        cells[below[0]] = f"{cells[below[0]]} {phrase.text}".lstrip()
     return cells
 
 

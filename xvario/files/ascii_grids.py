@@ -67,8 +67,7 @@ def open_ascii_grid(
         if projection:
             path.with_suffix(".prj").write_bytes(projection.content)
         # By default, GDAL would guess the type from the first cells, and keep only seven digits.
-        options = {"driver": "AAIGrid", "DATATYPE": "Float64"}
-        grid = open_raster(Location.of(path), None, missing, crs, **options)
+        grid = open_raster(path, None, missing, crs, driver="AAIGrid", DATATYPE="Float64")
     check_projection_was_read(projection, "spatial_ref" in grid.coords)
     return grid
 

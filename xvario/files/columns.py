@@ -258,8 +258,8 @@ def _are_codes(text: pd.Series, sample: list[str]) -> bool:
         return False
     if text.str.fullmatch("[0-9]+").all():
         return False
-    if is_identifier_name(str(text.name)):
-        return True
+    if is_identifier_name(str(text.name)):  # but a word such as Total is still out of place
+        return not text.str.fullmatch("[^0-9]*[a-z][^0-9]*").any()
     lengths = text.str.len()
     has_one_length = _SHORTEST_CODE <= lengths.min() == lengths.max()
     return bool(has_one_length and text.str.fullmatch("[A-Z]*[0-9]+").all())

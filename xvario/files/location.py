@@ -184,24 +184,15 @@ class Location:
             files.rm_file(path)
 
     @contextlib.contextmanager
-    def fetched(self, beside: tuple[str, ...] = ()) -> Iterator[Path]:
-        """Yield a local copy of a remote file, or a local file itself.
-
-        Side files, with the same stem and the suffixes `beside`, are copied too. One that is absent
-        is passed over, but one that fails to load is an error.
-        """
+    def fetched(self) -> Iterator[Path]:
+        """Yield a copy of a remote file in a temporary folder, or a local file itself."""
         if self.local:
             yield self.local
             return
         with tempfile.TemporaryDirectory() as folder:
-            self._download(Path(folder, self.name))
-            name = PurePosixPath(self.name)
-            for suffix in beside:
-                spelling = suffix.upper() if name.suffix.isupper() else suffix
-                side_file = self.sibling(name.stem + spelling)
-                if side_file.exists():
-                    side_file._download(Path(folder, side_file.name))
-            yield Path(folder, self.name)
+            copy = Path(folder, self.name)
+            self._download(copy)
+            yield copy
 
     def _download(self, copy: Path) -> None:
         files, path = self.filesystem()

@@ -3,7 +3,6 @@
 import itertools
 import math
 import re
-import tempfile
 from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -38,23 +37,27 @@ def open_geotiff(
 ) -> xr.Dataset:
     """Open a GeoTIFF with its side files, lazily in tiles of side `chunks` if that is given.
 
-    A remote file whose side files matter is downloaded and loaded, so that GDAL finds them.
+    GDAL finds side files only on a local disk, so a remote file that depends on them is loaded.
     """
-    sides = _side_files(location)
-    if location.local or not sides:
-        return open_raster(location, chunks, missing, crs, driver="GTiff")
-    with tempfile.TemporaryDirectory() as folder, location.fetched() as path:
-        copy = path.replace(Path(folder, location.name))
+    if location.local:
+        _side_files(location, location.local)
+        return open_raster(location.local, chunks, missing, crs, driver="GTiff")
+    with location.fetched() as copy:
+        # An address without the suffix is a service's, which has no files beside its answers.
+        sides = _side_files(location, copy) if location.suffix in (".tif", ".tiff") else []
         for side in sides:
-            Path(folder, side.name).write_bytes(side.content)
-        return open_raster(Location.of(copy), None, missing, crs, driver="GTiff")
+            copy.with_name(side.name).write_bytes(side.content)
+        if sides or not chunks:
+            return open_raster(copy, None, missing, crs, driver="GTiff")
+        return open_raster(copy, chunks, missing, crs, lasting=location, driver="GTiff")
 
 
-def _side_files(location: Location) -> list[SideFile]:
-    """Read and check those side files of a TIFF that bear on its values or its place."""
-    if not location.local and location.suffix not in (".tif", ".tiff"):  # a service's answer
-        return []
-    with _open(location, driver="GTiff", georef_sources="INTERNAL") as raster:
+def _side_files(location: Location, copy: Path) -> list[SideFile]:
+    """Read and check those side files of a TIFF that bear on its values or its place.
+
+    `copy` is the TIFF itself on a local disk.
+    """
+    with _open(copy, driver="GTiff", georef_sources="INTERNAL") as raster:
         has_transform = not raster.transform.is_identity
         is_placed = has_transform and bool(raster.crs)
         has_nodata = raster.nodata is not None
@@ -115,32 +118,35 @@ def _mask_file(location: Location) -> SideFile | None:
     return side
 
 
-def _open(location: Location, **options: str) -> "DatasetReader":
+def _open(path: Path, **options: str) -> "DatasetReader":
     with without_library_warning("Dataset has no geotransform"):  # rioxarray will say so
-        return require("rasterio", "raster").open(location.local or location.open(), **options)
+        return require("rasterio", "raster").open(path, **options)
 
 
 def open_raster(
-    location: Location,
+    path: Path,
     chunks: int | None,
     missing: tuple[str, ...],
     crs: "CRS | None",
+    lasting: Location | None = None,
     **options: str,
 ) -> xr.Dataset:
     """Make variables of named bands, and one of the others, which is named for the file.
 
-    `missing` are stored values that mark voids. `options` are for ``rasterio.open``.
+    `missing` are stored values that mark voids. If `path` is a temporary copy, the values come
+    from the `lasting` original. `options` are for ``rasterio.open``.
     """
     sentinels = sentinel_numbers(missing)
-    with _open(location, **options) as raster:
+    with _open(path, **options) as raster:
         if raster.transform.b or raster.transform.d:
             raise ValueError(
-                f"{location.name} is rotated. Warp it to north up first, as with gdalwarp."
+                f"{path.name} is rotated. Warp it to north up first, as with gdalwarp."
             )
         descriptions = raster.descriptions
         band_attrs = [_band_attrs(raster, band) for band in raster.indexes]
-        _warn_of_voids(raster, location.name, sentinels)
+        _warn_of_voids(raster, path.name, sentinels)
 
+    location = lasting or Location.of(path)
     bands = _open_bands(location, chunks, mask_and_scale=True, **options)
     if sentinels:
         stored = _open_bands(location, chunks, mask_and_scale=False, **options)
@@ -153,7 +159,7 @@ def open_raster(
     steps_by_band: dict[str, dict[int, dict[str, str]]] = defaultdict(dict)
     for band, description in enumerate(descriptions):
         # A description is such as "rain time=2024-01-31 member=3".
-        name, *labels = re.split(r" (?=\w+=)", description or Path(location.name).stem)
+        name, *labels = re.split(r" (?=\w+=)", description or path.stem)
         steps_by_band[name][band] = dict(label.split("=", 1) for label in labels)
     variables = {}
     for name, steps in steps_by_band.items():

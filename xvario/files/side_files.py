@@ -4,11 +4,13 @@ GDAL takes a side file that it cannot read for an absent one, and goes on withou
 system or the columns. So these files are looked at here first, and only "no such file" is absence.
 """
 
-from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from xvario.files.location import Location
+
+# The suffixes of the side files of a raster.
+RASTER_SIDE_SUFFIXES = (".prj", ".tfw", ".tifw", ".tiffw", ".wld", ".xml", ".msk", ".ovr")
 
 _ARCGIS_UNKNOWN = b"{B286C06B-0879-11D2-AACA-00C04FA33C20}"  # its .prj for "no reference system"
 
@@ -29,7 +31,7 @@ def read_side_file(main: Location, ending: str) -> SideFile | None:
         spellings = [ending.upper(), ending.replace(name.suffix.lower(), name.suffix), ending]
 
     for spelling in dict.fromkeys(spellings):
-        side = _sibling(main, name.stem + spelling)
+        side = main.sibling(name.stem + spelling)
         try:
             with side.guarded(), side.fetched() as path:
                 return SideFile(side.name, path.read_bytes())
@@ -40,15 +42,6 @@ def read_side_file(main: Location, ending: str) -> SideFile | None:
             kind = PermissionError if isinstance(error, PermissionError) else OSError
             raise kind(f"{side.name}, a part of {main.name}, cannot be read: {error}") from None
     return None
-
-
-def _sibling(main: Location, name: str) -> Location:
-    """Point to another file in the same folder. A URL keeps its query, which may be a token."""
-    if main.local:
-        return replace(main, address=str(main.local.with_name(name)))
-    path, mark, query = main.address.partition("?") if main.is_web else (main.address, "", "")
-    folder = path.rpartition("/")[0]
-    return replace(main, address=f"{folder}/{name}{mark}{query}")
 
 
 def check_projection_was_read(projection: SideFile | None, crs: object) -> None:

@@ -10,7 +10,6 @@ import xarray as xr
 from xvario.files import parquet, shapefiles
 from xvario.files.cells import without_sentinels
 from xvario.files.columns import STAMP_NAMES, STATION_NAMES, Reading
-from xvario.files.geojson import CRS_NAME as CRS_NAME
 from xvario.files.geojson import is_geojson, read_geojson
 from xvario.files.location import Location
 from xvario.files.structure import ROW

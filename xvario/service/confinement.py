@@ -13,9 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from urllib.parse import urlsplit
 
+from xvario.files.geojson import CRS_NAME
 from xvario.files.location import Location, is_url
 from xvario.files.pages import whole_collection
-from xvario.files.vectors import CRS_NAME
+from xvario.files.side_files import RASTER_SIDE_SUFFIXES
 from xvario.jobs.description import Job
 from xvario.jobs.sources import file_tables, nested_tables
 from xvario.runtime.errors import listing
@@ -122,13 +123,18 @@ class Confinement:
 
 
 def _read_with(path: Path) -> Iterator[Path]:
-    """Yield all that is below a folder, or the other parts of a shapefile."""
+    """Yield all that is below a folder, or the side files of a shapefile or a raster."""
     for folder, folders, files in os.walk(path):
         yield from (Path(folder, name) for name in (*folders, *files))
     if path.suffix.lower() == ".shp":
         yield from (
             part for part in path.parent.iterdir() if part.stem.lower() == path.stem.lower()
         )
+    elif path.is_file():
+        stem = path.name.lower().partition(".")[0]
+        for part in path.parent.iterdir():
+            if part.name.lower().startswith(stem) and part.suffix.lower() in RASTER_SIDE_SUFFIXES:
+                yield part
 
 
 def _address(path: str | Attrs) -> str | None:
