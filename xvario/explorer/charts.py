@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 from bokeh import palettes
 from bokeh.layouts import column, row
-from bokeh.models import Column, GlyphRenderer, HoverTool, LinearColorMapper, Row
-from bokeh.models.annotations import ColorBar
+from bokeh.models import BasicTicker, BasicTickFormatter, Column, HoverTool, LinearColorMapper, Row
+from bokeh.models.annotations import ColorBar, Title
+from bokeh.models.renderers import GlyphRenderer
 from bokeh.plotting import figure
 
 from xvario.inputs import units
 from xvario.inputs.metadata import recorded_space
 from xvario.models.spatial import SpatialModel
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 
 _COLOURS = palettes.Category10[10]
 _TRANSPARENT = (0, 0, 0, 0)
@@ -36,7 +37,7 @@ def short_label(name: str, unit: object) -> str:
 def _chart(title: str, **options: Any) -> figure:
     """Start an empty chart in the explorer's style. `options` are those of Bokeh's `figure`."""
     chart = figure(
-        title=title,
+        title=Title(text=title, text_font_style="normal"),
         height=400,
         sizing_mode="stretch_width",
         toolbar_location="above",
@@ -45,7 +46,6 @@ def _chart(title: str, **options: Any) -> figure:
         **options,
     )
     chart.toolbar.logo = None
-    chart.title.text_font_style = "normal"
     chart.axis.axis_label_text_font_style = "normal"
     return chart
 
@@ -55,8 +55,8 @@ def _add_tooltip(chart: figure, renderers: list[GlyphRenderer], **fields: str) -
     tooltips = [
         (name, field if name == "pairs" else field + "{%.4g}") for name, field in fields.items()
     ]
-    formatters = dict.fromkeys(fields.values(), "printf")
-    chart.add_tools(HoverTool(renderers=renderers, tooltips=tooltips, formatters=formatters))
+    formatters: Attrs = dict.fromkeys(fields.values(), "printf")
+    chart.add_tools(HoverTool(renderers=[*renderers], tooltips=tooltips, formatters=formatters))
 
 
 def variogram_chart(
@@ -68,8 +68,8 @@ def variogram_chart(
         x_axis_label=short_label("lag", empirical["lag"].attrs.get("units")),
         y_axis_label=short_label("γ", empirical["semivariance"].attrs.get("units")),
     )
-    chart.x_range.start = 0
-    chart.y_range.start = 0
+    chart.x_range.update(start=0)
+    chart.y_range.update(start=0)
     # Lag 0 is left out, since a model jumps from there to its nugget.
     lags = np.linspace(0, float(empirical["lag_upper"].max()), _CURVE_POINTS)[1:]
     chords = recorded_space(empirical).to_chord(lags)
@@ -138,9 +138,9 @@ def _map(title: str, axes: Sequence[xr.DataArray], scale: LinearColorMapper) -> 
         aspect_scale=aspect,
     )
     chart.grid.visible = False
-    chart.xaxis.ticker.desired_num_ticks = 4
-    for formatter in chart.axis.formatter:
-        formatter.use_scientific = False
+    chart.xaxis.ticker = BasicTicker(desired_num_ticks=4)
+    chart.xaxis.formatter = BasicTickFormatter(use_scientific=False)
+    chart.yaxis.formatter = BasicTickFormatter(use_scientific=False)
     chart.add_layout(ColorBar(color_mapper=scale, width=12), "right")
     return chart
 
@@ -176,7 +176,7 @@ def grid_map(title: str, field: xr.DataArray, scale: LinearColorMapper) -> figur
     left, width = _edge_and_extent(east.values)
     bottom, height = _edge_and_extent(north.values)
     chart = _map(title, [east, north], scale)
-    image = chart.image(
+    image = chart.image(  # type: ignore[call-arg]  # Bokeh's stubs lack color_mapper
         image=[field.values], color_mapper=scale, x=left, y=bottom, dw=width, dh=height
     )
     _add_tooltip(chart, [image], value="@image", x="$x", y="$y")

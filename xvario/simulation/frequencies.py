@@ -13,7 +13,7 @@ import scipy
 
 from xvario.models.family import CovarianceModel
 from xvario.runtime import hashing
-from xvario.runtime.types import Array
+from xvario.runtime.types import Array, Attrs
 
 # Spectra are tabulated at these logits of the tail probability, which runs from 1e-7 to 1 - 1e-7.
 LOGITS = np.linspace(-16, 16, 1601)
@@ -107,7 +107,8 @@ def _log_wavenumbers(
     family: type[CovarianceModel], shape: tuple[tuple[str, float], ...], ndim: int
 ) -> Array:
     """Tabulate at `LOGITS` the log wavenumber of a family, with unit scale and this shape."""
-    unit_model = family(scale=1.0, **dict(shape))
+    arguments: Attrs = {"scale": 1.0, **dict(shape)}
+    unit_model = family(**arguments)
     wavenumbers = unit_model._wavenumber(scipy.special.expit(LOGITS), ndim)
     return np.log(np.clip(wavenumbers, *_WAVENUMBER_LIMITS))
 

@@ -119,7 +119,7 @@ def _weighted_terms(
             yield 1.0, term
         return
     for structure, sills in model.terms:
-        for weight in _square_root(sills)[component]:
+        for weight in _square_root(np.array(sills))[component]:
             for term in modes.terms(structure, space, dice):
                 yield weight, term
 
