@@ -1,8 +1,13 @@
 """Fitting direct and cross-variograms together.
 
-Each matrix of sills is searched as L Lᵀ, so it is positive semi-definite at every step.
+    minimise  Σᵢⱼ Σₕ wᵢⱼ(h) (γ̂ᵢⱼ(h) - Σₖ Bₖ[i, j] γₖ(h))²
+
+over the ranges of the unit variograms γₖ and the matrices of sills Bₖ. Each Bₖ is searched as
+L Lᵀ, so it is positive semi-definite at every step. The variables are scaled to sills near 1, so
+that their units do not matter.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,10 +24,14 @@ from xvario.models.records import Diagnostics, FitStatus
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.types import Array
 
+_COLLINEAR = 1e-6  # terms whose curves are more alike than this share their starting sills
+_LEAST_EIGENVALUE = 1e-3  # of starting sills; at 0 the search could not move a factor
+
 
 def fit_coregionalization(
     empirical: xr.Dataset, model: ModelLike, weights: WeightsLike, fixed: Fixed, bounds: Bounds
 ) -> Coregionalization:
+    """Fit each candidate model to all pairs of variables at once, and return the best."""
     table = tabulate(empirical.transpose("variable", "other_variable", ...))
     if table.kept != ("variable", "other_variable") or table.classes != ("lag",):
         raise ValueError(
@@ -35,90 +44,136 @@ def fit_coregionalization(
             "empty. Build the xv.Coregionalization from what is known of their correlation."
         )
     names = [str(name) for name in empirical["variable"].values]
-    fits = [
-        _fit(plan_search(template, table.scales, fixed, bounds), table, names, weights)
-        for template in templates(model, table.space, None, has_time=False)
-    ]
-    return min(fits, key=lambda each: each[0])[1]
+    fits = []
+    for template in templates(model, table.space, None, has_time=False):
+        search = plan_search(template, table.scales, fixed, bounds)
+        fits.append(_JointProblem(search, table, names, weights).solve())
+    _, best = min(fits, key=lambda cost_and_model: cost_and_model[0])
+    return best
 
 
-def _terms(model: SpatialModel, with_nugget: bool) -> list[SpatialModel]:
-    model._require_sill("A coregionalization")
-    return [Nugget(1.0)] * with_nugget + [each._copy(psill=1.0) for each in model.structures]
+class _JointProblem:
+    """The least-squares problem of one template. The table's rows are the pairs of variables.
 
+    A point of the search holds the encoded ranges and shapes, then the lower triangle of each
+    term's factor L. Methods take several points at once, as `x` over (point, unknown).
+    """
 
-def _fit(
-    search: Search, table: FlatVariogram, names: list[str], weights: WeightsLike
-) -> tuple[float, Coregionalization]:
-    if any(search.fixed.get(name) for name in search.model._variances()):
-        raise ValueError("A coregionalization's sills are matrices: only nugget=0 can be fixed.")
-    size, given = len(names), bin_weights(weights, table)
-    direct = np.arange(size) * (size + 1)
-    spread = np.sqrt(table.values[direct].max(axis=1))
-    if not spread.all():
-        raise ValueError(f"{names[spread.argmin()]!r} is constant, so it cannot be cokriged.")
-    units = np.outer(spread, spread).reshape(-1, 1)
-    values, root = table.values / units, np.sqrt(given / given.sum(axis=1, keepdims=True))
-    searched = [each for each in search.free if not each.linear]
-    with_nugget, lower = "nugget" not in search.fixed, np.tril_indices(size)
-    lags = Lags(table.space.to_chord(table.lag))
+    def __init__(
+        self, search: Search, table: FlatVariogram, names: list[str], weights: WeightsLike
+    ) -> None:
+        if any(search.fixed.get(key) for key in search.model._variances()):
+            raise ValueError(
+                "A coregionalization's sills are matrices: only nugget=0 can be fixed."
+            )
+        self.search = search
+        self.table = table
+        self.names = names
+        self.rule = weight_rule(weights, table)
+        self.weights = bin_weights(weights, table)
+        self.root_weights = np.sqrt(self.weights / self.weights.sum(axis=1, keepdims=True))
+        self.searched = [free for free in search.free if not free.linear]
+        self.lags = Lags(table.space.to_chord(table.lag))
+        self.lower_triangle = np.tril_indices(len(names))
+        self.direct_rows = np.arange(len(names)) * (len(names) + 1)
 
-    def unpack(x: Array) -> tuple[list[SpatialModel], Array, Array]:
-        """The correlations, their curves over (point, term, pair, lag), and the sills."""
-        trial = {
-            each.name: each.decode(x[:, i], 1.0)[:, None, None] for i, each in enumerate(searched)
-        }
-        terms = _terms(search.build(trial), with_nugget)  # type: ignore[arg-type]
+        deviations = np.sqrt(table.values[self.direct_rows].max(axis=1))
+        if not deviations.all():
+            constant = names[deviations.argmin()]
+            raise ValueError(f"{constant!r} is constant, so it cannot be cokriged.")
+        self.unit_of_pair = np.outer(deviations, deviations).reshape(-1, 1)
+        self.scaled_values = table.values / self.unit_of_pair
 
-        curves = np.stack(
-            [np.broadcast_to(t._semivariance(lags), (len(x), *values.shape)) for t in terms], 1
+    def solve(self) -> tuple[float, Coregionalization]:
+        """Search from one start for each variable, and return the least cost and its model."""
+        starts = self._starts()
+        low = np.full(starts.shape[1], -np.inf)
+        high = np.full(starts.shape[1], np.inf)
+        low[: len(self.searched)], high[: len(self.searched)] = box(self.searched)
+        rows = np.arange(len(starts))
+        x, costs, converged = solver.minimise(self._residuals, starts, rows, low, high)
+        best = costs.argmin()
+        return float(costs[best]), self._model(x[[best]], bool(converged[best]))
+
+    def _decoded(self, x: Array) -> dict[str, Array]:
+        """Return the ranges and shapes by key, each over (point,)."""
+        return {free.name: free.decode(x[:, i], 1.0) for i, free in enumerate(self.searched)}
+
+    def _terms(self, values: Mapping[str, Array | float]) -> list[SpatialModel]:
+        """Build the nugget and the structures with these ranges and shapes, each with sill 1."""
+        model = self.search.build(values)
+        assert isinstance(model, SpatialModel)
+        model._require_sill("A coregionalization")
+        terms: list[SpatialModel] = [structure._copy(psill=1.0) for structure in model.structures]
+        if "nugget" not in self.search.fixed:
+            terms.insert(0, Nugget(1.0))
+        return terms
+
+    def _unit_curves(self, x: Array) -> Array:
+        """Evaluate each term's semivariance, over (point, term, pair of variables, lag)."""
+        values = {key: value[:, None, None] for key, value in self._decoded(x).items()}
+        shape = (len(x), *self.scaled_values.shape)
+        curves = [term._semivariance(self.lags) for term in self._terms(values)]
+        return np.stack([np.broadcast_to(curve, shape) for curve in curves], axis=1)
+
+    def _sills(self, x: Array) -> Array:
+        """Compute L Lᵀ, over (point, term, variable, other variable)."""
+        triangle_size = len(self.lower_triangle[0])
+        triangles = x[:, len(self.searched) :].reshape(len(x), -1, triangle_size)
+        factors = np.zeros((*triangles.shape[:2], len(self.names), len(self.names)))
+        factors[..., *self.lower_triangle] = triangles
+        return factors @ factors.swapaxes(-1, -2)
+
+    def _curves(self, x: Array) -> Array:
+        """Evaluate the scaled semivariances, over (point, pair of variables, lag)."""
+        unit_curves = self._unit_curves(x)
+        sills = self._sills(x).reshape(unit_curves.shape[:3])
+        return np.einsum("ntpk,ntp->npk", unit_curves, sills)
+
+    def _residuals(self, x: Array, rows: Array) -> Array:
+        """Compute the weighted errors. All points share the data, so `rows` is not needed."""
+        return ((self._curves(x) - self.scaled_values) * self.root_weights).reshape(len(x), -1)
+
+    def _starts(self) -> Array:
+        """Make one start for each variable, from the ranges that fit its own variogram.
+
+        The sills are those of unconstrained least squares at these ranges, made positive definite
+        by raising their eigenvalues.
+        """
+        count = len(self.names)
+        alone = least_squares.solve(self.search, self.table, self.weights, cressie=False, guess={})
+        encoded = [free.encode(alone.values[free.name][self.direct_rows]) for free in self.searched]
+        ranges = np.array(encoded).reshape(-1, count).T
+
+        # The design is over (start, pair of variables, lag, term).
+        design = (self._unit_curves(ranges) * self.root_weights).transpose(0, 2, 3, 1)
+        target = (self.scaled_values * self.root_weights)[..., None]
+        unconstrained = (np.linalg.pinv(design, rtol=_COLLINEAR) @ target)[..., 0]
+        matrices = unconstrained.swapaxes(1, 2).reshape(count, -1, count, count)
+        eigenvalues, vectors = np.linalg.eigh(matrices)
+        raised = np.maximum(eigenvalues, _LEAST_EIGENVALUE)
+        factors = np.linalg.cholesky((vectors * raised[..., None, :]) @ vectors.swapaxes(-1, -2))
+        return np.hstack([ranges, factors[..., *self.lower_triangle].reshape(count, -1)])
+
+    def _model(self, x: Array, converged: bool) -> Coregionalization:
+        """Build the model of a single point, in the variables' own units, with diagnostics."""
+        table = self.table
+        values = self._decoded(x)
+        terms = self._terms({key: value.item() for key, value in values.items()})
+        sills = self._sills(x)[0] * self.unit_of_pair.reshape(len(self.names), -1)
+
+        without_sills = replace(self.search, free=self.searched)
+        findings = diagnosis.parameter_findings(without_sills, values, table.scales)
+        message = "The search did not converge."
+        findings.append((FitStatus.NOT_CONVERGED, np.array([not converged]), message))
+        status, messages = diagnosis.conclude(findings, 1)
+        measures = diagnosis.goodness(table, self._curves(x)[0] * self.unit_of_pair, self.weights)
+        diagnostics = Diagnostics(
+            f"least squares, {self.rule} weights",
+            converged,
+            status.item(),
+            **{name: table.labelled(value) for name, value in measures.items()},
+            warnings=messages,
         )
-        factors = np.zeros((len(x), len(terms), size, size))
-        if x.shape[1] > len(searched):
-            factors[..., *lower] = x[:, len(searched) :].reshape(len(x), len(terms), -1)
-        return terms, curves, factors @ factors.swapaxes(-1, -2)
-
-    def curve(x: Array) -> Array:
-        _, curves, sills = unpack(x)
-        return np.einsum("ntpk,ntp->npk", curves, sills.reshape(*curves.shape[:3]))
-
-    def residuals(x: Array, _: Array) -> Array:
-        return ((curve(x) - values) * root).reshape(len(x), -1)
-
-    # Start from the ranges of each direct variogram, with free sills made positive definite.
-    alone = least_squares.solve(search, table, given, cressie=False, guess={}).values
-    ranges = (
-        np.array([each.encode(alone[each.name][direct]) for each in searched]).reshape(-1, size).T
-    )
-    design = (unpack(ranges)[1] * root).transpose(0, 2, 3, 1)
-    free = (np.linalg.pinv(design, rtol=1e-6) @ (values * root)[..., None])[..., 0]
-    levels, axes = np.linalg.eigh(free.swapaxes(1, 2).reshape(size, -1, size, size))
-    factors = np.linalg.cholesky(
-        (axes * np.maximum(levels, 1e-3)[..., None, :]) @ axes.swapaxes(-1, -2)
-    )
-    starts = np.hstack([ranges, factors[..., *lower].reshape(size, -1)])
-    low, high = (
-        np.pad(edge, (0, starts.shape[1] - len(edge)), constant_values=far)
-        for edge, far in zip(box(searched), (-np.inf, np.inf), strict=True)
-    )
-    x, costs, converged = solver.minimise(residuals, starts, np.arange(size), low, high)
-    best = x[[costs.argmin()]]
-
-    found = {each.name: each.decode(best[:, i], 1.0) for i, each in enumerate(searched)}
-    terms = _terms(search.build({k: v.item() for k, v in found.items()}), with_nugget)  # type: ignore[arg-type]
-    sills = unpack(best)[2][0] * units.reshape(size, size)
-    findings = diagnosis.parameter_findings(replace(search, free=searched), found, table.scales)
-    findings.append(
-        (FitStatus.NOT_CONVERGED, ~converged[[costs.argmin()]], "The search did not converge.")
-    )
-    status, messages = diagnosis.conclude(findings, 1)
-    measures = diagnosis.goodness(table, curve(best)[0] * units, given)
-    diagnostics = Diagnostics(
-        f"least squares, {weight_rule(weights, table)} weights",
-        bool(converged[costs.argmin()]),
-        status.item(),
-        **{name: table.labelled(value) for name, value in measures.items()},
-        warnings=messages,
-    )
-    model = Coregionalization(names, zip(terms, sills, strict=True))
-    return float(costs.min()), model._copy(diagnostics=diagnostics, provenance=table.provenance)
+        model = Coregionalization(self.names, zip(terms, sills, strict=True))
+        return model._copy(diagnostics=diagnostics, provenance=table.provenance)

@@ -4,38 +4,45 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xvario.fitting.search import Scales, Search
+from xvario.fitting.search import Free, Scales, Search
 from xvario.fitting.table import FlatVariogram
 from xvario.models.base import Model
 from xvario.models.family import CovarianceModel
-from xvario.models.parameter import Domain, Role, Unit
+from xvario.models.parameter import Domain, Parameter, Role, Unit
 from xvario.models.records import FitStatus
 from xvario.models.spatial import Nested
 from xvario.runtime.errors import warn
 from xvario.runtime.types import Array
 
-# For each problem: the steps that have it, and what to say.
+# Each finding is a problem, a mask of the steps that have it, and what to tell the user.
 Findings = list[tuple[FitStatus, Array, str]]
 
-_SIGNIFICANT = 3.5  # standard errors
-
-_MOSTLY_NUGGET = 0.9
+_SIGNIFICANT = 3.5  # standard errors; more than the usual 2, because the curve was fitted
+_LEAST_RISE = 0.02  # of its highest value; a curve that rises less is level in practice
+_MOSTLY_NUGGET = 0.9  # of the sill
+_NEGLIGIBLE_PSILL = 1e-6  # of the sill
+_RESOLVED_RANGES = 2  # times the longest lag
+_ON_BOUND = 1e-6  # the relative distance at which a parameter counts as being on its bound
 
 
 def structure_findings(model: Model, is_doubtful: Array) -> Findings:
-    """Where a pure nugget explains the data about as well, say what this model makes of them."""
+    """Report the steps that a pure nugget explains about as well as the model does.
+
+    The message depends on whether the model itself is mostly nugget, or claims a structure.
+    """
+    nugget = sum(model._spatial_nuggets().values())
     with np.errstate(invalid="ignore"):
-        is_level = np.asarray(sum(model._spatial_nuggets().values()) >= _MOSTLY_NUGGET * model.sill)
+        is_mostly_nugget = np.asarray(nugget >= _MOSTLY_NUGGET * model.sill)
     return [
         (
             FitStatus.NO_STRUCTURE,
-            is_doubtful & is_level,
+            is_doubtful & is_mostly_nugget,
             "The fit found no spatial structure: the model is nearly a pure nugget, so kriging "
             "will do little better than the mean. Look at shorter lags, or use more data.",
         ),
         (
             FitStatus.NO_STRUCTURE,
-            is_doubtful & ~is_level,
+            is_doubtful & ~is_mostly_nugget,
             "The data show no spatial structure beyond their sampling error, so that of this model "
             "is uncertain. Check it with cross_validate, look at shorter lags, or use more data.",
         ),
@@ -43,92 +50,129 @@ def structure_findings(model: Model, is_doubtful: Array) -> Findings:
 
 
 def goodness(table: FlatVariogram, curve: Array, weights: Array) -> dict[str, Array]:
+    """Measure, for each step, how near the model's curve is to the classes that have pairs."""
     used = table.pairs > 0
+    count = used.sum(axis=1)
     errors = (table.values - curve) * used
+    squared_error = (errors**2).sum(axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        count = used.sum(axis=1)
-        scatter = (table.values - (table.values.sum(axis=1) / count)[:, None]) * used
+        mean = table.values.sum(axis=1) / count
+        deviations = (table.values - mean[:, None]) * used
         return {
-            "rmse": np.sqrt((errors**2).sum(axis=1) / count),
+            "rmse": np.sqrt(squared_error / count),
             "mae": np.abs(errors).sum(axis=1) / count,
-            "r2": 1 - (errors**2).sum(axis=1) / (scatter**2).sum(axis=1),
+            "r2": 1 - squared_error / (deviations**2).sum(axis=1),
             "weighted_error": np.where(count, (weights * errors**2).sum(axis=1), np.nan),
         }
 
 
 def lacks_structure(table: FlatVariogram, curve: Array) -> Array:
-    """Whether the curve's shape is within sampling error of a level line, or nearly level."""
-    pairs, values = table.pairs, table.values
+    """Tell for each step whether the curve is nearly level, or rises no more than noise could.
+
+    The second test needs pair counts. It projects the variogram on the curve's shape. For white
+    noise, a bin's semivariance γ departs from the others' with the variance γ² / N, so that this
+    projection, as scaled here, is standard normal.
+    """
+    pairs = table.pairs
+
+    def mean_over_pairs(values: Array) -> Array:
+        return (pairs * values).sum(axis=1, keepdims=True) / pairs.sum(axis=1, keepdims=True)
+
     with np.errstate(invalid="ignore", divide="ignore"):
-        level, mean = (
-            (pairs * each).sum(1, keepdims=True) / pairs.sum(1, keepdims=True)
-            for each in (values, curve)
-        )
-        shape = curve - mean
-        # For white noise, a bin's semivariance γ departs from the others' with variance γ² / N.
-        score = (pairs * shape * (values / level - 1)).sum(axis=1) / np.sqrt(
-            (pairs * shape**2).sum(axis=1)
-        )
-        rise = 1 - np.min(curve, axis=1, where=pairs > 0, initial=np.inf) / curve.max(axis=1)
-    counted = "pairs" in table.empirical
-    return ~(rise > 0.02) | (counted & ~(score > _SIGNIFICANT))
+        shape = curve - mean_over_pairs(curve)
+        departures = table.values / mean_over_pairs(table.values) - 1
+        score = (pairs * shape * departures).sum(axis=1) / np.sqrt((pairs * shape**2).sum(axis=1))
+        lowest = np.min(curve, axis=1, where=pairs > 0, initial=np.inf)
+        rise = 1 - lowest / curve.max(axis=1)
+    # Negated comparisons make NaN count as a lack of structure.
+    is_level = ~(rise > _LEAST_RISE)
+    if "pairs" not in table.empirical:
+        return is_level
+    return is_level | ~(score > _SIGNIFICANT)
 
 
 def parameter_findings(search: Search, values: Mapping[str, Array], scales: Scales) -> Findings:
-    model, findings = search.build(values), []
-    for each in search.free:
-        parameter, value = each.parameter, values[each.name]
-        part, prefix = model._part(parameter.path), "".join(f"{step}." for step in parameter.path)
-        if parameter.unit is Unit.LAG and isinstance(part, CovarianceModel):
-            shortest, longest = (
-                scales.duration if parameter.domain is Domain.TIME else scales.distance
-            )
-            reach = np.broadcast_to(part.range, value.shape)
-            idle = np.broadcast_to(part.psill <= 1e-6 * model.sill, value.shape) & model.is_bounded
-            unresolved = f"The bins do not resolve {prefix}range: it is"
-            findings += [
-                (
-                    FitStatus.RANGE_UNRESOLVED,
-                    (reach < shortest) & ~idle,
-                    f"{unresolved} below the shortest lag, {shortest:.4g}, and acts as a nugget.",
-                ),
-                (
-                    FitStatus.RANGE_UNRESOLVED,
-                    (reach > 2 * longest) & ~idle & (parameter.domain is not Domain.JOINT),
-                    f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does "
-                    "not level off, so range and sill mean little; consider a drift or the "
-                    "'power' model.",
-                ),
-            ]
-            if isinstance(model._part(parameter.path[:-1]), Nested):
-                message = (
-                    f"{prefix}psill is on its bound of 0: the data do not need this structure."
-                )
-                findings.append((FitStatus.ON_BOUND, idle, message))
-        is_sill = each.variance or parameter.unit is Unit.VARIANCE
-        limits = each.given if is_sill else (*each.given, each.low, each.high)
-        natural = (0, 1) if each.role is Role.RATIO else (0,)
-        edges = [edge for edge in limits if np.isfinite(edge) and edge not in natural]
-        on_bound = np.isclose(value[:, None], edges, rtol=1e-6, atol=0).any(axis=1)
-        findings.append((FitStatus.ON_BOUND, on_bound, f"{each.name} ended on its bound."))
+    """Report ranges that the lags do not resolve, needless structures, and values on a bound."""
+    model = search.build(values)
+    findings = []
+    for free in search.free:
+        value = values[free.name]
+        if free.parameter.unit is Unit.LAG:
+            findings += _range_findings(model, free.parameter, value.shape, scales)
+        is_on_bound = _is_on_bound(free, value)
+        findings.append((FitStatus.ON_BOUND, is_on_bound, f"{free.name} ended on its bound."))
     return findings
 
 
+def _range_findings(
+    model: Model, parameter: Parameter, shape: tuple[int, ...], scales: Scales
+) -> Findings:
+    """Judge the structure whose scale or range is `parameter`, over steps of this `shape`.
+
+    The range of a structure with a negligible sill means nothing, so it is not judged.
+    """
+    structure = model._part(parameter.path)
+    if not isinstance(structure, CovarianceModel):
+        return []
+    shortest, longest = scales.duration if parameter.domain is Domain.TIME else scales.distance
+    ranges = np.broadcast_to(structure.range, shape)
+    is_tiny = structure.psill <= _NEGLIGIBLE_PSILL * model.sill
+    is_idle = np.broadcast_to(is_tiny, shape) & model.is_bounded
+    is_too_short = (ranges < shortest) & ~is_idle
+    is_too_long = (ranges > _RESOLVED_RANGES * longest) & ~is_idle
+
+    prefix = "".join(f"{name}." for name in parameter.path)
+    unresolved = f"The bins do not resolve {prefix}range: it is"
+    message = f"{unresolved} below the shortest lag, {shortest:.4g}, and acts as a nugget."
+    findings = [(FitStatus.RANGE_UNRESOLVED, is_too_short, message)]
+    if parameter.domain is not Domain.JOINT:  # time lags may resolve a joint range
+        message = (
+            f"{unresolved} far beyond the longest lag, {longest:.4g}. The variogram does not "
+            "level off, so range and sill mean little; consider a drift or the 'power' model."
+        )
+        findings.append((FitStatus.RANGE_UNRESOLVED, is_too_long, message))
+    if isinstance(model._part(parameter.path[:-1]), Nested):
+        message = f"{prefix}psill is on its bound of 0: the data do not need this structure."
+        findings.append((FitStatus.ON_BOUND, is_idle, message))
+    return findings
+
+
+def _is_on_bound(free: Free, value: Array) -> Array:
+    """Tell for each step whether a parameter is on a limit of the user's or of the search.
+
+    Limits that are ordinary results do not count, such as a nugget of 0 or a ratio of 1.
+    """
+    limits = list(free.given)
+    is_in_sills = free.variance or free.parameter.unit is Unit.VARIANCE
+    if not is_in_sills:  # the search's limits are then in the same unit as the value
+        limits += [free.low, free.high]
+    ordinary = (0, 1) if free.role is Role.RATIO else (0,)
+    edges = [limit for limit in limits if np.isfinite(limit) and limit not in ordinary]
+    return np.isclose(value[:, None], edges, rtol=_ON_BOUND, atol=0).any(axis=1)
+
+
 def conclude(findings: Findings, steps: int) -> tuple[Array, tuple[str, ...]]:
-    """Each step's first problem, and one message for each problem that is some step's first."""
-    status, messages = np.zeros(steps, np.int64), []
-    for problem, found, message in sorted(findings, key=lambda finding: finding[0]):
-        minor = problem >= FitStatus.TOO_FEW_BINS
-        applies = found & ((status == 0) | (minor & (status >= FitStatus.NO_STRUCTURE)))
-        if applies.any():
-            messages.append(
-                message if steps == 1 else f"In {applies.sum()} of {steps} steps: {message}"
-            )
-            status[applies & (status == 0)] = problem
+    """Give each step the status of its gravest problem, and collect the messages worth showing.
+
+    A step that is empty or constant gets no further message, since that explains the rest. Any
+    other step also gets those of its lesser problems, from too few bins on.
+    """
+    status = np.zeros(steps, np.int64)
+    messages = []
+    for problem, is_affected, message in sorted(findings, key=lambda finding: finding[0]):
+        is_first = is_affected & (status == FitStatus.SUCCESS)
+        is_told = is_first
+        if problem >= FitStatus.TOO_FEW_BINS:
+            is_told = is_first | (is_affected & (status >= FitStatus.NO_STRUCTURE))
+        if is_told.any():
+            where = "" if steps == 1 else f"In {is_told.sum()} of {steps} steps: "
+            messages.append(where + message)
+        status[is_first] = problem
     return status, tuple(messages)
 
 
 def announce(model: Model) -> Model:
+    """Issue the warnings in a model's diagnostics as one, and return the model."""
     if model.diagnostics and model.diagnostics.warnings:
         warn(" ".join(model.diagnostics.warnings))
     return model

@@ -1,32 +1,26 @@
 """Fitting a model to an empirical variogram."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-
 import numpy as np
 import scipy
 import xarray as xr
 
-from xvario.fitting import diagnosis, least_squares
+from xvario.fitting import diagnosis
 from xvario.fitting.coregionalization import fit_coregionalization
-from xvario.fitting.least_squares import Solution
 from xvario.fitting.orientation import orientations
-from xvario.fitting.search import Bounds, Fixed, Search, plan_search
+from xvario.fitting.search import Bounds, Fixed
 from xvario.fitting.table import FlatVariogram, as_empirical, tabulate
+from xvario.fitting.template_fit import TemplateFit, fit_template
 from xvario.fitting.templates import MONOTONE, ModelLike, Template, check_local, templates
 from xvario.fitting.weights import WeightsLike, bin_weights, weight_rule
 from xvario.fitting.windows import all_windows, fit_windows, window_dims
 from xvario.inputs import times
 from xvario.inputs.metadata import recorded_space
 from xvario.models.base import FittedModel, Model
-from xvario.models.family import CovarianceModel
-from xvario.models.parameter import Domain, Role
-from xvario.models.records import Diagnostics, FitStatus
-from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.records import Diagnostics
 from xvario.models.spatial import Monotone, Nested
 from xvario.runtime.errors import as_list, warn
-from xvario.runtime.types import Array
-from xvario.variogram.marginals import marginals
+
+_EQUALLY_GOOD = 1e-7  # errors that differ by less than this share are a tie
 
 
 def fit(
@@ -88,203 +82,137 @@ def fit(
     True
     """
     empirical = as_empirical(empirical)
-    if empirical.attrs.get("estimator") in ("entropy", "minmax"):
-        raise ValueError(
-            f"The {empirical.attrs['estimator']} estimator gives no semivariance to fit."
-        )
-    if empirical.attrs.get("estimator") in ("madogram", "percentile"):
-        warn(
-            f"The {empirical.attrs['estimator']} estimator gives no variance, so the model "
-            "describes its curve, but would give wrong kriging variances."
-        )
-    if "lag_lower" in empirical.coords and "pairs" not in empirical:
-        warn("Without pair counts all bins count alike. Fit the whole result of estimate().")
-    in_windows = bool(window_dims(empirical))
-    if in_windows and {"other_variable", "time_lag"}.intersection(empirical.dims):
-        raise ValueError(
-            "Parameter fields are fitted to one variable, without time lags. Select one, or use "
-            "marginals()."
-        )
-    if {"other_variable", "vertical_lag"} <= set(empirical.dims):
-        raise ValueError(
-            "A coregionalization is fitted without vertical lags. Fit one variable for the "
-            "vertical ratio, and give Coregionalization a structure that has it."
-        )
+    _check_variogram(empirical)
     if "other_variable" in empirical.dims:
         return diagnosis.announce(fit_coregionalization(empirical, model, weights, fixed, bounds))
-    is_curved = recorded_space(empirical).radius > 0
-    starts_turned = any(isinstance(each, Model) and each._anisotropies() for each in as_list(model))
-    if anisotropy is None and is_curved and not (in_windows or starts_turned):
+
+    in_windows = bool(window_dims(empirical))
+    on_sphere = recorded_space(empirical).radius > 0
+    if anisotropy is None and on_sphere and not in_windows and not _has_anisotropy(model):
         anisotropy = False
     keep = ("azimuth",) if anisotropy is False else ()
     table = tabulate(all_windows(empirical) if in_windows else empirical, keep)
     if not table.pairs.any():
         raise ValueError("The variogram has no pairs to fit. Estimate it with a larger max_lag.")
     if isinstance(model, str) and model.lower() in MONOTONE:
-        return _monotone(
-            table,
-            bin_weights("pairs" if weight_rule(weights, table) == "gstat" else weights, table),
-        )
+        return _fit_monotone(table, weights)
+
+    # An ellipse changes from place to place in windows, and on the sphere, where north turns.
+    is_local = in_windows or (on_sphere and table.is_directional)
     unit = times.time_unit(time_unit) or empirical.attrs.get("time_unit")
-    turns = is_curved and anisotropy is not False and bool({"azimuth", "lag_x"} & {*table.classes})
-    choices = templates(model, table.space, unit, table.has_time, is_local=in_windows or turns)
-    for template in choices if in_windows else ():
-        check_local(template.model, "A model with parameter fields")
+    candidates = templates(model, table.space, unit, table.has_time, is_local)
+    if in_windows:
+        for template in candidates:
+            check_local(template.model, "A model with parameter fields")
     fits = [
-        _fit_template(oriented, held, _in_unit(table, template), weights, fixed, bounds)
-        for template in _accepting(choices, fixed, bounds)
+        fit_template(oriented, table, weights, fixed, bounds, held)
+        for template in _with_named_parameters(candidates, fixed, bounds)
         for oriented, held in orientations(template, table, anisotropy)
     ]
-    errors = np.array([each.error for each in fits])
-    errors = np.nansum(errors / np.maximum(errors.max(axis=0), np.finfo(float).tiny), axis=1)
-    best = fits[int((errors <= errors.min() * (1 + 1e-7)).argmax())]
-    found = _conclude(best)
+    best = _best(fits)
+
+    fitted = best.to_model()
+    user_set_the_order = bool(best.search.start or best.search.fixed)
     if in_windows:
-        found = fit_windows(empirical, keep, found, best.search, best.solution.values, weights)
-    elif isinstance(found, Nested) and not (best.search.start or best.search.fixed or table.kept):
-        found = _short_ranges_first(found)
-    return diagnosis.announce(found)
+        fitted = fit_windows(empirical, keep, fitted, best.search, best.solution.values, weights)
+    elif isinstance(fitted, Nested) and not user_set_the_order and not table.kept:
+        fitted = _short_ranges_first(fitted)
+    return diagnosis.announce(fitted)
 
 
-def _accepting(choices: list[Template], fixed: Fixed, bounds: Bounds) -> list[Template]:
-    """Fixing a shape, such as the smoothness, narrows a choice to the families that have it."""
-    named = {*([fixed] if isinstance(fixed, str) else fixed or ()), *(bounds or ())}
-
-    def known(template: Template) -> set[str]:
-        return named & {each.name for each in template.model._records()}
-
-    return [
-        each for each in choices if all(known(each) >= known(other) for other in choices)
-    ] or choices
-
-
-def _in_unit(table: FlatVariogram, template: Template) -> FlatVariogram:
-    if not isinstance(template.model, SpaceTimeModel):
-        return table
-    own = table.empirical.attrs.get("time_unit")
-    return replace(table, duration=table.duration * times.unit_ratio(own, template.model.time_unit))
-
-
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    table: FlatVariogram
-    search: Search
-    solution: Solution
-    rule: str
-
-    @property
-    def error(self) -> Array:
-        return (self.solution.weights * (self.table.values - self.solution.curve) ** 2).sum(axis=1)
-
-
-def _fit_template(
-    template: Template,
-    held: Collection[Role],
-    table: FlatVariogram,
-    weights: WeightsLike,
-    fixed: Fixed,
-    bounds: Bounds,
-) -> _Fit:
-    if isinstance(template.model, SpaceTimeModel) and template.model.time_unit is None:
-        template = replace(
-            template, model=template.model._copy(time_unit=table.empirical.attrs.get("time_unit"))
+def _check_variogram(empirical: xr.Dataset) -> None:
+    """Refuse a variogram that no model describes, and warn of one whose fit would mislead."""
+    estimator = empirical.attrs.get("estimator")
+    if estimator in ("entropy", "minmax"):
+        raise ValueError(f"The {estimator} estimator gives no semivariance to fit.")
+    if estimator in ("madogram", "percentile"):
+        warn(
+            f"The {estimator} estimator gives no variance, so the model describes its curve, but "
+            "would give wrong kriging variances."
         )
-    search = plan_search(template, table.scales, fixed, bounds, held)
-    rule = weight_rule(weights, table)
-    solution = least_squares.solve(
-        search,
-        table,
-        bin_weights(weights, table),
-        cressie=rule == "cressie",
-        guess={} if template.is_start else _guess_from_marginals(search, table),
-    )
-    return _Fit(table, search, solution, rule)
+    if "lag_lower" in empirical.coords and "pairs" not in empirical:
+        warn("Without pair counts all bins count alike. Fit the whole result of estimate().")
+    if window_dims(empirical) and "other_variable" in empirical.dims:
+        raise ValueError("Parameter fields are fitted to one variable. Select one.")
+    if window_dims(empirical) and "time_lag" in empirical.dims:
+        raise ValueError(
+            "Parameter fields are fitted without time lags. Select one, or use marginals()."
+        )
+    if "other_variable" in empirical.dims and "vertical_lag" in empirical.dims:
+        raise ValueError(
+            "A coregionalization is fitted without vertical lags. Fit one variable for the "
+            "vertical ratio, and give Coregionalization a structure that has it."
+        )
 
 
-def _guess_from_marginals(search: Search, table: FlatVariogram) -> dict[str, Array]:
-    if not table.has_time or table.has_height or "azimuth" in table.classes:
-        return {}
-    try:
-        space, time = map(tabulate, marginals(table.empirical))
-    except ValueError:  # the classes at zero lag have been cut off
-        return {}
-    ranges = []
-    for margin in (space, time):
-        choice = templates("exponential", margin.space, None, has_time=False)[0]
-        values = _fit_template(choice, (), margin, "pairs", None, None).solution.values
-        ranges.append(3 * values["scale"])
-    ranges[1] *= table.scales.duration[1] / time.scales.distance[1]
-    guess = {}
-    for each in search.free:
-        part = search.model._part(each.parameter.path)
-        if each.role is Role.VELOCITY:
-            guess[each.name] = ranges[0] / ranges[1]
-        elif each.role is Role.SCALE:
-            factor = part._range_factor() if isinstance(part, CovarianceModel) else 3
-            guess[each.name] = ranges[each.parameter.domain is Domain.TIME] / factor
-    return guess
+def _has_anisotropy(model: ModelLike) -> bool:
+    """Tell whether any model that the user gave to start from is anisotropic."""
+    return any(isinstance(start, Model) and start._anisotropies() for start in as_list(model))
 
 
-def _conclude(result: _Fit) -> Model:
-    table, search, solution = result.table, result.search, result.solution
-    values = {name: value.copy() for name, value in solution.values.items()}
-    used = (solution.weights > 0).sum(axis=1)
-    empty, constant = used == 0, (table.values == 0).sum(axis=1) == table.values.shape[1]
-    flat = diagnosis.lacks_structure(table, solution.curve) & bool(
-        search.model._parts() or getattr(search.model, "structures", ())
-    )
-    status, messages = diagnosis.conclude(
-        [
-            (FitStatus.EMPTY, empty, "There are no pairs, so the parameters are NaN."),
-            (FitStatus.CONSTANT, constant, "The values are constant, so the sill is 0."),
-            *diagnosis.structure_findings(search.build(values), flat),
-            (
-                FitStatus.TOO_FEW_BINS,
-                used < len(search.free),
-                "There are fewer bins with pairs than parameters.",
-            ),
-            *diagnosis.parameter_findings(search, values, table.scales),
-            (FitStatus.NOT_CONVERGED, ~solution.converged, "The search did not converge."),
-        ],
-        len(used),
-    )
-    for each in search.free:
-        values[each.name][empty] = np.nan
-        is_level = all(other.role is not Role.TILT for other in search.free)
-        if each.role is Role.AZIMUTH and is_level and each.given[0] == -np.inf:
-            values[each.name] %= 180
-    model = search.build({name: table.labelled(value) for name, value in values.items()})._rebuilt()
+def _with_named_parameters(
+    candidates: list[Template], fixed: Fixed, bounds: Bounds
+) -> list[Template]:
+    """Keep the candidates that have the parameters which the user fixed or bounded.
 
-    measures = diagnosis.goodness(table, solution.curve, solution.weights)
-    diagnostics = Diagnostics(
-        f"least squares, {result.rule} weights",
-        table.labelled(solution.converged),
-        table.labelled(status),
-        **{name: table.labelled(value) for name, value in measures.items()},
-        warnings=messages,
-    )
-    return model._copy(diagnostics=diagnostics, provenance=table.provenance)
+    So fixing the smoothness narrows a choice to the Matérn model. If no candidate has all that the
+    others have, all are kept, and the fit of one will report the name that it lacks.
+    """
+    named = set(bounds or ())
+    named.update([fixed] if isinstance(fixed, str) else fixed or ())
+    matches = [
+        named & {parameter.name for parameter in template.model._records()}
+        for template in candidates
+    ]
+    matched_by_any = set().union(*matches)
+    complete = [
+        template
+        for template, matched in zip(candidates, matches, strict=True)
+        if matched == matched_by_any
+    ]
+    return complete or candidates
+
+
+def _best(fits: list[TemplateFit]) -> TemplateFit:
+    """Pick the fit with the least error over all steps, and of equally good ones the first.
+
+    A step's errors are taken relative to its worst, so that steps with large sills do not decide.
+    """
+    errors = np.array([candidate.error for candidate in fits])
+    worst_of_step = np.maximum(errors.max(axis=0), np.finfo(float).tiny)
+    totals = np.nansum(errors / worst_of_step, axis=1)
+    is_best = totals <= totals.min() * (1 + _EQUALLY_GOOD)
+    return fits[int(is_best.argmax())]
 
 
 def _short_ranges_first(model: Nested) -> Nested:
-    if len({type(each) for each in model.structures}) > 1:
+    """Sort the structures by range, if they are all of one family and so interchangeable."""
+    if len({type(structure) for structure in model.structures}) > 1:
         return model
-    ordered = sorted(model.structures, key=lambda each: getattr(each, "range", 0))
-    return model._with_parts({str(index): each for index, each in enumerate(ordered)})
+    ordered = sorted(model.structures, key=lambda structure: getattr(structure, "range", 0))
+    return model._with_parts({str(index): structure for index, structure in enumerate(ordered)})
 
 
-def _monotone(table: FlatVariogram, weights: Array) -> Model:
+def _fit_monotone(table: FlatVariogram, weights: WeightsLike) -> Model:
+    """Fit the nearest curve that never falls, by isotonic regression.
+
+    It describes all lags alike, so pair counts replace gstat's weights, which favour short ones.
+    """
+    if weight_rule(weights, table) == "gstat":
+        weights = "pairs"
+    weight_of_bin = bin_weights(weights, table)
     if table.kept or table.classes != ("lag",):
         raise ValueError("A monotone curve is fitted to one variogram over lag. Select one first.")
-    used = weights[0] > 0
+    used = weight_of_bin > 0
+    regression = scipy.optimize.isotonic_regression(table.values[used], weights=weight_of_bin[used])
     curve = np.zeros_like(table.values)
-    curve[0, used] = scipy.optimize.isotonic_regression(
-        table.values[0, used], weights=weights[0, used]
-    ).x
-    measures = {
-        name: value.item() for name, value in diagnosis.goodness(table, curve, weights).items()
-    }
-    model = Monotone(table.space.to_chord(table.lag[0, used]), curve[0, used])
-    return model._copy(
-        diagnostics=Diagnostics("isotonic", True, 0, **measures), provenance=table.provenance
+    curve[used] = regression.x
+    measures = diagnosis.goodness(table, curve, weight_of_bin)
+    diagnostics = Diagnostics(
+        "isotonic",
+        converged=True,
+        status=0,
+        **{name: value.item() for name, value in measures.items()},
     )
+    model = Monotone(table.space.to_chord(table.lag[used]), curve[used].tolist())
+    return model._copy(diagnostics=diagnostics, provenance=table.provenance)

@@ -16,68 +16,94 @@ WeightsLike: TypeAlias = str | ArrayLike | None
 
 RULES = ("auto", "equal", "pairs", "gstat", "cressie", "linear", "sqrt", "square", "exp", "entropy")
 _ALIASES = {"sq": "square", "count": "pairs", "npairs": "pairs", "none": "equal", "ols": "equal"}
+
+# Where a variogram has no entropy of its own, absolute increments are put into this many classes,
+# up to this many standard deviations of those in its highest bin.
 _ENTROPY_CLASSES = 15
+_ENTROPY_SPAN = 4
+_LEAST_ENTROPY = 0.1  # bits, so that no bin's weight is infinite
 
 
 def weight_rule(weights: WeightsLike, table: FlatVariogram) -> str:
+    """Name the rule that the argument `weights` stands for: one of `RULES`, or ``"array"``."""
+    if weights is None:
+        return "equal"
     if not isinstance(weights, str):
-        return "equal" if weights is None else "array"
+        return "array"
     rule = choose("weights", _ALIASES.get(weights, weights), RULES)
-    return rule if rule != "auto" else "equal" if table.has_time else "gstat"
+    if rule == "auto":
+        return "equal" if table.has_time else "gstat"
+    return rule
 
 
 def bin_weights(weights: WeightsLike, table: FlatVariogram) -> Array:
-    """Over (step, class). Cressie's are those for a first round, before there is a model."""
-    rule, usable = weight_rule(weights, table), table.pairs > 0
-    scales = table.scales
-    lag = np.hypot(table.lag, table.duration * scales.distance[1] / scales.duration[1])
-    lag = (
-        np.hypot(lag, table.height * scales.distance[1] / scales.height[1])
-        if scales.height
-        else lag
-    )
+    """Compute the weights over (step, class). A class without pairs gets 0.
+
+    Cressie's weights need a model, so they start as the pair counts, and the fit revises them.
+    """
+    rule = weight_rule(weights, table)
+    has_pairs = table.pairs > 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        share = lag / lag.max(axis=1, keepdims=True)
-        if rule == "array":
-            found = _given(weights, table)
-        elif rule == "entropy":
-            found = np.maximum(_entropy(table), 0.1) ** -2.0
-        else:
-            found = {
-                "equal": usable,
-                "pairs": table.pairs,
-                "cressie": table.pairs,
-                "gstat": table.pairs / lag**2,
-                "linear": share**-2.0,
-                "sqrt": share**-1.0,
-                "square": share**-4.0,
-                "exp": np.exp(-2 * share**2),
-            }[rule]
-    found = np.where(usable, found, 0.0)
-    if not (np.isfinite(found) & (found >= 0)).all() or (usable.any() and not found.any()):
-        raise ValueError(
-            "weights must be finite, not negative and not all zero in the bins with pairs."
-        )
-    return found
+        unmasked = _from_array(weights, table) if rule == "array" else _from_rule(rule, table)
+    result = np.where(has_pairs, unmasked, 0.0)
+    if not np.isfinite(result).all():
+        raise ValueError("weights must be finite in the bins with pairs.")
+    if (result < 0).any():
+        raise ValueError("weights must not be negative in the bins with pairs.")
+    if has_pairs.any() and not result.any():
+        raise ValueError("weights must not be all zero in the bins with pairs.")
+    return result
 
 
-def _given(weights: WeightsLike, table: FlatVariogram) -> Array:
-    template = table.empirical["semivariance"]
+def _from_rule(rule: str, table: FlatVariogram) -> Array:
+    """Compute the weights of a named rule. They multiply the squared errors."""
+    if rule == "entropy":
+        return np.maximum(_entropy(table), _LEAST_ENTROPY) ** -2.0
+    lag = _combined_lag(table)
+    share_of_longest = lag / lag.max(axis=1, keepdims=True)
+    return {
+        "equal": np.ones_like(lag),
+        "pairs": table.pairs,
+        "cressie": table.pairs,
+        "gstat": table.pairs / lag**2,
+        "linear": share_of_longest**-2.0,
+        "sqrt": share_of_longest**-1.0,
+        "square": share_of_longest**-4.0,
+        "exp": np.exp(-2 * share_of_longest**2),
+    }[rule]
+
+
+def _combined_lag(table: FlatVariogram) -> Array:
+    """Join distance, time and height in one lag, counting the longest of each as equally far."""
+    scales = table.scales
+    longest_distance = scales.distance[1]
+    lag = np.hypot(table.lag, table.duration * longest_distance / scales.duration[1])
+    if scales.height:
+        lag = np.hypot(lag, table.height * longest_distance / scales.height[1])
+    return lag
+
+
+def _from_array(weights: WeightsLike, table: FlatVariogram) -> Array:
+    """Flatten a user's weights. A bare array runs along the variogram's last dimensions."""
+    semivariance = table.empirical["semivariance"]
     if not isinstance(weights, xr.DataArray):
         array = np.asarray(weights, dtype=np.float64)
-        if array.shape != template.shape[template.ndim - array.ndim :]:
+        first_axis = semivariance.ndim - array.ndim
+        if array.shape != semivariance.shape[first_axis:]:
             raise ValueError(
-                f"weights has the shape {array.shape}, but the bins have {dict(template.sizes)}."
+                f"weights has the shape {array.shape}, but the bins have "
+                f"{dict(semivariance.sizes)}."
             )
-        weights = xr.DataArray(array, dims=template.dims[template.ndim - array.ndim :])
+        weights = xr.DataArray(array, dims=semivariance.dims[first_axis:])
     return table.flat(align(weights, table.empirical, "weights"))
 
 
 def _entropy(table: FlatVariogram) -> Array:
-    """The variogram's own ``entropy``, or else that of normal increments with its semivariance."""
+    """Return the variogram's ``entropy``, or that of normal increments with its semivariance."""
     if "entropy" in table.empirical:
         return table.flat(table.empirical["entropy"])
-    spread = np.sqrt(table.values / table.values.max(axis=1, keepdims=True))[..., None]
-    edges = np.linspace(0, 4, _ENTROPY_CLASSES + 1)[1:]
-    shares = np.diff(scipy.special.erf(edges / (np.sqrt(2) * spread)), prepend=0.0)
-    return np.nan_to_num(scipy.special.entr(shares).sum(axis=-1) / np.log(2))
+    relative_deviation = np.sqrt(table.values / table.values.max(axis=1, keepdims=True))
+    upper_edges = np.linspace(0, _ENTROPY_SPAN, _ENTROPY_CLASSES + 1)[1:]
+    share_below = scipy.special.erf(upper_edges / (np.sqrt(2) * relative_deviation[..., None]))
+    share_in_class = np.diff(share_below, prepend=0.0)
+    return np.nan_to_num(scipy.special.entr(share_in_class).sum(axis=-1) / np.log(2))
