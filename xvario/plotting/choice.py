@@ -12,10 +12,13 @@ if TYPE_CHECKING:
 
 
 def plot_choice(scores: xr.Dataset, ax: "Axes | None") -> "Axes":
-    (panel,) = panels(ax, 1, 8.0, 1.2 + 0.3 * scores.sizes["candidate"])
-    rows = np.arange(scores.sizes["candidate"])
-    panel.scatter(scores["crps"], rows, c=np.where(scores["chosen"], "C3", "C0").tolist(), zorder=3)
-    panel.set_yticks(rows, [text(each) for each in scores["candidate"].values])
-    panel.set(xlabel="CRPS of withheld observations; lower is better", ylim=(len(rows) - 0.5, -0.5))
+    """Draw one row for each candidate, with its CRPS, and the chosen one in red."""
+    count = scores.sizes["candidate"]
+    (panel,) = panels(ax, 1, width=8.0, height=1.2 + 0.3 * count)
+    rows = np.arange(count)
+    colours = np.where(scores["chosen"], "C3", "C0").tolist()
+    panel.scatter(scores["crps"], rows, c=colours, zorder=3)
+    panel.set_yticks(rows, [text(name) for name in scores["candidate"].values])
+    panel.set(xlabel="CRPS of withheld observations; lower is better", ylim=(count - 0.5, -0.5))
     panel.grid(axis="y", color="0.9")
     return panel

@@ -8,13 +8,13 @@ from xvario.drawing.axes import AxesLike, Panels
 from xvario.fitting.windows import window_dims
 from xvario.inputs.metadata import without_bounds
 from xvario.models.base import Model
-from xvario.plotting import maps, results, spacetime, uncertainty, variogram
+from xvario.plotting import predictions, results, spacetime, uncertainty, variogram
 from xvario.plotting.data import plot_graph
 from xvario.plotting.vertical import plot_sections
 from xvario.plotting.windows import plot_windows
 from xvario.runtime.errors import choose, listing
-from xvario.runtime.types import Foreign
 
+# The functions that can draw a result, by kind. Each takes the result, a list of models and axes.
 Plots = dict[str, Callable[..., Panels]]
 
 _SPACE_TIME: Plots = {
@@ -22,6 +22,7 @@ _SPACE_TIME: Plots = {
     "surface": spacetime.plot_surface,
     "marginals": spacetime.plot_marginals,
 }
+# Results that are recognised by one of their variables.
 _BY_VARIABLE: dict[str, Plots] = {
     "zscore": {"validation": results.plot_validation},
     "loo_rmse": {"scores": uncertainty.plot_scores},
@@ -29,6 +30,8 @@ _BY_VARIABLE: dict[str, Plots] = {
     "layout_x": {"graph": plot_graph},
     "monotone_centroid": {"clusters": uncertainty.plot_clusters},
 }
+_KINDS_WITH_STYLE = ("map", "hovmoller", "spread")
+_PLOTTED_DIMS = ("lag", "time_lag", "vertical_lag", "variable", "other_variable", "cluster")
 
 
 def plot(
@@ -37,7 +40,7 @@ def plot(
     *,
     kind: str | None = None,
     ax: AxesLike = None,
-    **style: Foreign,
+    **style: object,
 ) -> Panels:
     """Draw any result in the way that suits its dimensions. What is drawn is computed.
 
@@ -85,43 +88,48 @@ def plot(
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="semivariance")
-    models = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
-    if not all(isinstance(each, Model) for each in models):
-        raise TypeError(f"model={model!r} must be a model or a list of them. Get one with fit().")
-    faceted, result = (style.get("row"), style.get("col")), without_bounds(result)
-    result = result.squeeze([dim for dim in _single_steps(result) if dim not in faceted])
-    choices = _choices(result)
+    models = _as_models(model)
+    result = without_bounds(result)
+    facet_dims = (style.get("row"), style.get("col"))
+    result = result.squeeze([dim for dim in _single_steps(result) if dim not in facet_dims])
+    plots = _possible_plots(result)
     if "lag" in result.dims or "lag_x" in result.dims:
-        result = result.compute()
-    kind = choose("kind", kind or next(iter(choices)), choices)
-    if style and kind not in ("map", "hovmoller", "spread"):
+        result = result.compute()  # a variogram is small; a map is thinned before it is computed
+    default_kind = next(iter(plots))
+    kind = choose("kind", kind or default_kind, plots)
+    if style and kind not in _KINDS_WITH_STYLE:
         raise TypeError(f"The plot {kind!r} is no map, and does not take {listing(style)}.")
-    return choices[kind](result, models, ax, **style)
+    return plots[kind](result, models, ax, **style)
+
+
+def _as_models(model: Model | Sequence[Model] | None) -> list[Model]:
+    """Check the argument `model`, and return it as a list."""
+    if model is None:
+        return []
+    models = list(model) if isinstance(model, Sequence) else [model]
+    if not all(isinstance(entry, Model) for entry in models):
+        raise TypeError(f"model={model!r} must be a model or a list of them. Get one with fit().")
+    return models
 
 
 def _single_steps(result: xr.Dataset) -> list[Hashable]:
-    """Dimensions of length one that no plot runs along."""
-    names = str(result.attrs.get("spatial_coordinates", "")).split(", ")
-    own = {dim for name in names if name in result.variables for dim in result[name].dims}
-    own |= {
-        "lag",
-        "time_lag",
-        "vertical_lag",
-        "variable",
-        "other_variable",
-        "cluster",
-        *["model"] * ("loo_rmse" in result),
-    }
-    return [dim for dim, size in result.sizes.items() if size == 1 and dim not in own]
+    """List the dimensions of length one that no plot runs along, and so can be dropped."""
+    plotted: set[Hashable] = set(_PLOTTED_DIMS)
+    for name in str(result.attrs.get("spatial_coordinates", "")).split(", "):
+        if name in result.variables:
+            plotted.update(result[name].dims)
+    if "loo_rmse" in result:
+        plotted.add("model")
+    return [dim for dim, size in result.sizes.items() if size == 1 and dim not in plotted]
 
 
-def _choices(result: xr.Dataset) -> Plots:
-    """The plots that are possible; the first is the default."""
+def _possible_plots(result: xr.Dataset) -> Plots:
+    """Recognise a result, and return the plots that suit it. The first is the default."""
     for name, plots in _BY_VARIABLE.items():
         if name in result:
             return plots
     if any(str(name).endswith("_status") for name in result):
-        return {"map": maps.plot_prediction}
+        return {"map": predictions.plot_prediction}
     if len(window_dims(result)) == 2:
         return {"ellipses": plot_windows}
     if "vertical_lag" in result.dims:
@@ -137,6 +145,7 @@ def _choices(result: xr.Dataset) -> Plots:
         return _SPACE_TIME
     if "other_variable" in result.dims:
         return {"matrix": variogram.plot_matrix}
-    choices: Plots = {"curve": variogram.plot_curves, "hovmoller": variogram.plot_steps}
-    is_crowded = variogram.main_variable(result).size > variogram.MOST_CURVES * result.sizes["lag"]
-    return dict(reversed(choices.items())) if is_crowded else choices
+    curve_count = variogram.main_variable(result).size / max(result.sizes["lag"], 1)
+    if curve_count > variogram.MOST_CURVES:
+        return {"hovmoller": variogram.plot_steps, "curve": variogram.plot_curves}
+    return {"curve": variogram.plot_curves, "hovmoller": variogram.plot_steps}
