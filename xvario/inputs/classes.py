@@ -14,63 +14,63 @@ from xvario.runtime.errors import listing
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.types import Array
 
+# More distinct values than this are measurements or identifiers, and no classes.
+_MOST_CLASSES = 200
+
 
 def is_categorical(variable: xr.Variable) -> bool:
-    """Text, or numbers that CF's ``flag_values`` lists in full."""
+    """Tell whether it holds text, or numbers that CF's ``flag_values`` lists in full."""
     if variable.dtype.kind in "OSUT":
         return True
     flags = np.ravel(variable.attrs.get("flag_values", []))
     if not flags.size or flags.dtype.kind not in "iuf":
         return False
-    return is_lazy(variable) or bool(
-        (np.isin(variable.values, flags) | pd.isna(variable.values)).all()
-    )
+    if is_lazy(variable):
+        return True
+    return bool((np.isin(variable.values, flags) | pd.isna(variable.values)).all())
 
 
 def classes_in(variable: xr.Variable) -> list[Hashable]:
-    """Those that occur, in order."""
-    found = pd.unique(
-        load_coordinates(xr.Dataset({"_classes": variable}))["_classes"].values.ravel()
-    )
-    return sorted(each for each in found.tolist() if not pd.isna(each) and each != "")
+    """List the classes that occur, in order. Lazy values are loaded."""
+    values = load_coordinates(xr.Dataset({"_classes": variable}))["_classes"].values
+    distinct = pd.unique(values.ravel()).tolist()
+    return sorted(label for label in distinct if not pd.isna(label) and label != "")
 
 
 def with_class_codes(dataset: xr.Dataset, var: str | None) -> tuple[xr.Dataset, str]:
-    """The variable as the number of each value's class, beside a coordinate ``class`` of their
-    labels.
+    """Replace each value by the number of its class, and add the labels as a coordinate ``class``.
+
+    The name of the variable is returned too. Without `var` it is the only categorical one.
     """
-    if (
-        var is None
-        and len(found := [k for k, v in dataset.data_vars.items() if is_categorical(v.variable)])
-        == 1
-    ):
-        var = str(found[0])
+    if var is None:
+        categorical = [key for key in dataset.data_vars if is_categorical(dataset.variables[key])]
+        var = str(categorical[0]) if len(categorical) == 1 else None
     name = choose_variable(dataset, var)
     variable = dataset.variables[name].to_base_variable()
     labels = classes_in(variable)
-    if not 1 <= len(labels) <= _MOST_CLASSES or "class" in dataset.dims:
+    if not 1 <= len(labels) <= _MOST_CLASSES:
         raise ValueError(
-            f"transform='classes' needs 1 to {_MOST_CLASSES} classes and no dimension 'class', but "
-            f"{name!r} has {len(labels)} distinct values."
+            f"transform='classes' needs 1 to {_MOST_CLASSES} classes, but {name!r} has "
+            f"{len(labels)} distinct values."
         )
+    if "class" in dataset.dims:
+        raise ValueError("transform='classes' adds the dimension 'class'. Rename that of the data.")
     codes = elementwise(_codes, variable, labels=np.asarray(pd.Index(labels)))
     codes.attrs = dict(variable.attrs)
-    return dataset.assign({name: codes}).drop_vars("class", errors="ignore").assign_coords(
-        {"class": labels}
-    ), name
+    dataset = dataset.assign({name: codes}).drop_vars("class", errors="ignore")
+    return dataset.assign_coords({"class": labels}), name
 
 
 def positions_among(labels: Array | Sequence[Hashable], values: Array) -> Array:
-    """-1 for another value. The index is made here, because threads cannot share one."""
-    return pd.Index(labels).get_indexer(values.ravel()).reshape(values.shape)
+    """Return each value's position among the labels, or -1 if it is none of them."""
+    index = pd.Index(labels)  # made here, because threads cannot share one
+    return index.get_indexer(values.ravel()).reshape(values.shape)
 
 
 def _codes(values: Array, labels: Array) -> Array:
-    found = positions_among(labels, values)
-    return np.where(found < 0, np.nan, found)
-
-
-_MOST_CLASSES = 200
+    """Return each value's position among the labels, or NaN if it is none of them."""
+    positions = positions_among(labels, values)
+    return np.where(positions < 0, np.nan, positions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +81,7 @@ class ClassTerm(ABC):
     levels: tuple[Hashable, ...]
 
     def of(self, dataset: xr.Dataset, place: str) -> xr.Variable:
+        """Evaluate the term for a dataset, which errors call `place`."""
         if self.name not in dataset.variables:
             raise ValueError(
                 f"{self.name!r} is not in {place}, which has {listing(dataset.variables)}."
@@ -88,23 +89,24 @@ class ClassTerm(ABC):
         return elementwise(self._numbers, dataset.variables[self.name].to_base_variable())
 
     @abstractmethod
-    def _numbers(self, values: Array) -> Array: ...
+    def _numbers(self, values: Array) -> Array:
+        """Return the number of each value's class."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClassOffsets(ClassTerm):
-    """One offset for each of `levels`, and 0 for any other class."""
+    """A term with one offset for each of `levels`, and 0 for any other class."""
 
     offsets: tuple[float, ...]
 
     def _numbers(self, values: Array) -> Array:
-        found = np.array([*self.offsets, 0.0])[positions_among(self.levels, values)]
-        return np.where(pd.isna(values) | (values == ""), np.nan, found)
+        offsets = np.array([*self.offsets, 0.0])[positions_among(self.levels, values)]
+        return np.where(pd.isna(values) | (values == ""), np.nan, offsets)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClassIndicator(ClassTerm):
-    """1 in the class `level`, 0 in the other `levels`, and unknown outside them."""
+    """A term that is 1 in the class `level`, 0 in the other `levels`, and unknown outside them."""
 
     level: Hashable
 

@@ -1,6 +1,7 @@
 """One variable, with its dimensions sorted into space and the rest."""
 
 import functools
+import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias, TypeVar
@@ -10,16 +11,25 @@ import pandas as pd
 import xarray as xr
 
 from xvario.geometry.metric import MetricLike
-from xvario.inputs.coordinates import Locations, Names, bounds_names, find_locations, role
+from xvario.inputs.coordinates import (
+    LOADED_LOCATIONS,
+    Locations,
+    Names,
+    bounds_names,
+    find_locations,
+)
+from xvario.inputs.crs import is_grid_mapping
 from xvario.inputs.decoding import decoded, valid_only
 from xvario.inputs.layouts import as_dataset
+from xvario.inputs.ragged import warn_of_uneven_levels
+from xvario.inputs.roles import role
 from xvario.inputs.stations import Relocations, with_fixed_sites
 from xvario.inputs.times import CALENDAR_FIELDS, find_time, is_calendar, wall_clock
 from xvario.runtime.chunks import in_blocks, is_lazy
 from xvario.runtime.errors import as_list, check_finite, listing
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.graph import broadcast_beside
-from xvario.runtime.types import Array, Attrs, ChunkSizes, Numeric
+from xvario.runtime.types import Array, Attrs, ChunkSizes, Numeric, Unlabelled
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
@@ -28,15 +38,13 @@ Companion: TypeAlias = float | str | xr.DataArray | xr.Variable | Array | Sequen
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
-_BARE = xr.Variable((), 0)
-
-# Lazy coordinates of up to this many locations are loaded; more are streamed.
-LOADED_LOCATIONS = 2_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`values` are those that are worked on: those of `name`, or a transform of them."""
+    """The variable `name` of a dataset, and where it lies.
+
+    `values` are those that are worked on: the variable's own, or a transform of them.
+    """
 
     dataset: xr.Dataset
     name: str
@@ -47,7 +55,7 @@ class Field:
 
     @property
     def attrs(self) -> Attrs:
-        return {str(key): each for key, each in self.dataset.variables[self.name].attrs.items()}
+        return {str(key): value for key, value in self.dataset.variables[self.name].attrs.items()}
 
     @property
     def kept(self) -> tuple[Hashable, ...]:
@@ -66,7 +74,7 @@ class Field:
         return replace(self, values=values)
 
     def coordinates(self) -> list[xr.Variable]:
-        """The spatial coordinates, chunked like the values so that functions of them stay lazy."""
+        """Return the spatial coordinates, chunked like the values so that they stay lazy."""
         axes = self.locations.coordinates
         if not self.is_lazy:
             return list(axes)
@@ -74,36 +82,40 @@ class Field:
         dims = self.locations.dims
         chunks = tuple(self.values.chunksizes.get(dim, (self.values.sizes[dim],)) for dim in dims)
         arrays = [in_blocks(expand(axis, dims), chunks) for axis in axes]
-        return [xr.Variable(dims, broadcast_beside(own, arrays, chunks)) for own in arrays]
+        return [xr.Variable(dims, broadcast_beside(array, arrays, chunks)) for array in arrays]
 
     def labels(self, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
-        """The coordinates that run along these dimensions, or along none."""
-        mapping = self.locations.mapping
+        """Return the coordinates along these dimensions or along none, apart from spatial ones."""
+        excluded = {*self.locations.space.names, self.name}
         return {
             key: self.dataset.variables[key]
             for key, coordinate in self.dataset.coords.items()
             if set(coordinate.dims) <= set(dims)
-            and key not in (*self.locations.space.names, mapping and mapping.name, self.name)
+            and key not in excluded
+            and not (coordinate.ndim == 0 and is_grid_mapping(coordinate.variable))
         }
 
     def has(self, name: str) -> bool:
-        """Whether the data have this variable, along no other dimensions than the values."""
+        """Tell whether the data have this variable, along no other dimensions than the values."""
         other = self.dataset.variables.get(name)
         return other is not None and set(other.dims) <= set(self.values.dims)
 
     def companion(self, argument: str, value: Companion) -> xr.Variable:
-        """A number, variable name, DataArray or bare array, as a variable beside this one."""
+        """Make a variable beside this one of a number, a name, a DataArray or a bare array."""
         if isinstance(value, np.ndarray | list | tuple):
-            shapes = {self.values.shape: self.values.dims}
-            shapes[tuple(self.locations.sizes.values())] = self.locations.dims
-            if np.shape(value) not in shapes:
+            dims_of_shape = {
+                self.values.shape: self.values.dims,
+                tuple(self.locations.sizes.values()): self.locations.dims,
+            }
+            if np.shape(value) not in dims_of_shape:
                 raise ValueError(
                     f"{argument} has the shape {np.shape(value)}, but {self.name!r} has "
                     f"{dict(self.values.sizes)}. Give a DataArray, whose dimensions have names."
                 )
-            return xr.Variable(shapes[np.shape(value)], np.asarray(value, dtype=np.float64))
+            return xr.Variable(dims_of_shape[np.shape(value)], np.asarray(value, dtype=np.float64))
         variable = resolve(argument, value, self.dataset, "the data")
-        if foreign := set(variable.dims) - set(self.values.dims):
+        foreign = set(variable.dims) - set(self.values.dims)
+        if foreign:
             raise ValueError(
                 f"{argument} runs along {listing(foreign)}, but {self.name!r} does not."
             )
@@ -119,7 +131,11 @@ def read_field(
     kind: str | None = None,
     own_times: bool = False,
 ) -> Field:
-    """With `own_times`, the caller relates observations across time, wherever each was made."""
+    """Read one variable of any kind of data, with its gaps as NaN, and find its locations.
+
+    With `own_times` the caller relates observations across time, wherever each was made, so a
+    station that moves is not split into several.
+    """
     dataset = as_dataset(data)
     name = choose_variable(dataset, var, coords)
     values = dataset.variables[name].to_base_variable()
@@ -131,7 +147,8 @@ def read_field(
     if values.size == 0:
         raise ValueError(f"{name!r} is empty: its sizes are {dict(values.sizes)}.")
     given = values if is_lazy(values) else values.compute()
-    if (values := valid_only(given, name)) is not given:
+    values = valid_only(given, name)
+    if values is not given:
         dataset = dataset.assign({name: values})
     if not is_lazy(values):
         check_finite(values.data, repr(name))
@@ -139,24 +156,36 @@ def read_field(
     if not locations.dims:
         raise ValueError(f"The coordinates of {name!r} are scalars, so there is only one location.")
     if locations.count <= LOADED_LOCATIONS and is_lazy(*locations.coordinates):
-        axes = dict(zip(locations.space.names, locations.coordinates, strict=True))
-        loaded = load_coordinates(xr.Dataset(axes)).variables
-        dataset = dataset.assign({key: loaded[key] for key in axes})
-        locations = replace(
-            locations, coordinates=tuple(loaded[key].to_base_variable() for key in axes)
-        )
-    fixed, locations, moves = with_fixed_sites(dataset, name, locations, may_split=not own_times)
-    return Field(
-        fixed, name, values if fixed is dataset else fixed.variables[name], locations, moves
+        dataset, locations = _with_loaded_coordinates(dataset, locations)
+    warn_of_uneven_levels(dataset, name, locations.dims)
+    by_site, locations, relocations = with_fixed_sites(
+        dataset, name, locations, may_split=not own_times
     )
+    if by_site is not dataset:
+        values = by_site.variables[name]
+    return Field(by_site, name, values, locations, relocations)
+
+
+def _with_loaded_coordinates(
+    dataset: xr.Dataset, locations: Locations
+) -> tuple[xr.Dataset, Locations]:
+    """Load the spatial coordinates once, for both the dataset and its locations."""
+    names = locations.space.names
+    lazy_axes = xr.Dataset(dict(zip(names, locations.coordinates, strict=True)))
+    loaded = load_coordinates(lazy_axes).variables
+    axes = tuple(loaded[name].to_base_variable() for name in names)
+    dataset = dataset.assign({name: loaded[name] for name in names})
+    return dataset, replace(locations, coordinates=axes)
 
 
 def value_units(fields: Sequence[Field]) -> str | None:
+    """Join the units of the fields with commas, as a model records them; None if none has any."""
     stated = [str(field.attrs.get("units", "")) for field in fields]
     return ", ".join(stated) if any(stated) else None
 
 
 def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) -> str:
+    """Name the variable that `var` means, in any letter case; without `var`, the only candidate."""
     if isinstance(var, xr.Dataset | xr.DataArray | pd.DataFrame):
         raise ValueError(
             f"var must be a variable's name, not a {type(var).__name__}. "
@@ -180,43 +209,52 @@ def choose_variable(dataset: xr.Dataset, var: str | None, coords: Names = None) 
 
 
 def candidate_variables(dataset: xr.Dataset, coords: Names = None) -> list[str]:
-    """The data variables that could be observations."""
+    """List the data variables that could be observations."""
     taken = bounds_names(dataset) | set(as_list(coords))
     numeric = {
-        str(key): variable.variable
-        for key, variable in dataset.data_vars.items()
-        if key not in taken and variable.ndim and variable.dtype.kind in "biuf"
-        if "cf_role" not in variable.attrs
+        str(key): array.variable
+        for key, array in dataset.data_vars.items()
+        if key not in taken and array.ndim and array.dtype.kind in "biuf"
+        if "cf_role" not in array.attrs
     }
-    # What is computed from an axis inherits its attributes, and is no second such axis.
-    axes = {role(dim, dataset.variables[dim]) for dim in dataset.dims if dim in dataset.variables}
-    plain = [
-        key
-        for key, variable in numeric.items()
-        if role(key, variable) is None or (role(key, variable) in axes and not role(key, _BARE))
-    ]
-    plain = [key for key in plain if key not in ("time", "mask")] or plain
-    return plain or [key for key, variable in numeric.items() if role(key, variable) == "z"]
+    grid_axes = {
+        role(dim, dataset.variables[dim]) for dim in dataset.dims if dim in dataset.variables
+    }
+
+    def is_measurement(key: str) -> bool:
+        """What is computed from a grid's axis inherits its attributes, and is no second axis."""
+        axis = role(key, numeric[key])
+        is_named_as_axis = role(key, xr.Variable((), 0)) is not None
+        return axis is None or (axis in grid_axes and not is_named_as_axis)
+
+    measurements = [key for key in numeric if is_measurement(key)]
+    likeliest = [key for key in measurements if key not in ("time", "mask")]
+    heights = [key for key, variable in numeric.items() if role(key, variable) == "z"]
+    return likeliest or measurements or heights
 
 
 def values_at(field: Field, positions: Array, most_steps: int) -> Array:
     """Load the values at some flat positions, over (step, position), for evenly chosen steps."""
     sizes = field.values.sizes
-    steps = np.unique(
-        np.linspace(0, np.prod([sizes[dim] for dim in field.kept]) - 1, most_steps).astype(int)
-    )
-    index: dict[Hashable, xr.Variable] = {}
-    for dims, flat, name in (
-        (field.kept, steps, "_step"),
-        (field.locations.dims, positions, "_site"),
-    ):
-        where = np.unravel_index(flat, [sizes[dim] for dim in dims]) if dims else ()
-        index |= {dim: xr.Variable(name, at) for dim, at in zip(dims, where, strict=True)}
-    return np.atleast_2d(field.values[index].transpose(..., "_site").values.astype(np.float64))
+
+    def indexers(
+        dims: Sequence[Hashable], flat: Array, new_dim: str
+    ) -> dict[Hashable, xr.Variable]:
+        indices = np.unravel_index(flat, [sizes[dim] for dim in dims]) if dims else ()
+        return {dim: xr.Variable(new_dim, index) for dim, index in zip(dims, indices, strict=True)}
+
+    step_count = math.prod(sizes[dim] for dim in field.kept)
+    steps = np.unique(np.linspace(0, step_count - 1, most_steps).astype(int))
+    selection = indexers(field.kept, steps, "_step")
+    selection |= indexers(field.locations.dims, positions, "_site")
+    return np.atleast_2d(field.values[selection].transpose(..., "_site").values.astype(np.float64))
 
 
 def resolve(argument: str, value: Companion, dataset: xr.Dataset, place: str) -> xr.Variable:
-    """A number, the name of a variable, or a DataArray that is aligned with `dataset` by label."""
+    """Make a float variable of a number, a name in `dataset`, or a DataArray aligned with it.
+
+    `argument` and `place` are what errors call the value and the dataset.
+    """
     if isinstance(value, str):
         if value not in dataset.variables:
             raise ValueError(
@@ -245,13 +283,11 @@ def align(
     array = decoded(array.to_dataset(name="_aligned"))["_aligned"]
     for dim in set(array.indexes) - set(dataset.dims):
         groups = group_labels(dataset, dim)
-        if groups is not None and not set(groups.dims) & {*across, *array.dims}:
-            chosen = select_labels(array, dim, pd.Index(groups.values.ravel()), what).drop_vars(
-                [dim]
-            )
-            array = chosen.isel(
-                {dim: xr.Variable(groups.dims, np.arange(groups.size).reshape(groups.shape))}
-            )
+        if groups is None or set(groups.dims) & {*across, *array.dims}:
+            continue
+        for_each_step = select_labels(array, dim, pd.Index(groups.values.ravel()), what)
+        steps = xr.Variable(groups.dims, np.arange(groups.size).reshape(groups.shape))
+        array = for_each_step.drop_vars([dim]).isel({dim: steps})
     for dim in array.dims:
         array = at_scalar_label(array, dim, dataset)
         if dim in array.dims and dim in dataset.coords and dataset[dim].ndim == 0:
@@ -268,7 +304,7 @@ def align(
 
 
 def group_labels(dataset: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    """A coordinate of that name, or else that part of the dates, in their own time zone."""
+    """Return the coordinate of that name, or else that part of the dates in their time zone."""
     if name in dataset.coords:
         return dataset.variables[name]
     time = find_time(dataset) if name in CALENDAR_FIELDS else None
@@ -276,11 +312,12 @@ def group_labels(dataset: xr.Dataset, name: Hashable) -> xr.Variable | None:
         return None
     stamps = dataset.variables[time]
     local = xr.DataArray(wall_clock(stamps.values, stamps.attrs.get("time_zone")), dims=stamps.dims)
-    return getattr(local.dt.isocalendar() if name == "week" else local.dt, str(name)).variable
+    parts = local.dt.isocalendar() if name == "week" else local.dt
+    return getattr(parts, str(name)).variable
 
 
 def at_scalar_label(source: Labelled, dim: Hashable, dataset: xr.Dataset) -> Labelled:
-    """The step of `source` that `dataset` is a slice at, if it has that step."""
+    """Select the step of `source` at which `dataset` is a slice, if it has that step."""
     if dim not in source.indexes or dim not in dataset.coords or dataset[dim].ndim:
         return source
     matches = np.flatnonzero(source[dim].variable == dataset.variables[dim])
@@ -288,6 +325,7 @@ def at_scalar_label(source: Labelled, dim: Hashable, dataset: xr.Dataset) -> Lab
 
 
 def select_labels(source: Labelled, dim: Hashable, labels: pd.Index, what: str) -> Labelled:
+    """Select exactly these labels along `dim`. Errors call the source `what`."""
     index = source.indexes[dim]
     if index.equals(labels):
         return source
@@ -302,19 +340,18 @@ def select_labels(source: Labelled, dim: Hashable, labels: pd.Index, what: str) 
     return source.isel({dim: positions})
 
 
-def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Numeric:
-    """The bare array with exactly these axes, of length one where the variable lacks them."""
+def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Unlabelled:
+    """Return the bare array with these axes, each of length one if the variable lacks it."""
     order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
-    data = (
-        variable.data
-        if order == sorted(order) and len(order) == variable.ndim
-        else variable.data.transpose(order)
-    )
-    return data[(*(slice(None) if dim in variable.dims else None for dim in dims), ...)]
+    data = variable.data
+    if order != list(range(variable.ndim)):
+        data = data.transpose(order)
+    new_axes = [slice(None) if dim in variable.dims else None for dim in dims]
+    return data[(*new_axes, ...)]
 
 
 def chunked(variable: xr.Variable, chunks: ChunkSizes) -> xr.Variable:
-    """The variable in these chunks, so that arithmetic on it stays lazy."""
+    """Put the variable in these chunks, so that arithmetic on it stays lazy."""
     along = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
     return variable.to_base_variable().copy(deep=False, data=in_blocks(variable.data, along))
 

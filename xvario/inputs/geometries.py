@@ -1,210 +1,243 @@
-"""Polygons and lines, from GeoPandas, xvec or shapely. shapely is imported on first use."""
+"""Points, lines and polygons from GeoPandas, xvec or shapely, which is imported on first use.
+
+Points become plain coordinates. A line or polygon stays, beside the coordinates of its anchor: the
+one point by which the search knows it.
+"""
+
+from __future__ import annotations
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xvario.geometry import sphere
-from xvario.geometry.footprints import parts_of
+from xvario.geometry.date_line import doubtful_shapes, in_one_piece, mend_projected
+from xvario.geometry.duplicates import first_occurrences
 from xvario.geometry.space import Space
 from xvario.runtime import hashing
-from xvario.runtime.errors import require
-from xvario.runtime.types import Array, Foreign
+from xvario.runtime.errors import require, warn
+from xvario.runtime.types import Array, Attrs
 
-_ANCHORS = "anchors"  # the attribute of a variable of shapes that names their coordinates
-_LONGEST_EDGE = 270.0  # degrees; a longer one is taken to go the other way round
+if TYPE_CHECKING:
+    import pyproj
+
+# The attribute that marks the Z of geometries. Like a height, it counts only where it is named.
+FROM_GEOMETRY = "from_geometry"
+
+# The attribute by which a variable of shapes names the coordinates of their anchors.
+_ANCHORS = "anchors"
+# An anchor is moved from the centroid by about this share of the shape's outline.
+_ANCHOR_SHIFT = 1e-7
+# Relative to the coordinates, rounding moves a centroid by less than this.
+_CENTROID_ROUNDING = 1e-11
+# An outline is cut into so many edges before it is reprojected, and more finely where it jumps.
+_EDGES = 64
+_EDGES_NEAR_JUMPS = 1024
 
 
 def geometry_name(dataset: xr.Dataset) -> Hashable | None:
+    """Return the name of the first variable that holds geometries, if there is one."""
     for name, variable in dataset.variables.items():
-        if _ANCHORS in variable.attrs and variable.ndim == 1:
+        if variable.ndim != 1:
+            continue
+        if _ANCHORS in variable.attrs:
             return name
-        if variable.ndim == 1 and variable.dtype.kind == "O" and not variable.chunks:
+        if variable.dtype.kind == "O" and not variable.chunks:
             values = np.asarray(variable.values)
-            first = next((each for each in values if pd.isna(each) is not True), None)
+            first = next((value for value in values if pd.isna(value) is not True), None)
             if hasattr(first, "geom_type"):
                 return name
     return None
 
 
-def geometry_crs(dataset: xr.Dataset, name: Hashable) -> Foreign:
+def geometry_crs(dataset: xr.Dataset, name: Hashable) -> pyproj.CRS | str | None:
+    """Return the reference system of geometries: from an attribute, xvec's index or their array."""
     variable = dataset.variables[name]
     crs = variable.attrs.get("crs") or getattr(dataset.xindexes.get(name), "crs", None)
     return crs or getattr(variable.data, "crs", None)
 
 
-def containing(east: Array, north: Array, *, shapes: Array, period: float | None) -> Array:
-    """The number of the first shape that each place lies in or on; NaN for none."""
-    shapely = require("shapely", "shapes")
-    east, north = np.broadcast_arrays(east, north)
-    found = np.full(east.size, np.inf)
-    for turn in (0.0, -period, period) if period else (0.0,):
-        places = shapely.STRtree(shapely.points(east.ravel() + turn, north.ravel()))
-        numbers, rows = places.query(
-            shapely.transform(shapes, np.asarray), "intersects"
-        )  # threads cannot share them
-        np.minimum.at(found, rows, numbers)
-    return np.where(np.isinf(found), np.nan, found).reshape(east.shape)
-
-
 def with_anchors(dataset: xr.Dataset) -> xr.Dataset:
-    """Geometries gain the coordinates x and y, or lon and lat. Points are replaced by them."""
+    """Give geometries the coordinates x and y, or lon and lat. Points are replaced by them."""
     name = geometry_name(dataset)
-    if name is None or (
-        _ANCHORS in dataset.variables[name].attrs and not _is_text(dataset.variables[name])
-    ):
+    if name is None:
         return dataset
-    shapely, variable = require("shapely", "shapes"), dataset.variables[name]
-    shapes, crs = np.asarray(variable.values), geometry_crs(dataset, name)
-    shapes = np.where(pd.isna(shapes) | (shapes == ""), np.array(None), shapes)
-    shapes = shapely.from_wkt(shapes) if _is_text(variable) else shapes
-    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
+    variable = dataset.variables[name]
+    if _ANCHORS in variable.attrs and not _is_text(variable):
+        return dataset
+    shapely = require("shapely", "shapes")
+    (dim,) = variable.dims
+    shapes = _read_shapes(variable)
+    stated_crs = geometry_crs(dataset, name)
+    crs = None if stated_crs is None else require("pyproj", "crs").CRS(stated_crs)
     dataset = dataset.drop_vars([name])
+    is_geographic = crs is not None and crs.is_geographic
+    axis_names = ("lon", "lat") if is_geographic else ("x", "y")
+    whole_shapes = in_one_piece(shapes) if is_geographic else shapes
+    labels = {}
     if crs is not None:
-        crs = require("pyproj", "crs").CRS(crs)
-        dataset = dataset.assign_coords(crs=((), 0, {"crs_wkt": crs.to_wkt()}))
-    is_global = crs is not None and crs.is_geographic
-    names = ("lon", "lat") if is_global else ("x", "y")
-    if (shapely.get_type_id(shapes) > 0).any():
-        _check_valid(
-            shapes, dataset.indexes.get(variable.dims[0], pd.RangeIndex(len(shapes))), is_global
-        )
-        own = {_ANCHORS: " ".join(names), "encoding": "WKT"} | (
-            {"crs": crs.to_wkt()} if crs else {}
-        )
-        dataset = dataset.assign_coords({name: xr.Variable(variable.dims, shapes, own)})
-    attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
-    axes = zip(names, _anchors(in_one_piece(shapes) if is_global else shapes), strict=True)
-    return dataset.assign_coords({key: (variable.dims, axis, attrs) for key, axis in axes})
-
-
-def moved_by(
-    conversion: Callable[[Array, Array], tuple[Array, Array]], shapes: Array, space: Space
-) -> Array:
-    """Shapes in the coordinates of that space. Long edges are cut first, because they bend."""
-    shapely = require("shapely", "shapes")
-
-    def moved(some: Array, count: int) -> Array:
-        pieces = np.nan_to_num(shapely.length(some)) / count
-        some = shapely.segmentize(some, np.where(pieces > 0, pieces, 1.0))
-        return shapely.transform(some, lambda xy: np.column_stack(conversion(*xy.T)))
-
-    found = moved(shapes, 64)
-    if space.radius:  # near a pole, or across the date line, the longitudes of an outline jump
-        jumps = np.flatnonzero([*map(_jumps, found)])
-        found[jumps] = [_unwrapped(each) for each in moved(shapes[jumps], 1024)]
-    return found
-
-
-def _jumps(shape: Foreign) -> bool:
-    """A whole turn is no jump, but an edge along a parallel."""
-    steps = np.abs(np.diff(require("shapely", "shapes").get_coordinates(shape)[:, 0]))
-    return bool(((steps > 90) & (steps != 360)).any())
-
-
-def _unwrapped(shape: Foreign) -> Foreign:
-    """The shape whose every edge goes the short way round. A ring about a pole is its cap."""
-    shapely = require("shapely", "shapes")
-
-    def vertices(line: Foreign) -> Array:
-        east, north = shapely.get_coordinates(line).T
-        return np.column_stack([np.unwrap(east, period=360), north])
-
-    def enclosed(ring: Foreign) -> Foreign:
-        outline = vertices(ring)
-        if abs(outline[-1, 0] - outline[0, 0]) > 180:
-            pole = np.copysign(90, outline[:, 1].mean())
-            outline = np.vstack([outline, [outline[-1, 0], pole], [outline[0, 0], pole]])
-        region = shapely.make_valid(shapely.Polygon(outline)).buffer(0)
-        turns = (shapely.transform(region, partial(np.add, [360 * k, 0])) for k in range(-2, 3))
-        return shapely.union_all([*turns]) & shapely.box(-180, -90, 180, 90)
-
-    parts = parts_of(shape)
-    if shapely.get_dimensions(shape) < 2:
-        return shapely.MultiLineString([*map(vertices, parts)])
-    rings = ([*map(enclosed, shapely.get_rings(part))] for part in parts)
-    return shapely.union_all([shell - shapely.union_all(holes) for shell, *holes in rings])
+        labels["crs"] = xr.Variable((), 0, {"crs_wkt": crs.to_wkt()})
+    are_points = not (shapely.get_type_id(shapes) > 0).any()
+    if not are_points:
+        index = dataset.indexes.get(dim, pd.RangeIndex(len(shapes)))
+        _check_valid(whole_shapes, index)
+        if is_geographic and _ANCHORS not in variable.attrs:
+            warn_of_long_edges(shapes, index)
+        shape_attrs = {_ANCHORS: " ".join(axis_names), "encoding": "WKT"}
+        if crs is not None:
+            shape_attrs["crs"] = crs.to_wkt()
+        labels[str(name)] = xr.Variable(dim, shapes, shape_attrs)
+    anchors = _anchors(whole_shapes)
+    axis_attrs = {"units": crs.axis_info[0].unit_name} if crs and crs.is_projected else {}
+    for axis_name, values in zip(axis_names, anchors, strict=True):
+        labels[axis_name] = xr.Variable(dim, values, axis_attrs)
+    if shapely.has_z(shapes).any():
+        heights = _mean_heights(shapes)
+        if are_points or _differ_at_one_anchor(heights, anchors):
+            labels |= _height_label(dataset, xr.Variable(dim, heights, _height_attrs(crs)))
+    return dataset.assign_coords(labels)
 
 
 def _is_text(variable: xr.Variable) -> bool:
-    return any(isinstance(each, str) for each in variable.values[:100])
+    """Tell by its first entries whether a variable of shapes holds them as well-known text."""
+    return any(isinstance(value, str) for value in variable.values[:100])
 
 
-def _check_valid(shapes: Array, labels: pd.Index, is_global: bool) -> None:
+def _read_shapes(variable: xr.Variable) -> Array:
+    """Return shapely geometries, with None for each that is missing or empty."""
     shapely = require("shapely", "shapes")
-    shapes = in_one_piece(shapes) if is_global else shapes
+    shapes = np.asarray(variable.values)
+    shapes = np.where(pd.isna(shapes) | (shapes == ""), np.array(None), shapes)
+    if _is_text(variable):
+        shapes = shapely.from_wkt(shapes)
+    return np.where(shapely.is_empty(shapes), np.array(None), shapes)
+
+
+def _check_valid(shapes: Array, labels: pd.Index) -> None:
+    """Refuse shapes without a defined mean: invalid ones, and sets of several points."""
+    shapely = require("shapely", "shapes")
     is_cloud = (shapely.get_dimensions(shapes) == 0) & (shapely.get_num_coordinates(shapes) > 1)
-    if (wrong := ~shapely.is_valid(shapes) & ~pd.isna(shapes) | is_cloud).any():
-        first = int(wrong.argmax())
-        reason = "several points" if is_cloud[first] else shapely.is_valid_reason(shapes[first])
-        raise ValueError(
-            f"The geometry at {labels.tolist()[first]!r} is not valid ({reason}); {wrong.sum()} "
-            "in all are not. Mend them with make_valid() or explode(), or drop them."
-        )
-
-
-def _anchors(shapes: Array) -> list[Array]:
-    """Centroids, each moved a hair by a hash of its outline so that no two shapes share one."""
-    shapely = require("shapely", "shapes")
-    centres = shapely.centroid(shapes)
-    axes = [shapely.get_x(centres), shapely.get_y(centres)]
-    extended = np.flatnonzero(shapely.get_dimensions(shapes) > 0)
-    keys = np.array([*map(zlib.crc32, shapely.to_wkb(shapes[extended]))], np.int64)
-    for number, axis in enumerate(axes):
-        axis[extended] += (
-            1e-7 * shapely.length(shapes[extended]) * (0.5 + hashing.uniform(number, keys))
-        )
-    return axes
-
-
-def in_one_piece(shapes: Array) -> Array:
-    """Longitudes spelt so that no shape jumps at the date line, within a ring or between parts."""
-    shapely, shapes = require("shapely", "shapes"), shapes.copy()
-    bounds = shapely.bounds(shapes)
-    for index in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > _LONGEST_EDGE):
-        vertices = shapely.get_coordinates(shapes[index])
-        west, east = sphere.longitude_range(vertices[:, 0])
-        is_split = east - west < 360 - _LONGEST_EDGE
-        if is_split and (east > west) and not _spans_globe(shapes[index]):
-            vertices[:, 0] = sphere.wrap_near(vertices[:, 0], (west + east) / 2)
-            moved = shapely.set_coordinates(shapely.transform(shapes[index], np.asarray), vertices)
-            is_whole = (
-                shapely.get_num_geometries(moved) == 1
-                or not shapely.is_valid(shapely.get_parts(moved)).all()
-            )
-            shapes[index] = moved if is_whole else shapely.union_all(shapely.get_parts(moved))
-    return shapes
-
-
-def _spans_globe(shape: Foreign) -> bool:
-    parts = require("shapely", "shapes").get_parts(shape)
-    return any(part.bounds[2] - part.bounds[0] >= 360 for part in parts)
-
-
-def anchored_name(dataset: xr.Dataset) -> Hashable | None:
-    """The variable of polygons or lines that `with_anchors` has been through."""
-    return next(
-        (name for name, each in dataset.variables.items() if _ANCHORS in each.attrs and each.ndim),
-        None,
+    is_invalid = ~shapely.is_valid(shapes) & ~pd.isna(shapes)
+    is_wrong = is_invalid | is_cloud
+    if not is_wrong.any():
+        return
+    first = int(is_wrong.argmax())
+    reason = "several points" if is_cloud[first] else shapely.is_valid_reason(shapes[first])
+    raise ValueError(
+        f"The geometry at {labels.tolist()[first]!r} is not valid ({reason}); {is_wrong.sum()} "
+        "in all are not. Mend them with make_valid() or explode(), or drop them."
     )
 
 
+def warn_of_long_edges(shapes: Array, labels: pd.Index) -> None:
+    """Warn of shapes in longitude and latitude that could go either way round the globe."""
+    doubtful = doubtful_shapes(shapes)
+    if not doubtful:
+        return
+    first, is_short = next(iter(doubtful.items()))
+    way = "the short way round" if is_short else "the long way round, as it is written"
+    warn(
+        f"{len(doubtful)} of the geometries have an edge of more than 180 degrees of longitude, "
+        f"which can be meant either way round the globe. The one at {labels.tolist()[first]!r} is "
+        f"taken {way}. For the long way, add vertices with segmentize(90). For the short way, "
+        "continue the longitudes across the date line, as from 170 to 190."
+    )
+
+
+def _anchors(shapes: Array) -> list[Array]:
+    """Return the east and north of each point, and of each other shape's anchor.
+
+    An anchor is the centroid, moved a hair by a hash of the outline, so that a ring and the disc
+    within it are two places. Equal shapes share one, whatever the order of their vertices.
+    """
+    shapely = require("shapely", "shapes")
+    centroids = shapely.centroid(shapes)
+    axes = [shapely.get_x(centroids), shapely.get_y(centroids)]
+    rows = np.flatnonzero(shapely.get_dimensions(shapes) > 0)
+    if not len(rows):
+        return axes
+    extended = shapes[rows]
+    hashes = np.array([zlib.crc32(outline) for outline in shapely.to_wkb(extended)], np.int64)
+    originals = _first_equals(extended, np.column_stack(axes)[rows])
+    for number, axis in enumerate(axes):
+        shifts = _ANCHOR_SHIFT * shapely.length(extended) * (0.5 + hashing.uniform(number, hashes))
+        axis[rows] = (axis[rows] + shifts)[originals]
+    return axes
+
+
+def _first_equals(shapes: Array, centroids: Array) -> Array:
+    """Return, for each shape, the position of the first one that covers the same points."""
+    tolerance = _CENTROID_ROUNDING * np.abs(centroids).max()
+    originals = np.arange(len(shapes))
+    distinct_by_centroid: dict[int, list[int]] = defaultdict(list)
+    for position, centroid in enumerate(first_occurrences(centroids, tolerance).tolist()):
+        distinct = distinct_by_centroid[centroid]
+        shape = shapes[position]
+        equals = (
+            other for other in distinct if shape == shapes[other] or shape.equals(shapes[other])
+        )
+        originals[position] = next(equals, position)
+        if originals[position] == position:
+            distinct.append(position)
+    return originals
+
+
+def _mean_heights(shapes: Array) -> Array:
+    """Return the mean Z of each shape's vertices, or NaN where it has none."""
+    vertices, owners = require("shapely", "shapes").get_coordinates(
+        shapes, include_z=True, return_index=True
+    )
+    return pd.Series(vertices[:, 2]).groupby(owners).mean().reindex(range(len(shapes))).to_numpy()
+
+
+def _differ_at_one_anchor(heights: Array, anchors: list[Array]) -> bool:
+    """Tell whether any shapes lie one above the other."""
+    return bool((pd.Series(heights).round(6).groupby(anchors).nunique() > 1).any())
+
+
+def _height_attrs(crs: pyproj.CRS | None) -> Attrs:
+    """Describe the Z of geometries, with the unit and direction of their system's third axis."""
+    attrs = {"long_name": "Z of the geometry", FROM_GEOMETRY: "Z"}
+    if crs is not None and len(crs.axis_info) > 2:
+        vertical = crs.axis_info[2]
+        attrs |= {"units": vertical.unit_name, "positive": vertical.direction}
+    return attrs
+
+
+def _height_label(dataset: xr.Dataset, heights: xr.Variable) -> dict[str, xr.Variable]:
+    """Name the Z of geometries ``z``, or ``geometry_z`` if the data have another ``z``."""
+    if "z" not in dataset.variables:
+        return {"z": heights}
+    if dataset.variables["z"].equals(heights):
+        return {}
+    return {"geometry_z": heights}
+
+
+def anchored_name(dataset: xr.Dataset) -> Hashable | None:
+    """Return the name of the polygons or lines that `with_anchors` has been through, if any."""
+    for name, variable in dataset.variables.items():
+        if _ANCHORS in variable.attrs and variable.ndim:
+            return name
+    return None
+
+
 def anchor_names(dataset: xr.Dataset, name: str | None = None) -> tuple[str, ...] | None:
-    """The coordinates that stand for the shapes of the variable `name`, or of a target."""
-    found = anchored_name(dataset)
-    if found is None or (
-        name and dataset.variables[found].dims[0] not in dataset.variables[name].dims
-    ):
+    """Name the coordinates that stand for the shapes of the variable `name`, or of a target."""
+    shapes_name = anchored_name(dataset)
+    if shapes_name is None:
         return None
-    return tuple(dataset.variables[found].attrs[_ANCHORS].split())
+    shapes = dataset.variables[shapes_name]
+    if name and shapes.dims[0] not in dataset.variables[name].dims:
+        return None
+    return tuple(shapes.attrs[_ANCHORS].split())
 
 
 def shapes_at(dataset: xr.Dataset, names: Sequence[str]) -> Array | None:
-    """The polygons or lines that these coordinates stand for, if they do."""
+    """Return the polygons or lines that these coordinates are the anchors of, if they are."""
     if anchor_names(dataset) != tuple(names[:2]):
         return None
     shapes = np.asarray(dataset.variables[anchored_name(dataset)].values)
@@ -212,10 +245,42 @@ def shapes_at(dataset: xr.Dataset, names: Sequence[str]) -> Array | None:
 
 
 def as_text(variable: xr.Variable) -> xr.Variable:
-    """Shapes as well-known text, which netCDF and Zarr can store. Other variables stay."""
+    """Turn shapes into well-known text, which netCDF and Zarr can store. Other variables stay."""
     if _ANCHORS not in variable.attrs or not variable.ndim or _is_text(variable):
         return variable
     text = require("shapely", "shapes").to_wkt(np.asarray(variable.values), rounding_precision=-1)
-    return xr.Variable(
-        variable.dims, np.where(pd.isna(text), "", text).astype(object), variable.attrs
-    )
+    text = np.where(pd.isna(text), "", text).astype(object)
+    return xr.Variable(variable.dims, text, variable.attrs)
+
+
+def containing(east: Array, north: Array, *, shapes: Array, period: float | None) -> Array:
+    """Return the number of the first shape that each place lies in or on, or NaN for none.
+
+    With a `period`, each place is also tried one turn to the west and one to the east.
+    """
+    shapely = require("shapely", "shapes")
+    east, north = np.broadcast_arrays(east, north)
+    copies = shapely.transform(shapes, np.asarray)  # threads cannot share the ones they query with
+    first_numbers = np.full(east.size, np.inf)
+    for turn in (0.0, -period, period) if period else (0.0,):
+        places = shapely.STRtree(shapely.points(east.ravel() + turn, north.ravel()))
+        numbers, rows = places.query(copies, "intersects")
+        np.minimum.at(first_numbers, rows, numbers)
+    return np.where(np.isinf(first_numbers), np.nan, first_numbers).reshape(east.shape)
+
+
+def moved_by(
+    conversion: Callable[[Array, Array], tuple[Array, Array]], shapes: Array, space: Space
+) -> Array:
+    """Convert shapes to the coordinates of `space`. Long edges are cut first, because they bend."""
+    shapely = require("shapely", "shapes")
+
+    def converted(outlines: Array, edges: int) -> Array:
+        edge_lengths = np.nan_to_num(shapely.length(outlines)) / edges
+        outlines = shapely.segmentize(outlines, np.where(edge_lengths > 0, edge_lengths, 1.0))
+        return shapely.transform(outlines, lambda xy: np.column_stack(conversion(*xy.T)))
+
+    moved = converted(shapes, _EDGES)
+    if not space.radius:
+        return moved
+    return mend_projected(moved, lambda positions: converted(shapes[positions], _EDGES_NEAR_JUMPS))

@@ -2,21 +2,25 @@
 
 import copy
 import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xvario.runtime.errors import choose
-from xvario.runtime.types import Foreign
+
+if TYPE_CHECKING:
+    import meshio
 
 _DIMENSIONS = {"points": "point", "centroids": "cell"}
 
 
 def is_mesh(candidate: object) -> bool:
+    """Recognise a meshio mesh without importing meshio."""
     return all(hasattr(candidate, name) for name in ("points", "cells", "point_data"))
 
 
-def mesh_target(mesh: Foreign, at: str = "points") -> xr.Dataset:
+def mesh_target(mesh: "meshio.Mesh", at: str = "points") -> xr.Dataset:
     """Make a target of a meshio mesh.
 
     Parameters
@@ -47,12 +51,11 @@ def mesh_target(mesh: Foreign, at: str = "points") -> xr.Dataset:
         points = np.concatenate([points[block.data].mean(axis=1) for block in mesh.cells])
         data = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
     scalars = {name: (dim, values) for name, values in data.items() if np.ndim(values) == 1}
-    return xr.Dataset(
-        scalars, {name: (dim, axis) for name, axis in zip("xyz", points.T, strict=False)}
-    )
+    coordinates = {name: (dim, axis) for name, axis in zip("xyz", points.T, strict=False)}
+    return xr.Dataset(scalars, coordinates)
 
 
-def to_mesh(result: xr.Dataset | xr.DataArray, mesh: Foreign) -> Foreign:
+def to_mesh(result: xr.Dataset | xr.DataArray, mesh: "meshio.Mesh") -> "meshio.Mesh":
     """Attach a result on `mesh_target` to a copy of the mesh, ready for ``mesh.write("out.vtu")``.
 
     Each index of a further dimension becomes an array of its own, named like ``field_member3``;
@@ -79,20 +82,20 @@ def to_mesh(result: xr.Dataset | xr.DataArray, mesh: Foreign) -> Foreign:
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
-    cells = [len(block) for block in mesh.cells]
-    sizes = {"point": len(mesh.points), "cell": sum(cells)}
+    block_sizes = [len(block) for block in mesh.cells]
+    sizes = {"point": len(mesh.points), "cell": sum(block_sizes)}
     dim = next((dim for dim, size in sizes.items() if result.sizes.get(dim) == size), None)
     if dim is None:
         raise ValueError(f"The result has sizes {dict(result.sizes)}, but the mesh has {sizes}.")
     attached = copy.deepcopy(mesh)
     for name, variable in result.compute().data_vars.items():
-        others = [other for other in variable.dims if other not in (dim, "component")]
-        for index in itertools.product(*(range(variable.sizes[other]) for other in others)):
-            selection = dict(zip(others, index, strict=True))
+        step_dims = [key for key in variable.dims if key not in (dim, "component")]
+        for index in itertools.product(*(range(variable.sizes[key]) for key in step_dims)):
+            selection = dict(zip(step_dims, index, strict=True))
             label = "_".join([str(name), *(f"{key}{at}" for key, at in selection.items())])
             values = variable.isel(selection).transpose(dim, ...).values
             if dim == "point":
                 attached.point_data[label] = values
             else:
-                attached.cell_data[label] = np.split(values, np.cumsum(cells)[:-1])
+                attached.cell_data[label] = np.split(values, np.cumsum(block_sizes)[:-1])
     return attached

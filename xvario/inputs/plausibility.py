@@ -9,7 +9,7 @@ from xvario.geometry.space import as_rows
 from xvario.inputs.coordinates import Locations, reference_system
 from xvario.inputs.extent import sample_coordinates
 from xvario.inputs.field import Field
-from xvario.inputs.repeats import is_vertical
+from xvario.inputs.roles import is_vertical
 from xvario.inputs.target import Target
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn

@@ -6,22 +6,16 @@ from collections.abc import Collection, Hashable
 import pandas as pd
 import xarray as xr
 
-from xvario.inputs.coordinates import role
-from xvario.inputs.field import LOADED_LOCATIONS, Field
+from xvario.inputs.coordinates import LOADED_LOCATIONS
+from xvario.inputs.field import Field
 from xvario.inputs.geometries import anchored_name
+from xvario.inputs.roles import is_vertical, role
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, warn
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.types import Array
 
-_HEIGHTS = "depths?|z|lev|level|plev|layer|horizon|height|alt|altitude|pres|pressure"
-_VERTICAL = rf"(?i)(.*[_ ])?({_HEIGHTS})([_ ].*)?"
 _TEMPORAL = r"(?i)(.*[_ ])?(time|date|datetime|timestamp|year|yr|season|month|week|day|hour)"
-
-
-def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
-    declared = variable.attrs.get("axis") == "Z" or "positive" in variable.attrs
-    return declared or bool(re.fullmatch(_VERTICAL, str(name)))
 
 
 def _is_temporal(name: Hashable, variable: xr.Variable) -> bool:
@@ -31,24 +25,17 @@ def _is_temporal(name: Hashable, variable: xr.Variable) -> bool:
 def telling_apart(
     field: Field, *, only_vertical: bool = False, known: Collection[Hashable] = ()
 ) -> list[str]:
-    """The labels, beside those `known`, that differ between values at one location."""
-    locations, dataset = field.locations, field.dataset
-    if (locations.is_rectilinear and len(locations.dims) > 1) or locations.count > LOADED_LOCATIONS:
+    """Name the labels that differ between values at one location.
+
+    Labels are depths, times and any other coordinate that is no mere identifier. Those that the
+    caller uses anyway, `known`, are left out. Grids and very many locations are not examined.
+    """
+    locations = field.locations
+    is_grid = locations.is_rectilinear and len(locations.dims) > 1
+    if is_grid or locations.count > LOADED_LOCATIONS or is_lazy(*locations.coordinates):
         return []
-    labels, named = {}, set()
-    for name, variable in dataset.variables.items():
-        if (
-            name in (field.name, *locations.space.names, *known)
-            or "cf_role" in variable.attrs
-            or name == anchored_name(dataset)
-        ):
-            continue
-        if is_vertical(name, variable) or (_is_temporal(name, variable) and not only_vertical):
-            named.add(name)
-        is_label = name in named or (name in dataset.coords and not only_vertical)
-        if is_label and variable.dims and set(variable.dims) <= set(locations.dims):
-            labels[name] = variable.to_base_variable()
-    if not labels or is_lazy(*locations.coordinates):
+    labels = _labels_of_places(field, only_vertical, known)
+    if not labels:
         return []
 
     def flat(variable: xr.Variable) -> Array:
@@ -56,23 +43,43 @@ def telling_apart(
 
     places = pd.DataFrame(dict(enumerate(map(flat, locations.coordinates)))).dropna()
     if not field.is_lazy:
-        places = places[flat(field.values.notnull().any(field.kept))[places.index]]
-    places = places[places.duplicated(keep=False)]
-    found = []
-    for name, variable in (
-        load_coordinates(xr.Dataset(labels)).variables.items() if len(places) else ()
-    ):
+        has_value = flat(field.values.notnull().any(field.kept))
+        places = places[has_value[places.index]]
+    repeated = places[places.duplicated(keep=False)]
+    if repeated.empty:
+        return []
+    differing = []
+    for name, variable in load_coordinates(xr.Dataset(labels)).variables.items():
         values = pd.Series(flat(variable))
-        is_identifier = name not in named and (values.is_unique or role(name, variable))
-        if (
-            not is_identifier
-            and (values[places.index].groupby([places[c] for c in places]).nunique() > 1).any()
-        ):
-            found.append(str(name))
-    return found
+        has_meaning = is_vertical(name, variable) or _is_temporal(name, variable)
+        if not has_meaning and (values.is_unique or role(name, variable)):
+            continue  # an identifier, or the same place in other coordinates
+        by_place = values[repeated.index].groupby([repeated[axis] for axis in repeated])
+        if (by_place.nunique() > 1).any():
+            differing.append(str(name))
+    return differing
+
+
+def _labels_of_places(
+    field: Field, only_vertical: bool, ignored: Collection[Hashable]
+) -> dict[Hashable, xr.Variable]:
+    """Collect the depths along the spatial dimensions, and perhaps their times and coordinates."""
+    dataset = field.dataset
+    excluded = {field.name, *field.locations.space.names, anchored_name(dataset), *ignored}
+    labels = {}
+    for name, variable in dataset.variables.items():
+        if name in excluded or "cf_role" in variable.attrs:
+            continue
+        if not variable.dims or not set(variable.dims) <= set(field.locations.dims):
+            continue
+        is_other_label = name in dataset.coords or _is_temporal(name, variable)
+        if is_vertical(name, variable) or (is_other_label and not only_vertical):
+            labels[name] = variable.to_base_variable()
+    return labels
 
 
 def warn_of_merging(field: Field, known: Collection[Hashable] = ()) -> None:
+    """Warn if kriging will average values that a label other than those `known` tells apart."""
     names = telling_apart(field, known=known)
     if field.time in names:
         names.remove(field.time)

@@ -19,21 +19,24 @@ Summarised = TypeVar("Summarised", xr.Variable, xr.DataArray)
 def second_pass(
     data: Sequence[Summarised], summaries: Sequence[Summarised]
 ) -> tuple[list[Summarised], list[Summarised]]:
-    """The data, read again once the summaries are known, and those in the shape of `data[0]`.
+    """Read the data again once the summaries are known, and broadcast those like `data[0]`.
 
     Each block of a summary waits for that of the data. Dask's local schedulers would otherwise
-    leave any work on the summaries until every block had been read.
+    leave any work on the summaries until every block had been read. Data that are small enough to
+    wait in memory are returned as they are.
     """
     first = data[0]
-    blocks = [each.data.npartitions for each in summaries if is_lazy(each)]
-    if not is_lazy(first) or not blocks or first.nbytes <= HELD_BYTES * min(blocks):
+    block_counts = [summary.data.npartitions for summary in summaries if is_lazy(summary)]
+    if not is_lazy(first) or not block_counts or first.nbytes <= HELD_BYTES * min(block_counts):
         return list(data), list(summaries)
-    small = [
-        in_blocks(expand(xr.as_variable(each), first.dims), first.data.chunks) for each in summaries
+    chunks = first.data.chunks
+    summary_arrays = [
+        in_blocks(expand(xr.as_variable(summary), first.dims), chunks) for summary in summaries
     ]
-    arrays = reread([each.data for each in data], small)
-    spread = [broadcast_beside(each, arrays[:1], first.data.chunks) for each in small]
-    return (
-        [each.copy(deep=False, data=array) for each, array in zip(data, arrays, strict=True)],
-        [first.copy(deep=False, data=array) for array in spread],
-    )
+    reread_arrays = reread([variable.data for variable in data], summary_arrays)
+    broadcast = [broadcast_beside(array, reread_arrays[:1], chunks) for array in summary_arrays]
+    reread_data = [
+        variable.copy(deep=False, data=array)
+        for variable, array in zip(data, reread_arrays, strict=True)
+    ]
+    return reread_data, [first.copy(deep=False, data=array) for array in broadcast]

@@ -19,15 +19,16 @@ from xvario.inputs.coordinates import (
     find_locations,
     reference_system,
 )
-from xvario.inputs.crs import WGS84, GridMapping, Reprojection
+from xvario.inputs.crs import LONGITUDE_LATITUDE, WGS84, GridMapping, Reprojection
 from xvario.inputs.field import Data, Field, chunked
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.mesh import is_mesh, mesh_target
 from xvario.inputs.metadata import axis_attrs, clean_labels
+from xvario.inputs.roles import axis_units, vertical_direction
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.execution import load_coordinates
-from xvario.runtime.types import Array, ChunkSizes
+from xvario.runtime.types import Array, Attrs, ChunkSizes
 
 Conversion = Callable[[Array, Array], tuple[Array, Array]]
 TargetLike: TypeAlias = Data | Mapping[str, ArrayLike]  # or a meshio mesh
@@ -35,7 +36,11 @@ TargetLike: TypeAlias = Data | Mapping[str, ArrayLike]  # or a meshio mesh
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`locations` describes the target's own coordinates, which results keep."""
+    """The places where values are wanted.
+
+    `locations` describes the target's own coordinates, which results keep. `reprojection` converts
+    them to the data's, if those differ.
+    """
 
     dataset: xr.Dataset
     locations: Locations
@@ -47,12 +52,15 @@ class Target:
 
     @cached_property
     def mask(self) -> xr.Variable | None:
-        """0 and NaN are skipped; but where NaN surrounds numbered regions, 0 is one of them."""
+        """Where values are wanted: where the variable ``mask`` is neither 0 nor NaN.
+
+        But where NaN surrounds numbered regions, 0 is one of them.
+        """
         mask = self.dataset.variables.get("mask")
         if mask is None or mask.dtype == bool:
             return mask
         tests = {"zero": mask == 0, "numbered": (mask > 1) & (mask % 1 == 0), "gaps": mask.isnull()}
-        has = load_coordinates(xr.Dataset({name: each.any() for name, each in tests.items()}))
+        has = load_coordinates(xr.Dataset({name: test.any() for name, test in tests.items()}))
         if mask.attrs.get("standard_name") == "region" or (has.numbered and has.gaps):
             return mask.notnull()
         if has.numbered and has.zero:
@@ -63,7 +71,7 @@ class Target:
         return mask.notnull() & (mask != 0)
 
     def chunk_sizes(self) -> dict[Hashable, int]:
-        """The size of the chunks along each dimension that has any."""
+        """Return the size of the chunks along each dimension, from the first variable with any."""
         return {
             dim: max(chunks)
             for variable in reversed(list(self.dataset.variables.values()))
@@ -71,26 +79,29 @@ class Target:
         }
 
     def coordinates(self, chunks: ChunkSizes | None) -> list[xr.Variable]:
-        """The coordinates in the data's system; lazy, if `chunks` are given."""
+        """Return the coordinates in the data's system. They are lazy if `chunks` are given."""
         axes = [axis.astype(np.float64) for axis in self.locations.coordinates]
-        axes = axes if chunks is None else [chunked(axis, chunks) for axis in axes]
+        if chunks is not None:
+            axes = [chunked(axis, chunks) for axis in axes]
         if self.reprojection is not None:
             axes[:2] = xr.apply_ufunc(
                 self.reprojection,
                 *axes[:2],
                 output_core_dims=[(), ()],
                 dask="parallelized",
-                output_dtypes=[np.float64] * 2,
+                output_dtypes=[np.float64, np.float64],
             )
         return axes
 
     def labels(self, dims: tuple[Hashable, ...], chunks: ChunkSizes) -> dict[Hashable, xr.Variable]:
-        """The coordinates for a result over `dims`, chunked like it if they are lazy."""
-        variables = self.dataset.variables
-        names = dict.fromkeys([*self.dataset.coords, *self.locations.space.names])
-        labels = {n: variables[n] for n in names if set(variables[n].dims) <= set(dims)}
-        labels = {n: chunked(v, chunks) if is_lazy(v) else v for n, v in labels.items()}
-        if mapping := self._mapping:
+        """Return the coordinates for a result over `dims`, chunked like it if they are lazy."""
+        labels = {}
+        for name in dict.fromkeys([*self.dataset.coords, *self.locations.space.names]):
+            variable = self.dataset.variables[name]
+            if set(variable.dims) <= set(dims):
+                labels[name] = chunked(variable, chunks) if is_lazy(variable) else variable
+        mapping = self._mapping
+        if mapping:
             labels[mapping.name] = mapping.variable()
         labels = clean_labels(labels)
         for index, name in enumerate(self.locations.space.names[:2]):
@@ -100,23 +111,29 @@ class Target:
 
     @property
     def _is_raster(self) -> bool:
-        dims = [axis.dims for axis in self.locations.coordinates[:2]]
-        return len(set(dims)) == 2 and all(len(each) == 1 for each in dims)
+        """Whether the first two coordinates run along two different dimensions, one each."""
+        axes = self.locations.coordinates[:2]
+        return len({axis.dims for axis in axes}) == 2 and all(axis.ndim == 1 for axis in axes)
 
     @property
     def _mapping(self) -> GridMapping | None:
-        """A raster of longitudes and latitudes needs one too, or a GIS cannot place it."""
+        """The result's grid mapping. A raster in degrees needs one too, for a GIS to place it."""
         locations = self.locations
-        is_global = isinstance(locations.space, Sphere) and not locations.rotated
-        is_plain = is_global and self._is_raster and "crs" not in self.dataset.coords
-        return locations.mapping or (WGS84 if is_plain else None)
+        if locations.mapping:
+            return locations.mapping
+        is_in_degrees = isinstance(locations.space, Sphere) and not locations.rotated
+        if is_in_degrees and self._is_raster and "crs" not in self.dataset.coords:
+            return WGS84
+        return None
 
     def mapping_attrs(self) -> dict[str, str]:
+        """Return the attribute by which each variable of a result names its grid mapping."""
         mapping = self._mapping
         return {"grid_mapping": mapping.name} if mapping else {}
 
 
 def target_dataset(target: TargetLike) -> xr.Dataset:
+    """Make a Dataset of any kind of target. An unnamed boolean array is its mask."""
     if is_mesh(target):
         return mesh_target(target)
     if isinstance(target, Mapping) and not isinstance(target, xr.Dataset):
@@ -151,67 +168,124 @@ def read_target(
     names = [coords] if isinstance(coords, str) else coords
     if like is not None:
         kind = like.space.kind if metric is None else None
-        names = names if names and set(names) <= set(dataset.variables) else None
+        if not (names and set(names) <= set(dataset.variables)):
+            names = None
     locations = find_locations(dataset, coords=names, metric=metric, kind=kind)
-    vertical = like.space.vertical if like else None
-    if vertical in dataset.variables and len(locations.coordinates) == 2:
+    wanted_names = _with_levels_of(like, locations, dataset)
+    mapping = None if like is None else _inherited_mapping(like, locations, dataset)
+    if mapping or wanted_names != locations.space.names:
         locations = find_locations(
-            dataset, coords=[*locations.space.names, str(vertical)], metric=metric
+            dataset, coords=wanted_names, metric=metric, default_mapping=mapping
         )
-    axes = locations.coordinates
-    is_level = len(axes) == 3 and axes[2].ndim == 0 and not locations.space.needs_vertical_ratio
-    if is_level and (like is None or len(like.coordinates) == 2):
-        locations = find_locations(dataset, coords=locations.space.names[:2], metric=metric)
+    if like is not None and mapping and not any(map(axis_units, locations.coordinates)):
+        locations = replace(locations, space=replace(locations.space, units=like.space.units))
     if not is_lazy(*locations.coordinates):
         locations = locations.loaded()
         locations.space.check([axis.data for axis in locations.coordinates])
-    target = Target(dataset, locations)
-    return target if like is None else replace(target, reprojection=_bridge(like, locations))
+    if like is None:
+        return Target(dataset, locations)
+    return Target(dataset, locations, _conversion_to(like, locations))
 
 
-def _bridge(data: Locations, target: Locations) -> Conversion | None:
-    """How to bring the target's coordinates into the data's system, if they are not in it."""
-    ours, theirs = data.space, target.space
+def _with_levels_of(
+    data: Locations | None, target: Locations, dataset: xr.Dataset
+) -> tuple[str, ...]:
+    """Name the target's coordinates, with the data's third one, or without a needless scalar z."""
+    names = target.space.names
+    vertical = data.space.vertical if data else None
+    if len(names) == 2 and vertical and vertical in dataset.variables:
+        return (*names, vertical)
+    has_one_level = len(names) == 3 and target.coordinates[2].ndim == 0
+    data_are_flat = data is None or len(data.coordinates) == 2
+    if has_one_level and data_are_flat and not target.space.needs_vertical_ratio:
+        return names[:2]
+    return names
+
+
+def _inherited_mapping(
+    data: Locations, target: Locations, dataset: xr.Dataset
+) -> GridMapping | None:
+    """Return the data's grid mapping, if the target states none and is taken to be in that one."""
+    mapping = data.mapping
+    if mapping is None or target.mapping is not None:
+        return None
+    if mapping.name in dataset.variables and dataset.variables[mapping.name].ndim:
+        return None
+    if (data.space.kind, data.rotated) == (target.space.kind, target.rotated):
+        system = reference_system(data)
+        is_inherited = system is not None and system is not LONGITUDE_LATITUDE
+    else:  # only the mapping says that columns of these names are angles
+        is_inherited = data.space.names[:2] == target.space.names[:2] and data.space.radius > 0
+    return mapping.for_another_grid() if is_inherited else None
+
+
+def _conversion_to(data: Locations, target: Locations) -> Conversion | None:
+    """Return what converts the target's coordinates to the data's, or None if they agree."""
     problem = (
-        f"The data are {ours.describe()} but the target is {theirs.describe()}: "
+        f"The data are {data.space.describe()} but the target is {target.space.describe()}: "
         "they are in different coordinate systems or units."
     )
-    if len(ours.names) != len(theirs.names):
+    if len(data.space.names) != len(target.space.names):
         raise ValueError(f"{problem} Give both the same coordinates, or name them with coords=.")
-    if ours.needs_vertical_ratio:
+    if data.space.vertical:
         _check_vertical(data, target)
-    if isinstance(ours, Sphere) and isinstance(theirs, Sphere):
-        if data.rotated != target.rotated and not (ours.pole or theirs.pole):
-            raise ValueError(
-                f"{problem} The rotated grid needs a grid mapping that gives its pole."
-            )
-        if ours.pole == theirs.pole or (
-            data.rotated and target.rotated and not (ours.pole and theirs.pole)
-        ):
+    source = reference_system(target)
+    destination = reference_system(data)
+    if isinstance(data.space, Sphere) and isinstance(target.space, Sphere):
+        if data.rotated or target.rotated:
+            return _change_of_pole(data, target, problem)
+        if not _have_other_datums(data.mapping, target.mapping):
             return None
-        return partial(sphere.change_pole, source=theirs.pole, destination=ours.pole)
-    source, destination = reference_system(target), reference_system(data)
-    if ours.kind == theirs.kind and (
-        not (data.mapping and target.mapping) or data.mapping.same_as(target.mapping)
-    ):
-        if ours.units and theirs.units and ours.units != theirs.units:
-            raise ValueError(f"{problem} Convert the target's coordinates to {ours.units}.")
+    elif data.space.kind == target.space.kind and _may_be_one_system(source, destination):
+        if data.space.units and target.space.units and data.space.units != target.space.units:
+            raise ValueError(f"{problem} Convert the target's coordinates to {data.space.units}.")
         return None
     if source is None or destination is None:
         raise ValueError(
             f"{problem} Convert one of them, or give the projected one a grid mapping so that "
             "pyproj can."
         )
-    reprojection = Reprojection(source, theirs.units, destination, ours.units)
-    reprojection(np.zeros(1), np.zeros(1))  # fails now, not in a task
+    reprojection = Reprojection(source, target.space.units, destination, data.space.units)
+    reprojection(np.zeros(1), np.zeros(1))  # so that it fails now, and not in a task
     return reprojection
 
 
+def _have_other_datums(first: GridMapping | None, second: GridMapping | None) -> bool:
+    """Tell whether the same longitude and latitude are noticeably different places in the two."""
+    if first is None or second is None:
+        return False
+    return (first.has_local_datum or second.has_local_datum) and not first.same_as(second)
+
+
+def _may_be_one_system(first: Attrs | None, second: Attrs | None) -> bool:
+    """Tell whether two reference systems are the same, or either is unknown."""
+    if first is None or second is None:
+        return True
+    return GridMapping("", first).same_as(GridMapping("", second))
+
+
+def _change_of_pole(data: Locations, target: Locations, problem: str) -> Conversion | None:
+    """Return the rotation between two kinds of longitude and latitude, or None if they are one."""
+    data_pole = data.mapping.pole if data.rotated and data.mapping else None
+    target_pole = target.mapping.pole if target.rotated and target.mapping else None
+    if data.rotated and target.rotated and not (data_pole and target_pole):
+        return None  # one is taken to have the other's pole
+    if not (data_pole or target_pole):
+        raise ValueError(f"{problem} The rotated grid needs a grid mapping that gives its pole.")
+    if data_pole == target_pole:
+        return None
+    return partial(sphere.change_pole, source=target_pole, destination=data_pole)
+
+
 def _check_vertical(data: Locations, target: Locations) -> None:
-    senses = [each.coordinates[2].attrs.get("positive") for each in (data, target)]
-    for ours, theirs in ([each.space.vertical_units for each in (data, target)], senses):
-        if ours and theirs and str(ours).lower() != str(theirs).lower():
+    """Refuse third coordinates that state opposite directions, or different units of their own."""
+    comparisons = [[vertical_direction(side.coordinates[2]) for side in (data, target)]]
+    if data.space.needs_vertical_ratio or target.space.needs_vertical_ratio:
+        comparisons.append([side.space.vertical_units for side in (data, target)])
+    for in_data, in_target in comparisons:
+        if in_data and in_target and in_data.lower() != in_target.lower():
             raise ValueError(
-                f"{data.space.vertical!r} is counted in {ours!r} in the data, but in {theirs!r} in "
-                "the target. Convert one of them to the other's unit and direction."
+                f"{data.space.vertical!r} is counted in {in_data!r} in the data, but in "
+                f"{in_target!r} in the target. Convert one of them to the other's unit and "
+                "direction."
             )
