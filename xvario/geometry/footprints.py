@@ -40,6 +40,16 @@ class Nodes(NamedTuple):
 
 
 class Footprints(Protocol):
+    @property
+    def may_outgrow_neighborhood(self) -> bool:
+        """Tell whether a place can reach beyond the observations that are nearest its anchor."""
+
+    def centres_of(self, coordinates: Sequence[Array]) -> list[Array]:
+        """Return where point targets seek their neighbours among observations of this support.
+
+        Targets that tile a footprint must share their neighbours, to average back to its value.
+        """
+
     def about(self, anchors: Array) -> Nodes:
         """For anchors over (place, coordinate). The nodes are in the same coordinates."""
 
@@ -81,6 +91,13 @@ class Outlines:
 
     def _numbers(self, anchors: Array) -> Array:
         return np.asarray(self._tree.query(np.nan_to_num(self.space.embed(list(anchors.T))))[1])
+
+    @property
+    def may_outgrow_neighborhood(self) -> bool:
+        return True
+
+    def centres_of(self, coordinates: Sequence[Array]) -> list[Array]:
+        return list(coordinates)
 
     def is_extended(self, anchors: Array) -> Array:
         return self.spacings[self._numbers(anchors)] > 0
@@ -173,6 +190,10 @@ class GridCells:
                     for axis, limit in zip(node, self.space.upper_limits, strict=True)
                 ],
             )
+
+    @property
+    def may_outgrow_neighborhood(self) -> bool:
+        return False
 
     def is_extended(self, anchors: Array) -> Array:
         return np.ones(len(anchors), bool)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xvario.algebra.least_squares import LeastSquares
 from xvario.inputs.field import expand
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import block_indices, fit_chunks, follow_chunks, is_lazy
@@ -20,37 +21,42 @@ from xvario.runtime.graph import Graph, token, unpack
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 
-_BLOCK_SIZE = 4_000_000
+_BLOCK_SIZE = 4_000_000  # values of all columns together
 
 
 def fit_trend(
     values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
 ) -> list[xr.Variable]:
-    """The intercept and one coefficient for each column, for each index of the other dimensions."""
+    """Fit an intercept and a coefficient for each column, at each index of the other dimensions."""
     kept = [dim for dim in values.dims if dim not in over]
-    dims = (*kept, *over)
-    arrays = [expand(variable, dims) for variable in (*columns, values)]
-    shape = arrays[-1].shape
+    arrays = [expand(variable, (*kept, *over)) for variable in (*columns, values)]
+    response = arrays[-1]
     lazy = is_lazy(*arrays)
-    chunks = fit_chunks(shape, getattr(arrays[-1], "chunksize", shape), _BLOCK_SIZE / len(arrays))
-    if is_lazy(arrays[-1]):
-        chunks = tuple(map(follow_chunks, arrays[-1].chunks, map(max, chunks)))
+    wanted = getattr(response, "chunksize", response.shape)
+    chunks = fit_chunks(response.shape, wanted, _BLOCK_SIZE / len(arrays))
+    if is_lazy(response):
+        chunks = tuple(map(follow_chunks, response.chunks, map(max, chunks)))
+    kept_chunks, fitted_chunks = chunks[: len(kept)], chunks[len(kept) :]
+
     graph = Graph("regression", token(lazy, arrays, len(kept)))
     blocks = [graph.blocks(array, chunks) for array in arrays]
     results = {}
-    for outer in block_indices(chunks[: len(kept)]):
-        parts = [
+    for outer in block_indices(kept_chunks):
+        triangles = [
             graph.add(_triangle, len(kept), *(block(outer + inner) for block in blocks))
-            for inner in block_indices(chunks[len(kept) :])
+            for inner in block_indices(fitted_chunks)
         ]
-        results[outer] = graph.add(_coefficients, graph.reduce(_merge, parts))
-    packed = graph.finish(results, chunks[: len(kept)])
-    fitted = [unpack(packed, f"term{index}", np.float64) for index in range(len(arrays))]
-    variables = xr.Dataset({str(i): (kept, array) for i, array in enumerate(fitted)})
-    return list((variables if lazy else variables.compute(scheduler="threads")).variables.values())
+        results[outer] = graph.add(_coefficients, graph.reduce(_merge, triangles))
+    packed = graph.finish(results, kept_chunks)
+    names = [f"term{index}" for index in range(len(arrays))]
+    terms = xr.Dataset({name: (kept, unpack(packed, name, np.float64)) for name in names})
+    if not lazy:
+        terms = terms.compute(scheduler="threads")
+    return list(terms.variables.values())
 
 
 def trend(coefficients: Sequence[xr.Variable], columns: Sequence[xr.Variable]) -> xr.Variable:
+    """Evaluate the intercept plus each column times its coefficient."""
     terms = (slope * column for slope, column in zip(coefficients[1:], columns, strict=True))
     return sum(terms, start=coefficients[0])
 
@@ -58,12 +64,14 @@ def trend(coefficients: Sequence[xr.Variable], columns: Sequence[xr.Variable]) -
 def residuals(
     values: xr.Variable, columns: Sequence[xr.Variable], over: Sequence[Hashable]
 ) -> xr.Variable:
+    """Take off the trend that `fit_trend` finds."""
     return without_trend(values, columns, fit_trend(values, columns, over))
 
 
 def without_trend(
     values: xr.Variable, columns: Sequence[xr.Variable], coefficients: Sequence[xr.Variable]
 ) -> xr.Variable:
+    """Take off a fitted trend. Lazy values are read again, or dask would hold them for the fit."""
     (values, *columns), coefficients = second_pass([values, *columns], coefficients)
     return values - trend(coefficients, columns)
 
@@ -74,20 +82,23 @@ def residuals_by_label(
     over: Sequence[Hashable],
     labels: xr.Variable,
 ) -> xr.Variable:
-    """One fit for each label along `over`, which a task must therefore hold whole."""
+    """Take off a separate trend for each label along `over`, which a task must hold whole."""
     dims = (*(dim for dim in values.dims if dim not in over), *over)
     sizes = {dim: values.sizes[dim] for dim in over}
     ensure_fits(
-        8.0 * math.prod(sizes.values()) * (len(columns) + 3),
+        8.0 * math.prod(sizes.values()) * (len(columns) + 3),  # with labels, values and result
         "Fitting each step of observations with their own times",
         "Reshape them to (station, time).",
         copies=4,
         in_task=is_lazy(values),
     )
-    arrays = [each.set_dims({**each.sizes, **sizes}) for each in (labels, *columns, values)]
+    arrays = []
+    for variable in (labels, *columns, values):
+        whole = variable.set_dims({**variable.sizes, **sizes})
+        arrays.append(whole.chunk(dict.fromkeys(over, -1)) if is_lazy(whole) else whole)
     return xr.apply_ufunc(
         _labelled_residuals,
-        *(each.chunk(dict.fromkeys(over, -1)) if is_lazy(each) else each for each in arrays),
+        *arrays,
         input_core_dims=[list(over)] * len(arrays),
         output_core_dims=[list(over)],
         vectorize=True,
@@ -97,16 +108,20 @@ def residuals_by_label(
 
 
 def _labelled_residuals(labels: Array, *arrays: Array) -> Array:
-    found = np.full(labels.size, np.nan)
+    """Regress the last array on the others, within each label, and return the residuals."""
+    remainders = np.full(labels.size, np.nan)
     for rows in pd.Series(labels.ravel()).groupby(labels.ravel()).indices.values():
         *columns, values = (array.flat[rows] for array in arrays)
         intercept, *slopes = _coefficients(_triangle(0, *columns, values)).values()
-        found[rows] = values - intercept - sum(map(np.multiply, slopes, columns))
-    return found.reshape(labels.shape)
+        remainders[rows] = values - intercept - sum(map(np.multiply, slopes, columns))
+    return remainders.reshape(labels.shape)
 
 
 def _triangle(kept: int, *arrays: Array) -> Array:
-    """The R of a QR factorisation of [1, columns, values]: all that least squares needs."""
+    """Reduce [1, *arrays] to the R of its QR, for each index of the first `kept` axes.
+
+    A row with a gap counts for nothing.
+    """
     table = np.stack(np.broadcast_arrays(np.ones(()), *arrays), axis=-1, dtype=np.float64)
     check_finite(table, "The variable or its drift")
     table = table.reshape(*table.shape[:kept], -1, table.shape[-1])
@@ -119,8 +134,6 @@ def _merge(*triangles: Array) -> Array:
 
 
 def _coefficients(triangle: Array) -> dict[str, Array]:
-    design, response = triangle[..., :-1], triangle[..., -1:]
-    norms = np.linalg.norm(design, axis=-2, keepdims=True)
-    norms[norms == 0] = 1.0
-    solution = (np.linalg.pinv(design / norms, rtol=1e-12) @ response)[..., 0] / norms[..., 0, :]
+    """Regress the last column of R on the others, which gives the fit of the whole table."""
+    solution = LeastSquares.of(triangle[..., :-1]).coefficients(triangle[..., -1:])[..., 0]
     return {f"term{index}": solution[..., index] for index in range(solution.shape[-1])}

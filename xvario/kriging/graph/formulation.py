@@ -6,7 +6,7 @@ from xvario.geometry.embedding import Embedding
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.support import Stencil
 from xvario.kriging.neighbors.time_window import TimeWindow
-from xvario.kriging.solvers.system import Solver
+from xvario.kriging.solvers.solver import Solver
 from xvario.models.base import Model
 from xvario.models.covariance import Covariance
 from xvario.runtime.bundle import Bundle
@@ -15,7 +15,7 @@ from xvario.runtime.types import Numeric
 
 @dataclass(frozen=True, kw_only=True)
 class Combination:
-    """What cokriging predicts: the model's `variable`, as these `shares` of those observed."""
+    """Says what cokriging predicts: the model's `variable`, as `shares` of those observed."""
 
     variable: int
     shares: tuple[float, ...]
@@ -23,7 +23,7 @@ class Combination:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Formulation:
-    """Everything about a kriging system but the data and the targets.
+    """Holds everything about a kriging system but the data and the targets.
 
     `model` holds NaN for any parameter that varies by step, and `wanted` names `Estimates`.
     """
@@ -35,14 +35,15 @@ class Formulation:
     has_intercept: bool
     only_mean: bool
     stencil: Stencil | None
-    observed: Footprints | None
-    targeted: Footprints | None
+    observed: Footprints | None  # what each observation stands for, if not a point
+    targeted: Footprints | None  # and each target
     window: TimeWindow | None
     combination: Combination | None = None
     is_zoned: bool = False  # so that each block has values at few of the sites
     drift_is_optional: bool = False  # where the drift is undetermined, krige without it
 
     def covariance(self, model: Model) -> Covariance:
+        """Build the covariances of this system under one step's model."""
         covariance = Covariance.of(
             model,
             self.embedding.ruler,
@@ -55,7 +56,7 @@ class Formulation:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TargetColumns(Bundle):
-    """Arrays that broadcast over (*steps, *places). `mask` is true where a value is wanted.
+    """Holds arrays that broadcast over (*steps, *places). `mask` is true where a value is wanted.
 
     `secondary` and `correlation` give each target an observation of its own, as w and r of
     `solvers.collocated`. It is in the units of the job's values, and may be NaN.

@@ -1,8 +1,8 @@
 """From blocks of the input to the observations of one task, with duplicates merged."""
 
-import functools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from xvario.runtime.types import Array, Numeric
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SiteColumns(Bundle):
-    """Arrays over the dimensions of space. A last coordinate is each observation's own time."""
+    """Holds arrays over the dimensions of space. A last coordinate is each observation's time."""
 
     coordinates: list[Numeric]
     usable: Numeric  # false where it is known that there is never a value
@@ -28,7 +28,7 @@ class SiteColumns(Bundle):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ObservedColumns(Bundle):
-    """Arrays over steps, time and sites, of length one where they do not vary.
+    """Holds arrays over steps, time and sites, of length one where they do not vary.
 
     Only series with a space-time model have more than one time.
     """
@@ -40,21 +40,22 @@ class ObservedColumns(Bundle):
 
 
 class Excerpt(NamedTuple):
-    """Some sites of one variable."""
+    """Holds some sites of one variable."""
 
     points: Array  # (site, column)
     sites: Array  # flat positions in the whole input
     columns: ObservedColumns  # each over (step, time, site)
 
     def take(self, rows: Array) -> "Excerpt":
-        columns = self.columns.map(lambda each: each.take(rows, axis=-1))
+        columns = self.columns.map(lambda column: column.take(rows, axis=-1))
         return Excerpt(self.points[rows], self.sites[rows], columns)
 
 
 def flatten(block: Array, steps: tuple[int, ...], rest: tuple[int, ...]) -> Array:
-    """Over (step, *rest); there is one step if the block is the same for all."""
+    """Reshape a block to (step, *rest), with a single step if it is the same for all."""
     leading = block.shape[: len(steps)]
-    leading = steps if np.prod(leading) > 1 else leading
+    if math.prod(leading) > 1:
+        leading = steps
     return np.broadcast_to(block, (*leading, *rest)).reshape(-1, *rest)
 
 
@@ -67,42 +68,52 @@ def read_excerpt(
 ) -> Excerpt:
     """Flatten blocks over (*steps, time, *space); `sites` are their positions, over space."""
 
-    def flat(block: Array) -> Array:
-        block = flatten(block, steps, (block.shape[len(steps)], *sites.shape))
-        return block.reshape(*block.shape[:2], -1)
+    def by_step_time_and_site(block: Array) -> Array:
+        times = block.shape[len(steps)]
+        block = flatten(block, steps, (times, *sites.shape))
+        return block.reshape(len(block), times, -1)
 
     points = embedding.rows(places.coordinates, sites.shape)
-    excerpt = Excerpt(points, sites.ravel(), columns.map(flat))
-    keep = np.broadcast_to(places.usable, sites.shape).ravel() & ~np.isnan(points).any(axis=1)
-    return excerpt if keep.all() else excerpt.take(np.flatnonzero(keep))
+    excerpt = Excerpt(points, sites.ravel(), columns.map(by_step_time_and_site))
+    is_usable = np.broadcast_to(places.usable, sites.shape).ravel() & ~np.isnan(points).any(axis=1)
+    return excerpt if is_usable.all() else excerpt.take(np.flatnonzero(is_usable))
 
 
 def crop(box: Array, radius: float, excerpt: Excerpt) -> Excerpt:
-    """The sites that have values and lie within `radius` of a box."""
+    """Keep the sites that have values and lie within `radius` of a box."""
     points = excerpt.points[:, None, : box.shape[1]]
     gaps = box_gaps(np.broadcast_to(points, (len(points), *box.shape)), box)
-    observed = ~np.isnan(excerpt.columns.values).all(axis=(0, 1))
-    return excerpt.take(np.flatnonzero((np.linalg.norm(gaps, axis=-1) <= radius) & observed))
+    is_near = np.linalg.norm(gaps, axis=-1) <= radius
+    is_observed = ~np.isnan(excerpt.columns.values).all(axis=(0, 1))
+    return excerpt.take(np.flatnonzero(is_near & is_observed))
 
 
-def join_times(varies: Sequence[bool], *excerpts: Excerpt) -> Excerpt:
-    arrays = zip(varies, *(each.columns.arrays() for each in excerpts), strict=True)
-    joined = (np.concatenate(parts, axis=1) if along else parts[0] for along, *parts in arrays)
+def join_times(varies_in_time: Sequence[bool], *excerpts: Excerpt) -> Excerpt:
+    """Join excerpts of the same sites at successive times. The flags are those of the columns."""
+    parts_of_column = zip(*(excerpt.columns.arrays() for excerpt in excerpts), strict=True)
+    joined = (
+        np.concatenate(parts, axis=1) if varies else parts[0]
+        for varies, parts in zip(varies_in_time, parts_of_column, strict=True)
+    )
     return excerpts[0]._replace(columns=excerpts[0].columns.filled(joined))
 
 
 def join_sites(*excerpts: Excerpt) -> Excerpt:
-    """In the order of the input, so that ties between neighbours do not depend on its chunks."""
-    points, sites, columns = zip(*excerpts, strict=True)
-    arrays = zip(*(each.arrays() for each in columns), strict=True)
-    joined = columns[0].filled(np.concatenate(parts, axis=-1) for parts in arrays)
-    whole = Excerpt(np.concatenate(points), np.concatenate(sites), joined)
-    return whole.take(np.argsort(whole.sites))
+    """Join excerpts in the input's order, so that ties between neighbours ignore its chunks."""
+    parts_of_column = zip(*(excerpt.columns.arrays() for excerpt in excerpts), strict=True)
+    columns = (np.concatenate(parts, axis=-1) for parts in parts_of_column)
+    joined = Excerpt(
+        points=np.concatenate([excerpt.points for excerpt in excerpts]),
+        sites=np.concatenate([excerpt.sites for excerpt in excerpts]),
+        columns=excerpts[0].columns.filled(columns),
+    )
+    return joined.take(np.argsort(joined.sites))
 
 
 def stack_drift(terms: Sequence[Array], count: int, *, intercept: bool) -> Array:
-    """F or f, over (step, term, place), from terms over (step, place)."""
-    terms = [*[np.ones((1, count))] * intercept, *terms]
+    """Build F or f, over (step, term, place), from terms over (step, place) at `count` places."""
+    if intercept:
+        terms = [np.ones((1, count)), *terms]
     if not terms:
         return np.empty((1, 0, count))
     return np.stack(np.broadcast_arrays(*terms), axis=1, dtype=np.float64)
@@ -111,113 +122,126 @@ def stack_drift(terms: Sequence[Array], count: int, *, intercept: bool) -> Array
 def assemble(
     ruler: Ruler, excerpts: Sequence[Excerpt], steps: int, times: Array | None, *, intercept: bool
 ) -> Observations:
-    """One excerpt for each variable. With `times`, the sites run over (time, station)."""
-    parts = [_observations(ruler, each, steps, times, intercept) for each in excerpts]
-    return parts[0] if len(parts) == 1 else _side_by_side(parts)
+    """Build the observations from an excerpt of each variable.
+
+    With `times`, the sites run over (time, station).
+    """
+    variables = [_observations(ruler, excerpt, steps, times, intercept) for excerpt in excerpts]
+    return variables[0] if len(variables) == 1 else _side_by_side(variables)
 
 
 def _observations(
     ruler: Ruler, excerpt: Excerpt, steps: int, times: Array | None, intercept: bool
 ) -> Observations:
-    columns = excerpt.columns
-    values, errors, drift = _checked(columns.values, columns.errors, columns.drift, steps)
+    """Check one variable's values, and merge those that are at the same place."""
+    columns = _checked(excerpt.columns, steps)
     first = first_occurrences(_comparable(excerpt.points, ruler), ruler.tolerance)
-    distinct, rows = np.unique(first, return_inverse=True)
+    distinct, site_of_row = np.unique(first, return_inverse=True)
     if len(distinct) < len(first):
-        values, errors, drift = _merge(rows, distinct, values, errors, drift)
-    points, length = excerpt.points[distinct], 1 if times is None else len(times)
+        columns = _merged(columns, site_of_row, distinct)
+    points = excerpt.points[distinct]
     if times is not None:
-        points = np.column_stack([np.tile(points, (length, 1)), times.repeat(len(points))])
+        points = np.column_stack([np.tile(points, (len(times), 1)), times.repeat(len(points))])
 
     def by_site(column: Array) -> Array:
-        whole = np.broadcast_to(column, (len(column), length, len(distinct)))
-        return whole.reshape(len(column), len(points))
+        shape = (len(column), 1 if times is None else len(times), len(distinct))
+        return np.broadcast_to(column, shape).reshape(len(column), len(points))
 
+    terms = [by_site(term) for term in columns.drift]
     return Observations(
         points=points,
-        values=by_site(values),
-        drift=stack_drift([*map(by_site, drift)], len(points), intercept=intercept),
-        errors=by_site(errors),
+        values=by_site(columns.values),
+        drift=stack_drift(terms, len(points), intercept=intercept),
+        errors=by_site(columns.errors),
         positions=excerpt.sites[distinct] if times is None else None,
-        folds=None
-        if columns.folds is None
-        else by_site(columns.folds[..., distinct])[0].astype(int),
+        folds=None if columns.folds is None else by_site(columns.folds)[0].astype(int),
     )
 
 
 def _comparable(points: Array, ruler: Ruler) -> Array:
-    """Time, in units that give it the tolerance of space."""
+    """Scale any column of time so that the tolerance of space applies to it."""
     if points.shape[1] == ruler.ndim:
         return points
     return points * np.append(np.ones(ruler.ndim), ruler.tolerance / ruler.time_tolerance)
 
 
-def _checked(
-    values: Array, errors: Array, drift: list[Array], steps: int
-) -> tuple[Array, Array, list[Array]]:
-    """An observation without its drift is missing; harmless numbers then stand in for that."""
-    values = np.broadcast_to(np.asarray(values, dtype=np.float64), (steps, *values.shape[1:]))
-    for each in (values, *drift):
-        check_finite(each, "The variable or its drift")
-    if (~((errors >= 0) & (errors < np.inf)) & ~np.isnan(values)).any():
+def _checked(columns: ObservedColumns, steps: int) -> ObservedColumns:
+    """Refuse invalid numbers, and make an observation without its drift a gap.
+
+    Gaps keep their place in the arrays, so their drift and errors are filled with harmless numbers.
+    """
+    values = np.asarray(columns.values, dtype=np.float64)
+    values = np.broadcast_to(values, (steps, *values.shape[1:]))
+    for array in (values, *columns.drift):
+        check_finite(array, "The variable or its drift")
+    has_valid_error = (columns.errors >= 0) & (columns.errors < np.inf)
+    if (~has_valid_error & ~np.isnan(values)).any():
         raise ValueError(
             "error_variance must be finite and not negative wherever there is a value."
         )
-    filled = []
-    for term in drift:
-        unknown = np.isnan(term)
-        if unknown.any():
-            values = np.where(unknown, np.nan, values)
-            total = np.nansum(term, axis=(1, 2), keepdims=True)
-            term = np.where(
-                unknown, total / np.maximum((~unknown).sum(axis=(1, 2), keepdims=True), 1), term
-            )
-        filled.append(np.asarray(term, dtype=np.float64))
-    return values, np.nan_to_num(errors, posinf=0.0), filled
+    drift = []
+    for term in columns.drift:
+        is_unknown = np.isnan(term)
+        if is_unknown.any():
+            values = np.where(is_unknown, np.nan, values)
+            counts = (~is_unknown).sum(axis=(1, 2), keepdims=True)
+            step_means = np.nansum(term, axis=(1, 2), keepdims=True) / np.maximum(counts, 1)
+            term = np.where(is_unknown, step_means, term)
+        drift.append(np.asarray(term, dtype=np.float64))
+    errors = np.nan_to_num(columns.errors, posinf=0.0)
+    return replace(columns, values=values, errors=errors, drift=drift)
 
 
-def _total(rows: Array, array: Array) -> Array:
-    members = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
-    return (array.reshape(-1, len(rows)) @ members).reshape(*array.shape[:-1], -1)
+def _sum_by_site(site_of_row: Array, array: Array) -> Array:
+    """Sum the last axis of an array over the observations of each site."""
+    count = len(site_of_row)
+    membership = scipy.sparse.csr_array((np.ones(count), (np.arange(count), site_of_row)))
+    return (array.reshape(-1, count) @ membership).reshape(*array.shape[:-1], -1)
 
 
-def merging_weights(rows: Array, valid: Array, errors: Array) -> tuple[Array, Array]:
-    """Each observation's share in the value of its site, `rows`, and that value's error variance.
+def merging_weights(site_of_row: Array, valid: Array, errors: Array) -> tuple[Array, Array]:
+    """Return each observation's share in the value of its site, and that value's error variance.
 
     Valid values are averaged by their precision, and exact ones outweigh the rest.
     """
-    exact = valid & (errors == 0)
-    has_exact = _total(rows, exact) > 0
-    weights = np.where(has_exact[..., rows], exact, valid / np.where(errors > 0, errors, 1.0))
-    totals = _total(rows, weights)
-    return weights / totals[..., rows], np.where(has_exact, 0.0, 1 / totals)
+    is_exact = valid & (errors == 0)
+    site_is_exact = _sum_by_site(site_of_row, is_exact) > 0
+    precisions = valid / np.where(errors > 0, errors, 1.0)
+    weights = np.where(site_is_exact[..., site_of_row], is_exact, precisions)
+    totals = _sum_by_site(site_of_row, weights)
+    return weights / totals[..., site_of_row], np.where(site_is_exact, 0.0, 1 / totals)
 
 
-def _merge(
-    rows: Array, distinct: Array, values: Array, errors: Array, drift: list[Array]
-) -> tuple[Array, Array, list[Array]]:
-    total = functools.partial(_total, rows)
+def _merged(columns: ObservedColumns, site_of_row: Array, first_rows: Array) -> ObservedColumns:
+    """Merge the observations of each site into one. `first_rows` has the first of each site."""
+    errors = columns.errors
+    with np.errstate(divide="ignore", invalid="ignore"):  # a site may have no value in a step
+        errors_without_gaps = merging_weights(site_of_row, np.ones(errors.shape, bool), errors)[1]
+        weights, merged_errors = merging_weights(site_of_row, ~np.isnan(columns.values), errors)
+    values = _sum_by_site(site_of_row, weights * np.nan_to_num(columns.values))
+    is_gap = np.isnan(values)
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        usual = merging_weights(rows, np.ones(errors.shape, bool), errors)[1]
-        weights, merged_errors = merging_weights(rows, ~np.isnan(values), errors)
-    merged = total(weights * np.nan_to_num(values))
-    merged_errors = np.where(np.isnan(merged), usual, merged_errors)
-    merged_drift = [
-        term[..., distinct]
-        if (term == term[..., distinct[rows]]).all()
-        else np.where(np.isnan(merged), term[..., distinct], total(weights * term))
-        for term in drift
-    ]
-    return merged, *(_collapsed(merged_errors), [_collapsed(term) for term in merged_drift])
+    drift = []
+    for term in columns.drift:
+        merged_term = term[..., first_rows]
+        if (term != merged_term[..., site_of_row]).any():
+            merged_term = np.where(is_gap, merged_term, _sum_by_site(site_of_row, weights * term))
+        drift.append(_collapsed(merged_term))
+    return ObservedColumns(
+        values=values,
+        errors=_collapsed(np.where(is_gap, errors_without_gaps, merged_errors)),
+        drift=drift,
+        folds=None if columns.folds is None else columns.folds[..., first_rows],
+    )
 
 
 def _collapsed(array: Array) -> Array:
+    """Keep only the first step if all are equal, so that they can share their work."""
     return array[:1] if (array == array[:1]).all() else array
 
 
 def _side_by_side(parts: list[Observations]) -> Observations:
-    """Each variable has its own drift coefficients and folds, and its number as a last column."""
+    """Join several variables. Each has its own drift and folds, and its number as a last column."""
     variables = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
     terms = parts[0].drift.shape[1]
     drift = np.zeros((max(len(part.drift) for part in parts), terms * len(parts), len(variables)))

@@ -16,17 +16,16 @@ from xvario.kriging.graph import tasks
 from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
 from xvario.kriging.graph.sources import Reach, Source, gather_blocks
 from xvario.kriging.neighbors.time_window import TimeWindow
-from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.system import OUTPUT_TYPES
 from xvario.runtime.chunks import block_slices, broadcast_chunks
 from xvario.runtime.execution import compute
 from xvario.runtime.graph import Graph, map_blocks, unpack
-from xvario.runtime.types import Array, ChunkSizes, Numeric
+from xvario.runtime.types import Array, ChunkSizes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KrigingJob:
-    """`kept` are the dimensions of the steps, and `places` those of the targets, with their chunks.
+    """Holds a job: `kept` are the dimensions of its steps, and `places` those of its targets.
 
     With a `crop_radius`, a block of targets loads only the observations within it.
     """
@@ -44,15 +43,19 @@ class KrigingJob:
 def run(
     job: KrigingJob, combinations: Sequence[Combination | None]
 ) -> list[dict[str, xr.Variable]]:
-    """The wanted estimates of each combination. They share the observations and the factor."""
-    dims, chunks = (*job.kept, *job.places), (*job.kept.values(), *job.places.values())
+    """Return the wanted estimates of each combination. They share observations and factor."""
+    dims = (*job.kept, *job.places)
+    chunks = (*job.kept.values(), *job.places.values())
     gathered = gather_blocks(
         job.formulation, job.sources, job.parameters, job.kept, _reach(job), job.lazy
     )
-    sizes = [*map(sum, job.kept.values()), *[1] * len(job.places)]
-    steps = da.zeros(sizes, chunks=broadcast_chunks(sizes, chunks), dtype=bool)
-    columns = [expand(each, dims) for each in job.targets.arrays()]
-    operands, results = [gathered, _shared_factor(job), *columns, steps], []
+    columns = [expand(column, dims) for column in job.targets.arrays()]
+    # The columns need not vary by step, so this tells each task the shape of its steps.
+    step_shape = tuple(map(sum, job.kept.values())) + (1,) * len(job.places)
+    steps = da.zeros(step_shape, chunks=broadcast_chunks(step_shape, chunks), dtype=bool)
+    operands = [gathered, _shared_factor(job), *columns, steps]
+
+    results = []
     for combination in combinations:
         formulation = replace(job.formulation, combination=combination)
         solve = functools.partial(
@@ -64,45 +67,55 @@ def run(
         )
     if not job.lazy:
         results = compute("kriging", results, optimize=False)
-    return [{name: xr.Variable(dims, array) for name, array in each.items()} for each in results]
+    return [
+        {name: xr.Variable(dims, array) for name, array in estimates.items()}
+        for estimates in results
+    ]
 
 
 def _shared_factor(job: KrigingJob) -> da.Array | None:
-    """Global kriging factorises once, unless the covariances change from step to step."""
-    varying = any(dim in job.kept for each in job.sources for dim in each.columns.errors.dims)
-    if (
-        not isinstance(job.formulation.solver, GlobalSolver)
-        or job.parameters
-        or varying
-        or job.formulation.is_zoned
-    ):
+    """Add one task that factorises for all blocks, if the solver asks and all steps agree."""
+    formulation = job.formulation
+    errors_vary = any(
+        dim in job.kept for source in job.sources for dim in source.columns.errors.dims
+    )
+    steps_differ = bool(job.parameters) or errors_vary or formulation.is_zoned
+    if steps_differ or not formulation.solver.shares_factor:
         return None
     sites = [source.without_values() for source in job.sources]
-    geometry = gather_blocks(job.formulation, sites, {}, {}, Reach(ndim=0), job.lazy)
+    geometry = gather_blocks(formulation, sites, {}, {}, Reach(ndim=0), job.lazy)
     graph = Graph("factor", geometry.name.rpartition("-")[2])
-    return graph.finish(
-        {(): graph.add(tasks.factorise, job.formulation, graph.blocks(geometry)(()))}
-    )
+    gathered = graph.blocks(geometry)(())
+    return graph.finish({(): graph.add(tasks.factorise, formulation, gathered)})
 
 
 def _reach(job: KrigingJob) -> Reach:
-    reach, embedding = Reach(ndim=len(job.places)), job.formulation.embedding
+    """Find what each block of targets can use, in space and in time."""
+    reach = Reach(ndim=len(job.places))
     if job.crop_radius is not None:
-        axes = tuple(job.targets.coordinates)
-        spanned = {d: along for d, along in job.places.items() if any(d in a.dims for a in axes)}
-        boxes = block_boxes(
-            Locations(embedding.space, axes, tuple(spanned)), tuple(spanned.values())
-        )
-        shape = [len(spanned.get(dim, [1])) for dim in job.places]
-        boxes = embedding.horizontal_boxes(boxes.reshape(*shape, 2, -1))
-        reach = replace(reach, boxes=boxes, radius=job.crop_radius)
-    if (window := job.formulation.window) and (observed := job.sources[0].times) is not None:
-        reach = replace(reach, spans=_spans(job, window, observed.values))
+        reach = replace(reach, boxes=_target_boxes(job), radius=job.crop_radius)
+    window = job.formulation.window
+    observed_times = job.sources[0].times
+    if window is not None and observed_times is not None:
+        reach = replace(reach, spans=_spans(job, window, observed_times.values))
     return reach
 
 
+def _target_boxes(job: KrigingJob) -> Array:
+    """Bound each block of targets, over (*blocks, lower or upper, axis)."""
+    embedding = job.formulation.embedding
+    axes = tuple(job.targets.coordinates)
+    spatial = {
+        dim: chunks for dim, chunks in job.places.items() if any(dim in axis.dims for axis in axes)
+    }
+    boxes = block_boxes(Locations(embedding.space, axes, tuple(spatial)), tuple(spatial.values()))
+    blocks = [len(spatial[dim]) if dim in spatial else 1 for dim in job.places]
+    return embedding.horizontal_boxes(boxes.reshape(*blocks, 2, -1))
+
+
 def _spans(job: KrigingJob, window: TimeWindow, observed: Array) -> Array:
-    times: Numeric = np.asarray(expand(job.targets.time, tuple(job.places)))
+    """Find for each block of targets the first observed time in reach, and the one after them."""
+    times = np.asarray(expand(job.targets.time, tuple(job.places)))
     slices = block_slices(broadcast_chunks(times.shape, tuple(job.places.values())))
     spans = np.zeros((*map(len, slices), 2), int)
     for index in np.ndindex(spans.shape[:-1]):

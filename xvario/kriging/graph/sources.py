@@ -5,7 +5,6 @@ cuts them down to it, and joins them.
 """
 
 import functools
-import itertools
 import operator
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -35,11 +34,12 @@ from xvario.runtime.graph import Graph, Reference, token
 from xvario.runtime.types import Array, ChunkSizes
 
 SITES_PER_EXCERPT = 1_000_000
+_TIMES_PER_EXCERPT = 16  # of series that have no chunks of their own
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Source:
-    """One variable, as labelled arrays. Series with a space-time model have `times`."""
+    """Holds one variable as labelled arrays. Series with a space-time model have `times`."""
 
     locations: Locations
     places: SiteColumns
@@ -51,7 +51,7 @@ class Source:
         return "_no_time" if self.times is None else self.times.dims[0]
 
     def without_values(self) -> Self:
-        """The geometry alone, from which the shared factor is made."""
+        """Keep only the geometry and the errors, from which the shared factor is made."""
         zeros = xr.Variable((), 0.0).set_dims(self.locations.sizes)
         errors = self.columns.errors.fillna(0.0)
         return replace(self, columns=ObservedColumns(values=zeros, errors=errors, drift=[]))
@@ -59,7 +59,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reach:
-    """What the blocks of the target can use, as arrays that broadcast over their `ndim` axes.
+    """Says what the blocks of the target can use, in arrays that broadcast over their `ndim` axes.
 
     `boxes` end in (lower or upper, axis), and `spans` in the first and after-last observed time.
     """
@@ -71,10 +71,13 @@ class Reach:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        shapes = [each.shape[: self.ndim] for each in (self.boxes, self.spans) if each is not None]
+        """Count the distinct reaches along each axis."""
+        arrays = [array for array in (self.boxes, self.spans) if array is not None]
+        shapes = [array.shape[: self.ndim] for array in arrays]
         return np.broadcast_shapes((1,) * self.ndim, *shapes)
 
     def pick(self, array: Array | None, block: BlockIndex) -> Array | None:
+        """Return one block's entry of `boxes` or `spans`."""
         if array is None:
             return None
         return np.broadcast_to(array, self.shape + array.shape[self.ndim :])[block]
@@ -88,22 +91,27 @@ def gather_blocks(
     reach: Reach,
     lazy: bool,
 ) -> da.Array:
-    """One `Gathered` for each block of steps and each distinct reach of the target's blocks."""
+    """Build one `Gathered` for each block of steps and each distinct reach of the targets."""
     name = token(lazy, formulation, sources, parameters, list(kept.items()), reach)
-    graph, chunks = Graph("observations", name), tuple(kept.values())
-    shared, results = graph.constant(formulation), {}
+    graph = Graph("observations", name)
+    step_chunks = tuple(kept.values())
+    stored_formulation = graph.constant(formulation)
     readers = [_Reader(graph, formulation.embedding, source, kept, reach) for source in sources]
-    values = [graph.blocks(expand(each, tuple(kept)), chunks) for each in parameters.values()]
-    for outer, block in itertools.product(block_indices(chunks), np.ndindex(reach.shape)):
-        steps = tuple(map(operator.getitem, chunks, outer))
-        box, span = reach.pick(reach.boxes, block), reach.pick(reach.spans, block)
-        inputs = [each(outer) for each in values] + [
-            each.excerpt(outer, box, span) for each in readers
-        ]
-        times = readers[0].times(span)
-        results[outer + block] = graph.add(
-            tasks.gather, shared, steps, times, tuple(parameters), *inputs
-        )
+    parameter_blocks = [
+        graph.blocks(expand(values, tuple(kept)), step_chunks) for values in parameters.values()
+    ]
+    results = {}
+    for step_block in block_indices(step_chunks):
+        steps = tuple(map(operator.getitem, step_chunks, step_block))
+        for target_block in np.ndindex(reach.shape):
+            box = reach.pick(reach.boxes, target_block)
+            span = reach.pick(reach.spans, target_block)
+            inputs = [blocks(step_block) for blocks in parameter_blocks]
+            inputs += [reader.excerpt(step_block, box, span) for reader in readers]
+            times = readers[0].times(span)
+            results[step_block + target_block] = graph.add(
+                tasks.gather, stored_formulation, steps, times, tuple(parameters), *inputs
+            )
     return graph.finish(results)
 
 
@@ -113,64 +121,103 @@ class _Reader:
     def __init__(
         self, graph: Graph, embedding: Embedding, source: Source, kept: ChunkSizes, reach: Reach
     ) -> None:
-        self._graph, self._embedding, self._source = graph, embedding, source
-        self._steps, self._radius = tuple(kept.values()), reach.radius
-        dims, self._shape = source.locations.dims, tuple(source.locations.sizes.values())
-        own = {dim: max(along) for dim, along in source.columns.values.chunksizes.items()}
-        self._space: Chunks = tuple((size,) for size in self._shape)
+        self._graph = graph
+        self._embedding = embedding
+        self._source = source
+        self._reach = reach
+        self._shape = tuple(source.locations.sizes.values())
+        self._step_chunks = tuple(kept.values())
+        self._space_chunks = _space_chunks(source, reach)
+        time_chunks = _time_chunks(source, reach)
+        self._time_starts = np.cumsum([0, *time_chunks])
         if reach.boxes is not None:
-            wanted = [own.get(dim, size) for dim, size in source.locations.sizes.items()]
-            self._space = fit_chunks(self._shape, wanted, SITES_PER_EXCERPT)
-            self._boxes = embedding.horizontal_boxes(block_boxes(source.locations, self._space))
-        length = 1 if source.times is None else source.times.size
-        step = length if reach.spans is None else own.get(source.time_dim, 16)
-        (self._time,) = fit_chunks([length], [step], length)
-        self._time_starts = np.cumsum([0, *self._time])
+            boxes = block_boxes(source.locations, self._space_chunks)
+            self._boxes = embedding.horizontal_boxes(boxes)
+
+        space_dims = source.locations.dims
         self._places = [
-            graph.blocks(expand(each, dims), self._space) for each in source.places.arrays()
+            graph.blocks(expand(array, space_dims), self._space_chunks)
+            for array in source.places.arrays()
         ]
-        dims, whole = (*kept, source.time_dim, *dims), (*self._steps, self._time, *self._space)
+        dims = (*kept, source.time_dim, *space_dims)
+        chunks = (*self._step_chunks, time_chunks, *self._space_chunks)
         self._columns = [
-            graph.blocks(expand(each, dims), whole) for each in source.columns.arrays()
+            graph.blocks(expand(array, dims), chunks) for array in source.columns.arrays()
         ]
-        self._outlines = source.places.outline(), source.columns.outline()
-        self._block = functools.cache(self._read)
+        self._outlines = (source.places.outline(), source.columns.outline())
+        self._read_once = functools.cache(self._read)
 
     def _time_blocks(self, span: Array | None) -> range:
+        """List the blocks of time that overlap a span; at least one."""
+        count = len(self._time_starts) - 1
         if span is None:
-            return range(len(self._time))
-        first = min(int(self._time_starts.searchsorted(span[0], "right")) - 1, len(self._time) - 1)
+            return range(count)
+        first = min(int(self._time_starts.searchsorted(span[0], "right")) - 1, count - 1)
         return range(first, max(int(self._time_starts.searchsorted(span[1])), first + 1))
 
-    def times(self, span: Array | None) -> Array | None:
-        blocks, starts, times = self._time_blocks(span), self._time_starts, self._source.times
-        return None if times is None else times.values[starts[blocks.start] : starts[blocks.stop]]
+    def _space_blocks(self, box: Array | None) -> list[BlockIndex]:
+        """List the blocks of space within reach of a box; at least one."""
+        first_block = (0,) * len(self._shape)
+        if box is None:
+            return [first_block]
+        with np.errstate(invalid="ignore"):
+            is_near = np.linalg.norm(box_gaps(self._boxes, box), axis=-1) <= self._reach.radius
+        return [tuple(index) for index in np.argwhere(is_near).tolist()] or [first_block]
 
-    def excerpt(self, outer: BlockIndex, box: Array | None, span: Array | None) -> Reference:
-        graph, near, parts = self._graph, [(0,) * len(self._shape)], []
-        varies = [self._source.time_dim in each.dims for each in self._source.columns.arrays()]
-        if box is not None:
-            with np.errstate(invalid="ignore"):
-                within = np.linalg.norm(box_gaps(self._boxes, box), axis=-1) <= self._radius
-            near = [tuple(index) for index in np.argwhere(within).tolist()] or near
-        for inner in near:
-            series = [self._block(outer, time, inner) for time in self._time_blocks(span)]
-            part = (
-                graph.add(gathering.join_times, varies, *series) if len(series) > 1 else series[0]
-            )
-            parts.append(
-                part if box is None else graph.add(gathering.crop, box, self._radius, part)
-            )
+    def times(self, span: Array | None) -> Array | None:
+        """Return the observed times of the excerpt for this span."""
+        if self._source.times is None:
+            return None
+        blocks = self._time_blocks(span)
+        starts = self._time_starts
+        return self._source.times.values[starts[blocks.start] : starts[blocks.stop]]
+
+    def excerpt(self, step_block: BlockIndex, box: Array | None, span: Array | None) -> Reference:
+        """Add the tasks that read, crop and join what lies within reach of a box and a span."""
+        graph = self._graph
+        source = self._source
+        varies_in_time = [source.time_dim in array.dims for array in source.columns.arrays()]
+        parts = []
+        for space_block in self._space_blocks(box):
+            series = [
+                self._read_once(step_block, time_block, space_block)
+                for time_block in self._time_blocks(span)
+            ]
+            part = series[0]
+            if len(series) > 1:
+                part = graph.add(gathering.join_times, varies_in_time, *series)
+            if box is not None:
+                part = graph.add(gathering.crop, box, self._reach.radius, part)
+            parts.append(part)
         return graph.add(gathering.join_sites, *parts) if len(parts) > 1 else parts[0]
 
-    def _read(self, outer: BlockIndex, time: int, inner: BlockIndex) -> Reference:
-        slices = [*map(operator.getitem, block_slices(self._space), inner)]
-        steps = tuple(map(operator.getitem, self._steps, outer))
-        blocks = [each(inner) for each in self._places]
-        blocks += [each((*outer, time, *inner)) for each in self._columns]
+    def _read(self, step_block: BlockIndex, time_block: int, space_block: BlockIndex) -> Reference:
+        slices = list(map(operator.getitem, block_slices(self._space_chunks), space_block))
+        steps = tuple(map(operator.getitem, self._step_chunks, step_block))
+        blocks = [place(space_block) for place in self._places]
+        blocks += [column((*step_block, time_block, *space_block)) for column in self._columns]
         arguments = (self._embedding, steps, self._shape, slices, *self._outlines)
         # In the queue with the blocks, or persisted data would all be copied before the first.
         return self._graph.add(_read_excerpt, *arguments, *blocks, queued=True)
+
+
+def _space_chunks(source: Source, reach: Reach) -> Chunks:
+    """Choose the excerpts along space: one, unless blocks of targets crop them."""
+    sizes = source.locations.sizes
+    if reach.boxes is None:
+        return tuple((size,) for size in sizes.values())
+    stored = source.columns.values.chunksizes
+    wanted = [max(stored.get(dim, [size])) for dim, size in sizes.items()]
+    return fit_chunks(tuple(sizes.values()), wanted, SITES_PER_EXCERPT)
+
+
+def _time_chunks(source: Source, reach: Reach) -> tuple[int, ...]:
+    """Choose the excerpts along time: one, unless blocks of targets have windows."""
+    length = 1 if source.times is None else source.times.size
+    wanted = length
+    if reach.spans is not None:
+        wanted = max(source.columns.values.chunksizes.get(source.time_dim, [_TIMES_PER_EXCERPT]))
+    return fit_chunks([length], [wanted], length)[0]
 
 
 def _read_excerpt(
@@ -182,8 +229,9 @@ def _read_excerpt(
     columns: ObservedColumns,
     *blocks: Array,
 ) -> Excerpt:
-    sites = flat_positions(shape, slices).reshape([each.stop - each.start for each in slices])
-    rest = iter(blocks)
+    """Read the `slices` of a source of this `shape`. `blocks` fill `places`, then `columns`."""
+    sites = flat_positions(shape, slices).reshape([part.stop - part.start for part in slices])
+    remaining = iter(blocks)
     return gathering.read_excerpt(
-        embedding, steps, sites, places.filled(rest), columns.filled(rest)
+        embedding, steps, sites, places.filled(remaining), columns.filled(remaining)
     )

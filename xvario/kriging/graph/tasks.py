@@ -7,25 +7,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xvario.geometry.footprints import GridCells, Outlines
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.formulation import Formulation, TargetColumns
-from xvario.kriging.solvers import collocated, wide_shapes, windows
-from xvario.kriging.solvers.dense import GlobalSolver
+from xvario.kriging.graph.gathering import Excerpt
+from xvario.kriging.graph.targets import target_places
+from xvario.kriging.solvers import collocated, windows
 from xvario.kriging.solvers.factor import Factor
-from xvario.kriging.solvers.local import LocalSolver
+from xvario.kriging.solvers.solver import Solver
 from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
-    Solver,
     Status,
     StepModel,
     TargetPlaces,
     group_rows,
 )
-from xvario.kriging.solvers.weights import WeightSolver
+from xvario.models.base import Model
+from xvario.models.covariance import Covariance
 from xvario.runtime.task_settings import task_settings
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 # All blocks wait for the factor, so BLAS may use every core. But its threads then spin for a
 # while, which costs more than they save on a small matrix.
@@ -34,7 +34,7 @@ _THREADED_ABOVE = 2000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Gathered:
-    """The observations that a block can reach, with the model's parameters for each of its steps.
+    """Holds the observations that a block can reach, and the model's parameters for each step.
 
     With `times`, the sites run over (time, station). `solver` holds what was prepared for them.
     """
@@ -45,10 +45,15 @@ class Gathered:
     solver: Solver
 
     def at_steps(self, steps: Array) -> "Gathered":
-        parameters = {name: each[steps] for name, each in self.parameters.items()}
-        return replace(self, data=self.data.at_steps(steps), parameters=parameters)
+        return Gathered(
+            data=self.data.at_steps(steps),
+            parameters={name: values[steps] for name, values in self.parameters.items()},
+            times=self.times,
+            solver=self.solver.at_steps(steps),
+        )
 
     def __sizeof__(self) -> int:
+        """Tell dask about how much this holds. A search index takes about twice the points."""
         data = self.data
         return 3 * data.points.nbytes + data.values.nbytes + data.drift.nbytes + data.errors.nbytes
 
@@ -58,24 +63,35 @@ def gather(
     steps: tuple[int, ...],
     times: Array | None,
     names: Sequence[str],
-    *inputs: Numeric,
+    *inputs: Array | Excerpt,
 ) -> Gathered:
-    """`inputs` are the blocks of the parameters in `names`, then an `Excerpt` of each variable."""
-    ruler, solver, excerpts = formulation.embedding.ruler, formulation.solver, inputs[len(names) :]
+    """Assemble the observations of a block of steps, and prepare the solver for them.
+
+    `inputs` are the blocks of the parameters in `names`, then an `Excerpt` of each variable.
+    """
+    parameters = {
+        name: np.broadcast_to(block, steps).ravel()
+        for name, block in zip(names, inputs, strict=False)
+    }
     data = gathering.assemble(
-        ruler, excerpts, math.prod(steps), times, intercept=formulation.has_intercept
+        formulation.embedding.ruler,
+        [excerpt for excerpt in inputs if isinstance(excerpt, Excerpt)],
+        math.prod(steps),
+        times,
+        intercept=formulation.has_intercept,
     )
-    blocks = zip(names, inputs, strict=False)
-    parameters = {name: np.broadcast_to(block, steps).ravel() for name, block in blocks}
-    if isinstance(solver, LocalSolver) and times is None:  # one index for all blocks of targets
-        data = data.ever_observed()
-        solver = solver.indexed(data)
-    elif formulation.is_zoned and isinstance(solver, GlobalSolver) and times is None:
-        data = data.ever_observed()
+    solver = formulation.solver
+    if formulation.targeted is not None:
+        solver = solver.onto(formulation.targeted)
+    if times is None:  # series keep every site, since windows will slide over them
+        data = solver.useful_sites(data, formulation.is_zoned)
+        with task_settings():
+            solver = solver.prepared(data, _step_covariances(formulation, data, parameters))
     return Gathered(data=data, parameters=parameters, times=times, solver=solver)
 
 
 def factorise(formulation: Formulation, gathered: Gathered) -> Factor | None:
+    """Make the dense factor that all blocks share, unless there are no sites."""
     data = gathered.data
     if not len(data.points):
         return None
@@ -91,30 +107,35 @@ def solve_block(
     factor: Factor | None,
     *blocks: Array,
 ) -> dict[str, Array]:
-    """`blocks` fill the outline, and a last one spans the steps: the first `kept` axes."""
-    columns, shape = outline.filled(blocks), np.broadcast_shapes(*(block.shape for block in blocks))
+    """Krige one block of steps onto one block of targets, and return the wanted estimates.
+
+    `blocks` fill the `outline`, and a last one spans the steps, which are the first `kept` axes.
+    """
+    columns = outline.filled(blocks)
+    shape = np.broadcast_shapes(*(block.shape for block in blocks))
     steps, places = shape[:kept], shape[kept:]
-    if isinstance(gathered.solver, GlobalSolver):
-        gathered = replace(gathered, solver=replace(gathered.solver, factor=factor))
+    if factor is not None:
+        gathered = replace(gathered, solver=gathered.solver.with_factor(factor))
     reported = formulation.wanted
     if columns.secondary is not None:  # its weight depends on the variance
         formulation = replace(formulation, wanted=(*reported, "variance"))
-    slides = (
-        formulation.window and gathered.times is not None and _are_series(columns, kept, places)
-    )
+    has_windows = formulation.window is not None and gathered.times is not None
     with task_settings():
-        out = (_solve_series if slides else _solve_places)(
-            formulation, gathered, columns, steps, places
-        )
+        if has_windows and _are_series(columns, kept, places):
+            out = _solve_series(formulation, gathered, columns, steps, places)
+        else:
+            out = _solve_places(formulation, gathered, columns, steps, places)
     return {name: getattr(out, name).reshape(shape) for name in reported}
 
 
 def _are_series(columns: TargetColumns, kept: int, places: tuple[int, ...]) -> bool:
-    """Whether the first axis of the places is time alone, and each time has the same targets."""
+    """Tell whether the first axis of the places is time alone, with the same targets each time."""
     if not places or columns.folds is not None:
         return False
-    is_axis = columns.time.shape[kept:] == (places[0], *[1] * (len(places) - 1))
-    return is_axis and all(axis.shape[kept] == 1 for axis in columns.coordinates)
+    first_axis_alone = (places[0],) + (1,) * (len(places) - 1)
+    if columns.time.shape[kept:] != first_axis_alone:
+        return False
+    return all(axis.shape[kept] == 1 for axis in columns.coordinates)
 
 
 def _solve_series(
@@ -124,25 +145,35 @@ def _solve_series(
     steps: tuple[int, ...],
     places: tuple[int, ...],
 ) -> Estimates:
-    """Target times become further steps, each with its own window of the observations."""
-    assert formulation.window is not None and gathered.times is not None
-    count, times, axis = math.prod(steps), columns.time.ravel(), len(steps)
-    out = Estimates.empty(count * places[0], math.prod(places[1:]), formulation.wanted)
-    out.status.reshape(count, places[0], -1)[:, np.isnan(times)] = Status.MISSING_TARGET_INPUT
+    """Solve the target times as further steps, each with its own window of the observations."""
+    window = formulation.window
+    assert window is not None and gathered.times is not None
+    step_count = math.prod(steps)
+    times = columns.time.ravel()
+    time_axis = len(steps)
+    out = Estimates.empty(step_count * len(times), math.prod(places[1:]), formulation.wanted)
+    out.status.reshape(step_count, len(times), -1)[:, np.isnan(times)] = Status.MISSING_TARGET_INPUT
+
+    # A power of two, so that multiples of it are exact.
     quantum = 2.0 ** np.ceil(np.log2(formulation.embedding.ruler.time_tolerance))
-    known, now = np.flatnonzero(~np.isnan(times)), np.zeros((1,) * len(steps + places))
-    slid = windows.slide(gathered.data, gathered.times, times[known], formulation.window, quantum)
-    formulation, columns = replace(formulation, window=None), replace(columns, time=now)
-    for group, data in slid:
-        chosen = known[group]
-        some = columns.filled(
-            block.take(chosen, axis) if block.shape[axis] > 1 else block
+    dated = np.flatnonzero(~np.isnan(times))
+    formulation = replace(formulation, window=None)
+    columns = replace(columns, time=np.zeros((1,) * len(steps + places)))  # windows count from 0
+    for group, data in windows.slide(gathered.data, gathered.times, times[dated], window, quantum):
+        chosen = dated[group]
+        chosen_columns = columns.filled(
+            block.take(chosen, time_axis) if block.shape[time_axis] > 1 else block
             for block in columns.arrays()
         )
-        parameters = {name: each.repeat(len(group)) for name, each in gathered.parameters.items()}
-        view = replace(gathered, data=data, parameters=parameters, times=None)
-        found = _solve_places(formulation, view, some, (*steps, len(group)), places[1:])
-        out.put((np.arange(count)[:, None] * places[0] + chosen).ravel(), slice(None), found)
+        parameters = {
+            name: values.repeat(len(chosen)) for name, values in gathered.parameters.items()
+        }
+        windowed = replace(gathered, data=data, parameters=parameters, times=None)
+        estimates = _solve_places(
+            formulation, windowed, chosen_columns, (*steps, len(chosen)), places[1:]
+        )
+        rows = np.arange(step_count)[:, None] * len(times) + chosen
+        out.put(rows.ravel(), slice(None), estimates)
     return out
 
 
@@ -154,86 +185,47 @@ def _solve_places(
     places: tuple[int, ...],
 ) -> Estimates:
     """Solve the steps and targets that are wanted and have all inputs, and flag the others."""
-    count, size = math.prod(steps), math.prod(places)
-    flat = columns.map(lambda block: gathering.flatten(block, steps, places).reshape(-1, size))
-    masked = np.zeros((1, size), bool) if flat.mask is None else ~flat.mask
+    step_count = math.prod(steps)
+    target_count = math.prod(places)
+    flat = columns.map(
+        lambda block: gathering.flatten(block, steps, places).reshape(-1, target_count)
+    )
+    is_masked = np.zeros((1, target_count), bool) if flat.mask is None else ~flat.mask
     required = replace(flat, mask=None, secondary=None, correlation=None)
-    unknown = ~np.isfinite(sum(required.arrays(), start=np.zeros((1, size))))
-    wanted = ~(masked | unknown)
-    live = np.flatnonzero(wanted.any(axis=0))
-    rows = np.flatnonzero(np.broadcast_to(wanted.any(axis=1), count))
-    out = Estimates.empty(count, size, formulation.wanted)
-    if len(live) and (len(gathered.data.points) or not formulation.has_intercept):
-        found = out if (len(rows), len(live)) == (count, size) else out.like(len(rows), len(live))
-        targets = _targets(formulation, gathered.times, flat.map(lambda each: each[:, live]))
-        if len(rows) < count:
-            gathered, targets = gathered.at_steps(rows), targets.at_steps(rows)
-        _solve_steps(formulation, gathered, targets, found)
+    lacks_input = ~np.isfinite(sum(required.arrays(), start=np.zeros((1, target_count))))
+    is_wanted = ~(is_masked | lacks_input)
+    wanted_targets = np.flatnonzero(is_wanted.any(axis=0))
+    wanted_steps = np.flatnonzero(np.broadcast_to(is_wanted.any(axis=1), step_count))
+
+    out = Estimates.empty(step_count, target_count, formulation.wanted)
+    # Without any site, only simple kriging has an answer: the mean.
+    has_answer = len(gathered.data.points) > 0 or not formulation.has_intercept
+    if len(wanted_targets) and has_answer:
+        wanted_columns = flat.map(lambda column: column[:, wanted_targets])
+        targets = target_places(formulation, gathered.times, wanted_columns)
+        if len(wanted_steps) < step_count:
+            gathered = gathered.at_steps(wanted_steps)
+            targets = targets.at_steps(wanted_steps)
+        is_whole = (len(wanted_steps), len(wanted_targets)) == (step_count, target_count)
+        estimates = out if is_whole else out.like(len(wanted_steps), len(wanted_targets))
+        _solve_steps(formulation, gathered, targets, estimates)
         if formulation.drift_is_optional and columns.drift:
-            _solve_without_drift(formulation, gathered, targets, found)
-        if found is not out:
-            out.put(rows, live, found)
-    out.fail(unknown, Status.MISSING_TARGET_INPUT)
-    out.fail(masked, Status.MASKED)
+            _solve_without_drift(formulation, gathered, targets, estimates)
+        if not is_whole:
+            out.put(wanted_steps, wanted_targets, estimates)
+    out.fail(lacks_input, Status.MISSING_TARGET_INPUT)
+    out.fail(is_masked, Status.MASKED)
     return out
-
-
-def _targets(formulation: Formulation, observed: Array | None, flat: TargetColumns) -> TargetPlaces:
-    """`flat` is over (step, target), and `observed` are the times of the series, if any."""
-    coordinates = [axis[0] for axis in (*flat.coordinates, flat.time) if axis is not None]
-    size, window = len(coordinates[0]), formulation.window
-    support = formulation.embedding.support(coordinates, formulation.stencil)
-    points = (
-        formulation.embedding.rows(coordinates, (size,))
-        if formulation.stencil
-        else support.points[0]
-    )
-    if isinstance(formulation.observed, GridCells) and formulation.targeted is None:
-        # The targets in a cell share their neighbours, or they would not average back to it.
-        points = formulation.embedding.rows(formulation.observed.centres_of(coordinates), (size,))
-    terms = [np.nan_to_num(term, posinf=0, neginf=0) for term in flat.drift]
-    drift = gathering.stack_drift(terms, size, intercept=formulation.has_intercept)
-    folds = None if flat.folds is None else flat.folds[0].astype(np.int64)
-    if combination := formulation.combination:
-        drift = np.concatenate([share * drift for share in combination.shares], axis=1)
-        points, parts = (
-            np.insert(p, p.shape[-1], combination.variable, -1) for p in (points, support.points)
-        )
-        support = replace(support, points=parts)
-        folds = None if folds is None else folds * len(combination.shares) + combination.variable
-    spans = None if window is None else window.spans(observed, coordinates[-1])
-    return TargetPlaces(
-        points=points,
-        support=support,
-        prior=np.full(size, np.nan),  # `_solve_steps` puts in that of each step's model
-        drift=drift,
-        folds=folds,
-        windows=spans,
-        secondary=flat.secondary,
-        correlation=flat.correlation,
-    )
 
 
 def _solve_steps(
     formulation: Formulation, gathered: Gathered, targets: TargetPlaces, out: Estimates
 ) -> None:
-    """Steps that share their model and their measurement errors are solved together."""
-    centre, solver = _centre(formulation, gathered.data.values), gathered.solver
+    """Solve all steps at all targets. Steps that share their model and errors go together."""
+    centre = _centre(formulation, gathered.data.values)
     data = replace(gathered.data, values=gathered.data.values - centre)
     models = list(_step_models(formulation, data, gathered.parameters, targets, out))
-    if isinstance(solver, LocalSolver) and models:  # all models share its search
-        solver.solve_models(models, data, targets, out)
-        if isinstance(formulation.targeted, Outlines):
-            wide_shapes.solve_again(solver.rule, formulation.targeted, models, data, targets, out)
-    for steps, covariance, prior in () if isinstance(solver, LocalSolver) else models:
-        is_all = len(steps) == len(data.values)
-        some, found = (
-            (data, out) if is_all else (data.at_steps(steps), out.like(len(steps), len(prior)))
-        )
-        wanted = replace(targets.at_steps(steps), prior=prior)
-        solver.solve(covariance, replace(some, errors=some.errors[:1]), wanted, found)
-        if not is_all:
-            out.put(steps, slice(None), found)
+    gathered.solver.solve_models(models, data, targets, out)
     np.add(out.prediction, centre, out=out.prediction)
     collocated.eliminate(models, targets, out)
 
@@ -268,38 +260,66 @@ def _solve_without_drift(
             array[cells] = np.where(is_undetermined[cells], filling, array[cells])
 
 
+def _alike_steps(
+    formulation: Formulation, data: Observations, parameters: dict[str, Array]
+) -> Iterator[tuple[Array, Model | None]]:
+    """Yield the steps that share their model and errors. The model is None if it is unknown."""
+    varying = [values[:, None] for values in parameters.values()]
+    if len(data.errors) > 1:
+        varying.append(data.errors)
+    groups = group_rows(np.hstack(varying)) if varying else [np.arange(len(data.values))]
+    for steps in groups:
+        numbers = {name: float(values[steps[0]]) for name, values in parameters.items()}
+        is_known = not np.isnan(list(numbers.values())).any()
+        yield steps, formulation.model._at_step(numbers) if is_known else None
+
+
+def _step_covariances(
+    formulation: Formulation, data: Observations, parameters: dict[str, Array]
+) -> Iterator[tuple[Array, Covariance]]:
+    """Yield the steps that a solver will be asked for, with their covariance."""
+    for steps, model in _alike_steps(formulation, data, parameters):
+        if model is not None and _has_variance(model):
+            yield steps, formulation.covariance(model)
+
+
 def _step_models(
-    formulation: Formulation, data: Observations, parameters: dict[str, Array],
-    targets: TargetPlaces, out: Estimates,
-) -> Iterator[StepModel]:  # fmt: skip
-    """Steps without a model, or with one that has no variance, are settled in `out` at once."""
-    varying = [
-        *(each[:, None] for each in parameters.values()),
-        *[data.errors] * (len(data.errors) > 1),
-    ]
-    for steps in group_rows(np.hstack(varying)) if varying else [np.arange(len(data.values))]:
-        values = {name: float(each[steps[0]]) for name, each in parameters.items()}
-        if np.isnan(list(values.values())).any():
-            out.status[steps[~np.isnan(data.values[steps]).all(axis=1)]] = Status.NO_MODEL
-            continue
-        model = formulation.model._at_step(values)
-        if (variances := model._variances()) and not any(variances.values()):
-            _keep_constant(data.values[steps], found := out.like(len(steps), len(targets.points)))
-            out.put(steps, slice(None), found)
+    formulation: Formulation,
+    data: Observations,
+    parameters: dict[str, Array],
+    targets: TargetPlaces,
+    out: Estimates,
+) -> Iterator[StepModel]:
+    """Yield the steps to solve. Those without a model, or without variance, are settled here."""
+    for steps, model in _alike_steps(formulation, data, parameters):
+        if model is None:
+            has_values = ~np.isnan(data.values[steps]).all(axis=1)
+            out.status[steps[has_values]] = Status.NO_MODEL
+        elif not _has_variance(model):
+            estimates = out.like(len(steps), len(targets.points))
+            _keep_constant(data.values[steps], estimates)
+            out.put(steps, slice(None), estimates)
         else:
             covariance = formulation.covariance(model)
             yield StepModel(steps, covariance, covariance.variances(targets.support))
 
 
+def _has_variance(model: Model) -> bool:
+    """Tell whether the field varies. A model that lists no variances is taken to."""
+    variances = model._variances()
+    return not variances or any(variances.values())
+
+
 def _centre(formulation: Formulation, values: Array) -> Array:
-    """Each step's first value, where an intercept makes taking it off change only the rounding."""
-    if (
-        not formulation.has_intercept
-        or formulation.combination
-        or isinstance(formulation.solver, WeightSolver)
-    ):
+    """Choose a constant to take off each step, so that a large mean costs no digits.
+
+    It is the step's first value where one intercept makes that harmless, and else 0.
+    """
+    has_one_intercept = formulation.has_intercept and formulation.combination is None
+    if not (has_one_intercept and formulation.solver.allows_centring):
         return np.zeros((len(values), 1))
-    return np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(1, keepdims=True), 1))
+    first_valid = np.isnan(values).argmin(axis=1, keepdims=True)
+    return np.nan_to_num(np.take_along_axis(values, first_valid, axis=1))
 
 
 def _keep_constant(centred: Array, out: Estimates) -> None:

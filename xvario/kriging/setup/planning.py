@@ -23,7 +23,7 @@ from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.leave_out import LeaveOutSolver
 from xvario.kriging.solvers.local import LocalSolver
-from xvario.kriging.solvers.system import Solver
+from xvario.kriging.solvers.solver import Solver
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
@@ -39,8 +39,19 @@ VALUES_PER_BLOCK = 4_000_000
 MOST_SITES = 2_000_000
 IMPLIED_REACH = 1000
 
-_MOST_CELLS = 2**20
+# A target without chunks is split into enough blocks to keep all threads busy, of these sizes.
+_BLOCKS_FOR_THREADS = 16
 _FEWEST_CELLS = 8192
+_MOST_CELLS = 2**18
+_MOST_MEMBERS = 256  # that blocks shrink for; further members go into further blocks
+
+_METRIC_SAMPLE = 3000  # locations from which a metric such as Mahalanobis' is calibrated
+_TIME_ROUNDING = 4 * ROUNDING  # times also pass through a change of unit
+_SHORTEST_RECORD = 1e-3  # so that a single time still has a tolerance
+
+# A site at exactly the radius is within it, and cropping keeps all that the search could find.
+_RADIUS_MARGIN = 1 + 1e-12
+_CROP_MARGIN = 1 + 1e-9
 
 # The steps of a block share the search and the covariances, but dask computes all of them to give
 # one. With these limits, that takes about three times as long as the one step alone.
@@ -81,67 +92,97 @@ def choose_chunks(
     points: int = 1,
     most_steps: int | None = None,
 ) -> dict[Hashable, tuple[int, ...]]:
-    """The target's own chunks where they are small enough, and as many steps as then fit.
+    """Keep the target's own chunks where they are small enough, with as many steps as then fit.
 
-    Each target stands for so many `points`. Unless the map is small, a chunk along any dimension
-    of the steps is at most `most_steps` long.
+    Each target stands for so many `points`. If `whole`, one block has all targets, as a closed form
+    for all of them needs. Unless the map is small, a chunk along any dimension of the steps is at
+    most `most_steps` long.
     """
-    given, space = target.chunk_sizes(), target.locations.sizes
-    data = {dim: max(along) for dim, along in field.values.chunksizes.items()}
-    budget: float = VALUES_PER_BLOCK / max(min(members, 256), points)
-    if not any(dim in given for dim in space):
-        share = math.prod(space.values()) / 16  # enough blocks to keep all threads busy
-        budget = min(budget, np.clip(share, _FEWEST_CELLS, _MOST_CELLS / 4))
-    steps = {**kept, **{dim: size for dim, size in places.items() if dim not in space}}
-    if whole:  # a closed form gives all targets at once
-        space, steps, given, budget = dict(places), dict(kept), {}, np.inf
-    wanted = [given.get(dim, size) for dim, size in space.items()]
-    chunks = dict(zip(space, fit_chunks(list(space.values()), wanted, budget), strict=True))
-    cells = max(math.prod(map(max, chunks.values())), min(field.locations.count, MOST_SITES) / 2)
+    if whole:
+        given: Sizes = {}
+        space = places
+        steps = kept
+        chunks = _fitted(space, given, np.inf)
+    else:
+        given = target.chunk_sizes()
+        space = target.locations.sizes
+        steps = {**kept, **{dim: size for dim, size in places.items() if dim not in space}}
+        chunks = _fitted(space, given, _cells_per_block(space, given, members, points))
+
+    # A step is as large as its targets or, at half the cost each, as its observations.
+    cells = math.prod(map(max, chunks.values()))
+    values_per_step = max(cells, min(field.locations.count, MOST_SITES) / 2)
     if members > 1:
-        (chunks["member"],) = fit_chunks([members], [members], VALUES_PER_BLOCK / cells)
-        cells *= max(chunks["member"])
-    wanted = [data.get(dim, given.get(dim, size)) for dim, size in steps.items()]
+        chunks |= _fitted({"member": members}, {}, VALUES_PER_BLOCK / values_per_step)
+        values_per_step *= max(chunks["member"])
+
+    stored = {dim: max(along) for dim, along in field.values.chunksizes.items()}
+    wanted = {dim: stored.get(dim, given.get(dim, size)) for dim, size in steps.items()}
     if most_steps is not None:
-        values_per_step = math.prod(space.values()) * members * points
-        longest = max(most_steps, _VALUES_NOT_WORTH_SPLITTING // values_per_step)
-        wanted = [min(length, longest) for length in wanted]
-    chunks |= zip(
-        steps, fit_chunks(list(steps.values()), wanted, VALUES_PER_BLOCK / cells), strict=True
-    )
+        values_per_map = math.prod(space.values()) * members * points
+        longest = max(most_steps, _VALUES_NOT_WORTH_SPLITTING // values_per_map)
+        wanted = {dim: min(length, longest) for dim, length in wanted.items()}
+    chunks |= _fitted(steps, wanted, VALUES_PER_BLOCK / values_per_step)
     return {"member": (1,), **chunks}
+
+
+def _cells_per_block(space: Sizes, given: Sizes, members: int, points: int) -> float:
+    """Limit the targets of a block. Without chunks of their own, they are split for the threads."""
+    limit = VALUES_PER_BLOCK / max(min(members, _MOST_MEMBERS), points)
+    if any(dim in given for dim in space):
+        return limit
+    share = math.prod(space.values()) / _BLOCKS_FOR_THREADS
+    return min(limit, float(np.clip(share, _FEWEST_CELLS, _MOST_CELLS)))
+
+
+def _fitted(sizes: Sizes, wanted: Sizes, budget: float) -> dict[Hashable, tuple[int, ...]]:
+    """Chunk each dimension as `wanted`, or else whole, as far as a block stays within budget."""
+    lengths = [wanted.get(dim, size) for dim, size in sizes.items()]
+    return dict(zip(sizes, fit_chunks(list(sizes.values()), lengths, budget), strict=True))
 
 
 def embedding_of(
     locations: Locations, metric: MetricLike, model: Model, timeline: Timeline | None
 ) -> Embedding:
-    space, ranges, rule, span = locations.space, coordinate_ranges(locations), None, 0.0
+    """Decide how places are measured: the origin, the tolerances, and any metric of the user's."""
+    space = locations.space
+    ranges = coordinate_ranges(locations)
+    origin = space.centre(ranges)
+    own_metric = None
     if not is_builtin(metric):
         if timeline or model._anisotropies():
             raise ValueError(
                 f"metric={metric!r} cannot be combined with anisotropy or a space-time model."
             )
-        rule = DistanceMetric.calibrated(
-            metric, space.embed(sample_coordinates(locations, 3000)[1])
-        )
-    if timeline:
-        stamps = timeline.clock.stamps
-        span = max(np.ptp(timeline.clock.read(stamps)), 1e-3)
-        span = max(span, np.abs(stamps).max()) if stamps.dtype.kind == "f" else span
+        sample = space.embed(sample_coordinates(locations, _METRIC_SAMPLE)[1])
+        own_metric = DistanceMetric.calibrated(metric, sample)
+        origin = np.zeros(space.ndim)  # such a metric may change with a translation
     ruler = Ruler(
-        space=space, origin=np.zeros(space.ndim) if rule else space.centre(ranges),
-        tolerance=space.tolerance(ranges), time_tolerance=float(4 * ROUNDING * span), metric=rule,
-    )  # fmt: skip
+        space=space,
+        origin=origin,
+        tolerance=space.tolerance(ranges),
+        time_tolerance=_time_tolerance(timeline) if timeline else 0.0,
+        metric=own_metric,
+    )
     return Embedding(ruler=ruler)
+
+
+def _time_tolerance(timeline: Timeline) -> float:
+    """Return the duration that rounding can put between two spellings of one time."""
+    stamps = timeline.clock.stamps
+    magnitude = max(np.ptp(timeline.clock.read(stamps)), _SHORTEST_RECORD)
+    if stamps.dtype.kind == "f":  # floats were already rounded at their own size
+        magnitude = max(magnitude, np.abs(stamps).max())
+    return float(_TIME_ROUNDING * magnitude)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolverPlan:
-    """Sources are cropped to `crop_radius`. `notes` record any limit that the user did not set."""
+    """Holds a solver and its reach. `notes` record any limit that the user did not set."""
 
     solver: Solver
     window: TimeWindow | None = None
-    crop_radius: float | None = None
+    crop_radius: float | None = None  # a block of targets loads the observations within it
     notes: Mapping[str, float] = field(default_factory=dict)
 
 
@@ -152,23 +193,30 @@ def plan_solver(
     embedding: Embedding,
     timeline: Timeline | None,
 ) -> SolverPlan:
+    """Choose the solver. A neighbourhood that holds every observation is solved globally."""
     if timeline is None and (near.time_radius is not None or near.velocity is not None):
         raise ValueError("time_radius and velocity need a space-time model.")
-    steps = math.prod(timeline.series.values()) if timeline else 1
-    total, has_folds = steps * sum(each.sites for each in variables), variables[0].folds is not None
-    holds_all = near.count is None or (
-        near.count >= total and not has_folds and near.sectors * near.scales == 1
-    )
-    if near.radius is not None or near.time_radius is not None or not holds_all:
-        return _plan_local(near, [each.field for each in variables], model, embedding, timeline)
-    what, remedy = (
-        f"The global system of {total:,} observations",
-        "Use a neighbourhood, such as neighbors=32.",
-    )
-    ensure_fits(8.0 * total**2, what, remedy, copies=2, in_task=True)
-    return SolverPlan(
-        solver=LeaveOutSolver() if has_folds else GlobalSolver(min_count=near.min_count)
-    )
+    times = math.prod(timeline.series.values()) if timeline else 1
+    sites = times * sum(variable.sites for variable in variables)
+    has_folds = variables[0].folds is not None
+    if not _holds_all(near, sites, has_folds):
+        fields = [variable.field for variable in variables]
+        return _plan_local(near, fields, model, embedding, timeline)
+    what = f"The global system of {sites:,} observations"
+    remedy = "Use a neighbourhood, such as neighbors=32."
+    ensure_fits(8.0 * sites**2, what, remedy, copies=2, in_task=True)
+    if has_folds:
+        return SolverPlan(solver=LeaveOutSolver())
+    return SolverPlan(solver=GlobalSolver(min_count=near.min_count))
+
+
+def _holds_all(near: Neighborhood, sites: int, has_folds: bool) -> bool:
+    """Tell whether a neighbourhood gives every target all of so many sites."""
+    if near.radius is not None or near.time_radius is not None:
+        return False
+    if near.count is None:
+        return True
+    return near.count >= sites and not has_folds and near.sectors * near.scales == 1
 
 
 def _plan_local(
@@ -178,38 +226,47 @@ def _plan_local(
     embedding: Embedding,
     timeline: Timeline | None,
 ) -> SolverPlan:
-    space, ruler, radius = embedding.space, embedding.ruler, near.radius
+    space = embedding.space
+    ruler = embedding.ruler
+    if near.sectors > 1 and ruler.metric:
+        raise ValueError("sectors needs the default metric.")
+    if near.sectors > 1 and len(space.names) < 2:
+        raise ValueError("sectors needs two or three coordinates.")
     notes: dict[str, float] = {}
-    if near.sectors > 1 and (ruler.metric or len(space.names) < 2):
-        raise ValueError("sectors needs two or three coordinates, and the default metric.")
-    anisotropy, stretch = _search_anisotropy(model, space) if near.anisotropic else (None, 1.0)
+
+    anisotropy = _requested_anisotropy(model, space) if near.anisotropic else None
+    stretch = _longest_unit_offset(anisotropy, space)
+    vertical_ratio = 1.0
     if space.needs_vertical_ratio:
-        notes["search_vertical_ratio"] = typical_vertical_ratio(model)
-        anisotropy = Anisotropy(vertical_ratio=notes["search_vertical_ratio"])
-    too_large = any(each.locations.count > MOST_SITES for each in fields) and not ruler.metric
-    if too_large and radius is None and near.count is not None:
-        radii = (
-            _radius_holding(
-                IMPLIED_REACH * near.count, each.locations, notes.get("search_vertical_ratio", 1.0)
-            )
-            for each in fields
+        vertical_ratio = notes["search_vertical_ratio"] = typical_vertical_ratio(model)
+        anisotropy = Anisotropy(vertical_ratio=vertical_ratio)
+
+    radius = near.radius
+    can_crop = ruler.metric is None
+    is_too_large = any(field.locations.count > MOST_SITES for field in fields)
+    if can_crop and is_too_large and radius is None and near.count is not None:
+        radius = notes["implied_radius"] = max(
+            _radius_holding(IMPLIED_REACH * near.count, field.locations, vertical_ratio)
+            for field in fields
         )
-        radius = notes["implied_radius"] = max(radii)
-    chord = np.inf if radius is None else space.to_chord(radius) * (1 + 1e-12) + ruler.tolerance
-    velocity, window = None, None
+    chord = np.inf
+    crop_radius = None
+    if radius is not None:
+        chord = space.to_chord(radius) * _RADIUS_MARGIN + ruler.tolerance
+        if can_crop and (is_too_large or any(map(_is_chunked_in_space, fields))):
+            crop_radius = chord * stretch * _CROP_MARGIN
+
+    velocity = None
+    window = None
     if timeline and isinstance(model, SpaceTimeModel):
         velocity = notes["search_velocity"] = near.velocity or _velocity(model)
-        within = None if near.time_radius is None else timeline.clock.duration(near.time_radius)
-        if within is not None and not within >= 0:
-            raise ValueError(f"time_radius={near.time_radius!r} must not be negative.")
-        window = TimeWindow(
-            radius=None if within is None else within + ruler.time_tolerance, steps=near.count
-        )
-        if within is None and near.count and timeline.series:
+        window = _time_window(near, timeline, ruler)
+        if window.radius is None and near.count and timeline.series:
             notes["time_window_steps"] = near.count
+
     rule = SearchRule(
         ruler=ruler,
-        count=near.count and near.count // (near.sectors * near.scales),
+        count=None if near.count is None else near.count // (near.sectors * near.scales),
         scales=near.scales,
         radius=float(chord),
         min_count=near.min_count,
@@ -217,40 +274,71 @@ def _plan_local(
         anisotropy=anisotropy,
         velocity=velocity,
     )
-    is_split = any(
-        len(f.values.chunksizes.get(d, ())) > 1 for f in fields for d in f.locations.dims
-    )
-    crops = radius is not None and not ruler.metric and (too_large or is_split)
-    crop_radius = chord * stretch * (1 + 1e-9) if crops else None
     return SolverPlan(
         solver=LocalSolver(rule=rule), window=window, crop_radius=crop_radius, notes=notes
     )
 
 
-def _search_anisotropy(model: Model, space: Space) -> tuple[Anisotropy | None, float]:
-    """The model's first geometric one, and the longest offset that it makes a lag of 1."""
-    usable = [each for each in model._anisotropies() if each.rank(space) == space.ndim]
-    if any(each.turns(space.radius > 0) for each in usable[:1]):
+def _is_chunked_in_space(field: Field) -> bool:
+    return any(len(field.values.chunksizes.get(dim, ())) > 1 for dim in field.locations.dims)
+
+
+def _time_window(near: Neighborhood, timeline: Timeline, ruler: Ruler) -> TimeWindow:
+    if near.time_radius is None:
+        return TimeWindow(radius=None, steps=near.count)
+    radius = timeline.clock.duration(near.time_radius)
+    if not radius >= 0:
+        raise ValueError(f"time_radius={near.time_radius!r} must not be negative.")
+    return TimeWindow(radius=radius + ruler.time_tolerance, steps=near.count)
+
+
+def _geometric_anisotropy(model: Model, space: Space) -> Anisotropy | None:
+    """Return the model's first anisotropy that stretches space without flattening it."""
+    for anisotropy in model._anisotropies():
+        if anisotropy.rank(space) == space.ndim:
+            return anisotropy
+    return None
+
+
+def _is_constant(anisotropy: Anisotropy) -> bool:
+    return not any(np.ndim(value) for value in anisotropy.parameters.values())
+
+
+def _requested_anisotropy(model: Model, space: Space) -> Anisotropy | None:
+    """Return the anisotropy that ``anisotropic=True`` searches with, or say why there is none."""
+    anisotropy = _geometric_anisotropy(model, space)
+    if anisotropy is not None and anisotropy.turns(space.radius > 0):
         raise ValueError(
             "On the sphere neighbours are the nearest by distance. Leave anisotropic out."
         )
-    if space.needs_vertical_ratio:
-        return None, 1.0
-    if not usable or any(np.ndim(value) for value in usable[0].parameters.values()):
+    if space.needs_vertical_ratio:  # that is always searched with
+        return None
+    if anisotropy is None or not _is_constant(anisotropy):
         raise ValueError(
             "anisotropic=True needs a model with one geometric anisotropy for all steps."
         )
-    return usable[0], 1 / np.linalg.svd(usable[0].as_matrix(space.ndim), compute_uv=False)[-1]
+    return anisotropy
+
+
+def _longest_unit_offset(anisotropy: Anisotropy | None, space: Space) -> float:
+    """Return the longest offset that an anisotropy makes a lag of 1."""
+    if anisotropy is None:
+        return 1.0
+    return float(1 / np.linalg.svd(anisotropy.as_matrix(space.ndim), compute_uv=False)[-1])
 
 
 def typical_vertical_ratio(model: Model) -> float:
-    """That of the first structure that has one; over steps, its median."""
-    ratios = [np.ravel(each.vertical_ratio) for each in model._anisotropies() if each.needs_height]
-    known = [each[~np.isnan(each)] for each in ratios]
-    return next((float(np.median(each)) for each in known if len(each)), 1.0)
+    """Return the vertical ratio of the first structure that has one; over steps, its median."""
+    for anisotropy in model._anisotropies():
+        if anisotropy.needs_height:
+            ratios = np.ravel(anisotropy.vertical_ratio)
+            if not np.isnan(ratios).all():
+                return float(np.nanmedian(ratios))
+    return 1.0
 
 
 def _velocity(model: SpaceTimeModel) -> float:
+    """Return the distance that the model makes as near as one unit of time; its median by step."""
     velocity = np.asarray(model._equivalent_velocity(), dtype=np.float64)
     usable = velocity[np.isfinite(velocity) & (velocity > 0)]
     if not usable.size:
@@ -262,9 +350,11 @@ def _velocity(model: SpaceTimeModel) -> float:
 
 
 def _radius_holding(count: int, locations: Locations, vertical_ratio: float) -> float:
-    """The radius within which that many locations lie, on average."""
+    """Return the radius within which that many locations lie, on average."""
     sides = locations.space.sides(coordinate_ranges(locations))
     sides[2:] /= vertical_ratio
     sides = sides[sides > 0]
-    ball = np.pi ** (len(sides) / 2) / scipy.special.gamma(len(sides) / 2 + 1)
-    return float((count / locations.count * sides.prod() / ball) ** (1 / len(sides)))
+    ndim = len(sides)
+    unit_ball = np.pi ** (ndim / 2) / scipy.special.gamma(ndim / 2 + 1)
+    volume = count / locations.count * sides.prod()
+    return float((volume / unit_ball) ** (1 / ndim))

@@ -13,15 +13,17 @@ sites is Q - Q[:, m] Q[m, m]⁻¹ Q[m, :], a correction whose rank is the number
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from xvario.algebra.least_squares import Information
 from xvario.geometry.support import Support
 from xvario.kriging.solvers.basis import conditioned_drift
-from xvario.kriging.solvers.factor import Factor, split_drift_space, squared_norms
+from xvario.kriging.solvers.factor import Factor, squared_norms
+from xvario.kriging.solvers.solver import Solver
 from xvario.kriging.solvers.system import (
-    ESTIMABLE,
     NEGATIVE,
     NEGLIGIBLE,
     Estimates,
@@ -35,55 +37,101 @@ from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
 
 _CORRECTABLE = 1e7  # beyond this conditioning, a correction would lose too many digits
-_CORRECTION_VALUES = 8_000_000
-_VALUES_IN_CACHE = 1_000_000
-_STRIP_VALUES = 50_000
+_LEAST_COVERAGE = 0.5  # with a smaller share of the sites, a step's own factor is the cheaper
+_CORRECTION_VALUES = 8_000_000  # held at once, over all patterns of a batch
+_VALUES_IN_CACHE = 1_000_000  # covariances from the sites to a run of targets
+_FEWEST_TARGETS = 256  # in a run, so that BLAS stays efficient
+_STRIP_VALUES = 50_000  # covariances that a model evaluates in one call
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GlobalSolver:
-    """`factor` is that of all sites, if one task has made it for all blocks."""
+class GlobalSolver(Solver):
+    """Kriges from all sites. `factor` is theirs, if one task has made it for all blocks."""
 
     min_count: int
     factor: Factor | None = None
+
+    @property
+    def shares_factor(self) -> bool:
+        return True
+
+    def useful_sites(self, data: Observations, is_zoned: bool) -> Observations:
+        # Without zones, the sites must stay those of the shared factor.
+        return data.ever_observed() if is_zoned else data
+
+    def with_factor(self, factor: Factor) -> Self:
+        return replace(self, factor=factor)
 
     def solve(
         self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
     ) -> None:
         valid = ~np.isnan(data.values)
-        patterns = [s for s in group_rows(valid) if valid[s[0]].sum() >= max(self.min_count, 1)]
-        shared = [steps for steps in patterns if valid[steps[0]].mean() >= 0.5]
-        alone = [steps for steps in patterns if valid[steps[0]].mean() < 0.5]
-        factor = self.factor
-        if factor is None or not np.array_equal(factor.errors, data.errors[0]):
-            factor = Factor.of(covariance, data.points, data.errors[0]) if len(shared) > 1 else None
+        fewest = max(self.min_count, 1)
+        patterns = [steps for steps in group_rows(valid) if valid[steps[0]].sum() >= fewest]
+        factor = self._common_factor(covariance, data, valid, patterns)
         # A correction doubles the cost of each variance, which a single pattern does not repay.
-        has_own = len(patterns) == 1 and not valid.all() and len(targets.points) > len(data.points)
-        if factor is None or (has_own and len(out.variance)):
-            alone = patterns
-        else:
-            if factor.conditioning > _CORRECTABLE:
-                alone += [steps for steps in shared if not valid[steps[0]].all()]
-                shared = [steps for steps in shared if valid[steps[0]].all()]
-            for batch in _batches(shared, valid):
+        has_many_variances = len(out.variance) > 0 and len(targets.points) > len(data.points)
+        if len(patterns) == 1 and not valid.all() and has_many_variances:
+            factor = None
+
+        corrected = []
+        for steps in patterns:
+            if factor is not None and _can_correct(factor, valid[steps[0]]):
+                corrected.append(steps)
+            else:
+                _predict_from_own_factor(covariance, data, targets, steps, out)
+        if factor is not None:
+            for batch in _batches(corrected, valid):
                 _predict(covariance, factor, data, targets, batch, out)
-        for steps in alone:
-            present = data.at_steps(steps).at_sites(np.flatnonzero(valid[steps[0]]))
-            found, every = out.like(len(steps), len(targets.points)), [np.arange(len(steps))]
-            own = Factor.of(covariance, present.points, present.errors[0])
-            _predict(covariance, own, present, targets.at_steps(steps), every, found)
-            out.put(steps, slice(None), found)
+
+    def _common_factor(
+        self, covariance: Covariance, data: Observations, valid: Array, patterns: list[Array]
+    ) -> Factor | None:
+        """Return the factor of all sites, if it is at hand or several patterns would use it."""
+        if self.factor is not None and np.array_equal(self.factor.errors, data.errors[0]):
+            return self.factor
+        users = sum(valid[steps[0]].mean() >= _LEAST_COVERAGE for steps in patterns)
+        return Factor.of(covariance, data.points, data.errors[0]) if users > 1 else None
+
+
+def _can_correct(factor: Factor, is_present: Array) -> bool:
+    """Tell whether a step with values at these sites should use the factor of all sites."""
+    if is_present.all():
+        return True
+    return bool(is_present.mean() >= _LEAST_COVERAGE and factor.conditioning <= _CORRECTABLE)
+
+
+def _predict_from_own_factor(
+    covariance: Covariance, data: Observations, targets: TargetPlaces, steps: Array, out: Estimates
+) -> None:
+    """Solve steps that have the same gaps, with a factor of only the sites that they have."""
+    present = data.at_steps(steps).ever_observed()
+    factor = Factor.of(covariance, present.points, present.errors[0])
+    estimates = out.like(len(steps), len(targets.points))
+    one_pattern = [np.arange(len(steps))]
+    _predict(covariance, factor, present, targets.at_steps(steps), one_pattern, estimates)
+    out.put(steps, slice(None), estimates)
 
 
 def _batches(patterns: list[Array], valid: Array) -> Iterator[list[Array]]:
-    sizes = np.cumsum([(~valid[steps[0]]).sum() ** 2 for steps in patterns]) // _CORRECTION_VALUES
-    for size in np.unique(sizes):
-        yield [patterns[index] for index in np.flatnonzero(sizes == size)]
+    """Split the patterns into batches whose corrections can be held together."""
+    correction_sizes = [(~valid[steps[0]]).sum() ** 2 for steps in patterns]
+    batch_of_pattern = np.cumsum(correction_sizes) // _CORRECTION_VALUES
+    for batch in np.unique(batch_of_pattern):
+        yield [patterns[index] for index in np.flatnonzero(batch_of_pattern == batch)]
+
+
+class _Gap(NamedTuple):
+    """Holds the sites that a pattern lacks, and `Factor.correction_for` them."""
+
+    pattern: int
+    sites: Array
+    correction: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Duals:
-    """C⁻¹ applied to values and drift, with each step's gaps left out.
+    """Holds C⁻¹ applied to values and drift, with each step's gaps left out.
 
     Steps with the same gaps and drift form a set, and share their variance.
     """
@@ -91,43 +139,64 @@ class _Duals:
     residuals: Array  # (step, site): C⁻¹(z - Fβ)
     coefficients: Array  # (step, term): β
     drift: Array  # (set, term, site): C⁻¹F
-    whitener: Array  # (set, term, term): its square is the inverse of FᵀC⁻¹F
-    null: Array  # (set, term, term): combinations of terms that the sites leave open
+    information: Information  # FᵀC⁻¹F of each set
     set_of_step: Array
     pattern_of_set: Array
-    gaps: list[tuple[int, Array, Array]]  # a pattern, its missing sites, and their correction
+    gaps: list[_Gap]
 
 
 def _duals(factor: Factor, values: Array, drift: Array, pattern_of_step: Array) -> _Duals:
-    (steps, sites), terms = values.shape, drift.shape[1]
-    patterns, first = np.unique(pattern_of_step, return_index=True)
-    set_of_step, pattern_of_set = (
-        (pattern_of_step, patterns) if len(drift) == 1 else (np.arange(steps), pattern_of_step)
-    )
-    missing = np.isnan(values[first])
-    values, drift = np.nan_to_num(values), drift * ~missing[pattern_of_set, None]
+    """Solve for `values` (step, site) and `drift` (step or 1, term, site), and estimate β."""
+    steps, sites = values.shape
+    patterns, first_steps = np.unique(pattern_of_step, return_index=True)
+    if len(drift) == 1:
+        set_of_step = pattern_of_step
+        pattern_of_set = patterns
+    else:
+        set_of_step = np.arange(steps)
+        pattern_of_set = pattern_of_step
+    is_missing = np.isnan(values[first_steps])
+    values = np.nan_to_num(values)
+    drift = drift * ~is_missing[pattern_of_set, None]
+
     rows = np.concatenate([values, drift.reshape(-1, sites)])
-    pattern_of_row = np.r_[pattern_of_step, pattern_of_set.repeat(terms)]
-    solved, filling, gaps = factor.solve(rows.T), np.zeros(rows.T.shape), []
-    for pattern in np.flatnonzero(missing.any(axis=1)):
-        lost = np.flatnonzero(missing[pattern])
-        correction = factor.without(lost)
-        cells = np.ix_(lost, np.flatnonzero(pattern_of_row == pattern))
-        filling[cells] = correction.T @ (correction @ solved[cells])
-        gaps.append((int(pattern), lost, correction))
-    if gaps:
-        solved = (solved - factor.solve(filling)) * ~missing[pattern_of_row].T
-    dual_drift = np.ascontiguousarray(solved.T[steps:]).reshape(drift.shape)
-    whitener, null = split_drift_space(dual_drift @ drift.swapaxes(1, 2), factor.scale)
+    pattern_of_row = np.r_[pattern_of_step, pattern_of_set.repeat(drift.shape[1])]
+    solved, gaps = _solve_around_gaps(factor, rows, pattern_of_row, is_missing)
+    dual_drift = np.ascontiguousarray(solved[steps:]).reshape(drift.shape)
+
+    information = Information.of(dual_drift @ drift.swapaxes(1, 2), factor.scale)
     moments = np.einsum("stn,sn->st", dual_drift[set_of_step], values)
-    coefficients = np.einsum(
-        "sut,suv,sv->st", whitener[set_of_step], whitener[set_of_step], moments
-    )
-    residuals = solved.T[:steps] - np.einsum("st,stn->sn", coefficients, dual_drift[set_of_step])
+    coefficients = information.take(set_of_step).coefficients(moments[..., None])[..., 0]
     return _Duals(
-        residuals=residuals, coefficients=coefficients, drift=dual_drift, whitener=whitener,
-        null=null, set_of_step=set_of_step, pattern_of_set=pattern_of_set, gaps=gaps,
-    )  # fmt: skip
+        residuals=solved[:steps] - np.einsum("st,stn->sn", coefficients, dual_drift[set_of_step]),
+        coefficients=coefficients,
+        drift=dual_drift,
+        information=information,
+        set_of_step=set_of_step,
+        pattern_of_set=pattern_of_set,
+        gaps=gaps,
+    )
+
+
+def _solve_around_gaps(
+    factor: Factor, rows: Array, pattern_of_row: Array, is_missing: Array
+) -> tuple[Array, list[_Gap]]:
+    """Apply to each row the inverse covariance of the sites that its pattern has.
+
+    `rows` (row, site) are zero where `is_missing` (pattern, site), and so is the result.
+    """
+    solved = factor.solve(rows.T)
+    filling = np.zeros(solved.shape)
+    gaps = []
+    for pattern in np.flatnonzero(is_missing.any(axis=1)):
+        sites = np.flatnonzero(is_missing[pattern])
+        correction = factor.correction_for(sites)
+        cells = np.ix_(sites, np.flatnonzero(pattern_of_row == pattern))
+        filling[cells] = correction.T @ (correction @ solved[cells])
+        gaps.append(_Gap(int(pattern), sites, correction))
+    if gaps:
+        solved = (solved - factor.solve(filling)) * ~is_missing[pattern_of_row].T
+    return solved.T, gaps
 
 
 def _predict(
@@ -138,61 +207,69 @@ def _predict(
     patterns: list[Array],
     out: Estimates,
 ) -> None:
+    """Write the estimates of the steps in `patterns`, each of which lists steps with equal gaps."""
     steps = np.concatenate(patterns)
     if factor.status == Status.NOT_POSITIVE_DEFINITE:
         out.status[steps] = factor.status
         return
-    data, targets = data.at_steps(steps), targets.at_steps(steps)
-    drift, wanted_drift = conditioned_drift(data.drift, targets.drift)
-    duals = _duals(
-        factor, data.values, drift, np.repeat(np.arange(len(patterns)), [*map(len, patterns)])
-    )
-    stride = max(_VALUES_IN_CACHE * (2 if duals.gaps else 1) // len(data.points), 256)
+    data = data.at_steps(steps)
+    targets = targets.at_steps(steps)
+    site_drift, target_drift = conditioned_drift(data.drift, targets.drift)
+    pattern_of_step = np.repeat(np.arange(len(patterns)), [len(pattern) for pattern in patterns])
+    duals = _duals(factor, data.values, site_drift, pattern_of_step)
+
+    # Each correction has a fixed cost for each run of targets, so with gaps the runs are longer.
+    values_at_once = 2 * _VALUES_IN_CACHE if duals.gaps else _VALUES_IN_CACHE
+    stride = max(values_at_once // len(data.points), _FEWEST_TARGETS)
     for first in range(0, len(targets.points), stride):
-        block = slice(first, first + stride)
-        covariances = _towards(covariance, data.points, targets.support.take(block))
+        run = slice(first, first + stride)
+        covariances = _towards(covariance, data.points, targets.support.take(run))
         if factor.shift is not None:
             covariances -= factor.shift[:, None]
-        local = wanted_drift[..., block]
-        found = out.like(len(steps), covariances.shape[1])
-        found.status[:] = factor.status
-        found.prediction[:] = (
-            duals.residuals @ covariances + (duals.coefficients[:, None] @ local)[:, 0]
-        )
-        if len(found.variance):
-            _variances(factor, duals, covariances, local, targets.prior[block], found)
-        if duals.null.any():
-            slack = ESTIMABLE * (1 + np.abs(local).max(axis=1))
-            undetermined = np.abs(duals.null @ local).max(axis=1) > slack
-            found.fail(undetermined[duals.set_of_step], Status.DRIFT_UNDETERMINED)
-        out.put(steps, block, found)
+        drift = target_drift[..., run]
+        estimates = out.like(len(steps), covariances.shape[1])
+        estimates.status[:] = factor.status
+        means = (duals.coefficients[:, None] @ drift)[:, 0]
+        estimates.prediction[:] = duals.residuals @ covariances + means
+        if len(estimates.variance):
+            _write_variances(factor, duals, covariances, drift, targets.prior[run], estimates)
+        if duals.information.null.any():
+            is_undetermined = duals.information.leaves_open(drift)
+            estimates.fail(is_undetermined[duals.set_of_step], Status.DRIFT_UNDETERMINED)
+        out.put(steps, run, estimates)
 
 
 def _towards(covariance: Covariance, points: Array, places: Support) -> Array:
-    """c over (site, target), in strips, so that intermediate arrays stay in the cache."""
-    found = np.empty((len(points), places.points.shape[1]))
-    rows = _STRIP_VALUES // found.shape[1] + 1
-    for first in range(0, len(points), rows):
-        found[first : first + rows] = covariance.to_places(points[first : first + rows], places)
-    return found
+    """Return c over (site, target). It goes in strips, so that temporaries stay in the cache."""
+    covariances = np.empty((len(points), places.points.shape[1]))
+    stride = _STRIP_VALUES // covariances.shape[1] + 1
+    for first in range(0, len(points), stride):
+        strip = slice(first, first + stride)
+        covariances[strip] = covariance.to_places(points[strip], places)
+    return covariances
 
 
-def _variances(
-    factor: Factor, duals: _Duals, covariances: Array, drift: Array, prior: Array, found: Estimates
+def _write_variances(
+    factor: Factor, duals: _Duals, covariances: Array, drift: Array, prior: Array, out: Estimates
 ) -> None:
-    """Overwrites `covariances`."""
-    kriged_drift = duals.drift.reshape(-1, len(covariances)) @ covariances
+    """Write the variances and Lagrange terms of a run of targets. It overwrites `covariances`."""
+    sites, targets = covariances.shape
+    kriged_drift = duals.drift.reshape(-1, sites) @ covariances
+    kriged_drift = kriged_drift.reshape(*duals.drift.shape[:2], targets)
+
     whitened = factor.whiten(covariances)
-    simple = np.tile(prior - squared_norms(whitened), (duals.pattern_of_set.max() + 1, 1))
+    patterns = duals.pattern_of_set.max() + 1
+    simple_variance = np.tile(prior - squared_norms(whitened), (patterns, 1))
     if duals.gaps:
         weights = factor.unwhiten(whitened)
-        for pattern, lost, correction in duals.gaps:
-            simple[pattern] += squared_norms(multiply_lower(correction, weights[lost]))
-    mismatch = duals.whitener @ (
-        drift - kriged_drift.reshape(*duals.drift.shape[:2], covariances.shape[1])
-    )
-    variance = (simple[duals.pattern_of_set] + squared_norms(mismatch))[duals.set_of_step]
-    found.variance[:] = np.where(variance > NEGLIGIBLE * factor.scale, variance, 0.0)
-    if len(found.lagrange):
-        found.lagrange[:] = (mismatch * (duals.whitener @ drift)).sum(axis=1)[duals.set_of_step]
-    found.fail(variance < NEGATIVE * factor.scale, Status.NEGATIVE_VARIANCE)
+        for gap in duals.gaps:
+            lost = multiply_lower(gap.correction, weights[gap.sites])
+            simple_variance[gap.pattern] += squared_norms(lost)
+
+    root = duals.information.root
+    mismatch = root @ (drift - kriged_drift)
+    variance = (simple_variance[duals.pattern_of_set] + squared_norms(mismatch))[duals.set_of_step]
+    out.variance[:] = np.where(variance > NEGLIGIBLE * factor.scale, variance, 0.0)
+    if len(out.lagrange):
+        out.lagrange[:] = (mismatch * (root @ drift)).sum(axis=1)[duals.set_of_step]
+    out.fail(variance < NEGATIVE * factor.scale, Status.NEGATIVE_VARIANCE)

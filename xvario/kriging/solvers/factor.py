@@ -1,12 +1,12 @@
-"""The covariance of all observations, factorised once."""
+"""The covariance of all observations, factorised once and regularised if it has to be."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy
 
-from xvario.kriging.solvers.system import DEPENDENT, ILL_CONDITIONED, JITTER, Status
+from xvario.algebra.cholesky import Cholesky
+from xvario.kriging.solvers.system import ILL_CONDITIONED, JITTER, Status
 from xvario.models.covariance import Covariance
 from xvario.runtime.triangular import multiply_lower
 from xvario.runtime.types import Array
@@ -14,41 +14,39 @@ from xvario.runtime.types import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Factor:
-    """`root` is the inverse of the Cholesky factor, so that C⁻¹ = rootᵀ root.
+    """Holds the inverse of the Cholesky factor as `root`, so that C⁻¹ = rootᵀ root.
 
     An unbounded model has no covariance. Subtracting `shift` from rows and columns turns it into
     that of increments, which is positive definite and gives the same unbiased predictor.
     """
 
     root: Array
-    errors: Array
+    errors: Array  # (site,): the error variances that are part of C
     shift: Array | None
-    scale: float
-    conditioning: float
+    scale: float  # the largest variance, to which tolerances refer
+    conditioning: float  # the mean eigenvalue of C⁻¹, in units of the scale
     status: Status
 
     @classmethod
     def of(cls, covariance: Covariance, points: Array, errors: Array) -> Self:
-        shift = None
+        """Factorise C + E. If that fails or is ill-conditioned, try once more with jitter."""
         for jitter in (0.0, JITTER):
             matrix = covariance.lower_triangle(points)
-            if covariance.is_intrinsic:
-                first = matrix[:, 0].copy()
-                shift = first - (first[0] + (np.ptp(first) or 1.0)) / 2
-                matrix -= shift[:, None]
-                matrix -= shift
+            shift = _shift_to_increments(matrix) if covariance.is_intrinsic else None
             scale = float(matrix.diagonal().max())
             matrix[np.diag_indices(len(points))] += errors + jitter * scale
-            upper, failed = scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
-            if failed:
+            cholesky = Cholesky.attempt(matrix, overwrite=True)
+            if cholesky is None:
                 continue
-            root = scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
+            root = cholesky.inverse_root(overwrite=True)
             conditioning = float(np.vdot(root, root)) * scale / len(points)
             if jitter or conditioning <= ILL_CONDITIONED:
                 status = Status.REGULARIZED if jitter else Status.SUCCESS
                 break
         else:
-            root, conditioning, status = np.empty((0, 0)), np.inf, Status.NOT_POSITIVE_DEFINITE
+            root = np.empty((0, 0))
+            conditioning = np.inf
+            status = Status.NOT_POSITIVE_DEFINITE
         return cls(
             root=root,
             errors=errors,
@@ -62,33 +60,37 @@ class Factor:
         return self.root.nbytes
 
     def whiten(self, columns: Array) -> Array:
-        """``root @ columns``, which it may overwrite."""
+        """Return ``root @ columns``. It may overwrite the columns."""
         return multiply_lower(self.root, columns)
 
     def unwhiten(self, columns: Array) -> Array:
-        """``root.T @ columns``, which it may overwrite."""
+        """Return ``root.T @ columns``. It may overwrite the columns."""
         return multiply_lower(self.root, columns, transpose=True)
 
     def solve(self, columns: Array) -> Array:
+        """Return C⁻¹ columns."""
         return self.unwhiten(self.whiten(columns.copy()))
 
-    def without(self, missing: Array) -> Array:
-        """G with GᵀG the inverse of C⁻¹'s block at these sites: the correction for losing them."""
-        columns = self.root[missing[0] :, missing]
-        lower = np.linalg.cholesky(columns.T @ columns)
-        return scipy.linalg.lapack.dtrtri(lower.T)[0].T
+    def correction_for(self, missing: Array) -> Array:
+        """Return G, such that GᵀG is the inverse of C⁻¹'s block at the `missing` sites."""
+        columns = self.root[missing[0] :, missing]  # the rows above are zero
+        return Cholesky.of(columns.T @ columns).inverse_root()
 
 
-def split_drift_space(information: Array, scale: float) -> tuple[Array, Array]:
-    """For stacks of FᵀC⁻¹F: H with HᵀH its pseudo-inverse, and rows that span its null space."""
-    if not information.shape[-1]:
-        return information, information
-    levels, axes = np.linalg.eigh(information)
-    known = (levels > DEPENDENT * levels[:, -1:]) & (levels * scale > DEPENDENT**2)
-    axes = axes.swapaxes(1, 2)
-    whitener = axes * (known / np.sqrt(np.where(known, levels, 1.0)))[..., None]
-    return whitener, axes * ~known[..., None]
+def _shift_to_increments(matrix: Array) -> Array:
+    """Turn -γ, in place, into the covariance of increments from the first site, plus a constant.
+
+    The constant keeps the first site's own variance positive. Returns what was taken off each
+    row and each column.
+    """
+    from_first = matrix[:, 0].copy()
+    constant = np.ptp(from_first) or 1.0
+    shift = from_first - (from_first[0] + constant) / 2
+    matrix -= shift[:, None]
+    matrix -= shift
+    return shift
 
 
 def squared_norms(columns: Array) -> Array:
+    """Return the sum of squares down each column, for stacks of matrices too."""
     return np.einsum("...nm,...nm->...m", columns, columns)

@@ -6,15 +6,17 @@ gaps for that is searched on its own. `groups` shares the covariances between ta
 `elimination` solves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from xvario.geometry.footprints import Footprints
 from xvario.geometry.tree import build_tree
 from xvario.kriging.neighbors.search import SearchIndex, SearchRule
 from xvario.kriging.solvers import elimination, groups
+from xvario.kriging.solvers.solver import Solver
 from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
@@ -23,26 +25,58 @@ from xvario.kriging.solvers.system import (
     TargetPlaces,
     group_rows,
 )
+from xvario.kriging.solvers.wide_shapes import WideShapeSolver
+from xvario.kriging.solvers.workspace import LocalInputs, Workspace
 from xvario.models.covariance import Covariance
 from xvario.runtime import hashing
+from xvario.runtime.lanes import WIDTH
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 
 _LEAST_SHARED = 0.3  # the share of the sites that a step needs to join the common search
-_CANDIDATES_AT_ONCE = 500_000
+_CANDIDATES_AT_ONCE = 500_000  # over all targets of one call of the search
+_TARGETS_PER_RUN = 128  # of `sites_used`: so few that they have most sites in common
+
+# The search is deep enough for all but this share of the steps, those with the most gaps. Its
+# margin is so many standard deviations of the number of valid candidates, and a few more.
+_SEARCHED_AGAIN = 0.2
+_MARGIN_DEVIATIONS = 4.5
+_MARGIN_CANDIDATES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LocalSolver:
-    """`index` is used wherever the sites are those that it was built for."""
+class LocalSolver(Solver):
+    """Kriges from neighbourhoods. `index` serves wherever the sites are those it was built for."""
 
     rule: SearchRule
     index: SearchIndex | None = None
 
-    def indexed(self, data: Observations) -> Self:
-        if self.index is not None and self.index.points is data.points:
+    def onto(self, footprints: Footprints) -> Solver:
+        if not footprints.may_outgrow_neighborhood:
             return self
-        return replace(self, index=SearchIndex.of(self.rule, data.points, data.variables))
+        return WideShapeSolver(local=self, rule=self.rule, footprints=footprints)
+
+    def useful_sites(self, data: Observations, is_zoned: bool) -> Observations:
+        return data.ever_observed()
+
+    def prepared(self, data: Observations, models: Iterable[tuple[Array, Covariance]]) -> Self:
+        return replace(self, index=self._index_of(data))
+
+    def _index_of(self, data: Observations) -> SearchIndex:
+        if self.index is not None and self.index.points is data.points:
+            return self.index
+        return SearchIndex.of(self.rule, data.points, data.variables)
+
+    def sites_used(
+        self, data: Observations, targets: TargetPlaces
+    ) -> Iterator[tuple[Array, Array]]:
+        order = _neighbourly_order(self.rule, targets)
+        index = self._index_of(data)
+        for run in np.split(order, range(_TARGETS_PER_RUN, len(order), _TARGETS_PER_RUN)):
+            query = self.rule.query(targets.points[run], None, None)
+            sites = index.candidates(query, None, self.rule.count or index.most_within_reach(query))
+            padding_last = np.argsort(sites < 0, kind="stable")
+            yield run, np.take_along_axis(sites, padding_last, axis=1)
 
     def solve(
         self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
@@ -53,113 +87,167 @@ class LocalSolver:
     def solve_models(
         self, models: Sequence[StepModel], data: Observations, targets: TargetPlaces, out: Estimates
     ) -> None:
-        """As `solve`, for the steps of several models. Other steps are left alone."""
-        valid, order = ~np.isnan(data.values), neighbourly_order(self.rule, targets)
-        steps = np.sort(np.concatenate([each.steps for each in models]))
+        """Solve the steps of all models from one search, as far as their gaps allow."""
+        if not models:
+            return
+        valid = ~np.isnan(data.values)
+        order = _neighbourly_order(self.rule, targets)
+        steps = np.sort(np.concatenate([model.steps for model in models]))
         is_full = valid[steps].sum(axis=1) >= valid[steps].any(axis=0).sum() * _LEAST_SHARED
-        sparse = steps[~is_full]
-        batches = [sparse[group] for group in group_rows(valid[sparse])] + [steps[is_full]]
-        for batch in filter(len, batches):
-            _solve(self, models, data, targets, batch, order, out)
-        unfinished = out.status == elimination.SEARCH_FURTHER
-        if unfinished.any():
-            out.status[unfinished] = Status.TOO_FEW_OBSERVATIONS
-            left = np.flatnonzero(unfinished.any(axis=1))
-            for batch in (left[group] for group in group_rows(valid[left])):
-                _solve(self, models, data, targets, batch, order[unfinished[batch[0], order]], out)
+        gappy = steps[~is_full]
+        for group in group_rows(valid[gappy]):
+            self._solve_batch(models, data, targets, gappy[group], order, out)
+        if is_full.any():
+            self._solve_batch(models, data, targets, steps[is_full], order, out)
+
+        ran_out = out.status == elimination.SEARCH_FURTHER
+        if ran_out.any():
+            out.status[ran_out] = Status.TOO_FEW_OBSERVATIONS
+            unfinished = np.flatnonzero(ran_out.any(axis=1))
+            for group in group_rows(valid[unfinished]):
+                batch = unfinished[group]
+                remaining = order[ran_out[batch[0], order]]
+                self._solve_batch(models, data, targets, batch, remaining, out)
         if self.rule.min_count == 0 and not data.drift.shape[1]:
-            for each in models:
-                _fall_back_on_mean(each, out)
+            for model in models:
+                _fall_back_on_mean(model, out)
+
+    def _solve_batch(
+        self,
+        models: Sequence[StepModel],
+        data: Observations,
+        targets: TargetPlaces,
+        steps: Array,
+        order: Array,
+        out: Estimates,
+    ) -> None:
+        """Solve these steps, from one search, at the targets that `order` lists."""
+        has_all_steps = len(steps) == len(data.values)
+        has_all_targets = len(order) == len(targets.points)
+        if not has_all_steps:
+            data = data.at_steps(steps)
+            targets = targets.at_steps(steps)
+        data = data.ever_observed()
+        if not len(data.points):
+            return
+        batch_models = []
+        for model in models:
+            batch_steps = _positions_among(model.steps, steps)
+            if len(batch_steps):
+                batch_models.append(StepModel(batch_steps, model.covariance, model.prior[order]))
+
+        index = self._index_of(data)
+        targets = targets.take(order)
+        if has_all_steps and has_all_targets:
+            _solve_in_order(index, batch_models, data, targets, order, out)
+        else:
+            estimates = out.like(len(steps), len(order))
+            _solve_in_order(index, batch_models, data, targets, np.arange(len(order)), estimates)
+            out.put(steps, order, estimates)
 
 
 def _fall_back_on_mean(model: StepModel, out: Estimates) -> None:
-    """Simple kriging from no observations at all."""
+    """Give the targets without observations the result of simple kriging: the mean, and c₀."""
     rows, columns = np.nonzero(out.status[model.steps] == Status.TOO_FEW_OBSERVATIONS)
-    alone, prior = (model.steps[rows], columns), model.prior[columns]
-    for array, value in ((out.prediction, 0.0), (out.variance, prior), (out.lagrange, 0.0)):
+    cells = (model.steps[rows], columns)
+    fallbacks = ((out.prediction, 0.0), (out.variance, model.prior[columns]), (out.lagrange, 0.0))
+    for array, value in fallbacks:
         if len(array):
-            array[alone] = value
-    out.status[alone] = Status.SUCCESS
+            array[cells] = value
+    out.status[cells] = Status.SUCCESS
 
 
-def neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:
-    """An order in which targets follow others that have nearly the same neighbours."""
+def _neighbourly_order(rule: SearchRule, targets: TargetPlaces) -> Array:
+    """Order the targets so that each follows others with nearly the same neighbours."""
     coordinates = rule.coordinates(targets.points)
     order = build_tree(coordinates).order
-    is_tabular = rule.velocity is not None and 8 * len(np.unique(coordinates[:, -1])) < len(order)
-    return order[np.argsort(coordinates[order, -1], kind="stable")] if is_tabular else order
+    if rule.velocity is None:
+        return order
+    times = coordinates[order, -1]
+    if len(order) <= WIDTH * len(np.unique(times)):
+        return order
+    # Each time has enough targets to fill a register, and those share more than nearby times do.
+    return order[np.argsort(times, kind="stable")]
 
 
-def _solve(
-    solver: LocalSolver,
+def _positions_among(wanted: Array, steps: Array) -> Array:
+    """Return the positions in the sorted `steps` of those `wanted` that occur there."""
+    positions = np.minimum(steps.searchsorted(wanted), len(steps) - 1)
+    return positions[steps[positions] == wanted]
+
+
+class _SearchSize(NamedTuple):
+    """Counts the sites of one list of a search: one variable, scale and sector."""
+
+    count: int  # that a target uses at most
+    depth: int  # that are sought, so that gaps leave enough
+
+
+def _search_size(index: SearchIndex, data: Observations, targets: TargetPlaces) -> _SearchSize:
+    """Seek so many candidates that random gaps very rarely leave a target too few."""
+    rule = index.rule
+    if rule.count is None:
+        within_reach = index.most_within_reach(rule.query(targets.points, None, targets.windows))
+        count = min(within_reach, index.largest)
+        return _SearchSize(count, count)
+    count = min(rule.count, index.largest)
+    coverages = (~np.isnan(data.values)).mean(axis=1)
+    if coverages.min() == 1:
+        return _SearchSize(count, count)
+    coverage = np.quantile(coverages, _SEARCHED_AGAIN)
+    margin = _MARGIN_DEVIATIONS * np.sqrt(count * (1 - coverage))
+    depth = int((count + margin) / coverage) + _MARGIN_CANDIDATES
+    return _SearchSize(count, min(depth, index.largest))
+
+
+def _solve_in_order(
+    index: SearchIndex,
     models: Sequence[StepModel],
     data: Observations,
     targets: TargetPlaces,
-    steps: Array,
-    order: Array,
+    columns: Array,
     out: Estimates,
 ) -> None:
-    """These steps at the targets that `order` lists, from one search."""
-    is_whole = len(steps) == len(data.values)
-    if not is_whole:
-        data, targets = data.at_steps(steps), targets.at_steps(steps)
-    data = data.ever_observed()
-    if not len(data.points):
-        return
-    found = (
-        out if is_whole and len(order) == len(targets.points) else out.like(len(steps), len(order))
-    )
-    rows = order if found is out else np.arange(len(order))
-    rule, index, targets = solver.rule, solver.indexed(data).index, targets.take(order)
-    assert index is not None
-    most = rule.count or index.most_within_reach(rule.query(targets.points, None, targets.windows))
-    count = min(most, index.largest)
-    depth = count if rule.count is None else min(_depth(count, data.values), index.largest)
-    width, neighbors = depth * index.lists, count * index.lists
-    members = min(limit := groups.most_members(width, neighbors), len(data.points))
+    """Search, group and solve targets that are in neighbourly order, into their `columns`."""
+    rule = index.rule
+    size = _search_size(index, data, targets)
+    width = size.depth * index.lists
+    neighbors = size.count * index.lists
+    member_limit = groups.most_members(width, neighbors)
+    members = min(member_limit, len(data.points))
     what = f"A neighbourhood of {width:,} observations"
     ensure_fits(8.0 * members**2, what, "Give it a count.", copies=8, in_task=False)
-    work = elimination.allocate(members, neighbors, data.drift.shape[1], len(steps))
+    work = Workspace.allocate(members, neighbors, data.drift.shape[1], len(data.values))
+
     hashes = hashing.mix(np.arange(len(data.points))).view(np.int64)
-    shares = ((each, _positions(each.steps, steps)) for each in models)
-    owners = [(each, own, data.at_steps(own)) for each, own in shares if len(own)]
-    values = [np.ascontiguousarray(observed.values.T) for *_, observed in owners]
+    model_data = [data.at_steps(model.steps) for model in models]
+    model_values = [np.ascontiguousarray(observed.values.T) for observed in model_data]
     stride = max(_CANDIDATES_AT_ONCE // width // groups.MOST_TARGETS, 1) * groups.MOST_TARGETS
-    for run in (slice(first, first + stride) for first in range(0, len(order), stride)):
-        some = targets.take(run)
-        inputs = [
-            elimination.LocalInputs(
-                values=columns, steps=own, drift=np.ascontiguousarray(observed.drift),
-                errors=observed.errors[0], hashes=hashes,
-                target_drift=np.ascontiguousarray(some.at_steps(own).drift),
-                prior=model.prior[order[run]], rows=rows[run], max_count=count,
-                min_count=rule.min_count, depth=depth, may_run_out=count < depth < index.largest,
+    for first in range(0, len(columns), stride):
+        run = slice(first, first + stride)
+        run_targets = targets.take(run)
+        model_inputs = [
+            LocalInputs(
+                values=values,
+                steps=model.steps,
+                drift=np.ascontiguousarray(observed.drift),
+                errors=observed.errors[0],
+                hashes=hashes,
+                target_drift=np.ascontiguousarray(run_targets.at_steps(model.steps).drift),
+                prior=model.prior[run],
+                columns=columns[run],
+                max_count=size.count,
+                min_count=rule.min_count,
+                depth=size.depth,
+                may_run_out=size.count < size.depth < index.largest,
                 is_intrinsic=model.covariance.is_intrinsic,
             )
-            for (model, own, observed), columns in zip(owners, values, strict=True)
-        ]  # fmt: skip
-        candidates = index.candidates(
-            rule.query(some.points, some.folds, some.windows), data.folds, depth
-        )
-        for batch in groups.form_groups(candidates, limit, len(data.points), len(owners)):
-            pairs = groups.GroupPairs.of(rule.ruler, data.points, some, batch, len(owners))
-            for (model, *_), each in zip(owners, inputs, strict=True):
+            for model, observed, values in zip(models, model_data, model_values, strict=True)
+        ]
+        query = rule.query(run_targets.points, run_targets.folds, run_targets.windows)
+        candidates = index.candidates(query, data.folds, size.depth)
+        for batch in groups.form_groups(candidates, member_limit, len(data.points), len(models)):
+            pairs = groups.GroupPairs.of(rule.ruler, data.points, run_targets, batch, len(models))
+            for model, inputs in zip(models, model_inputs, strict=True):
                 covariances = pairs.covariances(model.covariance)
-                elimination.solve_groups(each, batch, covariances, work, found)
-    if found is not out:
-        out.put(steps, order, found)
-
-
-def _positions(own: Array, steps: Array) -> Array:
-    """Where those of `own` that are among the sorted `steps` lie in them."""
-    found = np.minimum(steps.searchsorted(own), len(steps) - 1)
-    return found[steps[found] == own]
-
-
-def _depth(count: int, values: Array) -> int:
-    """Enough candidates that random gaps very rarely leave fewer than `count`."""
-    shares = (~np.isnan(values)).mean(axis=1)
-    if shares.min() == 1:
-        return count
-    share = np.quantile(shares, 0.2)
-    return int((count + 4.5 * np.sqrt(count * (1 - share))) / share) + 4
+                elimination.solve_groups(inputs, batch, covariances, work, out)

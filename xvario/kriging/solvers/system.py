@@ -15,14 +15,14 @@ Every variant is this system. Simple kriging has no F, ordinary kriging a column
 universal kriging more columns. Blocks, time and cokriging change only the `Covariance`.
 
 A site is a distinct place with observations, and a step one index of the dimensions that are not
-kriged across. The solvers differ in how they share work between targets and steps: `dense` uses
-all sites, `local` a neighbourhood, and `leave_out` all sites of other folds.
+kriged across. The cases of `solver.Solver` differ in how they share work between targets and
+steps.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -39,14 +39,9 @@ JITTER = 1e-10
 NEGLIGIBLE = 1e-13
 NEGATIVE = -1e-7
 
-# A drift column that keeps less of its weight than this depends on the others. That is harmless
-# if the target's drift agrees with the dependence to within ESTIMABLE.
-DEPENDENT = 1e-11
-ESTIMABLE = 1e-6
-
 
 class Status(IntEnum):
-    """Only SUCCESS, and those from REGULARIZED on, come with a value."""
+    """Says how a target fared. Only SUCCESS, and those from REGULARIZED on, come with a value."""
 
     SUCCESS = 0
     MASKED = 1
@@ -63,7 +58,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """z, F and E. `drift` and `errors` have one row for all steps, or one for each."""
+    """Holds z, F and E. `drift` and `errors` have one row for all steps, or one for each."""
 
     points: Array  # (site, column)
     values: Array  # (step, site); NaN is a gap
@@ -74,25 +69,32 @@ class Observations:
     positions: Array | None = None  # (site,): where in the flattened input it first occurs
 
     def at_steps(self, steps: Array | slice) -> Self:
-        drift, errors = _rows(self.drift, steps), _rows(self.errors, steps)
-        return replace(self, values=self.values[steps], drift=drift, errors=errors)
+        return replace(
+            self,
+            values=self.values[steps],
+            drift=_at_steps(self.drift, steps),
+            errors=_at_steps(self.errors, steps),
+        )
 
     def at_sites(self, sites: Array) -> Self:
+        """Select sites, whose indices must rise."""
         if len(sites) == len(self.points):
             return self
-        along = {name: each for name, each in vars(self).items() if each is not None}
-        taken = {
-            name: each.take(sites, 0 if name == "points" else -1) for name, each in along.items()
+        selected = {
+            name: array.take(sites, axis=0 if name == "points" else -1)
+            for name, array in vars(self).items()
+            if array is not None
         }
-        return replace(self, **taken)
+        return replace(self, **selected)
 
     def ever_observed(self) -> Self:
+        """Drop the sites that have no value in any step."""
         return self.at_sites(np.flatnonzero(~np.isnan(self.values).all(axis=0)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TargetPlaces:
-    """f and c₀, and the places that c leads to. Neighbours are sought about `points`."""
+    """Holds f and c₀, and the places that c leads to. Neighbours are sought about `points`."""
 
     points: Array  # (target, column)
     support: Support
@@ -106,12 +108,13 @@ class TargetPlaces:
     def at_steps(self, steps: Array | slice) -> Self:
         return replace(
             self,
-            drift=_rows(self.drift, steps),
-            secondary=None if self.secondary is None else _rows(self.secondary, steps),
-            correlation=None if self.correlation is None else _rows(self.correlation, steps),
+            drift=_at_steps(self.drift, steps),
+            secondary=None if self.secondary is None else _at_steps(self.secondary, steps),
+            correlation=None if self.correlation is None else _at_steps(self.correlation, steps),
         )
 
     def take(self, rows: Array | slice) -> "TargetPlaces":
+        """Select targets."""
         return TargetPlaces(
             points=self.points[rows],
             support=self.support.take(rows),
@@ -124,12 +127,22 @@ class TargetPlaces:
         )
 
 
-def _rows(array: Array, steps: Array | slice) -> Array:
+def _at_steps(array: Array, steps: Array | slice) -> Array:
+    """Select steps from an array, unless it has one row that serves them all."""
     return array if len(array) == 1 else array[steps]
 
 
+OUTPUT_TYPES = {
+    "prediction": "f8",
+    "variance": "f8",
+    "status": "u1",
+    "lagrange": "f8",
+    "neighbors": "i4",
+}
+
+
 class Estimates(NamedTuple):
-    """Arrays over (step, target). One that is not wanted has no rows."""
+    """Holds the results over (step, target). An array that is not wanted has no rows."""
 
     prediction: Array
     variance: Array
@@ -139,53 +152,55 @@ class Estimates(NamedTuple):
 
     @classmethod
     def empty(cls, steps: int, targets: int, wanted: Collection[str]) -> "Estimates":
+        """Allocate the `wanted` arrays. Until it is solved, a target has too few observations."""
+
         def filled(name: str, value: float) -> Array:
-            return np.full((steps * (name in wanted), targets), value, OUTPUT_TYPES[name])
+            rows = steps if name in wanted else 0
+            return np.full((rows, targets), value, OUTPUT_TYPES[name])
 
         return cls(
-            *map(filled, cls._fields, (np.nan, np.nan, Status.TOO_FEW_OBSERVATIONS, np.nan, 0))
+            prediction=filled("prediction", np.nan),
+            variance=filled("variance", np.nan),
+            status=filled("status", Status.TOO_FEW_OBSERVATIONS),
+            lagrange=filled("lagrange", np.nan),
+            neighbors=filled("neighbors", 0),
         )
 
     def like(self, steps: int, targets: int) -> "Estimates":
-        return self.empty(
-            steps, targets, [name for name, each in self._asdict().items() if len(each)]
-        )
+        """Allocate the same arrays in another size."""
+        wanted = [name for name, array in self._asdict().items() if len(array)]
+        return self.empty(steps, targets, wanted)
 
-    def put(self, steps: Array, targets: Array | slice, found: "Estimates") -> None:
-        index = (steps, targets) if isinstance(targets, slice) else np.ix_(steps, targets)
-        for array, part in zip(self, found, strict=True):
+    def put(self, steps: Array, targets: Array | slice, part: "Estimates") -> None:
+        """Copy in the estimates of some steps at some targets."""
+        cells = (steps, targets) if isinstance(targets, slice) else np.ix_(steps, targets)
+        for array, values in zip(self, part, strict=True):
             if len(array):
-                array[index] = part
+                array[cells] = values
 
     def fail(self, where: Array, status: Status) -> None:
-        if where.any():
-            np.copyto(self.status, status, where=where, casting="unsafe")
-            for array in (self.prediction, self.variance, self.lagrange):
-                if len(array):
-                    np.copyto(array, np.nan, where=where)
+        """Set a status that comes without a value, wherever a mask is true."""
+        if not where.any():
+            return
+        np.copyto(self.status, status, where=where, casting="unsafe")
+        for array in (self.prediction, self.variance, self.lagrange):
+            if len(array):
+                np.copyto(array, np.nan, where=where)
 
 
 class StepModel(NamedTuple):
-    """Steps that share their covariances and their measurement errors."""
+    """Names the steps that share their covariances and their measurement errors."""
 
     steps: Array
     covariance: Covariance
     prior: Array  # (target,): c₀
 
 
-class Solver(Protocol):
-    def solve(
-        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
-    ) -> None:
-        """Write the estimates into `out`. What is left alone keeps the status too few."""
-
-
-OUTPUT_TYPES = dict(zip(Estimates._fields, ("f8", "f8", "u1", "f8", "i4"), strict=True))
-
-
 def group_rows(rows: Array) -> list[Array]:
-    """The indices of the rows that are equal, group by group."""
+    """List the indices of the rows that are equal, group by group."""
+    if rows.dtype == bool:
+        rows = np.packbits(rows, axis=1)
     groups: dict[bytes, list[int]] = {}
-    for index, row in enumerate(np.packbits(rows, axis=1) if rows.dtype == bool else rows):
+    for index, row in enumerate(rows):
         groups.setdefault(row.tobytes(), []).append(index)
     return [np.array(group) for group in groups.values()]
