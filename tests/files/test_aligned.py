@@ -31,6 +31,7 @@ FORMS = {
     + body(),
     "title and remarks": "Gauges, as of 2024\n\n" + ALIGNED + "# checked\n" + body(),
     "right-aligned": TABLE.to_string(index=False, na_rep="") + "\n",
+    "commented names": "# code town lon lat rain land\n" + body(),
     "windows": (ALIGNED + body()).replace("\n", "   \r\n") + "\x1a",
 }
 
@@ -84,6 +85,11 @@ def test_no_row_is_dropped_as_a_title_or_a_comment(read):
         assert read(ALIGNED + body().replace("A1", "#1")).lon.size == 5
     with pytest.raises(ValueError, match=r"Row \d"):
         read(2 * (ALIGNED + body()))
+
+
+def test_a_table_that_splits_evenly_is_not_read_by_position(read):
+    table = read("date x y kind\n2024-01-02 1.5 -20.25 sand\n2024-01-03 10.25 3 clay\n")
+    assert table.y.values.tolist() == [-20.25, 3]
 
 
 def test_a_date_with_its_hour(read):

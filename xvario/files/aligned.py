@@ -108,6 +108,10 @@ def _sections(lines: Sequence[str]) -> tuple[list[_Line], list[_Line], list[_Lin
     first = len(content)
     while first > 0 and _has_value(content[first - 1].text):
         first -= 1
+    if first == 0 and content:  # only a comment can hold the names
+        above = enumerate(lines[: content[0].number - 1], 1)
+        comments = [_Line(n, text.replace("#", " ", 1)) for n, text in above if opens_comment(text)]
+        return [], comments[-1:], content
     has_units = first > 1 and are_units(content[first - 1].text.split())
     top = max(first - (2 if has_units else 1), 0)
     return content[:top], content[top:first], content[first:]
@@ -119,8 +123,8 @@ def _has_value(text: str) -> bool:
 
 def _is_content(text: str) -> bool:
     """Tell whether a line is neither blank, a rule nor a comment. A label may be such as #3."""
-    if opens_comment(text):
-        return bool(re.match(r"#\w", text)) and _has_value(text)
+    if opens_comment(text.lstrip()):
+        return bool(re.match(r" *#\w", text)) and _has_value(text)
     return bool(text) and not _RULE.fullmatch(text)
 
 
@@ -269,10 +273,8 @@ def _are_credible(columns: list[_Strip]) -> bool:
     """Tell whether the columns were aligned on purpose, and not by the chance of equal lengths."""
     if len(columns) < 2 or not all(map(_is_justified, columns)):
         return False
-    for column in columns:
-        for words in (cell.split() for cell in column.cells if " " in cell):
-            if all(map(decimals_of, words)):
-                return False
+    if any(map(_holds_several_numbers, columns)):
+        return False
 
     # An empty cell can be placed only if cells are padded. Rows with all their cells must show it.
     used = [column for column in columns if any(column.cells)]
@@ -281,6 +283,16 @@ def _are_credible(columns: list[_Strip]) -> bool:
         return True
     complete_lines = list(itertools.compress(columns[0].lines, is_complete))
     return not complete_lines or any("  " in f" {line}" for line in complete_lines)
+
+
+def _holds_several_numbers(column: _Strip) -> bool:
+    """Tell whether any cell is just numbers with blanks between, or most cells have two."""
+    phrases = [cell.split() for cell in column.cells if " " in cell]
+    if any(all(map(decimals_of, words)) for words in phrases):
+        return True
+    sample = _sampled(column.cells)
+    number_counts = [sum(bool(decimals_of(word)) for word in cell.split()) for cell in sample]
+    return 2 * sum(count > 1 for count in number_counts) > len(sample)
 
 
 def _is_justified(column: _Strip) -> bool:

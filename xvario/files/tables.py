@@ -229,7 +229,10 @@ def _needs_positions(head: list[str], names: Sequence[str] | None) -> bool:
     if text.detect_delimiter(top) != text.WHITESPACE or gslib_header(head):
         return False
     rows = aligned_rows(top, names) or []
-    return any(row.cells != top[row.number - 1].split() for row in rows)
+    words = [top[row.number - 1].lstrip("# ").split() for row in rows]
+    word_counts = {len(line) for line in words} | ({len(names)} if names else set())
+    splits_evenly = len(word_counts) == 1
+    return not splits_evenly and any(" " in cell or not cell for row in rows for cell in row.cells)
 
 
 def _sniff(given: str | None, names: Sequence[str] | None, lines: list[str]) -> tuple[str, Header]:
