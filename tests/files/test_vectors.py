@@ -116,6 +116,34 @@ def test_a_folder_of_geoparquet_in_two_systems(tmp_path):
     assert table.zone.values.tolist() == [0, 0, 1]
 
 
+@pytest.mark.parametrize("suffix", [".gpkg", ".shp", ".geojson", ".parquet"])
+@pytest.mark.parametrize("steps", [1, 2])
+def test_points_keep_their_z_from_file_to_file(tmp_path, suffix, steps):
+    frame = pd.concat([gauges([5, -20, 7.5]).assign(time=step) for step in range(steps)])
+    path = tmp_path / f"holes{suffix}"
+    frame.to_parquet(path) if suffix == ".parquet" else frame.to_file(path)
+    holes = xv.open_table(path)
+    assert holes.z.values.tolist() == [5, -20, 7.5]
+    target = holes.drop_vars(["v", "time"])
+    xv.write(xv.krige(holes, "v", model=xv.Power(), target=target), tmp_path / "out.gpkg")
+    assert set(geopandas.read_file(tmp_path / "out.gpkg").geometry.z) == {5, -20, 7.5}
+
+
+@pytest.mark.parametrize(
+    ("crs", "positive", "expected"),
+    [("32632", "up", 30), ("32632", "down", -30), ("32632+8228", "up", 30 / 0.3048)],
+)
+def test_a_result_in_three_dimensions_has_points_with_z(tmp_path, crs, positive, expected):
+    (tmp_path / "a.csv").write_text("x [m],y [m],z [m],v\n0,0,10,1\n0,0,30,2\n5,5,30,4\n")
+    cores = xv.open_table(tmp_path / "a.csv", crs=f"EPSG:{crs}")
+    cores.z.attrs["positive"] = positive
+    xv.write(xv.krige(cores, "v", model=xv.Power(), target=cores), tmp_path / "a.gpkg")
+    assert geopandas.read_file(tmp_path / "a.gpkg").geometry.z[1] == pytest.approx(expected)
+    back = xv.open_table(tmp_path / "a.gpkg")
+    with pytest.warns(xv.XvarioWarning, match="differ in 'z'"):
+        xv.krige(back, "v", model=xv.Power(), target=back)
+
+
 def feature(number, north_first=False):
     place = [50.0, number / 10] if north_first else [number / 10, 50.0]
     geometry = {"type": "Point", "coordinates": place}
