@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -42,3 +43,17 @@ def test_a_large_drift_in_memory_draws_no_warning_from_a_cluster(on_cluster, rng
         warnings.filterwarnings("error", "Sending large graph")
         found = data.vario.krige("v", model=xv.Power(), target=target, drift="height").compute()
     np.testing.assert_allclose(found.v, 2 * target.height, atol=1e-8)
+
+
+def test_the_smallest_of_many_workers_sets_the_limit(monkeypatch):
+    workers = {f"worker-{number}": {"memory_limit": 4e9} for number in range(20)}
+    workers["unlimited"] = {"memory_limit": 0}
+    workers["small"] = {"memory_limit": 5e8}
+
+    def scheduler_info(n_workers=5):
+        names = list(workers) if n_workers == -1 else list(workers)[:n_workers]
+        return {"workers": {name: workers[name] for name in names}}
+
+    client = SimpleNamespace(scheduler_info=scheduler_info)
+    monkeypatch.setattr(memory, "active_client", lambda: client)
+    assert memory.memory_limit(in_task=True) == 5e8

@@ -15,6 +15,7 @@ from xvario.files.location import Location, StorageOptions
 from xvario.files.netcdf import write_netcdf
 from xvario.inputs.metadata import CONVENTIONS, without_bounds
 from xvario.runtime.errors import listing
+from xvario.runtime.query_planning import refuse_query_planning_for
 
 if TYPE_CHECKING:
     from zarr.storage import StoreLike
@@ -95,6 +96,7 @@ def write(
         raise ValueError("append keeps a result and overwrite=True replaces it. Choose one.")
     destination = path if where is None else where
     dataset = _as_dataset(result)
+    refuse_query_planning_for(dataset)
     if append is not None:
         dataset = _along(dataset, append)
 

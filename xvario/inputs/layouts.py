@@ -7,6 +7,7 @@ from xvario.inputs.decoding import decoded, from_pandas
 from xvario.inputs.geometries import with_anchors
 from xvario.inputs.ragged import tabulate, unpack_features
 from xvario.runtime.chunks import without_empty_chunks
+from xvario.runtime.query_planning import refuse_query_planning_for
 
 __all__ = ["as_dataset", "tabulate"]
 
@@ -25,6 +26,7 @@ def as_dataset(data: object, argument: str = "data") -> xr.Dataset:
             f"{argument} must be an xarray Dataset or DataArray, or a DataFrame, "
             f"not {type(data).__name__}."
         )
+    refuse_query_planning_for(data)
     dataset = decoded(_without_multi_indexes(data))
     if dataset.sizes.get("band") == 1:
         dataset = dataset.squeeze("band", drop=True)

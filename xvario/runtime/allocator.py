@@ -9,14 +9,20 @@ import os
 import platform
 import sys
 
-_TOP_PAD, _MMAP_THRESHOLD = -2, -3  # from malloc.h
+# The numbers of two options in malloc.h.
+_TOP_PAD = -2  # the bytes that are kept when memory is freed
+_MMAP_THRESHOLD = -3  # the bytes from which an array comes straight from the kernel
+
 _DEFAULTS = {_TOP_PAD: 2**17, _MMAP_THRESHOLD: 2**17}
 _REUSING = {_TOP_PAD: 2**25, _MMAP_THRESHOLD: 2**22}
 _USERS_CHOICE = {"MALLOC_TOP_PAD_", "MALLOC_MMAP_THRESHOLD_", "GLIBC_TUNABLES"}
 
 
 def has_dask_settings() -> bool:
-    """Only then are the settings known, so that they can be put back."""
+    """Tell whether this is a worker whose allocator has dask's settings, and no others.
+
+    glibc cannot be asked for its settings, so only then can they be put back.
+    """
     if "distributed" not in sys.modules or "MALLOC_TRIM_THRESHOLD_" not in os.environ:
         return False
     try:
@@ -28,5 +34,6 @@ def has_dask_settings() -> bool:
 
 
 def reuse_memory(enabled: bool) -> None:
+    """Have glibc keep freed memory for the next arrays, or go back to its defaults."""
     for option, value in (_REUSING if enabled else _DEFAULTS).items():
         ctypes.CDLL(None).mallopt(option, value)

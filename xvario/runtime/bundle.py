@@ -1,4 +1,4 @@
-"""Named arrays that keep their names on the way from labels, through a graph, into a task."""
+"""Keeps the names of arrays on their way from labels, through a graph, into a task."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -16,20 +16,30 @@ class Bundle:
     """
 
     def arrays(self) -> list[Numeric]:
-        given = (each for each in vars(self).values() if each is not None)
-        return [array for each in given for array in (each if isinstance(each, list) else [each])]
+        """List all arrays, in the order of the fields."""
+        arrays = []
+        for value in vars(self).values():
+            if isinstance(value, list):
+                arrays.extend(value)
+            elif value is not None:
+                arrays.append(value)
+        return arrays
 
     def filled(self, arrays: Iterable[Numeric]) -> Self:
-        rest = iter(arrays)
-        given = {name: each for name, each in vars(self).items() if each is not None}
-        return replace(self, **{
-            name: [next(rest) for _ in each] if isinstance(each, list) else next(rest)
-            for name, each in given.items()
-        })  # fmt: skip
+        """Return a bundle of the same form that holds these arrays. Any further ones are left."""
+        remaining = iter(arrays)
+        replacements = {}
+        for name, value in vars(self).items():
+            if isinstance(value, list):
+                replacements[name] = [next(remaining) for _ in value]
+            elif value is not None:
+                replacements[name] = next(remaining)
+        return replace(self, **replacements)
 
     def map(self, function: Callable[[Numeric], Numeric]) -> Self:
+        """Apply a function to each array."""
         return self.filled(map(function, self.arrays()))
 
     def outline(self) -> Self:
-        """The names alone, which are cheap to put in a graph."""
+        """Keep only the form of the bundle, which is cheap to put in a graph."""
         return self.map(lambda _: ())

@@ -1,4 +1,4 @@
-"""How arrays are cut into blocks, and where each block lies."""
+"""Cuts arrays into blocks, and tells where each block lies."""
 
 import itertools
 import math
@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 
 from xvario.runtime.memory import active_client
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.query_planning import refuse_query_planning
+from xvario.runtime.types import Array, Numeric, Unlabelled
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 BlockIndex: TypeAlias = tuple[int, ...]
@@ -21,26 +22,31 @@ _GRAPH_BYTES = 2e6
 
 
 def is_lazy(*arrays: object) -> bool:
-    """Whether any of these arrays, or xarray wrappers of arrays, is chunked."""
+    """Tell whether any of these arrays, or xarray wrappers of arrays, is chunked."""
     return any(getattr(array, "chunks", None) is not None for array in arrays)
 
 
 def broadcast_chunks(shape: Sequence[int], chunks: Chunks) -> Chunks:
+    """Adapt chunks to an array of this shape, whose axes of length one broadcast."""
     return tuple((1,) if size == 1 else along for size, along in zip(shape, chunks, strict=True))
 
 
 def block_slices(chunks: Chunks) -> list[list[slice]]:
-    """For each axis, the extent of each of its blocks."""
-    borders = (itertools.accumulate(along, initial=0) for along in chunks)
-    return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in borders]
+    """List, for each axis, the slice that each of its blocks covers."""
+    slices = []
+    for along_axis in chunks:
+        borders = itertools.accumulate(along_axis, initial=0)
+        slices.append([slice(start, stop) for start, stop in itertools.pairwise(borders)])
+    return slices
 
 
 def block_indices(chunks: Chunks) -> list[BlockIndex]:
+    """List the index of every block, in C order."""
     return list(itertools.product(*(range(len(along)) for along in chunks)))
 
 
 def flat_positions(shape: Sequence[int], slices: Sequence[slice]) -> Array:
-    """The position of each element of a block in the whole, flattened array."""
+    """Give the position of each element of a block in the whole, flattened array."""
     positions = np.zeros((), np.int64)
     for size, extent in zip(shape, slices, strict=True):
         positions = positions[..., None] * size + np.arange(extent.start, extent.stop)
@@ -48,60 +54,86 @@ def flat_positions(shape: Sequence[int], slices: Sequence[slice]) -> Array:
 
 
 def regular_chunks(size: int, chunk: int) -> tuple[int, ...]:
-    """Equal chunks with a shorter last one, which is what Zarr can store."""
-    whole, rest = divmod(size, max(int(chunk), 1))
-    return (max(int(chunk), 1),) * whole + (rest,) * (rest > 0 or size == 0)
+    """Cut an axis into equal chunks with a shorter last one, which is what Zarr can store."""
+    length = max(int(chunk), 1)
+    whole_chunks, remainder = divmod(size, length)
+    chunks = [length] * whole_chunks
+    if remainder > 0 or size == 0:
+        chunks.append(remainder)
+    return tuple(chunks)
 
 
-def follow_chunks(own: Sequence[int], side: int) -> tuple[int, ...]:
-    """Chunks of at most `side` that are even parts of those in `own`, or runs of whole ones."""
+def follow_chunks(existing: Sequence[int], side: int) -> tuple[int, ...]:
+    """Choose chunks of at most `side` that keep to the borders of the `existing` ones.
+
+    Short chunks are joined and long ones split evenly, so rechunking moves few data.
+    """
     chunks: list[int] = []
-    for size in filter(None, own):
+    for size in existing:
+        if size == 0:
+            continue
         if chunks and chunks[-1] + size <= side:
             chunks[-1] += size
         else:
-            chunks += regular_chunks(size, math.ceil(size / math.ceil(size / side)))
+            parts = math.ceil(size / side)
+            chunks += regular_chunks(size, math.ceil(size / parts))
     return tuple(chunks) or (0,)
 
 
 def fit_chunks(shape: Sequence[int], wanted: Sequence[int], budget: float) -> Chunks:
-    """Chunks no larger than `wanted`, with the longest side cut until a block meets `budget`."""
-    sides = [max(1, min(size, side)) for size, side in zip(shape, wanted, strict=True)]
-    counts = [1] * len(sides)
-    current = list(sides)
-    while np.prod(current, dtype=float) > max(budget, 1):
-        axis = int(np.argmax(current))
-        counts[axis] += 1 + counts[axis] // 8
-        current[axis] = -(-sides[axis] // counts[axis])
-    return tuple(map(regular_chunks, shape, current))
+    """Choose chunks no longer than `wanted`, in which a block holds at most `budget` values.
+
+    The longest side is cut into ever more equal parts until the block is small enough.
+    """
+    uncut_sides = [max(1, min(size, side)) for size, side in zip(shape, wanted, strict=True)]
+    parts = [1] * len(uncut_sides)
+    sides = list(uncut_sides)
+    while np.prod(sides, dtype=float) > max(budget, 1):
+        axis = int(np.argmax(sides))
+        parts[axis] += 1 + parts[axis] // 8  # growing by an eighth keeps the rounds few
+        sides[axis] = math.ceil(uncut_sides[axis] / parts[axis])
+    return tuple(map(regular_chunks, shape, sides))
 
 
 def without_empty_chunks(array: Numeric) -> Numeric:
-    """Slicing with a step leaves such chunks, and much of dask trips over them."""
-    if not is_lazy(array) or not array.size or all(map(all, array.chunks)):
+    """Drop chunks of length 0. Slicing with a step leaves some, and much of dask fails on them."""
+    if not is_lazy(array) or not array.size:
         return array
-    for axis, along in enumerate(array.chunks):
-        array = array.blocks[(slice(None),) * axis + (np.flatnonzero(along).tolist(),)]
+    if not any(0 in along_axis for along_axis in array.chunks):
+        return array
+    for axis, along_axis in enumerate(array.chunks):
+        earlier_axes = (slice(None),) * axis
+        array = array.blocks[(*earlier_axes, np.flatnonzero(along_axis).tolist())]
     return array
 
 
-def in_blocks(array: Numeric, chunks: Chunks, lazy: bool = True) -> Numeric:
-    """A NumPy or dask array in these chunks, but for axes of length one."""
-    own = broadcast_chunks(array.shape, chunks)
-    if is_lazy(array):
-        return array.rechunk(own, method="tasks")
-    if array.size > 1 and not any(array.strides):  # one value, broadcast
-        return da.full(array.shape, array.flat[0], chunks=own, dtype=array.dtype)
+def in_blocks(array: Unlabelled, chunks: Chunks, lazy: bool = True) -> da.Array:
+    """Make a dask array with these chunks. Axes of length one stay so, and broadcast.
+
+    Unless the result is to stay `lazy`, the data are not hashed for a name.
+    """
+    refuse_query_planning()
+    chunks = broadcast_chunks(array.shape, chunks)
+    if isinstance(array, da.Array):
+        return array.rechunk(chunks, method="tasks")
+    is_one_value_broadcast = array.size > 1 and not any(array.strides)
+    if is_one_value_broadcast:
+        return da.full(array.shape, array.flat[0], chunks=chunks, dtype=array.dtype)
     if lazy and array.nbytes > _GRAPH_BYTES and active_client():
-        return _sent_ahead(array, own).rechunk(own, method="tasks")
-    return da.from_array(array, own, name=None if lazy else False)
+        return _sent_ahead(array, chunks).rechunk(chunks, method="tasks")
+    return da.from_array(array, chunks, name=None if lazy else False)
 
 
 def _sent_ahead(array: Array, chunks: Chunks) -> da.Array:
-    """On the cluster, piece by piece. Unlike scattered data, these survive the loss of a worker."""
-    pieces = fit_chunks(array.shape, [*map(max, chunks)], _GRAPH_BYTES / array.itemsize)
-    slices, sent = block_slices(pieces), np.empty([*map(len, pieces)], object)
-    for index in block_indices(pieces):
+    """Persist an array on the cluster in small pieces.
+
+    Unlike scattered data, these survive the loss of a worker.
+    """
+    sides = [max(along_axis) for along_axis in chunks]
+    piece_chunks = fit_chunks(array.shape, sides, _GRAPH_BYTES / array.itemsize)
+    slices = block_slices(piece_chunks)
+    pieces = np.empty([len(along_axis) for along_axis in piece_chunks], object)
+    for index in block_indices(piece_chunks):
         piece = np.ascontiguousarray(array[tuple(map(operator.getitem, slices, index))])
-        sent[index] = da.from_array(piece, -1).persist()
-    return da.block(sent.tolist())
+        pieces[index] = da.from_array(piece, -1).persist()
+    return da.block(pieces.tolist())

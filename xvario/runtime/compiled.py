@@ -1,4 +1,4 @@
-"""Numba compilation on first use, so that importing the package does not import numba.
+"""Compiles with numba on first use, so that importing the package does not import numba.
 
 Kernels are serial and release the GIL: dask supplies the threads. They cannot allocate, so
 threads never wait on each other's reference counts; scratch space is passed in.
@@ -13,7 +13,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from xvario.runtime.types import Foreign
+from xvario.runtime.types import Attrs, Foreign
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -22,6 +22,8 @@ _creation = threading.RLock()
 
 
 class _Deferred:
+    """A function that is handed to numba when it is first called."""
+
     def __init__(self, function: Callable[..., object], **options: bool) -> None:
         functools.update_wrapper(self, function)
         self._function = function
@@ -36,22 +38,24 @@ class _Deferred:
         return self._dispatcher
 
     def _create(self) -> Foreign:
+        """Make numba's dispatcher, with a cache on disk if one is wanted and can be written."""
         import numba
 
         importlib.import_module("xvario.runtime.lanes_lowering")
-        options: Foreign = {**_OPTIONS, **self._options}
+        options: Attrs = {**_OPTIONS, **self._options}
         if os.environ.get("XVARIO_CACHE") == "0":
             options["cache"] = False
         try:
             dispatcher = numba.njit(**options)(self._function)
         except RuntimeError:  # no cache folder is writable
-            return numba.njit(**options | {"cache": False})(self._function)
+            options["cache"] = False
+            return numba.njit(**options)(self._function)
         _drop_unreadable_cache(dispatcher)
         return dispatcher
 
     @property
     def _numba_type_(self) -> object:
-        """Lets one compiled function call another."""
+        """Give numba the type of this function, so that other compiled ones can call it."""
         return self.dispatcher._numba_type_
 
     def __call__(self, *arguments: object) -> object:
@@ -59,15 +63,20 @@ class _Deferred:
 
 
 class _Helper(_Deferred):
+    """A function that is inlined into the kernels that call it."""
+
     def __call__(self, *arguments: object) -> object:
-        """Only an interpreted kernel calls it from Python."""
+        """Run as plain Python, since only an interpreted kernel calls a helper from there."""
         return self._function(*arguments)
 
 
 class _Interpreted(_Deferred):
+    """A kernel that runs as plain Python until it has seen enough data to repay compiling."""
+
     def __init__(self, function: Callable[..., object], elements: int) -> None:
         super().__init__(function, cache=True)
-        self._left = 0 if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else elements
+        checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
+        self._left = 0 if checks_bounds else elements  # to be interpreted before it is compiled
 
     def __call__(self, *arguments: object) -> object:
         if self._left > 0:
@@ -79,23 +88,32 @@ class _Interpreted(_Deferred):
 
 
 def _elements(argument: object) -> int:
+    """Count the elements of an array, or of all arrays in nested tuples."""
     if isinstance(argument, tuple):
         return sum(map(_elements, argument))
     return argument.size if isinstance(argument, np.ndarray) else 0
 
 
 def _drop_unreadable_cache(dispatcher: Foreign) -> None:
-    """After an upgrade the index may name types that are gone, and numba would fail on it."""
+    """Empty a kernel's cache if its index cannot be read.
+
+    After an upgrade the index may name types that are gone, and numba would fail on it.
+    """
     cache: Foreign = getattr(dispatcher, "_cache", None)
-    load = getattr(getattr(cache, "_cache_file", None), "_load_index", dict)
+    cache_file = getattr(cache, "_cache_file", None)
+    if cache_file is None or not hasattr(cache_file, "_load_index"):
+        return
     try:
-        load()
+        cache_file._load_index()
     except (AttributeError, ImportError):
         cache.flush()
 
 
 def _canonical(argument: object) -> object:
-    """Give every kernel one signature: it compiles once, and processes agree on its cache file."""
+    """Make arrays contiguous and writable, also inside named tuples.
+
+    Every kernel then has one signature: it compiles once, and processes agree on its cache file.
+    """
     if isinstance(argument, np.ndarray) and not argument.flags.carray:
         return argument.copy()
     if isinstance(argument, tuple) and hasattr(argument, "_fields"):
@@ -109,7 +127,7 @@ def kernel(function: Function) -> Function:
 
 
 def kernel_beyond(elements: int) -> Callable[[Function], Function]:
-    """A kernel that is interpreted until its arrays have held so many elements in all.
+    """Declare a kernel that is interpreted until its arrays have held so many elements in all.
 
     A first small job then ends before the compiler would have.
     """

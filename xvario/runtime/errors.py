@@ -13,6 +13,10 @@ import numpy as np
 
 from xvario.runtime.types import Array, Foreign, Numeric
 
+# netCDF's default fill value lies between these, in single and in double precision.
+_BELOW_DEFAULT_FILL = 9.9692e36
+_ABOVE_DEFAULT_FILL = 9.9693e36
+
 
 class XvarioWarning(UserWarning):
     """The result is usable, but deserves a second look. The message gives cause and remedy.
@@ -67,20 +71,22 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def is_default_fill(values: Numeric) -> Numeric:
-    """netCDF gives this float to cells that were never written, with no attribute to say so."""
-    return (values > 9.9692e36) & (values < 9.9693e36)
+    """Flag the float that netCDF gives to unwritten cells, with no attribute to say so."""
+    return (values > _BELOW_DEFAULT_FILL) & (values < _ABOVE_DEFAULT_FILL)
 
 
 def check_finite(values: Array, what: str) -> None:
+    """Refuse infinite values and netCDF's default fill value. NaN is allowed, as missing."""
     if values.dtype.kind != "f" or not values.size:
         return
-    low, high = (float(each.reduce(values, axis=None)) for each in (np.fmin, np.fmax))
-    if np.isinf([low, high]).any():
+    lowest = float(np.fmin.reduce(values, axis=None))
+    highest = float(np.fmax.reduce(values, axis=None))
+    if np.isinf(lowest) or np.isinf(highest):
         raise ValueError(
             f"{what} has infinite values. Mark them as missing with NaN: "
             "data.where(np.isfinite(data))."
         )
-    if is_default_fill(high):
+    if is_default_fill(highest):
         raise ValueError(
             f"{what} holds netCDF's default fill value, 9.97e36. Mark it as missing with NaN: "
             "data.where(data < 9e36)."
@@ -88,27 +94,29 @@ def check_finite(values: Array, what: str) -> None:
 
 
 def listing(names: Iterable[object]) -> str:
+    """Join names, each in quotes, for a message."""
     return ", ".join(repr(str(name)) for name in names) or "none"
 
 
 def plain(name: str) -> str:
-    """A name without case and separators, so that "Box-Cox" and "boxcox" are the same."""
+    """Strip a name of case and separators, so that "Box-Cox" and "boxcox" are the same."""
     return name.lower().translate(str.maketrans("", "", "-_ "))
 
 
 def as_list(given: object) -> list[Foreign]:
-    """An argument that takes one item, several or None, as a list."""
+    """Turn an argument that takes one item, several or None into a list."""
     if isinstance(given, list | tuple):
         return list(given)
     return [] if given is None else [given]
 
 
 def choose(argument: str, value: object, options: Iterable[str]) -> str:
-    """The option that `value` spells."""
-    known = {plain(option): option for option in options}
-    if not isinstance(value, str) or plain(value) not in known:
-        raise ValueError(f"{argument}={value!r} is unknown. Choose from {listing(known.values())}.")
-    return known[plain(value)]
+    """Return the option that `value` spells, whatever its case and separators."""
+    by_spelling = {plain(option): option for option in options}
+    if not isinstance(value, str) or plain(value) not in by_spelling:
+        choices = listing(by_spelling.values())
+        raise ValueError(f"{argument}={value!r} is unknown. Choose from {choices}.")
+    return by_spelling[plain(value)]
 
 
 def is_integer(value: object) -> TypeGuard[int]:
@@ -116,16 +124,19 @@ def is_integer(value: object) -> TypeGuard[int]:
 
 
 def is_number(value: object) -> TypeGuard[float]:
+    """Tell whether this is a real number. Booleans and durations are not."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def whole_number(argument: str, value: object, minimum: int = 1) -> int:
+    """Return the value of an argument as an int, or refuse it."""
     if not is_integer(value) or value < minimum:
         raise ValueError(f"{argument}={value!r} must be a whole number, at least {minimum}.")
     return int(value)
 
 
 def positive_number(argument: str, value: object) -> float:
+    """Return the value of an argument as a float, or refuse it."""
     if not is_number(value) or not 0 < value < np.inf:
         raise ValueError(f"{argument}={value!r} must be a positive, finite number.")
     return float(value)

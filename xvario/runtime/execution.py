@@ -1,11 +1,11 @@
-"""Running a graph at once, with progress while it runs."""
+"""Runs a graph at once, and shows progress while it runs."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import dask
 import xarray as xr
@@ -14,10 +14,17 @@ from dask.typing import Key
 
 from xvario.runtime.memory import active_client
 from xvario.runtime.silencing import without_library_warning
-from xvario.runtime.types import Attrs, Foreign
+from xvario.runtime.types import Attrs
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Lazy = TypeVar("Lazy")
 Report = Callable[[str, float], None]  # what is being done, and the share of it that is
+
+_BAR_WIDTH = 30  # characters
+_SECONDS_BETWEEN_DRAWINGS = 0.2
+_SECONDS_BEFORE_SHOWN = 2
 
 # Not kept in dask's configuration, which all threads share.
 _progress_choice: ContextVar[bool | Report | None] = ContextVar("progress", default=None)
@@ -32,21 +39,28 @@ class Progress(Callback):
         self._label = label
         self._started = time.monotonic()
         self._next_drawing = self._started + delay
-        self._drawn = False
+        self._is_on_screen = False
 
     def draw(self, fraction: float) -> None:
-        now = time.monotonic()
+        """Show the share of the work that is done, unless the bar was drawn a moment ago."""
         if self._report:
             self._report(self._label, fraction)
-        elif now >= self._next_drawing or (fraction == 1 and self._drawn):
-            bar = "#" * int(30 * fraction)
-            line = f"\r{self._label} [{bar:<30}] {fraction:4.0%} {now - self._started:.0f} s"
-            print(line, end="\n" * (fraction == 1), file=sys.stderr, flush=True)
-            self._next_drawing, self._drawn = now + 0.2, fraction < 1
+            return
+        now = time.monotonic()
+        is_finished = fraction == 1
+        if now < self._next_drawing and not (is_finished and self._is_on_screen):
+            return
+        bar = "#" * int(_BAR_WIDTH * fraction)
+        line = f"\r{self._label} [{bar:<{_BAR_WIDTH}}] {fraction:4.0%} {now - self._started:.0f} s"
+        print(line, end="\n" if is_finished else "", file=sys.stderr, flush=True)
+        self._next_drawing = now + _SECONDS_BETWEEN_DRAWINGS
+        self._is_on_screen = fraction < 1
 
     def _posttask(self, key: Key, result: object, graph: object, state: Attrs, _: int) -> None:
+        """Advance the bar. dask calls this after each task."""
         done = len(state["finished"])
-        self.draw(done / (done + sum(len(state[s]) for s in ("ready", "waiting", "running"))))
+        to_do = len(state["ready"]) + len(state["waiting"]) + len(state["running"])
+        self.draw(done / (done + to_do))
 
 
 @contextmanager
@@ -60,43 +74,56 @@ def progress(shown: bool | Report) -> Iterator[None]:
 
 
 def progress_bar(label: str) -> Progress:
-    """By default a bar appears after two seconds, and only where somebody is watching."""
+    """Make a bar. By default it appears after two seconds, and only if somebody is watching."""
     shown = _progress_choice.get()
     if shown is None:
         shown = dask.config.get("xvario.progress", None)
     if callable(shown):
         return Progress(label, delay=0, report=shown)
     if shown is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-        return Progress(label, delay=2)
+        return Progress(label, delay=_SECONDS_BEFORE_SHOWN)
     return Progress(label, delay=0 if shown else float("inf"))
 
 
 def load_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Small arrays that a call needs now. They are no job for whatever scheduler is configured."""
-    return dataset.compute(**({} if active_client() else {"scheduler": "threads"}))
+    """Compute small arrays that a call needs now, on the cluster or else in threads.
+
+    They are no job for whatever other scheduler is configured, such as a pool of processes.
+    """
+    if active_client():
+        return dataset.compute()
+    return dataset.compute(scheduler="threads")
 
 
-def _compute_on(client: Foreign, bar: Progress, collections: Lazy, optimize: bool) -> Lazy:
+def _compute_on(client: "Client", bar: Progress, collections: Lazy, optimize: bool) -> Lazy:
+    """Compute on a cluster, and advance the bar as the blocks of the results are finished."""
     from distributed import as_completed, futures_of
 
     # Data in memory must travel once, and this is that once.
     with without_library_warning("Sending large graph"):
-        (held,) = dask.persist(collections, optimize_graph=optimize)
-    futures = futures_of(list(dask.base.unpack_collections(held)[0]))
+        (persisted,) = dask.persist(collections, optimize_graph=optimize)
+    arrays, _ = dask.base.unpack_collections(persisted)
+    futures = futures_of(list(arrays))
     for done, _ in enumerate(as_completed(futures, loop=client.loop), 1):
         bar.draw(done / len(futures))
-    return dask.compute(held, optimize_graph=False)[0]
+    return dask.compute(persisted, optimize_graph=False)[0]
 
 
 def compute(label: str, collections: Lazy, *, optimize: bool = True) -> Lazy:
     """Compute a dask collection, or a container of them, on the current scheduler."""
-    if isinstance(collections, xr.Dataset):  # given one whole, dask loses variables that others use
-        loaded = collections.copy()
-        lazy = {name: each.data for name, each in loaded.variables.items() if each.chunks}
-        for name, values in compute(label, lazy, optimize=optimize).items():
-            loaded.variables[name].data = values
-        return cast(Lazy, loaded.load())
-    if client := active_client():
+    if isinstance(collections, xr.Dataset):
+        return cast(Lazy, _compute_dataset(label, collections, optimize))
+    client = active_client()
+    if client:
         return _compute_on(client, progress_bar(label), collections, optimize)
     callbacks = [*Callback.active, progress_bar(label)._callback]
     return dask.compute(collections, optimize_graph=optimize, callbacks=callbacks)[0]
+
+
+def _compute_dataset(label: str, dataset: xr.Dataset, optimize: bool) -> xr.Dataset:
+    """Compute the arrays of a Dataset. Given it whole, dask loses variables that others use."""
+    loaded = dataset.copy()
+    lazy = {name: variable.data for name, variable in loaded.variables.items() if variable.chunks}
+    for name, values in compute(label, lazy, optimize=optimize).items():
+        loaded.variables[name].data = values
+    return loaded.load()

@@ -1,9 +1,11 @@
-"""Joining a subgraph into one task, together with the reading of its input."""
+"""Joins a subgraph into one task, together with the reading of its input."""
 
 import sys
+import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import cloudpickle
 import dask
@@ -11,31 +13,38 @@ import dask.array as da
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.typing import Key
 
-from xvario.runtime.types import Foreign
+Node: TypeAlias = Task | Alias | DataNode
 
 _FUSING = "optimization.fuse.active"
 _MOST_READERS = 2  # tasks that may each have a copy of one step
 
+# dask's configuration is shared, so threads that changed it at once could leave it changed.
+_changing_configuration = threading.Lock()
+
 
 def is_persisted(array: da.Array) -> bool:
-    """Whether it, or what it derives from, is held on a cluster."""
+    """Tell whether an array, or one that it derives from, is held on a cluster."""
     distributed = sys.modules.get("distributed")
     return bool(distributed and distributed.futures_of(array))
 
 
-def nodes_of(arrays: Sequence[da.Array]) -> dict[Key, Foreign] | None:
-    """The arrays' tasks, if they can run again. A peer-to-peer rechunk, for one, cannot."""
+def nodes_of(arrays: Sequence[da.Array]) -> dict[Key, Node] | None:
+    """Return the arrays' tasks, or None if they cannot run twice, as a peer-to-peer rechunk."""
     # Optimising gives all tasks one form, unless fusing is switched off.
-    with dask.config.set({_FUSING: None} if dask.config.get(_FUSING, None) is False else {}):
-        nodes = {key: node for each in dask.optimize(*arrays) for key, node in each.dask.items()}
-    return nodes if {*map(type, nodes.values())} <= {Task, Alias, DataNode} else None
+    with _changing_configuration:
+        is_switched_off = dask.config.get(_FUSING, None) is False
+        with dask.config.set({_FUSING: None} if is_switched_off else {}):
+            optimized = dask.optimize(*arrays)
+            nodes = {key: node for array in optimized for key, node in array.dask.items()}
+    are_all_plain = all(type(node) in (Task, Alias, DataNode) for node in nodes.values())
+    return nodes if are_all_plain else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Steps:
     """Tasks that run one after another, each result held only until its last use."""
 
-    nodes: Sequence[Foreign]
+    nodes: Sequence[Node]
     inputs: Sequence[Key]
 
     __name__ = "steps"
@@ -57,7 +66,7 @@ class Steps:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _PackedSteps:
-    """They pass the scheduler as bytes. It would else unpack, hash and pack each step again."""
+    """`Steps` as bytes, so that the scheduler does not unpack, hash and pack each of them."""
 
     packed: bytes
 
@@ -68,14 +77,14 @@ class _PackedSteps:
 
 
 def fused(
-    sinks: Sequence[Key], own: Mapping[Key, Foreign], reading: Mapping[Key, Foreign]
+    sinks: Sequence[Key], computing: Mapping[Key, Node], reading: Mapping[Key, Node]
 ) -> dict[Key, Task] | None:
-    """For each sink, one task with all that it needs of `own` and `reading`.
+    """Make one task for each sink, which runs all that it needs of `computing` and `reading`.
 
-    Constants that many need, such as an open file, stay outside. None if the sinks have more in
-    common than their ends, since that would be computed again and again, or travel.
+    Constants that many need, such as an open file, stay outside. The answer is None if many sinks
+    share any other step, since that would be computed again and again, or travel.
     """
-    nodes = {**reading, **own}
+    nodes = {**reading, **computing}
     readers = Counter[Key]()
     for sink in sinks:
         for key in _upstream(sink, nodes):
@@ -85,26 +94,31 @@ def fused(
     tasks = {}
     for sink in sinks:
         steps = [nodes[key] for key in _upstream(sink, nodes) if readers[key] <= _MOST_READERS]
-        inputs = list({key for each in steps for key in each.dependencies} - {n.key for n in steps})
+        needed = {key for step in steps for key in step.dependencies}
+        inputs = list(needed - {step.key for step in steps})
         if any(key in reading and not isinstance(reading[key], DataNode) for key in inputs):
             return None
         tasks[sink] = Task(sink, Steps(steps, inputs), *map(TaskRef, inputs))
     return tasks
 
 
-def _upstream(sink: Key, nodes: Mapping[Key, Foreign]) -> list[Key]:
-    """The keys among `nodes` that a sink needs, each after its own inputs, and the sink last."""
-    order: dict[Key, None] = {}
+def _upstream(sink: Key, nodes: Mapping[Key, Node]) -> list[Key]:
+    """List the keys among `nodes` that a sink needs, each after its inputs, and the sink last."""
+    ordered: dict[Key, None] = {}
     pending: list[tuple[Key, bool]] = [(sink, False)]
     while pending:
-        key, is_ready = pending.pop()
-        if is_ready:
-            order[key] = None
-        elif key in nodes and key not in order:
-            earlier = sorted(nodes[key].dependencies, key=_position, reverse=True)
-            pending += [(key, True), *((each, False) for each in earlier)]
-    return list(order)
+        key, are_inputs_listed = pending.pop()
+        if are_inputs_listed:
+            ordered[key] = None
+        elif key in nodes and key not in ordered:
+            pending.append((key, True))
+            inputs = sorted(nodes[key].dependencies, key=_position, reverse=True)
+            pending.extend((input_key, False) for input_key in inputs)
+    return list(ordered)
 
 
 def _position(key: Key) -> tuple[int, ...]:
-    return tuple(each for each in key if isinstance(each, int)) if isinstance(key, tuple) else ()
+    """Take the block index out of a key, so that blocks can be read in their order."""
+    if not isinstance(key, tuple):
+        return ()
+    return tuple(part for part in key if isinstance(part, int))

@@ -1,4 +1,4 @@
-"""Building dask graphs: block by block, and by hand for work that `blockwise` cannot prune."""
+"""Builds dask graphs: block by block, and by hand for work that `blockwise` cannot prune."""
 
 import inspect
 import operator
@@ -21,10 +21,10 @@ from xvario.runtime.chunks import (
     block_slices,
     broadcast_chunks,
     in_blocks,
-    is_lazy,
 )
-from xvario.runtime.fusing import fused, is_persisted, nodes_of
-from xvario.runtime.types import Array, Attrs, Foreign, Numeric
+from xvario.runtime.fusing import Node, fused, is_persisted, nodes_of
+from xvario.runtime.query_planning import refuse_query_planning
+from xvario.runtime.types import Array, Attrs, Unlabelled
 
 Reference: TypeAlias = TaskRef
 
@@ -32,12 +32,14 @@ FAN = 8  # branches at each node of a tree of tasks
 
 
 def _queue_mark(builder: Callable[..., object]) -> Attrs:
-    """Arguments that make a cluster hand tasks out only as their results are used.
+    """Return the arguments that make a cluster hand tasks out only as their results are used.
 
     The mark is private to dask, and changes only the order of tasks. Where dask lacks it the
     results are the same, but more of them may wait in memory.
     """
-    return dict.fromkeys({"_data_producer"} & inspect.signature(builder).parameters.keys(), True)
+    if "_data_producer" in inspect.signature(builder).parameters:
+        return {"_data_producer": True}
+    return {}
 
 
 QUEUED = _queue_mark(Task)
@@ -45,7 +47,8 @@ _QUEUED_BLOCKS = _queue_mark(dask.blockwise.blockwise)
 
 
 def token(lazy: bool, *inputs: object) -> str:
-    """A name for a graph. One that is computed at once need not pay for hashing its data."""
+    """Name a graph by its inputs. One that is computed at once gets a cheap, random name."""
+    refuse_query_planning()
     return tokenize(*inputs) if lazy else uuid.uuid4().hex
 
 
@@ -53,13 +56,16 @@ class Graph:
     """Collects tasks and hands them to dask as an array with one object in each block."""
 
     def __init__(self, label: str, token: str) -> None:
+        refuse_query_planning()
         self._name = f"{label}-{token}"
-        self._tasks: dict[Key, Foreign] = {}
-        self._sources: list[Foreign] = []
+        self._tasks: dict[Key, Node] = {}
+        self._sources: list[da.Array] = []
+        # For each call of `fuse`: the keys of its results, and the numbers of their tasks.
         self._runs: list[tuple[list[Key], range]] = []
         self.size = 0  # how many keys have been made
 
     def _key(self, label: str) -> tuple[str, int]:
+        """Make the next key, which ends in its running number."""
         self.size += 1
         return (f"{label.strip('_')}-{self._name}", self.size - 1)
 
@@ -81,66 +87,86 @@ class Graph:
         return TaskRef(key)
 
     def blocks(
-        self, array: Numeric, chunks: Chunks | None = None
+        self, array: Unlabelled, chunks: Chunks | None = None
     ) -> Callable[[BlockIndex], Reference]:
-        """Look up the blocks of a NumPy or dask array. Axes of length one are broadcast."""
-        own = array.chunks if chunks is None else broadcast_chunks(array.shape, chunks)
-        slices = block_slices(own)
-        if is_lazy(array):
-            array = in_blocks(array, own)
+        """Return a function that refers to a block of the array, given its index.
+
+        `chunks` default to those of a dask array. Axes with a single block are broadcast.
+        """
+        if chunks is None:
+            array_chunks = cast(da.Array, array).chunks
+        else:
+            array_chunks = broadcast_chunks(array.shape, chunks)
+        slices = block_slices(array_chunks)
+        if isinstance(array, da.Array):
+            array = in_blocks(array, array_chunks)
             self._sources.append(array)
-        stored: dict[BlockIndex, Reference] = {}
+        constants: dict[BlockIndex, Reference] = {}
 
         def block(index: BlockIndex) -> Reference:
-            index = tuple(int(i) if len(c) > 1 else 0 for i, c in zip(index, own, strict=True))
-            if is_lazy(array):
+            index = tuple(
+                int(position) if len(along_axis) > 1 else 0
+                for position, along_axis in zip(index, array_chunks, strict=True)
+            )
+            if isinstance(array, da.Array):
                 return TaskRef((array.name, *index))
-            if index not in stored:
-                stored[index] = self.constant(array[(*map(operator.getitem, slices, index), ...)])
-            return stored[index]
+            if index not in constants:
+                extent = map(operator.getitem, slices, index)
+                constants[index] = self.constant(array[(*extent, ...)])
+            return constants[index]
 
         return block
 
     def reduce(
         self, merge: Callable[..., object], parts: Sequence[Reference], *leading: object
     ) -> Reference:
-        """Call ``merge(*leading, *parts)`` in a tree."""
+        """Merge the parts in a tree, in which each task calls ``merge(*leading, *few_parts)``."""
         while len(parts) > 1:
             starts = range(0, len(parts), FAN)
-            parts = [self.add(merge, *leading, *parts[s : s + FAN]) for s in starts]
+            parts = [self.add(merge, *leading, *parts[start : start + FAN]) for start in starts]
         return parts[0]
 
     def fuse(self, results: Sequence[Reference], since: int) -> None:
-        """Have one task make each of these, from the reading of its input on, if that is possible.
+        """Have one task make each of these results, from the reading of its input on, if possible.
 
-        Only they may use what was added since the graph had that `size`.
+        Only they may use what was added since the graph had the `size` in `since`.
         """
-        self._runs.append(([each.key for each in results], range(since, self.size)))
+        self._runs.append(([result.key for result in results], range(since, self.size)))
 
     def _fuse_runs(self) -> None:
-        sources = [each for each in self._sources if each.dtype != object]
-        layers = (layer for each in sources for layer in each.dask.layers.values())
-        if any(layer.annotations for layer in layers) or any(map(is_persisted, sources)):
+        """Replace the tasks that `fuse` named by one for each result, or else change nothing.
+
+        Inputs that are annotated, persisted or cannot be read twice are not fused.
+        """
+        inputs = [source for source in self._sources if source.dtype != object]
+        layers = (layer for source in inputs for layer in source.dask.layers.values())
+        if not inputs or any(layer.annotations for layer in layers):
             return
-        if (reading := nodes_of(sources) if sources else None) is None:
+        if any(is_persisted(source) for source in inputs):
             return
-        numbers = {number for _, span in self._runs for number in span}
-        own = {
+        reading = nodes_of(inputs)
+        if reading is None:
+            return
+        task_numbers = {number for _, numbers in self._runs for number in numbers}
+        computing = {
             key: node
             for key, node in self._tasks.items()
-            if isinstance(node, Task) and cast(tuple[str, int], key)[1] in numbers
+            if isinstance(node, Task) and cast(tuple[str, int], key)[1] in task_numbers
         }
-        if (runs := fused([key for keys, _ in self._runs for key in keys], own, reading)) is None:
+        result_keys = [key for keys, _ in self._runs for key in keys]
+        fused_tasks = fused(result_keys, computing, reading)
+        if fused_tasks is None:
             return
-        outside = {key for task in runs.values() for key in task.dependencies}
-        self._tasks = {key: node for key, node in self._tasks.items() if key not in own}
-        self._tasks |= runs | {key: reading[key] for key in outside if key in reading}
-        self._sources = [each for each in self._sources if each.dtype == object]
+        still_needed = {key for task in fused_tasks.values() for key in task.dependencies}
+        self._tasks = {key: node for key, node in self._tasks.items() if key not in computing}
+        self._tasks |= fused_tasks
+        self._tasks |= {key: reading[key] for key in still_needed if key in reading}
+        self._sources = [source for source in self._sources if source.dtype == object]
 
     def finish(
         self, results: Mapping[BlockIndex, Reference], chunks: Chunks | None = None
     ) -> da.Array:
-        """The results as blocks, which claim the sizes in `chunks`, or else size one."""
+        """Make an array of the results. Its blocks claim the sizes in `chunks`, or else one."""
         if self._runs:
             self._fuse_runs()
         if chunks is None:
@@ -151,8 +177,8 @@ class Graph:
         return da.Array(graph, self._name, chunks, meta=np.empty((0,) * len(chunks), object))
 
 
-def broadcast_beside(array: da.Array, others: Sequence[da.Array], chunks: Chunks) -> Numeric:
-    """The array at full size, each block of which waits for those of the `others`.
+def broadcast_beside(array: da.Array, others: Sequence[da.Array], chunks: Chunks) -> da.Array:
+    """Broadcast an array to full size, so that each block waits for those of the `others`.
 
     All of them must be `in_blocks` of these chunks.
     """
@@ -167,7 +193,7 @@ def _broadcast_block(block: Array, *others: Array) -> Array:
 def map_blocks(
     name: str,
     function: Callable[..., object],
-    arrays: Sequence[Numeric],
+    arrays: Sequence["Unlabelled | None"],
     chunks: Chunks,
     dtype: DTypeLike,
     lazy: bool,
@@ -177,17 +203,20 @@ def map_blocks(
     An array of objects is taken as it is, with one in each block; None is passed through.
     """
     axes = tuple(range(len(chunks)))
-    operands: list[Numeric] = []
+    arrays_and_axes: list[object] = []
+    input_names = []
     for array in arrays:
-        if array is not None and array.dtype != object:
-            array = in_blocks(array, chunks, lazy)
-        operands += [array, None if array is None else axes[: array.ndim]]
-    names = [each.name for each in operands[::2] if each is not None]
+        if array is None:
+            arrays_and_axes += [None, None]
+            continue
+        blocks = cast(da.Array, array) if array.dtype == object else in_blocks(array, chunks, lazy)
+        arrays_and_axes += [blocks, axes[: blocks.ndim]]
+        input_names.append(blocks.name)
     return da.blockwise(
         function,
         axes,
-        *operands,
-        name=f"{name}-{token(lazy, function, chunks, names)}",
+        *arrays_and_axes,
+        name=f"{name}-{token(lazy, function, chunks, input_names)}",
         adjust_chunks=dict(enumerate(chunks)),
         align_arrays=False,
         meta=np.empty((0,) * len(axes), dtype),
@@ -196,7 +225,7 @@ def map_blocks(
 
 
 def unpack(packed: da.Array, name: str, dtype: DTypeLike) -> da.Array:
-    """One array out of blocks that each hold a dictionary of arrays."""
+    """Take one array out of blocks that each hold a dictionary of arrays."""
     axes = tuple(range(packed.ndim))
     meta = np.empty((0,) * packed.ndim, dtype)
     return da.blockwise(

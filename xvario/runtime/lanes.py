@@ -19,15 +19,17 @@ Position: TypeAlias = tuple[int, ...]
 
 
 def splat(value: float) -> Lanes:
+    """Put one number in every lane."""
     return np.full(WIDTH, float(value))
 
 
 def load(array: Array, index: Position) -> Lanes:
-    """The element at `index` and the seven after it."""
+    """Read the element at `index` and the seven after it."""
     return array[index[:-1]][index[-1] : index[-1] + WIDTH].copy()
 
 
 def store(array: Array, index: Position, value: Lanes) -> None:
+    """Write the element at `index` and the seven after it."""
     array[index[:-1]][index[-1] : index[-1] + WIDTH] = value
 
 
@@ -36,6 +38,7 @@ def where(mask: Lanes, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes
 
 
 def fma(first: Lanes, second: Lanes | float, addend: Lanes | float) -> Lanes:
+    """Multiply and add, in one instruction where the processor has it."""
     return first * second + addend
 
 
@@ -44,7 +47,7 @@ def sqrt(value: Lanes) -> Lanes:
 
 
 def rough_sqrt(value: Lanes) -> Lanes:
-    """A square root in single precision, at a third of the cost."""
+    """Take the square root in single precision, at a third of the cost."""
     return np.sqrt(value.astype(np.float32)).astype(np.float64)
 
 
@@ -57,11 +60,13 @@ def any_lane(mask: Lanes) -> bool:
 
 
 def padded(count: int) -> int:
-    """`count`, rounded up to whole registers."""
+    """Round `count` up to whole registers."""
     return -(-count // WIDTH) * WIDTH
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
-    """An array of zeros in which no register straddles two cache lines."""
-    room = np.zeros(np.prod(shape) + WIDTH)
-    return room[-room.ctypes.data // 8 % WIDTH :][: np.prod(shape)].reshape(shape)
+    """Allocate an array of zeros in which no register straddles two cache lines."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + WIDTH)
+    start = (-room.ctypes.data // room.itemsize) % WIDTH
+    return room[start : start + size].reshape(shape)

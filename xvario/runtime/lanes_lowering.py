@@ -18,14 +18,15 @@ BITS = ir.VectorType(ir.IntType(1), lanes.WIDTH)
 
 
 class LanesType(types.Type):
-    pass
+    """numba's type for a vector of float64."""
 
 
 class MaskType(types.Type):
-    pass
+    """numba's type for the result of comparing two vectors."""
 
 
-LANES, MASK = LanesType("xvario.Lanes"), MaskType("xvario.Mask")
+LANES = LanesType("xvario.Lanes")
+MASK = MaskType("xvario.Mask")
 register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, DOUBLES))
 register_model(MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, BITS))
 register_jitable(lanes.padded)
@@ -34,6 +35,7 @@ register_jitable(lanes.padded)
 def _as_vector(
     context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type
 ) -> ir.Value:
+    """Emit code that puts a number in every lane. A vector is passed through."""
     if not isinstance(kind, types.Number):
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -44,15 +46,19 @@ def _as_vector(
 def _declare(
     function: Callable[..., object], result: types.Type, signatures: list[tuple[type, ...]]
 ) -> None:
-    def accept(*kinds: types.Type) -> types.Type | None:
-        return result if any(all(map(isinstance, kinds, each)) for each in signatures) else None
+    """Tell numba that `function` returns `result` for arguments of any of these signatures."""
 
-    typers: dict[
-        int, Callable[..., object]
-    ] = {  # numba reads the number of arguments from the signature
-        1: lambda a: accept(a),
-        2: lambda a, b: accept(a, b),
-        3: lambda a, b, c: accept(a, b, c),
+    def result_for(*kinds: types.Type) -> types.Type | None:
+        for signature in signatures:
+            if all(map(isinstance, kinds, signature)):
+                return result
+        return None
+
+    # numba reads the number of arguments from the typer's own signature.
+    typers: dict[int, Callable[..., object]] = {
+        1: lambda first: result_for(first),
+        2: lambda first, second: result_for(first, second),
+        3: lambda first, second, third: result_for(first, second, third),
     }
     type_callable(function)(lambda context: typers[len(signatures[0])])
 
@@ -69,7 +75,8 @@ def _define(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
     ) -> ir.Value:
         typed = zip(arguments, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, *each) for each in typed))
+        vectors = [_as_vector(context, builder, value, kind) for value, kind in typed]
+        return emit(builder, *vectors)
 
     _declare(function, result, signatures)
     for signature in signatures:
@@ -77,6 +84,8 @@ def _define(
 
 
 def _intrinsic(name: str, vector: ir.VectorType = DOUBLES) -> Callable[..., ir.Value]:
+    """Return a function that emits a call of one of LLVM's built-in vector functions."""
+
     def emit(builder: ir.IRBuilder, *arguments: ir.Value) -> ir.Value:
         kind = ir.FunctionType(vector, [vector] * len(arguments))
         full_name = f"llvm.{name}.v{lanes.WIDTH}{vector.element.intrinsic_name}"
@@ -88,6 +97,7 @@ def _intrinsic(name: str, vector: ir.VectorType = DOUBLES) -> Callable[..., ir.V
 
 
 def _comparison(symbol: str) -> Callable[..., ir.Value]:
+    """Return a function that emits a comparison, which is false in any lane that holds NaN."""
     return lambda builder, first, second: builder.fcmp_ordered(symbol, first, second)
 
 
@@ -97,6 +107,7 @@ def _rough_sqrt(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 def _any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    """Emit code that packs the mask into one integer, and tests that against zero."""
     packed = ir.IntType(lanes.WIDTH)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, packed), packed(0))
 
@@ -104,6 +115,7 @@ def _any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
 def _address(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
 ) -> ir.Value:
+    """Emit a pointer to the vector at an index. The arguments start with array and index."""
     array_type, index_type = signature.args[:2]
     if array_type.dtype != types.float64 or array_type.layout != "C":
         raise TypeError(f"Lanes need a contiguous float64 array, not {array_type}.")

@@ -1,4 +1,4 @@
-"""Spilling results to disk, for steps that must hold all the data before the next can begin.
+"""Spills results to disk, for steps that must hold all the data before the next can begin.
 
 Dask's local schedulers never spill, and a worker spills only once it is nearly full.
 """
@@ -40,32 +40,34 @@ class Spilled:
         return Spilled, (self.fetch(),)
 
     def __sizeof__(self) -> int:
-        """That of the value: workers go by it in deciding how much to send at once."""
+        """Report the size of the value, by which workers decide how much to send at once."""
         return self._size
 
 
 def _folder() -> str:
-    """A worker's own folder is cleared even if the worker is killed."""
-    if distributed := sys.modules.get("distributed"):
+    """Choose where to spill. A worker's own folder is best: it is cleared even after a kill."""
+    distributed = sys.modules.get("distributed")
+    if distributed:
         with contextlib.suppress(ValueError):
             return str(distributed.get_worker().local_directory)
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 class Fetching:
-    """A task's function that takes spilled arguments too."""
+    """Wraps a task's function, and reads any spilled arguments back before calling it."""
 
     def __init__(self, function: Callable[..., object]) -> None:
-        self._function, self.__name__ = function, function.__name__
+        self._function = function
+        self.__name__ = function.__name__
 
     def __call__(self, *arguments: object) -> object:
-        spilled = {each for each in arguments if isinstance(each, Spilled)}
-        fetched = {id(each): each.fetch() for each in spilled}
-        return self._function(*(fetched.get(id(each), each) for each in arguments))
+        spilled = {argument for argument in arguments if isinstance(argument, Spilled)}
+        fetched = {id(argument): argument.fetch() for argument in spilled}  # each only once
+        return self._function(*(fetched.get(id(argument), argument) for argument in arguments))
 
 
 class Spilling(Fetching):
-    """It also spills its result, or each in a list."""
+    """Does as `Fetching`, and also spills the result, or each item if that is a list."""
 
     def __call__(self, *arguments: object) -> Spilled | list[Spilled]:
         result = super().__call__(*arguments)

@@ -1,4 +1,4 @@
-"""Settings that hold only while tasks run: BLAS has one thread, and memory is reused.
+"""Makes settings that hold only while tasks run: BLAS has one thread, and memory is reused.
 
 BLAS's threads would otherwise compete with dask's.
 """
@@ -16,6 +16,7 @@ from xvario.runtime.types import Foreign
 
 @functools.cache
 def _controller() -> Foreign:
+    """Return threadpoolctl's handle on the BLAS libraries of NumPy and SciPy."""
     import threadpoolctl
 
     importlib.import_module("scipy.linalg")  # brings a BLAS of its own
@@ -23,13 +24,16 @@ def _controller() -> Foreign:
 
 
 def _in_passing_thread(action: Callable[[], object]) -> object:
-    """threadpoolctl lets nobody lift a limit while the thread that set it is alive."""
+    """Run an action in a thread that ends at once.
+
+    threadpoolctl lets nobody lift a limit while the thread that set it is alive.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(action).result()
 
 
 class _ProcessSettings:
-    """The first task makes them and the last one puts them back."""
+    """The settings of the whole process. The first task makes them, and the last undoes them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -60,6 +64,7 @@ _process_settings = _ProcessSettings()
 
 @contextmanager
 def task_settings() -> Iterator[None]:
+    """Limit BLAS to one thread, and let freed memory be reused, while a task runs."""
     # Some builds of BLAS have one limit for the process, and others one for each thread.
     with _process_settings, _controller().limit(limits=1):
         yield

@@ -18,6 +18,7 @@ from xvario.inputs.field import elementwise
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import choose
+from xvario.runtime.query_planning import refuse_query_planning_for
 from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
 
@@ -47,6 +48,7 @@ def _with_moments(
     Go on with the field that is returned. If it is large and lazy, it is read again once the
     moments are known, where the original would be held in memory until then.
     """
+    refuse_query_planning_for(field)
     dims = [dim for dim in field.dims if dim not in _SEPARATE_FIELDS]
     field = field.copy(deep=False, data=without_empty_chunks(field.data))
     summaries = []

@@ -14,6 +14,7 @@ from xvario.inputs import metadata
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, whole_number
+from xvario.runtime.query_planning import refuse_query_planning_for
 from xvario.runtime.types import Array, Attrs
 
 
@@ -58,6 +59,7 @@ def ensemble_summary(
     array([0.2, 0. ])
     """
     name = _kriged_variable(kriged, var)
+    refuse_query_planning_for(kriged)
     classes = whole_number("bins", kriged.sizes["model"] if bins is None else bins, 2)
     maps = [kriged[key] for key in (name, f"{name}_variance") if key in kriged]
     maps = [array.chunk(model=-1) if is_lazy(array) else array for array in maps]
