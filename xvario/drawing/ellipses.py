@@ -20,7 +20,7 @@ _SHARE_THAT_FITS = 0.9  # so that a few very long ranges do not shrink the rest 
 
 
 class Ellipses(NamedTuple):
-    """The sill, and the ellipse of the range. Each runs along any of the map's dimensions."""
+    """The sill, and the ellipse of the range. Together they span the map's dimensions."""
 
     sill: xr.DataArray
     major_range: xr.DataArray
@@ -61,7 +61,7 @@ def _thinned_columns(ellipses: Ellipses, dims: Sequence[Hashable]) -> list[Array
     sizes = fields[0].sizes
     thinning = {dim: slice(None, None, math.ceil(sizes[dim] / _MOST_PER_SIDE)) for dim in dims}
     thinned = [field.isel(thinning) for field in fields]
-    coordinates = [thinned[0][dim] for dim in dims]
+    coordinates = [thinned[0][dim].astype(float) for dim in dims]
     columns = xr.broadcast(*coordinates, *thinned)
     return [column.transpose(*dims).values.reshape(-1, 1) for column in columns]
 

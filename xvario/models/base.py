@@ -390,7 +390,9 @@ class Model(Value):
         else:
             is_global = role_of_name(east_first[0]) != "x"
         space = Sphere() if is_global else Plane(("x", "y"))
-        return draw_ellipses(ellipses, east_first, space, ax)
+        # The sill and the drawn range may be constant, while another parameter spans the map.
+        sill, *_ = xr.broadcast(ellipses.sill, *self._labelled().values())
+        return draw_ellipses(ellipses._replace(sill=sill), east_first, space, ax)
 
     def _repr_html_(self) -> str:
         rows = _html_rows("parameters", self.parameters)
