@@ -148,7 +148,8 @@ def _is_on_bound(free: Free, value: Array) -> Array:
         limits += [free.low, free.high]
     ordinary = (0, 1) if free.role is Role.RATIO else (0,)
     edges = [limit for limit in limits if np.isfinite(limit) and limit not in ordinary]
-    return np.isclose(value[:, None], edges, rtol=_ON_BOUND, atol=0).any(axis=1)
+    is_on_edge = np.isclose(value[:, None], edges, rtol=_ON_BOUND, atol=0)
+    return np.asarray(is_on_edge.any(axis=1))
 
 
 def conclude(findings: Findings, steps: int) -> tuple[Array, tuple[str, ...]]:

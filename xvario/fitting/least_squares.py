@@ -122,7 +122,7 @@ def solve(
     """
     objective = _Objective(search, table, weights)
     low, high = box(objective.searched)
-    guess_or_start = {**guess, **search.start}
+    guess_or_start: dict[str, Array | float] = {**guess, **search.start}
     starts = _spread_starts(objective, guess_or_start).clip(low, high)
     starts = _most_promising(objective, starts, keeps_first=bool(guess_or_start))
     x, converged = _best_minimum(objective, starts, low, high)

@@ -31,7 +31,7 @@ _remembered: OrderedDict[object, Array] = OrderedDict()
 _remembering = threading.Lock()
 
 
-class Spread(NamedTuple):
+class PlaceNodes(NamedTuple):
     """The distinct places at one end of some pairs, as weighted nodes."""
 
     nodes: Nodes
@@ -109,7 +109,7 @@ class MeanCovariance:
         return means
 
     def _place_by_place(
-        self, ruler: Ruler, grouping_end: Spread, other_end: Spread, is_chosen: Array
+        self, ruler: Ruler, grouping_end: PlaceNodes, other_end: PlaceNodes, is_chosen: Array
     ) -> Array:
         """Compute the means of the chosen pairs, taking together all that share one place."""
         places = grouping_end.place_of_pair[is_chosen]
@@ -154,7 +154,7 @@ def _remember(key: object, means: Array) -> None:
             _remembered.popitem(last=False)
 
 
-def spread(footprints: Footprints | None, ruler: Ruler, points: Array, used: Array) -> Spread:
+def spread(footprints: Footprints | None, ruler: Ruler, points: Array, used: Array) -> PlaceNodes:
     """Replace each distinct row of ``points[used]`` by the weighted nodes of its footprint.
 
     The nodes have the same columns as the points: the embedding, then any time and variable.
@@ -162,13 +162,13 @@ def spread(footprints: Footprints | None, ruler: Ruler, points: Array, used: Arr
     rows, place_of_pair = np.unique(used, return_inverse=True)
     if footprints is None or not len(rows):
         single_nodes = Nodes(points[rows], np.ones(len(rows)), np.ones(len(rows), int))
-        return Spread(single_nodes, np.zeros(len(rows), bool), place_of_pair)
+        return PlaceNodes(single_nodes, np.zeros(len(rows), bool), place_of_pair)
     anchors = np.column_stack(ruler.coordinates(points[rows]))
     nodes = footprints.about(anchors)
     embedded = ruler.space.embed(list(nodes.points.T)) - ruler.origin
     other_columns = points[rows, ruler.ndim :].repeat(nodes.counts, axis=0)
     nodes = nodes._replace(points=np.hstack([embedded, other_columns]))
-    return Spread(nodes, footprints.is_extended(anchors), place_of_pair)
+    return PlaceNodes(nodes, footprints.is_extended(anchors), place_of_pair)
 
 
 def _within(points: Array, run: Array, reach: float) -> Array:
