@@ -9,7 +9,7 @@ from xvario.files import parquet, vectors
 from xvario.files.location import Location
 from xvario.files.rasters import open_geotiff
 from xvario.files.tables import gap_spellings, open_table, parse_given_crs
-from xvario.runtime.errors import require
+from xvario.runtime.errors import require, warn
 from xvario.runtime.silencing import without_library_warning
 
 _LOADED_BYTES = 200e6
@@ -33,18 +33,22 @@ def open_data(
         if _is_zarr(location):
             dataset = _open_zarr(location)
         elif not location.exists():
-            return _open_several(location)
+            dataset = _open_several(location)
+            loads = False
         else:
             signature = _signature(location)
             if signature in _NETCDF_SIGNATURES:
                 dataset = _open_netcdf(location)
             elif signature in _TIFF_SIGNATURES:
                 tile_side = _TILE_SIDE if location.size() > _LOADED_TIFF_BYTES else None
-                missing = gap_spellings(options.get("missing", ()))
-                crs = parse_given_crs(options.get("crs"))
+                missing = gap_spellings(options.pop("missing", ()))
+                crs = parse_given_crs(options.pop("crs", None))
                 dataset = open_geotiff(location, tile_side, missing, crs)
             else:
                 return open_table(location, chunks=chunks, **options)  # type: ignore[arg-type]
+        for name, value in options.items():
+            if (name, value) != ("station", False):  # which asks for the data as they are
+                warn(f"{name}= has no effect on {location.name}, which is not a table.")
         if chunks:
             return dataset.chunk(chunks)
         return dataset.load() if loads and dataset.nbytes <= _LOADED_BYTES else dataset
