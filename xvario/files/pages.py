@@ -156,13 +156,13 @@ def _says_it_continues(document: Attrs) -> bool:
 
 
 def _with_longer_pages(page: _Page, fetch: Fetch) -> _Page:
-    """Ask for the first page again with a high limit, because the default is often 10 features."""
+    """Ask for a large collection again in long pages, because the default is often 10 features."""
     address = urlsplit(page.url)
     parameters = {name.lower() for name in parse_qs(address.query)}
     if not page.link("next") or parameters & _PAGING_PARAMETERS:
         return page
     total = _stated_total(page.document)
-    if total is not None and total <= _FEW_PAGES * len(page.features):
+    if total is None or total <= _FEW_PAGES * len(page.features):
         return page
     query = f"{address.query}&limit={_LARGEST_PAGE}".lstrip("&")
     try:
