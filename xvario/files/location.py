@@ -118,6 +118,8 @@ class Location:
 
     def _info(self) -> Attrs | None:
         """Return fsspec's description of what is here, or None if there is surely nothing."""
+        if "\0" in self.address:  # which is in no file's name
+            return None
         files, path = self.filesystem()
         try:
             with self.guarded():
@@ -264,7 +266,11 @@ class Location:
         if self._without_secrets(whole_text) == whole_text:
             return None
         message = self._without_secrets(str(error))
-        builtin = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        builtin = next(
+            kind
+            for kind in type(error).__mro__
+            if kind.__module__ == "builtins" and issubclass(kind, Exception)
+        )
         if builtin is Exception or issubclass(builtin, UnicodeError):  # which takes no message
             return OSError(f"{self} cannot be reached: {message}")
         return builtin(message)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xvario.files.stores.labels import along_same_steps, are_equal
 from xvario.inputs import digests, units
+from xvario.inputs.coordinates import bounds_names
 from xvario.inputs.crs import find_grid_mapping
 from xvario.inputs.metadata import storable
 from xvario.models.base import Model, model_from_json
@@ -40,7 +41,9 @@ def checked_steps(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return both results with matching labels, or refuse the `given` for its first difference."""
     if dim in stored.indexes:
-        stored, given = along_same_steps(stored, _without_later_mapping(stored, given), dim)
+        if "Conventions" not in stored.attrs:  # which the first release did not record
+            given = _as_first_release_wrote(given, stored)
+        stored, given = along_same_steps(stored, given, dim)
         difference = next(_differences(stored, given, dim), None)
     else:
         difference = f"it has no labelled dimension {dim!r}"
@@ -52,14 +55,19 @@ def checked_steps(
     return stored, given
 
 
-def _without_later_mapping(stored: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
-    """Drop the grid mapping of longitudes and latitudes, which the first release did not write."""
+def _as_first_release_wrote(given: xr.Dataset, stored: xr.Dataset) -> xr.Dataset:
+    """Drop what results have gained since, if the store lacks it. None of it changes a value.
+
+    That is the bounds of labels, the grid mapping of longitudes and latitudes, and one attribute.
+    """
+    later_variables = set(bounds_names(given))
     mapping = find_grid_mapping(given)
-    is_first_release = "xvario_format" in _settings(stored) and "Conventions" not in stored.attrs
-    if not is_first_release or mapping is None or mapping.name in stored.variables:
-        return given
-    is_geographic = mapping.attrs.get("grid_mapping_name") == "latitude_longitude"
-    return given.drop_vars(mapping.name) if is_geographic else given
+    if mapping and mapping.attrs.get("grid_mapping_name") == "latitude_longitude":
+        later_variables.add(mapping.name)
+    given = given.drop_vars(later_variables - set(stored.variables), errors="ignore")
+    if "value_units" not in stored.attrs:
+        given.attrs = {key: value for key, value in given.attrs.items() if key != "value_units"}
+    return given
 
 
 def _differences(stored: xr.Dataset, given: xr.Dataset, dim: str) -> Iterator[str]:

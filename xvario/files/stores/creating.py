@@ -171,10 +171,10 @@ def skeleton_of(
     """
     skeleton = dataset.drop_vars(lazy).compute().assign(lazy)
     skeleton = skeleton.set_coords(list(dataset.coords)).drop_encoding()
-    encodings = {name: {} for name in skeleton.variables} | time_encodings(skeleton)
+    encodings = time_encodings(skeleton)
     for name, variable in list(skeleton.variables.items()):
-        encoding = encodings[name]
-        is_dated = bool(encoding)
+        is_dated = name in encodings
+        encoding = encodings.setdefault(name, {})
         if is_dated and variable.ndim and variable.size < _LABELS_PER_CHUNK:
             encoding["chunks"] = (_LABELS_PER_CHUNK, *variable.shape[1:])
         if name in chunking:

@@ -60,6 +60,10 @@ def along_same_steps(
         elif dim not in old.dims and _follows_steps(name, old, new, dim):
             stored = _repeated(stored, name, dim)
             given = _repeated(given, name, dim)
+    # Giving a selected step its dimension back also gave it to variables that never had it.
+    for name in set(stored.data_vars) & set(given.data_vars):
+        if dim not in stored[name].dims and given[name].sizes.get(dim) == 1:
+            given = given.assign({name: given.variables[name].isel({dim: 0})})
     return stored, given
 
 
