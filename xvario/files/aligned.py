@@ -78,7 +78,7 @@ def aligned_rows(lines: Sequence[str], names: Sequence[str] | None) -> list[Row]
     if any(_fits(title, strips) for title in titles):  # it is data, above a header that is repeated
         return None
 
-    rows = []
+    rows: list[Row] = []
     if names is not None:
         columns = _columns_by_count(strips, len(names))
     elif not headings:

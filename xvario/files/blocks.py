@@ -58,7 +58,7 @@ def _compute_batch(batch: list[Piece]) -> Array:
             block_lookups[piece.name] = graph.blocks(piece.variable.data)
         results[number,] = graph.add(_boxed, block_lookups[piece.name](piece.block))
     with progress(False):
-        return compute("writing", graph.finish(results))
+        return np.asarray(compute("writing", graph.finish(results)))
 
 
 def _boxed(block: Array) -> Array:

@@ -47,6 +47,7 @@ class Parts:
 
     @classmethod
     def of(cls, location: Location) -> Self:
+        """List the files at a location, and read their schemas."""
         arrow = require("pyarrow", "tables")
         datasets = require("pyarrow.dataset", "tables")
         filesystem, path = location.filesystem()
@@ -65,9 +66,7 @@ class Parts:
             schema = arrow.unify_schemas(schemas, promote_options="permissive")
         except arrow.ArrowException as error:
             raise ValueError(f"The files disagree on the type of a column: {error}") from error
-        below = (name.removeprefix(path.replace("\\", "/")) for name in source.files)
-        named = (key for name in below for key in re.findall(r"/([^/=]+)=[^/]*(?=/)", name))
-        keys = [key for key in dict.fromkeys(named) if key not in schema.names]
+        keys = [key for key in _keys_in_paths(source.files, path) if key not in schema.names]
         if keys:
             as_text = arrow.schema([(key, arrow.string()) for key in keys])
             hive = datasets.partitioning(as_text, flavor="hive")
@@ -88,13 +87,22 @@ class Parts:
             cells = datasets.get_partition_keys(part.partition_expression)
             rows.append(Row(number, [cells.get(key) or "" for key in self.keys]))
         header = Header(names=self.keys, units=[""] * len(self.keys), last_row=0, has_labels=True)
-        # One key is never a mixture of numbers and stray words, as a typed column may be.
+        # A program wrote these cells, so a word among numbers is no slip, but proves text.
         texts = {
             key: "text"
             for index, key in enumerate(self.keys)
             if any(is_word(row.cells[index]) for row in rows)
         }
         return infer_schema(header, rows, None, reading, texts).convert(rows)
+
+
+def _keys_in_paths(paths: list[str], root: str) -> list[str]:
+    """List the keys of the folders named ``key=value`` that lie below `root`."""
+    keys = []
+    for path in paths:
+        below = path.removeprefix(root.replace("\\", "/"))
+        keys += re.findall(r"/([^/=]+)=[^/]*(?=/)", below)
+    return list(dict.fromkeys(keys))
 
 
 def read_table(parts: Parts, reading: Reading, chunks: int | None) -> xr.Dataset:
@@ -111,33 +119,36 @@ def read_table(parts: Parts, reading: Reading, chunks: int | None) -> xr.Dataset
     return xr.Dataset({name: (ROW, array) for name, array in arrays.items()})
 
 
-def _lazily(parts: Parts, partitions: dict[str, Array], missing: tuple[str, ...]) -> xr.Dataset:
-    groups = []
-    for index, part in enumerate(parts.files):
-        constants = {name: values[index : index + 1] for name, values in partitions.items()}
-        groups += [(group, constants) for group in part.split_by_row_group() if group.count_rows()]
-    if not groups:
-        raise ValueError("There are no rows of data.")
-
-    paths = [part.path for part in parts.files]
-    graph = Graph("table", tokenize(paths, partitions, missing, parts.location.versions()))
-    blocks: dict[BlockIndex, Reference] = {
-        (index,): graph.add(_read_row_group, _RowGroup(group, parts.schema, constants), missing)
-        for index, (group, constants) in enumerate(groups)
-    }
-    packed = graph.finish(blocks, (tuple(group.count_rows() for group, _ in groups),))
-    first = _read_row_group(_RowGroup(groups[0][0], parts.schema, groups[0][1]), missing)
-    warn_of_suspects(first, set())
-    return xr.Dataset(
-        {name: (ROW, unpack(packed, name, array.dtype)) for name, array in first.items()}
-    )
-
-
 @dataclass(frozen=True)
 class _RowGroup:
     fragment: "pyarrow.dataset.Fragment"
     schema: "pyarrow.Schema"
     partition: dict[str, Array]  # the one value of each column in its path
+
+
+def _lazily(parts: Parts, partitions: dict[str, Array], missing: tuple[str, ...]) -> xr.Dataset:
+    """Make a chunk of each row group. The first is read at once, for the types of the columns."""
+    groups = []
+    for index, file in enumerate(parts.files):
+        partition = {name: values[[index]] for name, values in partitions.items()}
+        for fragment in file.split_by_row_group():
+            if fragment.count_rows():
+                groups.append(_RowGroup(fragment, parts.schema, partition))
+    if not groups:
+        raise ValueError("There are no rows of data.")
+
+    paths = [file.path for file in parts.files]
+    graph = Graph("table", tokenize(paths, partitions, missing, parts.location.versions()))
+    blocks: dict[BlockIndex, Reference] = {
+        (index,): graph.add(_read_row_group, group, missing) for index, group in enumerate(groups)
+    }
+    sizes = tuple(group.fragment.count_rows() for group in groups)
+    packed = graph.finish(blocks, (sizes,))
+    first = _read_row_group(groups[0], missing)
+    warn_of_suspects(first, set())
+    return xr.Dataset(
+        {name: (ROW, unpack(packed, name, array.dtype)) for name, array in first.items()}
+    )
 
 
 def _read_row_group(group: _RowGroup, missing: tuple[str, ...]) -> dict[str, Array]:
