@@ -18,11 +18,12 @@ from xvario.interop.gstools import from_gstools, to_gstools
 from xvario.interop.pykrige import to_pykrige
 from xvario.interop.skgstat import from_skgstat, to_skgstat
 from xvario.kriging.krige import krige
+from xvario.kriging.scores import summary
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.options import Block, Neighborhood
-from xvario.kriging.setup.slopes import Slopes
-from xvario.kriging.validation import cross_validate, summary
+from xvario.kriging.validation import cross_validate
 from xvario.kriging.weights import kriging_weights
+from xvario.latent.slopes import Slopes
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model, model_from_json
 from xvario.models.coregionalization import Coregionalization

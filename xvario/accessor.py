@@ -13,7 +13,8 @@ from xvario.files.frames import to_geodataframe
 from xvario.fitting.fit import fit
 from xvario.fitting.likelihood import fit_likelihood
 from xvario.kriging.krige import krige
-from xvario.kriging.validation import cross_validate, summary
+from xvario.kriging.scores import summary
+from xvario.kriging.validation import cross_validate
 from xvario.kriging.weights import kriging_weights
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot

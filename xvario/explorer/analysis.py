@@ -14,7 +14,8 @@ from xvario.fitting.fit import fit
 from xvario.inputs.coordinates import Names
 from xvario.inputs.grid import grid
 from xvario.kriging.krige import krige
-from xvario.kriging.validation import cross_validate, summary
+from xvario.kriging.scores import summary
+from xvario.kriging.validation import cross_validate
 from xvario.models.base import FittedModel, Model
 from xvario.models.spatial import SpatialModel
 from xvario.runtime.silencing import warnings_sent_to

@@ -1,4 +1,5 @@
-"""Kriging: `krige` → `setup` → `prediction` → `graph` → `solvers`, and back through `results`.
+"""Kriging: `setup` poses a problem, `posterior` conditions it, and `results` reports it.
 
-The equations are in `solvers.system`.
+The posterior runs a `graph` of tasks, which call the `solvers`. The equations are in
+`solvers.system`.
 """

@@ -14,18 +14,16 @@ from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
-from xvario.kriging.prediction import predict_observed
+from xvario.kriging.posterior import Posterior, condition
+from xvario.kriging.prediction import predict
 from xvario.kriging.setup.collocated import Collocated
-from xvario.kriging.setup.destination import AtNodes, Destination, onto_target
-from xvario.kriging.setup.options import (
-    BlockLike,
-    KrigingOptions,
-    MeanTerm,
-    Neighborhood,
-    PerVariable,
-)
-from xvario.kriging.setup.problem import pose
-from xvario.kriging.setup.slopes import Slopes
+from xvario.kriging.setup.destination import onto_target
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
+from xvario.kriging.setup.problem import KrigingProblem, pose
+from xvario.kriging.summaries import Summaries
+from xvario.latent.options import PerVariable
+from xvario.latent.terms import MeanTerm
+from xvario.latent.trend import TrendLike
 from xvario.models.base import Model
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.normalizers import Log
@@ -41,7 +39,7 @@ def krige(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike | Slopes = None,
+    trend: TrendLike = None,
     error_variance: PerVariable[Companion] = None,
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
@@ -51,7 +49,7 @@ def krige(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
-    step_variance: float | None = None,
+    step_variance: PerVariable[float] = None,
     variance: bool = True,
     only_mean: bool = False,
     zones: ZonesLike = None,
@@ -119,9 +117,10 @@ def krige(
         ``"cell"`` if the observations are the means of grid cells. A finer grid that tiles them
         then averages back to them.
     step_variance
-        The variance among the values of a step that the model describes, after any transform and
-        trend. Each step's sill is scaled by its own variance over this, so calm days get narrow
-        intervals.
+        Gives each step its own sill, so that calm days get narrow intervals and stormy days wide
+        ones. Pass the variance among the values of a typical step, after any transform and trend:
+        the model is taken to describe such a step. A step whose values have twice that variance
+        is then kriged with twice the model's sill. A step with few values stays near the model.
     variance
         False leaves the variance out. That saves most of the cost of global kriging, unless
         quantiles or a lognormal mean need it.
@@ -140,7 +139,8 @@ def krige(
     xarray.Dataset
         ``{name}``, ``{name}_variance`` and ``{name}_status``, whose CF flags say why any value is
         NaN. The variance is in the data's units squared, or in the space of any transform. A log
-        transform adds the unbiased ``{name}_mean``.
+        transform adds ``{name}_mean``. Without `limits` that is the unbiased estimator of lognormal
+        kriging, which lies below the predictive mean where the field's own mean is uncertain.
 
     References
     ----------
@@ -170,42 +170,40 @@ def krige(
         limits=limits,
         collocated=collocated,
     )
-    summaries = results.Summaries.parse(quantiles, exceedance, moments)
+    summaries = Summaries.parse(quantiles, exceedance, moments)
     precision = as_precision(dtype)
 
     def run(model: Model) -> xr.Dataset:
-        problem, places = pose(data, var, model, target, options)
-        destination = onto_target(problem, places, block)
-        return _krige(destination, variance, summaries)
+        problem, places = pose(data, var, model, target, options, summaries.features)
+        posterior = condition(problem, onto_target(problem, places, block))
+        return _report(posterior, bool(variance), summaries)
 
     return in_precision(results.for_each_model(run, model), precision)
 
 
-def _krige(destination: Destination, variance: bool, summaries: results.Summaries) -> xr.Dataset:
-    problem, variables = destination.problem, destination.problem.variables
-    nodes = AtNodes.of(destination) if destination.averages_transformed else None
-    is_lognormal = (
-        any(isinstance(each.transform, Log) for each in variables) and problem.model.is_bounded
-    )
-    has_mean = is_lognormal and not problem.only_mean
-    wanted = ["variance"] * (variance or has_mean or bool(summaries or nodes)) + [
-        "lagrange"
-    ] * has_mean
-    wanted += ["neighbors"] * (problem.neighborhood.radius is not None)
-    asked = range(problem.predicted)
-    pairs = list(itertools.combinations(asked, 2)) * variance
-    found = predict_observed(destination, wanted, [*zip(asked), *pairs])
-    at_nodes = (
-        [(nodes, each) for each in predict_observed(nodes, wanted, [*zip(asked)])] if nodes else []
-    )
-    outputs: results.Described = {}
-    for index in asked:
-        outputs |= results.describe(
-            variables[index], found[index], variance, summaries, *at_nodes[index : index + 1]
-        )
-    for (a, b), both in zip(pairs, found[len(asked) :], strict=True):
-        outputs |= results.describe_covariance(
-            [variables[a], variables[b]], [found[a], found[b], both]
-        )
-    results.warn_if_regularized([found[index].status for index in asked])
-    return results.to_dataset(destination, outputs, summaries.labels)
+def _report(posterior: Posterior, with_variance: bool, summaries: Summaries) -> xr.Dataset:
+    problem = posterior.problem
+    pairs = list(itertools.combinations(range(problem.predicted), 2)) if with_variance else []
+    wanted = _wanted_estimates(problem, needs_variance=with_variance or bool(summaries))
+    predictions, covariances = predict(posterior, wanted, pairs)
+    outputs: results.Outputs = {}
+    for prediction in predictions:
+        outputs |= results.describe(prediction, with_variance, summaries)
+    for (first, second), covariance in covariances.items():
+        variables = problem.variables
+        outputs |= results.describe_covariance(variables[first], variables[second], covariance)
+    return results.report(posterior, outputs, summaries.labels)
+
+
+def _wanted_estimates(problem: KrigingProblem, needs_variance: bool) -> list[str]:
+    """List what the solver must give beside the prediction and its status."""
+    is_lognormal = any(isinstance(variable.transform, Log) for variable in problem.variables)
+    has_lognormal_mean = is_lognormal and problem.model.is_bounded and not problem.only_mean
+    wanted = []
+    if needs_variance or has_lognormal_mean:
+        wanted.append("variance")
+    if has_lognormal_mean:
+        wanted.append("lagrange")
+    if problem.neighborhood.radius is not None:
+        wanted.append("neighbors")
+    return wanted

@@ -1,34 +1,33 @@
 """Cross-validation: kriging each observation from others."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Companion, Data, elementwise
+from xvario.inputs.field import Companion, Data
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
-from xvario.kriging.censoring import is_censored
-from xvario.kriging.prediction import predict_observed
+from xvario.kriging.posterior import Posterior, condition
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import onto_observations
 from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
-from xvario.kriging.setup.observed import ObservedVariable
-from xvario.kriging.setup.options import KrigingOptions, MeanTerm, Neighborhood, PerVariable
-from xvario.kriging.setup.problem import KrigingProblem, pose
-from xvario.kriging.setup.slopes import Slopes
+from xvario.kriging.setup.options import KrigingOptions, Neighborhood
+from xvario.kriging.setup.problem import pose
+from xvario.kriging.summaries import Output, Summaries
+from xvario.latent.options import PerVariable
+from xvario.latent.terms import MeanTerm
+from xvario.latent.trend import TrendLike
+from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.runtime import hashing
-from xvario.runtime.types import Attrs, Numeric
 from xvario.transforms.apply import TransformLike
-from xvario.transforms.censored import Censored, thresholds
-from xvario.transforms.predictive import Limits, PredictiveDistribution
+from xvario.transforms.predictive import Limits
 
 
 def cross_validate(
@@ -42,7 +41,7 @@ def cross_validate(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike | Slopes = None,
+    trend: TrendLike = None,
     error_variance: PerVariable[Companion] = None,
     transform: PerVariable[TransformLike] = None,
     limits: Limits = None,
@@ -51,7 +50,7 @@ def cross_validate(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
-    step_variance: float | None = None,
+    step_variance: PerVariable[float] = None,
     zones: ZonesLike = None,
     coords: Names = None,
     metric: MetricLike = None,
@@ -117,148 +116,94 @@ def cross_validate(
         limits=limits,
         collocated=collocated,
     )
-    summaries = results.Summaries.parse(quantiles, exceedance, moments)
-    seed, named = hashing.resolve_seed(seed), "labels" if isinstance(folds, xr.DataArray) else folds
-    scheme = {"folds": named, "block_size": block_size, "seed": seed}
+    summaries = Summaries.parse(quantiles, exceedance, moments)
+    scheme = _Scheme(folds=folds, block_size=block_size, seed=hashing.resolve_seed(seed))
 
     def run(model: Model) -> xr.Dataset:
-        problem, _ = pose(data, var, model, None, options)
-        variables = [
-            replace(each, folds=fold_labels(problem, each.field, folds, block_size, seed))
-            for each in problem.variables
+        problem, _ = pose(data, var, model, None, options, summaries.features)
+        labels = [
+            fold_labels(
+                variable.field, problem.embedding, folds, block_size, scheme.seed, problem.timeline
+            )
+            for variable in problem.variables
         ]
-        problem = replace(problem, variables=variables)
-        found = [
-            _validate(problem, index, folds, scheme, summaries)
+        problem = replace(problem, folds=labels)
+        validations = [
+            _report(condition(problem, onto_observations(problem, index)), index, scheme, summaries)
             for index in range(problem.predicted)
         ]
-        if len(found) == 1:
-            return found[0]
-        if len({tuple(each.sizes.items()) for each in found}) > 1:
-            raise ValueError("These variables have different dimensions. Validate one at a time.")
-        names = np.array([each.field.name for each in variables[: len(found)]], object)
-        return xr.concat(
-            found, xr.Variable("variable", names), coords="minimal", compat="override",
-            combine_attrs="drop_conflicts",
-        )  # fmt: skip
+        return _along_variable(validations, problem.variables)
 
     return results.for_each_model(run, model)
 
 
-def _validate(
-    problem: KrigingProblem,
-    index: int,
-    folds: FoldsLike,
-    scheme: Attrs,
-    summaries: results.Summaries,
-) -> xr.Dataset:
-    variable = problem.variables[index]
-    field, transform = variable.field, variable.transform
-    destination = onto_observations(problem, variable)
-    (found,) = predict_observed(destination, ["variance"], [(index,)])
-    results.warn_if_regularized([found.status])
-    distribution, attrs = (
-        found.distribution(variable.back_transform),
-        results.value_attrs(field, transform),
-    )
-    observed = (
-        field.values
-        if variable.back_transform.gives_probabilities
-        else field.dataset.variables[field.name]
-    )
-    prediction = variable.back_transform(found.prediction)
-    zscore = distribution.zscores(field.values, variable.errors)
-    if isinstance(transform, Censored):
-        zscore = _censored_zscores(distribution, variable, zscore, scheme["seed"])
-    status = results.flag_overflow(found.status, variable.back_transform, [prediction])
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Scheme:
+    """This is how the user asked for observations to be left out."""
+
+    folds: FoldsLike
+    block_size: float | None
+    seed: int
+
+    @property
+    def leaves_one_out(self) -> bool:
+        return self.folds is None and self.block_size is None
+
+    @property
+    def settings(self) -> dict[str, object]:
+        folds = "labels" if isinstance(self.folds, xr.DataArray) else self.folds
+        return {"folds": folds, "block_size": self.block_size, "seed": self.seed}
+
+
+def _report(posterior: Posterior, index: int, scheme: _Scheme, summaries: Summaries) -> xr.Dataset:
+    """Hold one variable's observations against their marginals."""
+    variable = posterior.problem.variables[index]
+    field = variable.field
+    back = variable.back_transform
+    (kriged,) = posterior.marginals([index]).variables
+    distribution = kriged.distribution(back)
+    prediction = back(kriged.prediction)
+    if back.gives_probabilities:
+        observed = variable.observations.values
+    else:
+        observed = field.dataset.variables[field.name]
+    zscore = variable.observations.zscores(distribution, scheme.seed)
+
+    attrs = results.value_attrs(variable)
     unit = metadata.storable({"units": attrs.get("units")})
     outputs = {
-        "observed": (observed.to_base_variable().astype(np.float64), attrs),
-        "prediction": (prediction, attrs),
-        "variance": (distribution.variance, results.variance_attrs(field, transform)),
-        "residual": (observed - prediction, {"long_name": "observed minus predicted", **unit}),
-        "zscore": (zscore, {"long_name": "standardised residual", "units": "1"}),
-        "status": (status, results.status_attrs(field.name)),
+        "observed": Output(observed.to_base_variable().astype(np.float64), attrs),
+        "prediction": Output(prediction, attrs),
+        "variance": Output(distribution.variance, results.variance_attrs(variable)),
+        "residual": Output(observed - prediction, {"long_name": "observed minus predicted"} | unit),
+        "zscore": Output(zscore, {"long_name": "standardised residual", "units": "1"}),
+        "status": results.status_output(variable, kriged.status, [prediction]),
+        **summaries.of(distribution, field.name, attrs),
     }
-    outputs |= summaries.of(distribution, variable)
-    if variable.folds is not None and (
-        scheme["folds"] is not None or scheme["block_size"] is not None
-    ):
-        outputs["fold"] = named_folds(field, folds, variable.folds), {"long_name": "fold"}
-    outputs = {
-        name: (each.transpose(..., *field.values.dims, missing_dims="ignore"), attrs)
-        for name, (each, attrs) in outputs.items()
+    numbers = posterior.destination.folds
+    if numbers is not None and not scheme.leaves_one_out:
+        outputs["fold"] = Output(named_folds(field, scheme.folds, numbers), {"long_name": "fold"})
+    like_data = {
+        name: Output(values.transpose(..., *field.values.dims, missing_dims="ignore"), attrs)
+        for name, (values, attrs) in outputs.items()
     }
-    result = results.to_dataset(destination, outputs, summaries.labels, **scheme)
+    result = results.report(posterior, like_data, summaries.labels, **scheme.settings)
     return field.relocations.restore(result) if field.relocations else result
 
 
-def _censored_zscores(
-    distribution: PredictiveDistribution, variable: ObservedVariable, exact: xr.Variable, seed: int
-) -> xr.Variable:
-    """They are standard normal if the model is right, as the others are. A dry step has none."""
-    limits = thresholds(variable.field)
-    below = elementwise(scipy.special.ndtr, distribution.zscores(limits, variable.errors))
-    shares = elementwise(
-        hashing.uniform,
-        seed,
-        *(xr.Variable(dim, np.arange(size)) for dim, size in exact.sizes.items()),
-    )
-    drawn = elementwise(scipy.special.ndtri, below * shares)
-    return exact.where(~is_censored(variable.field), drawn).where(limits < np.inf)
-
-
-def summary(
-    validation: xr.Dataset, dim: str | Sequence[str] | None = None, *, level: float = 0.95
+def _along_variable(
+    validations: Sequence[xr.Dataset], variables: Sequence[LatentVariable]
 ) -> xr.Dataset:
-    """Score a cross-validation: predictions by their residuals, and variances by their z-scores.
-
-    Parameters
-    ----------
-    validation : xarray.Dataset
-        A result of `cross_validate`.
-    dim
-        The dimensions to summarise. By default all but ``model``, ``variable`` and ``threshold``.
-    level
-        The probability of the intervals whose coverage is measured.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``count``, ``rmse``, ``mae``, ``bias`` (the mean residual), ``mean_squared_zscore``, which
-        should be near 1, and ``coverage``, which should be near `level`. The three errors are in
-        the data's units.
-
-    References
-    ----------
-    Webster and Oliver (2007), Geostatistics for Environmental Scientists, 2nd edition.
-
-    Examples
-    --------
-    >>> import xarray as xr, xvario as xv
-    >>> line = xr.DataArray([1.0, 5.0, 3.0], {"x": [0, 1, 2]})
-    >>> scores = line.vario.cross_validate(model=xv.Power()).vario.summary()
-    >>> round(float(scores.mae), 9), int(scores["count"])
-    (3.0, 3)
-    """
-    if not isinstance(validation, xr.Dataset) or not {"residual", "zscore"} <= set(validation):
-        raise ValueError("summary needs the result of cross_validate.")
-    if not 0 < level < 1:
-        raise ValueError(f"level={level!r} must lie between 0 and 1.")
-    residual, zscore = validation["residual"], validation["zscore"]
-    dims: Numeric = dim or [
-        each for each in residual.dims if each not in ("model", "variable", "threshold")
-    ]
-    covered = (abs(zscore) <= scipy.special.ndtri(0.5 + level / 2)).where(zscore.notnull())
-    scores = {
-        "count": residual.count(dims),
-        "rmse": (residual**2).mean(dims) ** 0.5,
-        "mae": abs(residual).mean(dims),
-        "bias": residual.mean(dims),
-        "mean_squared_zscore": (zscore**2).mean(dims),
-        "coverage": covered.mean(dims),
-    }
-    unit = metadata.storable({"units": residual.attrs.get("units")})
-    for name, score in scores.items():
-        score.attrs = dict(unit) if name in ("rmse", "mae", "bias") else {}
-    return xr.Dataset(scores, attrs=metadata.settings(level=level))
+    """Stack the validations of the first few variables along ``variable``, if there are several."""
+    if len(validations) == 1:
+        return validations[0]
+    if len({tuple(validation.sizes.items()) for validation in validations}) > 1:
+        raise ValueError("These variables have different dimensions. Validate one at a time.")
+    names = np.array([variable.name for variable in variables[: len(validations)]], object)
+    return xr.concat(
+        validations,
+        xr.Variable("variable", names),
+        coords="minimal",
+        compat="override",
+        combine_attrs="drop_conflicts",
+    )

@@ -5,24 +5,28 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.duplicates import first_occurrences
 from xvario.geometry.metric import MetricLike
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import DriftLike, at_observations
+from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion, Data, elementwise
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
 from xvario.kriging import results
 from xvario.kriging.graph.gathering import merging_weights
-from xvario.kriging.prediction import predict
+from xvario.kriging.posterior import condition
 from xvario.kriging.setup.destination import onto_target
-from xvario.kriging.setup.matching import check_model
-from xvario.kriging.setup.options import BlockLike, KrigingOptions, MeanTerm, Neighborhood
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
 from xvario.kriging.setup.problem import KrigingProblem, pose
+from xvario.kriging.setup.sites import Sites
+from xvario.kriging.solvers.weights import WeightSolver
+from xvario.kriging.summaries import Output
+from xvario.kriging.system import Measured, solve
+from xvario.latent.refusals import Feature
+from xvario.latent.terms import MeanTerm
 from xvario.models.base import Model
-from xvario.models.coregionalization import Coregionalization
-from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.types import Array
+
+_ROW = "_row"
 
 
 def kriging_weights(
@@ -75,94 +79,119 @@ def kriging_weights(
     >>> found.weight.values.round(9), found["index"].values
     (array([[0.75, 0.25]]), array([[1, 0]]))
     """
-    if isinstance(check_model(model), SpaceTimeModel | Coregionalization):
-        raise ValueError("kriging_weights is for one variable and a spatial model.")
     options = KrigingOptions(
-        neighbors=neighbors, mean=mean, drift=drift, error_variance=error_variance, block=block,
-        only_mean=only_mean, zones=zones, support=support, coords=coords, metric=metric,
-    )  # fmt: skip
-    problem, places = pose(data, var, model, target, options)
+        neighbors=neighbors,
+        mean=mean,
+        drift=drift,
+        error_variance=error_variance,
+        block=block,
+        only_mean=only_mean,
+        zones=zones,
+        support=support,
+        coords=coords,
+        metric=metric,
+    )
+    problem, places = pose(data, var, model, target, options, [Feature.WEIGHTS])
     (variable,) = problem.variables
     field = variable.field
-    width = min(problem.neighborhood.count or field.locations.count, field.locations.count)
     if "neighbor" in field.dataset.dims:
         raise ValueError("The data already have a dimension 'neighbor'. Rename it.")
-    known = (
-        sum(at_observations(field, *each) for each in variable.mean.known.items())
-        if isinstance(mean, str)
-        else 0
-    )
-    ranks = xr.Variable("neighbor", np.arange(float(width))) + 0 * (field.values + known)
-    unshifted = replace(variable, mean=replace(variable.mean, known={}))
-    destination = onto_target(
-        replace(problem, variables=[unshifted], only_weights=True), places, block, width
-    )
-    if destination.footprints and not problem.neighborhood.is_global:
+    width = min(problem.neighborhood.count or field.locations.count, field.locations.count)
+    destination = onto_target(problem, places, block, width)
+    if destination.support.footprints and not problem.neighborhood.is_global:
         raise ValueError(
             "The neighbourhood of a polygon or a line grows with it, so its weights have no fixed "
             "number. Leave neighbors out."
         )
     destination = replace(destination, chunks={**destination.chunks, "neighbor": (width,)})
-    (found,) = predict(destination, [ranks], ["neighbors"], [(0,)])
-    assert found.neighbors is not None
-    weight, index = _among_duplicates(problem, found.prediction, found.neighbors.astype(np.int64))
+
+    # `WeightSolver` is given each neighbour's rank as a step, with the gaps of the data.
+    ranks = xr.Variable("neighbor", np.arange(float(width))) + 0 * variable.residuals
+    errors = problem.standardisations[0].standardise_errors(variable.errors)
+    solver = WeightSolver(solver=problem.plan.solver)
+    (kriged,) = solve(
+        problem, destination, [Measured(ranks, errors)], ["neighbors"], [(0,)], solver=solver
+    )
+    assert kriged.neighbors is not None
+    weight, number = _among_duplicates(
+        problem, kriged.prediction, kriged.neighbors.astype(np.int64)
+    )
+    stations = np.arange(field.locations.count)
+    if field.relocations is not None:
+        stations = field.relocations.owners
+    index = elementwise(np.append(-1.0, stations).take, destination.in_own_zone(number))
+    status = destination.status_in_own_zone(kriged.status[{"neighbor": 0}])
+    weight_attrs = {"long_name": "kriging weight", "units": "1"}
+    index_attrs = {"long_name": "position among the flattened observations"}
     outputs = {
-        "weight": (weight, {"long_name": "kriging weight", "units": "1"}),
-        "index": (index, {"long_name": "position among the flattened observations"}),
-        "status": (found.status[{"neighbor": 0}], results.status_attrs(field.name)),
+        "weight": Output(destination.in_own_zone(weight), weight_attrs),
+        "index": Output(index.astype(np.int64), index_attrs),
+        "status": results.status_output(variable, status),
     }
-    result = results.to_dataset(destination, outputs, {})
-    stations = (
-        np.arange(field.locations.count) if field.relocations is None else field.relocations.owners
-    )
-    index = result["index"].variable
-    result["index"] = index.copy(
-        data=elementwise(np.append(-1.0, stations).take, index).astype(np.int64).data
-    )
-    return result
+    return results.report(condition(problem, destination), outputs, {})
 
 
 def _among_duplicates(
     problem: KrigingProblem, weight: xr.Variable, number: xr.Variable
 ) -> tuple[xr.Variable, xr.Variable]:
-    """A site's weight, shared among the observations at it. `number` counts positions from 1."""
+    """Share the weight of each site among the observations at it.
+
+    A neighbour's `number` is its position among the observations plus 1, or 0 if there is none.
+    """
     (variable,) = problem.variables
-    locations, values = variable.field.locations, variable.field.values
-    axes = [axis.set_dims(locations.sizes).values for axis in locations.coordinates]
-    points = problem.embedding.rows(axes, axes[0].shape)
-    sites, placed = np.arange(len(points)), np.flatnonzero(~np.isnan(points).any(axis=1))
-    sites[placed] = placed[first_occurrences(points[placed], problem.embedding.ruler.tolerance)]
-    rows = np.unique(sites, return_inverse=True)[1]
-    extra = int(np.sort(np.bincount(rows) - 1)[-weight.sizes["neighbor"] :].sum())
-    if not extra:
+    sites = np.unique(
+        Sites.of(variable.field.locations, problem.embedding).leaders, return_inverse=True
+    )[1]
+    twins = np.sort(np.bincount(sites) - 1)
+    most_added = int(twins[-weight.sizes["neighbor"] :].sum())
+    if not most_added:
         return weight.transpose(..., "neighbor"), number.transpose(..., "neighbor")
-    valid = sum(
-        (0 * each for each in variable.mean.drift.columns(variable.field)), start=values
-    ).notnull()
-    flat = [
-        each.set_dims(valid.sizes).stack(_site=locations.dims)
-        for each in (valid, variable.errors.fillna(0.0))
+    is_valid = sum(variable.drift_columns, start=variable.residuals).notnull()
+    by_row = [
+        column.set_dims(is_valid.sizes).stack({_ROW: variable.field.locations.dims})
+        for column in (is_valid, variable.errors.fillna(0.0))
     ]
-    width = min(weight.sizes["neighbor"] + extra, len(points))
+    width = min(weight.sizes["neighbor"] + most_added, len(sites))
     return xr.apply_ufunc(
-        _share_out, weight, number, *flat, kwargs={"rows": rows, "width": width},
-        input_core_dims=[["neighbor"]] * 2 + [["_site"]] * 2, output_core_dims=[["neighbor"]] * 2,
-        exclude_dims={"neighbor"}, dask="parallelized", output_dtypes=[np.float64, np.int64],
+        _share_out,
+        weight,
+        number,
+        *by_row,
+        kwargs={"sites": sites, "width": width},
+        input_core_dims=[["neighbor"], ["neighbor"], [_ROW], [_ROW]],
+        output_core_dims=[["neighbor"], ["neighbor"]],
+        exclude_dims={"neighbor"},
+        dask="parallelized",
+        output_dtypes=[np.float64, np.int64],
         dask_gufunc_kwargs={"output_sizes": {"neighbor": width}, "allow_rechunk": True},
-    )  # fmt: skip
+    )
 
 
 def _share_out(
-    weight: Array, number: Array, valid: Array, errors: Array, rows: Array, width: int
+    weight: Array, number: Array, is_valid: Array, errors: Array, sites: Array, width: int
 ) -> tuple[Array, Array]:
+    """Replace each neighbour by the rows at its site, each with its share of the weight.
+
+    `sites` numbers the site of each row. Rows without a share go last, and beyond `width` are cut.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        shares = np.nan_to_num(merging_weights(rows, valid, errors)[0])
-    order, counts = np.argsort(rows, kind="stable"), np.bincount(rows)
-    table = np.full((len(counts) + 1, counts.max()), -1)  # (site, observation); the last is none
-    table[rows[order], np.arange(len(rows)) - (counts.cumsum() - counts)[rows[order]]] = order
-    index = table[np.append(-1, rows)[number]].reshape(*number.shape[:-1], -1)
-    shares = np.broadcast_to(shares, (*index.shape[:-1], len(rows)))
-    share = np.take_along_axis(shares, index, axis=-1) * (index >= 0)
-    first = np.argsort(share == 0, kind="stable")[..., :width]
-    found = weight.repeat(counts.max(), axis=-1) * share, (index + 1) * (share > 0)
-    return np.take_along_axis(found[0], first, -1), np.take_along_axis(found[1], first, -1)
+        shares = np.nan_to_num(merging_weights(sites, is_valid, errors)[0])
+    rows_at = _rows_by_site(sites)
+    site_of_neighbor = np.append(-1, sites)[number]
+    rows = rows_at[site_of_neighbor].reshape(*number.shape[:-1], -1)
+    shares = np.broadcast_to(shares, (*rows.shape[:-1], len(sites)))
+    share = np.where(rows >= 0, np.take_along_axis(shares, rows, axis=-1), 0.0)
+    shared_weight = weight.repeat(rows_at.shape[1], axis=-1) * share
+    shared_number = np.where(share > 0, rows + 1, 0)
+    kept = np.argsort(share == 0, kind="stable")[..., :width]
+    return np.take_along_axis(shared_weight, kept, -1), np.take_along_axis(shared_number, kept, -1)
+
+
+def _rows_by_site(sites: Array) -> Array:
+    """List the rows at each site over (site, twin), padded with -1. A last site has none."""
+    order = np.argsort(sites, kind="stable")
+    counts = np.bincount(sites)
+    ranks = np.arange(len(sites)) - (counts.cumsum() - counts)[sites[order]]
+    table = np.full((len(counts) + 1, counts.max()), -1)
+    table[sites[order], ranks] = order
+    return table

@@ -1,6 +1,5 @@
 """The candidates of a choice. Each changes one thing about the best so far, and is fitted again."""
 
-import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,18 +11,19 @@ import xarray as xr
 
 from xvario.fitting.fit import fit
 from xvario.fitting.gaussian import Replicates
-from xvario.fitting.likelihood import rough_fit
-from xvario.geometry.footprints import Outlines
-from xvario.inputs import regression
+from xvario.geometry.footprints import GridCells, Outlines
 from xvario.inputs.classes import is_categorical
-from xvario.inputs.drift import Drift, at_observations
 from xvario.inputs.field import Field, read_field, value_units
 from xvario.inputs.target import Target
 from xvario.kriging.neighbors.search import THINNING
-from xvario.kriging.prediction import variance_ratio
 from xvario.kriging.setup.options import Neighborhood
-from xvario.kriging.setup.slopes import Slopes
-from xvario.kriging.setup.supports import outlines_of
+from xvario.kriging.setup.sills import variance_ratio
+from xvario.latent.discretisation import support_of_target
+from xvario.latent.options import DataOptions
+from xvario.latent.slopes import Slopes
+from xvario.latent.supports import Support
+from xvario.latent.terms import AtObservations
+from xvario.latent.variable import prepare
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.families import Exponential, Matern
@@ -32,6 +32,7 @@ from xvario.models.records import Provenance
 from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.types import Attrs, Foreign
 from xvario.selection.covariates import CovariateFit
+from xvario.selection.rough_fit import rough_fit
 from xvario.selection.sample import SITE, STEP, WorkingSample
 from xvario.transforms.apply import transformed
 from xvario.transforms.censored import Censored
@@ -122,8 +123,12 @@ class Fitter:
         return read_field(self.data, self.sample.field.name, coords=self.options["coords"])
 
     @cached_property
-    def _footprints(self) -> Outlines | None:
-        return outlines_of(
+    def _footprints(self) -> Outlines | GridCells | None:
+        return self._support.footprints
+
+    @cached_property
+    def _support(self) -> Support:
+        return support_of_target(
             Target(self.data, self._field.locations), self._field.locations, None, nodes=100
         )
 
@@ -229,6 +234,8 @@ class Fitter:
             "transform": recipe.transform,
             "drift": list(recipe.drift) or None,
         }
+        if recipe.transform == Log() and options["limits"] is None:
+            options["limits"] = (0.0, None)  # so that krige reports the predictive mean too
         field, whole = (
             transformed(each, recipe.transform)[0] for each in (self._field, self.sample.field)
         )
@@ -256,15 +263,10 @@ class Fitter:
             if each.role is Role.SHAPE
             or (each.role is Role.NUGGET and self._footprints and self._footprints.spacings.all())
         }
-        drift = Drift.parse(list(recipe.drift) or None, field.locations, field.dataset)
-        return rough_fit(
-            field,
-            start,
-            drift,
-            held | ({"nugget": 0.0} if "nugget" in held else {}),
-            self._footprints,
-            self._known,
-        )
+        options = DataOptions(drift=list(recipe.drift) or None)
+        (variable,) = prepare([field], options, support=self._support)
+        held |= {"nugget": 0.0} if "nugget" in held else {}
+        return rough_fit(variable, start, held, self._known)
 
     def _start(self, recipe: Recipe, like: Model | None) -> SpatialModel:
         known: Sequence[Foreign] = (
@@ -299,7 +301,7 @@ class Fitter:
             seen=self.sample.field.dataset,
             names=recipe.covariates,
             model=model,
-            footprints=self._footprints,
+            support=self._support,
         )
         return fit.slopes(
             by_step=recipe.slopes_vary,
@@ -368,7 +370,6 @@ class Fitter:
 
 
 def _without(slopes: Slopes, field: Field) -> Field:
-    columns = slopes.columns(functools.partial(at_observations, field))
     return field.with_values(
-        field.values - regression.trend(slopes.fit(field.values, columns, [SITE]), columns)
+        slopes.fit(field.values, AtObservations(field=field), [SITE]).residuals
     )

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xvario.kriging.setup.options import Neighborhood
-from xvario.kriging.setup.slopes import Slopes
+from xvario.latent.slopes import Slopes
 from xvario.models.base import Model, model_from_json
 from xvario.models.value import show
 from xvario.plotting.choice import plot_choice

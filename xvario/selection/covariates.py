@@ -9,7 +9,7 @@ Two cautions keep them from overshooting:
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,14 +18,16 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from xvario.fitting.samples import whitened_regression
-from xvario.geometry.footprints import Outlines
 from xvario.inputs.classes import ClassIndicator, classes_in, is_categorical
 from xvario.inputs.drift import Drift
 from xvario.inputs.field import Field
-from xvario.kriging.setup.slopes import Slopes
+from xvario.latent.options import DataOptions
+from xvario.latent.slopes import Slopes
+from xvario.latent.supports import Support
+from xvario.latent.variable import prepare
 from xvario.models.base import Model
 from xvario.runtime.types import Array
+from xvario.selection.rough_fit import whitened_regression
 from xvario.selection.sample import SITE, STEP
 
 _WELL_SUPPORTED = 10  # effective observations of a covariate
@@ -58,7 +60,7 @@ class CovariateFit:
     seen: xr.Dataset
     names: Sequence[str]
     model: Model
-    footprints: Outlines | None
+    support: Support
 
     def slopes(self, *, by_step: bool, is_transformed: bool, is_bounded: bool) -> Slopes:
         inertia, within = {}, {}
@@ -110,9 +112,10 @@ class CovariateFit:
         return self._fit_of(self.field)
 
     def _fit_of(self, field: Field) -> _LeastSquares:
-        return _LeastSquares.of(
-            whitened_regression(field, self.model, self._drift, self.footprints)
-        )
+        (variable,) = prepare([field], DataOptions(), support=self.support)
+        columns = [variable.read_term("drift", term) for term in self._drift.terms]
+        variable = replace(variable, drift_columns=columns)
+        return _LeastSquares.of(whitened_regression(variable, self.model))
 
     def _is_confirmed(self, name: str) -> bool:
         """Whether the slope is clear, and much the same, without the site that pulls most."""

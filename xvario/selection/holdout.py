@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xvario.kriging.prediction import predict_observed
+from xvario.kriging.posterior import condition
 from xvario.kriging.setup.destination import onto_observations
 from xvario.kriging.setup.options import KrigingOptions
 from xvario.kriging.setup.problem import pose
@@ -78,11 +78,11 @@ class Holdout:
     def score(self, model: Model, options: Attrs) -> Outcome:
         field = self.sample.field
         problem, _ = pose(field.dataset, field.name, model, None, KrigingOptions(**options))
-        variable = replace(problem.variables[0], folds=xr.Variable(SITE, self.folds))
-        destination = onto_observations(replace(problem, variables=[variable]), variable)
-        (found,) = predict_observed(
-            replace(destination, mask=xr.Variable((STEP, SITE), self.scored)), ["variance"], [(0,)]
-        )
+        problem = replace(problem, folds=[xr.Variable(SITE, self.folds)])
+        variable = problem.variables[0]
+        scored = xr.Variable((STEP, SITE), self.scored)
+        destination = replace(onto_observations(problem, 0), mask=scored)
+        (found,) = condition(problem, destination).marginals([0]).variables
         distribution = found.distribution(variable.back_transform)
         arrays = (
             *distribution.moments(),

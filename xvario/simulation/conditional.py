@@ -6,51 +6,39 @@ Y is a free field of the model, and λ are the kriging weights. Z* honours the d
 kriged map, and it errs about that as the true field does (Chilès and Delfiner 2012).
 """
 
-import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xvario.geometry.footprints import GridCells, Outlines
-from xvario.geometry.support import Stencil
-from xvario.inputs.coordinates import Locations, Names
+from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
-from xvario.inputs.field import Companion, Data, chunked, elementwise
+from xvario.inputs.field import Companion, Data
 from xvario.inputs.precision import as_precision, in_precision
 from xvario.inputs.target import TargetLike
 from xvario.inputs.zones import ZonesLike
-from xvario.kriging import censoring, results
-from xvario.kriging.prediction import predict, predict_observed, step_factor
+from xvario.kriging import results
+from xvario.kriging.posterior import Draws, Posterior, condition
 from xvario.kriging.setup.collocated import Collocated
-from xvario.kriging.setup.destination import AtNodes, Destination, onto_target
+from xvario.kriging.setup.destination import AtNodes, onto_target
 from xvario.kriging.setup.matching import check_model, check_straight_distances
-from xvario.kriging.setup.options import (
-    BlockLike,
-    KrigingOptions,
-    MeanTerm,
-    Neighborhood,
-    PerVariable,
-)
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
 from xvario.kriging.setup.problem import pose
-from xvario.kriging.setup.slopes import Slopes
-from xvario.kriging.setup.supports import LabelledNodes, mean_over
+from xvario.kriging.summaries import Output, Summaries
+from xvario.latent.options import PerVariable
+from xvario.latent.refusals import Feature
+from xvario.latent.terms import MeanTerm
+from xvario.latent.trend import TrendLike
 from xvario.models.base import Model
-from xvario.models.coregionalization import Coregionalization
 from xvario.runtime import hashing
-from xvario.runtime.chunks import fit_chunks, is_lazy, regular_chunks
 from xvario.runtime.errors import whole_number
-from xvario.runtime.types import Array, ChunkSizes
 from xvario.simulation.generator import FieldGenerator
 from xvario.simulation.graph import Ensemble
+from xvario.simulation.members import FreeMembers
 from xvario.simulation.unconditional import MODES
 from xvario.transforms.apply import TransformLike
-from xvario.transforms.censored import Censored
 from xvario.transforms.predictive import Limits
-
-_SITES_PER_BLOCK = 250_000
 
 
 def simulate(
@@ -64,7 +52,7 @@ def simulate(
     neighbors: int | Neighborhood | None = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
-    trend: DriftLike | Slopes = None,
+    trend: TrendLike = None,
     error_variance: PerVariable[Companion] = None,
     block: BlockLike = None,
     transform: PerVariable[TransformLike] = None,
@@ -73,7 +61,7 @@ def simulate(
     exceedance: float | Sequence[float] | None = None,
     collocated: str | Collocated | None = None,
     support: str | None = None,
-    step_variance: float | None = None,
+    step_variance: PerVariable[float] = None,
     modes: int = MODES,
     zones: ZonesLike = None,
     coords: Names = None,
@@ -137,189 +125,83 @@ def simulate(
         limits=limits,
         collocated=collocated,
     )
-    summaries = results.Summaries.parse(None, exceedance, moments)
-    members, modes = whole_number("members", members), whole_number("modes", modes)
-    resolved, precision = hashing.resolve_seed(seed), as_precision(dtype)
+    summaries = Summaries.parse(None, exceedance, moments)
+    members = whole_number("members", members)
+    modes = whole_number("modes", modes)
+    resolved_seed = hashing.resolve_seed(seed)
+    precision = as_precision(dtype)
 
     def run(model: Model) -> xr.Dataset:
         check_straight_distances(check_model(model))
-        problem, places = pose(data, var, model, target, options)
-        model._require_sill("Simulation")
-        destination, space = onto_target(problem, places, block, members), problem.embedding.space
-        ensemble = Ensemble(
-            generator=FieldGenerator(model=model, space=space, seed=resolved, modes=modes),
-            members=members, steps=problem.kept, parameters=problem.parameters,
-            lazy=destination.lazy,
-        )  # fmt: skip
-        return _simulate(destination, ensemble, summaries)
+        problem, places = pose(data, var, model, target, options, [Feature.SIMULATION])
+        posterior = condition(problem, onto_target(problem, places, block, members))
+        return _report(posterior, ensemble_for(posterior, members, resolved_seed, modes), summaries)
 
     return in_precision(results.for_each_model(run, model), precision)
 
 
-def _simulate(
-    destination: Destination, ensemble: Ensemble, summaries: results.Summaries
-) -> xr.Dataset:
-    problem, variables = destination.problem, destination.problem.variables
-    if any(each.back_transform.gives_probabilities for each in variables):
-        raise ValueError(
-            "Indicators and classes cannot be simulated. Simulate a variable, and apply thresholds."
-        )
-    if "member" in (*problem.kept, *destination.places, *variables[0].field.values.dims):
+def ensemble_for(posterior: Posterior, members: int, seed: int, modes: int = MODES) -> Ensemble:
+    """Set up the free fields of a posterior's model, one for each member and step."""
+    problem = posterior.problem
+    if "member" in (*problem.kept, *posterior.destination.places, *problem.field.values.dims):
         raise ValueError("The data or the target already has a dimension 'member'. Rename it.")
-    if destination.averages_transformed:
-        nodes = AtNodes.of(destination, ensemble.member.size)
-        found = [*map(nodes.average, _members(nodes, replace(ensemble, lazy=True))[0])]
-        statuses = [
-            each.status
-            for each in predict_observed(destination, [], [*zip(range(problem.predicted))])
-        ]
-    else:
-        found, statuses = _members(destination, ensemble)
-    outputs: results.Described = {}
-    for variable, members, status in zip(variables, found, statuses, strict=False):
-        name, status = (
-            variable.field.name,
-            results.flag_overflow(status, variable.back_transform, [members]),
-        )
-        outputs[name] = members, results.value_attrs(variable.field, variable.transform)
-        outputs[f"{name}_status"] = status, results.status_attrs(name)
-        outputs |= {
-            f"{name}_{suffix}": each
-            for suffix, each in summaries.of(_Members(members), variable).items()
-        }
-    results.warn_if_regularized(statuses)
-    generator, labels = ensemble.generator, {"member": ensemble.member, **summaries.labels}
-    return results.to_dataset(
-        destination, outputs, labels, seed=generator.seed, modes=generator.modes
+    space = problem.embedding.space
+    return Ensemble(
+        generator=FieldGenerator(model=problem.model, space=space, seed=seed, modes=modes),
+        members=members,
+        steps=problem.kept,
+        parameters=problem.parameters,
+        lazy=posterior.destination.lazy,
     )
+
+
+def draw_members(posterior: Posterior, ensemble: Ensemble) -> list[Draws]:
+    """Draw each variable that was asked for, in the data's units."""
+    problem = posterior.problem
+    asked = range(problem.predicted)
+    nodes = AtNodes.where_needed(problem, posterior.destination, ensemble.member.size)
+    if nodes is None:
+        draws = posterior.draws(asked, FreeMembers(posterior, ensemble))
+        return [
+            Draws(variable.back_transform(members), status)
+            for variable, (members, status) in zip(problem.variables, draws, strict=False)
+        ]
+    # A mean does not map through a transform, so the members are averaged after it is undone.
+    at_nodes = draw_members(condition(problem, nodes.points), replace(ensemble, lazy=True))
+    of_areas = posterior.marginals(asked, wanted=()).variables
+    return [
+        Draws(nodes.average(draws.members), kriged.status)
+        for draws, kriged in zip(at_nodes, of_areas, strict=True)
+    ]
+
+
+def _report(posterior: Posterior, ensemble: Ensemble, summaries: Summaries) -> xr.Dataset:
+    draws = draw_members(posterior, ensemble)
+    outputs: results.Outputs = {}
+    for variable, (members, status) in zip(posterior.problem.variables, draws, strict=False):
+        name = variable.name
+        attrs = results.value_attrs(variable)
+        outputs[name] = Output(members, attrs)
+        outputs[f"{name}_status"] = results.status_output(variable, status, [members])
+        by_suffix = summaries.of(_MemberDistribution(members), name, attrs)
+        outputs |= {f"{name}_{suffix}": output for suffix, output in by_suffix.items()}
+    labels = {"member": ensemble.member, **summaries.labels}
+    generator = ensemble.generator
+    return results.report(posterior, outputs, labels, seed=generator.seed, modes=generator.modes)
 
 
 @dataclass(frozen=True, eq=False)
-class _Members:
-    """An ensemble, as a distribution."""
+class _MemberDistribution:
+    """This is the distribution that gives each member of an ensemble the same probability."""
 
-    values: xr.Variable
+    members: xr.Variable
 
     def moments(self) -> tuple[xr.Variable, xr.Variable]:
-        return self.values.mean("member", skipna=False), self.values.var("member", skipna=False)
+        return self.members.mean("member", skipna=False), self.members.var("member", skipna=False)
 
     def quantiles(self, levels: xr.Variable) -> xr.Variable:
-        return self.values.quantile(levels.values, "member")
+        return self.members.quantile(levels.values, "member")
 
     def exceedance(self, thresholds: xr.Variable) -> xr.Variable:
-        return (thresholds < self.values).where(self.values.notnull()).mean("member", skipna=False)
-
-
-def _members(
-    destination: Destination, ensemble: Ensemble
-) -> tuple[list[xr.Variable], list[xr.Variable]]:
-    """The members of each predicted variable in the data's units, and their status."""
-    problem, variables = destination.problem, destination.problem.variables
-    observed = [each.field.values for each in variables]
-    if isinstance(variables[0].transform, Censored):
-        keys = ensemble.step * 2**24 + ensemble.member
-        observed = [
-            censoring.drawn_values(destination, variables[0], keys, ensemble.generator.seed)
-        ]
-    spread = step_factor(destination) ** 0.5 if problem.step_variance else 1.0
-    differences = [
-        each - _as_observed(destination, ensemble, index) * spread
-        for index, each in enumerate(observed)
-    ]
-    secondary = destination.secondary(variables[0])
-    kriged = predict(
-        destination, differences, ["variance"] * bool(secondary), [*zip(range(problem.predicted))]
-    )
-    found = []
-    for variable, each in zip(variables, kriged, strict=False):
-        draw = functools.partial(
-            _free_field, support=destination.support, locations=destination.locations,
-            time=destination.time, name=variable.field.name, chunks=destination.chunks,
-            places=tuple(destination.places),
-        )  # fmt: skip
-        members = draw(ensemble) * spread + each.prediction
-        if secondary and each.variance is not None:
-            other = replace(
-                ensemble.generator,
-                seed=int(hashing.mix(ensemble.generator.seed, 1) >> np.uint64(1)),
-            )
-            members = secondary.prediction(
-                members,
-                each.variance,
-                draw(replace(ensemble, generator=other)) / secondary.sill**0.5,
-            )
-        found.append(variable.back_transform(members))
-    return found, [each.status[{"member": 0}] for each in kriged]
-
-
-def _free_field(
-    ensemble: Ensemble, *, support: Stencil | GridCells | Outlines | None, locations: Locations,
-    time: xr.Variable | None, name: str, places: tuple[Hashable, ...], chunks: ChunkSizes,
-    keeps_nugget: bool = False,
-) -> xr.Variable:  # fmt: skip
-    """Its mean over the support about each location, from which the nugget has averaged out."""
-    model = ensemble.generator.model
-
-    def draw(own: Ensemble, nodes: Locations) -> xr.Variable:
-        along, when = dict(chunks), time
-        if nodes.sizes != locations.sizes:  # the nodes of shapes
-            ((dim, count),), own = nodes.sizes.items(), replace(own, lazy=True)
-            along[dim] = regular_chunks(count, max(*chunks[dim], 4096))
-            if time is not None and dim in time.dims:
-                assert isinstance(support, Outlines)
-                when = time.isel(LabelledNodes.of(support, locations).owners)
-        return own.draw(nodes.coordinates, when, _component(model, name), places, along)
-
-    if support is None:
-        return draw(ensemble, locations)
-    smooth = ensemble if keeps_nugget else ensemble.without_nugget()
-    found = mean_over(support, locations, functools.partial(draw, smooth))
-    if isinstance(support, Outlines) and not support.spacings.all():
-        found = found.where(
-            LabelledNodes.of(support, locations).is_extended, draw(ensemble, locations)
-        )
-    return chunked(found, chunks) if ensemble.lazy else found.compute()
-
-
-def _component(model: Model, name: str) -> xr.Variable:
-    return xr.Variable((), model.index(name) if isinstance(model, Coregionalization) else 0)
-
-
-def _as_observed(destination: Destination, ensemble: Ensemble, index: int) -> xr.Variable:
-    """The free field at the observations, with measurement errors of its own."""
-    problem = destination.problem
-    field, errors = problem.variables[index].field, problem.variables[index].errors
-    sizes = {**problem.series, **field.locations.sizes}
-    own = [max(field.values.chunksizes.get(dim, [size])) for dim, size in sizes.items()]
-    budget = min(_SITES_PER_BLOCK, 4e6 / max(destination.chunks["member"]))
-    chunks = {
-        **destination.chunks,
-        **dict(zip(sizes, fit_chunks([*sizes.values()], own, budget), strict=True)),
-    }
-    # Point targets that tile a cell keep their nugget, so the cell's mean must hold it too.
-    cells, lattices = problem.footprints, destination.target.locations.lattices()
-    is_tiled = isinstance(cells, GridCells) and not destination.support and lattices is not None
-    free = _free_field(
-        ensemble,
-        support=cells,
-        locations=field.locations,
-        name=field.name,
-        places=tuple(sizes),
-        time=problem.timeline.times if problem.timeline else None,
-        chunks=chunks,
-        keeps_nugget=is_tiled,
-    )
-    if not is_lazy(errors) and not errors.any():
-        return free
-    keys = [
-        ensemble.member,
-        ensemble.step,
-        *(xr.Variable(d, np.arange(n)) for d, n in sizes.items()),
-    ]
-    keys = [chunked(key, chunks) if ensemble.lazy and key.ndim else key for key in keys]
-    noise = elementwise(_measurement_noise, *keys, seed=ensemble.generator.seed, variable=index)
-    return free + noise * errors.fillna(0.0) ** 0.5
-
-
-def _measurement_noise(*keys: Array, seed: int, variable: int) -> Array:
-    return hashing.normal(seed, 2**40 + variable, *keys)
+        exceeds = (thresholds < self.members).where(self.members.notnull())
+        return exceeds.mean("member", skipna=False)

@@ -1,5 +1,6 @@
 """Applying ``transform=`` to labelled values."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,80 +39,101 @@ _BY_NAME: dict[str, type[Transform]] = {
 
 
 def as_transform(transform: TransformLike) -> Transform | None:
+    """Look up a transform that is given by its name."""
     if transform is None or isinstance(transform, Transform):
         return transform
     if isinstance(transform, str) and plain(transform) == "indicator":
         raise ValueError("An indicator needs a threshold: transform=xv.Indicator(500).")
-    singular = transform.removesuffix("s") if "score" in str(transform) else transform
-    return _BY_NAME[choose("transform", singular, _BY_NAME)]()
+    name = transform.removesuffix("s") if "score" in str(transform) else transform
+    return _BY_NAME[choose("transform", name, _BY_NAME)]()
 
 
 def as_recorded(transform: TransformLike, recorded: str | None) -> Transform | None:
-    """An open exponent takes the value that a model was fitted with, not a new one."""
+    """Give an open exponent the value that a model was fitted with, as its provenance `recorded`.
+
+    Fitting it anew to other data would put them on another scale than the model's.
+    """
     chosen = as_transform(transform)
-    found = re.match(
-        rf"{type(chosen).__name__}\((lmbda=[-+.\de]+(?:, centre=[-+.\de]+)?)", recorded or ""
-    )
-    if found and isinstance(chosen, PowerFamily) and not chosen.is_fitted:
-        fitted: Attrs = {
-            name: float(value) for name, value in re.findall(r"(\w+)=([^,]+)", found[1])
-        }
-        return replace(chosen, **fitted)
-    return chosen
+    if not isinstance(chosen, PowerFamily) or chosen.is_fitted:
+        return chosen
+    number = r"[-+.\de]+"
+    pattern = rf"{type(chosen).__name__}\((lmbda={number}(?:, centre={number})?)"
+    arguments = re.match(pattern, recorded or "")
+    if arguments is None:
+        return chosen
+    pairs = re.findall(r"(\w+)=([^,]+)", arguments[1])
+    fitted: Attrs = {name: float(value) for name, value in pairs}
+    return replace(chosen, **fitted)
 
 
 def readable(
     data: Data, names: Sequence[str | None], transform: object
 ) -> tuple[Data, Sequence[str | None]]:
-    """Data whose variables hold numbers, even if they are to be transformed as classes."""
-    if (
-        isinstance(transform, str | Classes)
-        and isinstance(as_transform(transform), Classes)
-        and len(names) == 1
-    ):
-        dataset, name = with_class_codes(as_dataset(data), names[0])
-        return dataset, [name]
-    return data, names
+    """Number the classes of a variable that is to be transformed as classes, and name it."""
+    is_classes = isinstance(transform, str | Classes) and as_transform(transform) == Classes()
+    if not is_classes or len(names) != 1:
+        return data, names
+    dataset, name = with_class_codes(as_dataset(data), names[0])
+    return dataset, [name]
 
 
 def transformed(field: Field, transform: TransformLike) -> tuple[Field, Transform | None]:
-    """The field in the transformed space, and the transform with all its parameters."""
+    """Return the field in the transformed space, and the transform with all its parameters."""
     chosen = as_transform(transform)
-    if isinstance(chosen, Censored):
-        return latent_scores(field, chosen.limit), chosen
-    if isinstance(chosen, Classes):
-        if "class" not in field.dataset.dims:
-            raise ValueError(
-                "transform='classes' is for one variable, in estimate, krige and cross_validate."
-            )
-        numbers = xr.Variable("class", np.arange(field.dataset.sizes["class"]))
-        return field.with_values((numbers == field.values).where(field.values.notnull())), chosen
-    original = field.dataset.variables[field.name]
-    if (
-        np.size(original.attrs.get("flag_values", ())) > 2
-        and not isinstance(chosen, Indicator)
-        and is_categorical(original)
-    ):
-        warn(
-            f"{field.name!r} holds classes, but is treated as a quantity. For their probabilities "
-            "pass transform='classes'."
-        )
+    if chosen is None or not chosen.gives_probabilities:
+        _warn_of_classes(field)
     if chosen is None:
         return field, None
     if not chosen.is_fitted:
         chosen = chosen.fit(_sample(field.values.transpose(*field.kept, *field.locations.dims)))
-    if not isinstance(chosen, Indicator):
-        return field.with_values(elementwise(_forward, field.values, transform=chosen)), chosen
-    threshold = xr.Variable(("threshold",) * np.ndim(chosen.threshold), np.array(chosen.threshold))
+    return _applied(chosen, field), chosen
+
+
+def _warn_of_classes(field: Field) -> None:
+    original = field.dataset.variables[field.name]
+    has_many_flags = np.size(original.attrs.get("flag_values", ())) > 2  # two make an indicator
+    if has_many_flags and is_categorical(original):
+        warn(
+            f"{field.name!r} holds classes, but is treated as a quantity. For their probabilities "
+            "pass transform='classes'."
+        )
+
+
+@functools.singledispatch
+def _applied(transform: Transform, field: Field) -> Field:
+    """Map each value by itself. The transforms that need labels have their own cases below."""
+    return field.with_values(elementwise(_forward, field.values, transform=transform))
+
+
+@_applied.register
+def _as_scores(transform: Censored, field: Field) -> Field:
+    return latent_scores(field, transform.limit)
+
+
+@_applied.register
+def _as_class_indicators(transform: Classes, field: Field) -> Field:
+    if "class" not in field.dataset.dims:
+        raise ValueError(
+            "transform='classes' is for one variable, in estimate, krige and cross_validate."
+        )
+    numbers = xr.Variable("class", np.arange(field.dataset.sizes["class"]))
+    return field.with_values((numbers == field.values).where(field.values.notnull()))
+
+
+@_applied.register
+def _as_threshold_indicators(transform: Indicator, field: Field) -> Field:
+    levels = np.array(transform.threshold)
+    threshold = xr.Variable(("threshold",) if levels.ndim else (), levels)
     values = elementwise(normalizers.indicate, field.values, threshold)
-    dataset = field.dataset.assign_coords(threshold=threshold)
-    return replace(field, dataset=dataset, values=values), chosen
+    return replace(field, dataset=field.dataset.assign_coords(threshold=threshold), values=values)
 
 
 def transform_settings(field: Field, transform: Transform | None, given: TransformLike) -> Attrs:
-    original = as_transform(given)
-    sampled = original is not None and not original.is_fitted and field.values.size > FIT_SAMPLE
-    return {"transform": transform, "transform_sample": FIT_SAMPLE if sampled else None}
+    """Record the fitted transform, and the size of the sample if it was fitted to one."""
+    unfitted = as_transform(given)
+    was_fitted_here = unfitted is not None and not unfitted.is_fitted
+    was_sampled = was_fitted_here and field.values.size > FIT_SAMPLE
+    return {"transform": transform, "transform_sample": FIT_SAMPLE if was_sampled else None}
 
 
 def _forward(values: Array, transform: Transform) -> Array:
@@ -121,18 +143,20 @@ def _forward(values: Array, transform: Transform) -> Array:
 
 
 def _sample(values: xr.Variable) -> Array:
-    data = values.data
+    """Load all values, or of too many a sample that does not depend on their chunks."""
     if values.size <= FIT_SAMPLE:
-        return np.asarray(data)
-    data = data if is_lazy(data) else values.chunk("auto").data
-    slices, blocks = block_slices(data.chunks), data.to_delayed()
+        return np.asarray(values.data)
+    array = values.data if is_lazy(values) else values.chunk("auto").data
+    slices = block_slices(array.chunks)
+    blocks = array.to_delayed()
     parts = []
-    for index in block_indices(data.chunks):
-        region = [along[i] for along, i in zip(slices, index, strict=True)]
-        parts.append(dask.delayed(_thin)(blocks[index], data.shape, region))
+    for index in block_indices(array.chunks):
+        region = [along[position] for along, position in zip(slices, index, strict=True)]
+        parts.append(dask.delayed(_thin)(blocks[index], array.shape, region))
     return np.sort(np.concatenate(dask.compute(*parts)))
 
 
 def _thin(block: Array, shape: tuple[int, ...], slices: list[slice]) -> Array:
+    """Keep each value of a block by a hash of its position in the whole array."""
     share = FIT_SAMPLE / np.prod(shape, dtype=float)
     return block.ravel()[hashing.uniform(flat_positions(shape, slices)) < share]

@@ -22,6 +22,20 @@ from xvario.runtime.types import Array, Numeric
 class Transform:
     """What ``transform=`` takes. `forward` and `inverse` work on NumPy arrays."""
 
+    # Whether kriged values are probabilities, and not values that map back to the data's units.
+    gives_probabilities: ClassVar[bool] = False
+
+    # Whether the inverse can leave the data's range far behind.
+    may_overflow: ClassVar[bool] = True
+
+    # Whether some values say only that the transformed field lies in an interval.
+    gives_intervals: ClassVar[bool] = False
+
+    @property
+    def is_unit_free(self) -> bool:
+        """Tell whether the transformed values vary alike in any unit of the data."""
+        return not self.may_overflow
+
     @property
     def is_fitted(self) -> bool:
         return True
@@ -87,6 +101,10 @@ class Log(Transform):
     """
 
     shift: float = 0.0
+
+    @property
+    def is_unit_free(self) -> bool:
+        return self.shift == 0
 
     def check(self, values: Array) -> None:
         _check_positive(self, values, self.shift)
@@ -387,6 +405,8 @@ class NormalScore(Transform):
     scores: Array | None = field(default=None, repr=False)
     counts: Array | None = field(default=None, repr=False)
 
+    may_overflow = False
+
     @property
     def is_fitted(self) -> bool:
         return self.levels is not None
@@ -442,6 +462,9 @@ class Indicator(Transform):
     threshold: float | Sequence[float]
     ordered: bool = True
 
+    gives_probabilities = True
+    may_overflow = False
+
     def __post_init__(self) -> None:
         levels = np.asarray(self.threshold, dtype=np.float64)
         if not (levels.size and np.isfinite(levels).all() and (np.diff(levels.ravel()) > 0).all()):
@@ -457,6 +480,9 @@ class Indicator(Transform):
 @dataclass(frozen=True)
 class Classes(Transform):
     """An indicator for each class of a categorical variable, along a dimension ``class``."""
+
+    gives_probabilities = True
+    may_overflow = False
 
 
 def indicate(values: Array, threshold: Array) -> Array:

@@ -15,11 +15,11 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion, Data
 from xvario.inputs.zones import ZonesLike
+from xvario.latent.refusals import Feature, refuse_pairs
 from xvario.models.base import Model
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
 from xvario.transforms.apply import TransformLike
-from xvario.transforms.censored import Censored
 from xvario.uncertainty import folds as pair_folds
 from xvario.uncertainty import replicates as resampling
 from xvario.variogram.estimators import means
@@ -27,7 +27,8 @@ from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, s
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
 from xvario.variogram.lags.time_lags import TimeLagsLike
-from xvario.variogram.paired_data import PairedData, pair_up
+from xvario.variogram.paired_data import PairedData
+from xvario.variogram.pairing_up import pair_up
 from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
 from xvario.variogram.setup.subsets import WindowLike
@@ -149,15 +150,12 @@ def bounds(
         drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
     )  # fmt: skip
     paired = pair_up(data, var, options)
-    if any(isinstance(each, Censored) for each in paired.transforms.values()):
-        raise ValueError(
-            "The latent variogram of censored values has no bounds. Use 'normal-score'."
-        )
+    refuse_pairs({Feature.CENSORED: paired.has_intervals, Feature.BOUNDS: True})
     if weights is not None and method in ("normal", "kfold", "bootstrap"):
         raise ValueError(
             f"method={method!r} counts all pairs alike. With weights, use 'simulation'."
         )
-    if (paired.subsets or paired.zoning) and method in ("simulation", "bootstrap"):
+    if (paired.subsets or paired.variables[0].zoning) and method in ("simulation", "bootstrap"):
         raise ValueError(
             f"method={method!r} takes no window, zones or groups. Select one of them first."
         )

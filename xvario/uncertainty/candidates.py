@@ -17,7 +17,7 @@ import scipy
 import xarray as xr
 
 from xvario.fitting.fit import fit
-from xvario.fitting.samples import replicate_samples
+from xvario.fitting.samples import LoadedSteps
 from xvario.fitting.table import as_empirical
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
@@ -26,13 +26,15 @@ from xvario.inputs.field import Data, read_field
 from xvario.inputs.metadata import recorded_space
 from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.validation import cross_validate
+from xvario.latent.options import DataOptions
+from xvario.latent.variable import prepare
 from xvario.models.base import Model, model_from_json
 from xvario.models.spatial import SpatialModel
 from xvario.runtime import hashing
 from xvario.runtime.errors import choose, listing, warn, whole_number
 from xvario.runtime.silencing import without_own_warnings
 from xvario.runtime.types import Array
-from xvario.transforms.apply import TransformLike, transformed
+from xvario.transforms.apply import TransformLike
 
 FAMILIES = ("spherical", "exponential", "gaussian", "cubic", "matern", "stable")
 SCORES = ("rmse", "mae", "loo_rmse", "deviance", "dic", "structural_risk")
@@ -193,10 +195,11 @@ def score_models(
         raise ValueError(
             "models must be a list of spatial models with a sill and plain parameters."
         )
-    field, fitted = transformed(
-        read_field(data, var, coords=coords, kind=band.attrs.get("geometry")), transform
-    )
-    samples = replicate_samples(field, drift)
+    field = read_field(data, var, coords=coords, kind=band.attrs.get("geometry"))
+    (variable,) = prepare([field], DataOptions(drift=drift, transform=transform))
+    fitted = variable.transform
+    loaded = LoadedSteps.of(variable)
+    samples = loaded.replicates(loaded.automatic_neighbors)
 
     def deviance(model: Model) -> float:
         return -2 * sum(

@@ -26,7 +26,8 @@ from xvario.variogram.estimators.catalogue import (
 )
 from xvario.variogram.estimators.means import cressie_bias
 from xvario.variogram.lags.bins import Bins, BinsLike
-from xvario.variogram.paired_data import PairedData, pair_up
+from xvario.variogram.paired_data import PairedData
+from xvario.variogram.pairing_up import pair_up
 from xvario.variogram.setup.options import VariogramOptions
 
 _EQUAL_COUNTS = Bins(10, "uniform")

@@ -20,6 +20,7 @@ from xvario.geometry.space import Sphere
 from xvario.inputs.field import Companion, Field, chunked, elementwise
 from xvario.inputs.metadata import recorded_space
 from xvario.inputs.times import Clock
+from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
 from xvario.models.steps import StepParameters
@@ -65,8 +66,12 @@ class Draws:
         )
         return {_REPLICATE: along, **dict(zip(values.dims, own, strict=True))}
 
-    def measure(self, paired: PairedData, values: xr.Variable) -> xr.DataArray:
-        found = paired.replicated(values).measure(self.statistic)["semivariance"]
+    @property
+    def variable(self) -> LatentVariable:
+        return self.paired.variables[0]
+
+    def measure(self, replicates: LatentVariable) -> xr.DataArray:
+        found = self.paired.replicated(replicates).measure(self.statistic)["semivariance"]
         whole = found.copy(data=found.variable.chunk({_REPLICATE: -1}).data)
         return whole if self.field.is_lazy else compute("replicates", whole)
 
@@ -98,7 +103,7 @@ def monte_carlo(draws: Draws, errors: Mapping[str, Companion | None], correct: b
     }
     keys = [chunked(xr.Variable(dim, np.arange(n)), chunks) for dim, n in sizes.items()]
     noise = elementwise(_noise, *keys, seed=draws.seed, is_uniform=kind == "error_bounds")
-    found = draws.measure(draws.paired, noise * size + field.values)
+    found = draws.measure(draws.variable.with_observed(noise * size + field.values))
     if correct:
         found = found - found.mean(_REPLICATE, skipna=False) + draws.empirical["semivariance"]
     return _quantiles(found, draws.level)
@@ -116,7 +121,8 @@ def _fitted(empirical: xr.Dataset, family: str | None) -> Model:
 
 def simulation(draws: Draws, model: Model | str | None) -> Interval:
     """The ratio of the estimate to the truth is taken to vary as it does in simulations."""
-    paired, field = draws.paired, draws.paired.normalized(draws.field)
+    paired = draws.paired
+    field = paired.layout.field
     if paired.classes.metric:
         raise ValueError("method='simulation' needs the default metric.")
     model = model if isinstance(model, Model) else _fitted(draws.empirical, model)
@@ -146,9 +152,7 @@ def simulation(draws: Draws, model: Model | str | None) -> Interval:
     values = ensemble.draw(
         field.locations.coordinates, time, xr.Variable((), 0), places, draws.chunks(field.values)
     )
-    found = draws.measure(
-        replace(paired, transforms={}, backgrounds={}), values.where(field.values.notnull())
-    )
+    found = draws.measure(draws.variable.with_residuals(values.where(field.values.notnull())))
     mean = found.mean(_REPLICATE, skipna=False)
     low, high = _quantiles(found / mean.where(mean > 0), draws.level)
     return draws.empirical["semivariance"] / high, draws.empirical["semivariance"] / low
@@ -174,10 +178,12 @@ def bootstrap(draws: Draws, block_length: int | None) -> Interval:
     level = 2 * scipy.special.ndtr(student * np.sqrt(blocks / (blocks - 1))) - 1
     if isinstance(draws.statistic, MeanOfTerms):
         return _quantiles(_resampled_sums(paired, draws.statistic, dim, picks), level)
-    values = chunked(paired.refined(field).values, {**draws.chunks(field.values), dim: (steps,)})
+    values = chunked(
+        paired.paired_values(draws.variable), {**draws.chunks(field.values), dim: (steps,)}
+    )
     copies = xr.Variable.concat([values[{dim: each}] for each in picks], _REPLICATE)
-    plain = replace(paired, transforms={}, backgrounds={}, drift=type(paired.drift)())
-    return _quantiles(draws.measure(plain, copies), level)
+    without_drift = replace(draws.variable.with_residuals(copies), drift_columns=[])
+    return _quantiles(draws.measure(without_drift), level)
 
 
 def _circular_blocks(draws: Draws, steps: int, length: int) -> Array:

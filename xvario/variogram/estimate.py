@@ -18,7 +18,7 @@ from xvario.variogram.estimators.catalogue import EstimatorLike, as_estimator, s
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
 from xvario.variogram.lags.time_lags import TimeLagsLike
-from xvario.variogram.paired_data import pair_up
+from xvario.variogram.pairing_up import pair_up
 from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
 from xvario.variogram.setup.subsets import WindowLike

@@ -279,7 +279,7 @@ def _step_covariances(
 ) -> Iterator[tuple[Array, Covariance]]:
     """Yield the steps that a solver will be asked for, with their covariance."""
     for steps, model in _alike_steps(formulation, data, parameters):
-        if model is not None and _has_variance(model):
+        if model is not None:
             yield steps, formulation.covariance(model)
 
 
@@ -290,24 +290,14 @@ def _step_models(
     targets: TargetPlaces,
     out: Estimates,
 ) -> Iterator[StepModel]:
-    """Yield the steps to solve. Those without a model, or without variance, are settled here."""
+    """Yield the steps to solve. Those without a model are flagged in `out`."""
     for steps, model in _alike_steps(formulation, data, parameters):
         if model is None:
             has_values = ~np.isnan(data.values[steps]).all(axis=1)
             out.status[steps[has_values]] = Status.NO_MODEL
-        elif not _has_variance(model):
-            estimates = out.like(len(steps), len(targets.points))
-            _keep_constant(data.values[steps], estimates)
-            out.put(steps, slice(None), estimates)
         else:
             covariance = formulation.covariance(model)
             yield StepModel(steps, covariance, covariance.variances(targets.support))
-
-
-def _has_variance(model: Model) -> bool:
-    """Tell whether the field varies. A model that lists no variances is taken to."""
-    variances = model._variances()
-    return not variances or any(variances.values())
 
 
 def _centre(formulation: Formulation, values: Array) -> Array:
@@ -320,12 +310,3 @@ def _centre(formulation: Formulation, values: Array) -> Array:
         return np.zeros((len(values), 1))
     first_valid = np.isnan(values).argmin(axis=1, keepdims=True)
     return np.nan_to_num(np.take_along_axis(values, first_valid, axis=1))
-
-
-def _keep_constant(centred: Array, out: Estimates) -> None:
-    """A model without variance kriges a constant step to its constant, and no other."""
-    has_data = ~np.isnan(centred).all(axis=1)
-    out.status[has_data] = Status.SUCCESS
-    for array in filter(len, (out.prediction, out.variance, out.lagrange)):
-        array[has_data] = 0.0
-    out.fail((np.abs(centred) > 0).any(axis=1, keepdims=True), Status.NO_MODEL)

@@ -1,23 +1,22 @@
 """Collocated cokriging, under the Markov model (Almeida and Journel 1994).
 
 In standard units the secondary variable is y = r z + √(1 - r²) e, where e is independent of the
-field z. Its value at the target is then one more observation of z there. So a kriged N(m, v)
-becomes
-
-    m + k (y - r m)  and  v (1 - k r),   with k = r v / (1 - r² + r² v),
-
-which is the solution of the collocated system, without building it.
+field z and has the same covariance. Its value at a target is then one more observation of z there,
+which `solvers.collocated` adds to that target's system. This module puts it in the field's units.
 """
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from xvario.runtime.errors import is_number
-from xvario.runtime.types import Numeric
+
+_STRONGEST_CORRELATION = 0.99  # an estimate of 1 would make the secondary variable exact
+_FEWEST_PAIRS = 3  # two values always correlate perfectly
+_ROUNDING = 1e-12  # a spread below this share of the mean is that of a constant
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,8 @@ class Collocated:
     ``Collocated("radar")``.
 
     Each step is standardised by the means and standard deviations at the observations. With a known
-    `mean`, the model's sill and the secondary variable's statistics over the target take their
-    place.
+    `mean`, one sill and point targets, that sill and the secondary variable's statistics over the
+    target take their place.
 
     Parameters
     ----------
@@ -60,9 +59,9 @@ class Collocated:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise ValueError("collocated must be the name of a variable of the target.")
-        if self.correlation is not None and not (
-            is_number(self.correlation) and -1 < self.correlation < 1
-        ):
+        if self.correlation is None:
+            return
+        if not is_number(self.correlation) or not -1 < self.correlation < 1:
             raise ValueError(f"correlation={self.correlation!r} must lie between -1 and 1.")
 
 
@@ -70,67 +69,44 @@ def as_collocated(collocated: str | Collocated | None) -> Collocated | None:
     return collocated if isinstance(collocated, Collocated | None) else Collocated(collocated)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Secondary:
-    """`scores` are y at the targets. The field has this `mean` and `spread`, and the model this
-    `sill`.
-    """
-
-    scores: xr.Variable
-    correlation: xr.Variable
+class _Moments(NamedTuple):
     mean: xr.Variable
-    spread: xr.Variable
-    sill: Numeric
+    spread: xr.Variable  # NaN for a constant
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointMoments:
+    """These describe the field and the secondary variable in each step, where both are known."""
+
+    primary: _Moments
+    secondary: _Moments
+    correlation: xr.Variable
 
     @classmethod
-    def of(
-        cls,
-        at_data: xr.Variable,
-        at_targets: xr.Variable,
-        values: xr.Variable,
-        over: Sequence[Hashable],
-        correlation: float | None,
-        sill: Numeric,
-    ) -> Self:
-        """From the observations that have both variables, along the dimensions `over`."""
-        both = (values + at_data).notnull()
-        count = both.sum(over).astype(np.float64)
+    def of(cls, primary: xr.Variable, secondary: xr.Variable, over: Sequence[Hashable]) -> Self:
+        has_both = (primary + secondary).notnull()
+        count = has_both.sum(over).astype(np.float64)
 
-        def mean(each: xr.Variable) -> xr.Variable:
-            return xr.where(both, each, 0.0).sum(over) / count.where(count > 0)
+        def mean(values: xr.Variable) -> xr.Variable:
+            return xr.where(has_both, values, 0.0).sum(over) / count.where(count > 0)
 
-        centres = mean(values), mean(at_data)
-        own, other = values - centres[0], at_data - centres[1]
-        spreads = [mean(each**2) ** 0.5 for each in (own, other)]
-        spreads = [
-            each.where(each > 1e-12 * abs(centre))
-            for each, centre in zip(spreads, centres, strict=True)
-        ]
-        found = (mean(own * other) / (spreads[0] * spreads[1])).clip(-0.99, 0.99).where(count > 2)
+        def moments(values: xr.Variable) -> _Moments:
+            centre = mean(values)
+            spread = mean((values - centre) ** 2) ** 0.5
+            return _Moments(centre, spread.where(spread > _ROUNDING * abs(centre)))
+
+        first = moments(primary)
+        second = moments(secondary)
+        covariance = mean((primary - first.mean) * (secondary - second.mean))
+        correlation = covariance / (first.spread * second.spread)
+        correlation = correlation.clip(-_STRONGEST_CORRELATION, _STRONGEST_CORRELATION)
         return cls(
-            scores=(at_targets - centres[1]) / spreads[1],
-            mean=centres[0],
-            spread=spreads[0],
-            sill=sill,
-            correlation=found if correlation is None else xr.Variable((), correlation),
+            primary=first, secondary=second, correlation=correlation.where(count >= _FEWEST_PAIRS)
         )
 
-    def _gain(self, variance: xr.Variable) -> xr.Variable:
-        share, r = variance / self.sill, self.correlation
-        return share * r / (1 - r**2 + r**2 * share)
 
-    def prediction(
-        self, kriged: xr.Variable, variance: xr.Variable, noise: Numeric = 0.0
-    ) -> xr.Variable:
-        """A member is moved as a prediction is, after `noise` has been drawn for e."""
-        r = self.correlation
-        surprise = (self.scores - (1 - r**2) ** 0.5 * noise) * self.spread - r * (
-            kriged - self.mean
-        )
-        return (kriged + (self._gain(variance) * surprise).fillna(0.0)).transpose(*kriged.dims)
+class Secondary(NamedTuple):
+    """At each target, `values` observe `correlation` times the residual, with an error."""
 
-    def variance(self, kriged: xr.Variable) -> xr.Variable:
-        explained = (self._gain(kriged) * self.correlation + 0 * self.scores * self.spread).fillna(
-            0.0
-        )
-        return (kriged * (1 - explained)).transpose(*kriged.dims)
+    values: xr.Variable
+    correlation: xr.Variable

@@ -1,171 +1,174 @@
 """Arguments that are each valid, but together would give a plausible wrong map."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
-from xvario.geometry.footprints import Footprints, GridCells
 from xvario.geometry.metric import is_builtin
 from xvario.geometry.space import Space
 from xvario.inputs import units
-from xvario.inputs.drift import check_background_units
 from xvario.inputs.field import Field
-from xvario.inputs.geometries import anchor_names
+from xvario.inputs.geometries import anchor_names, shapes_at
 from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.target import Target
-from xvario.kriging.setup.observed import ObservedVariable
-from xvario.kriging.setup.options import KrigingOptions
+from xvario.inputs.zones import as_zones
+from xvario.kriging.setup.options import KrigingOptions, as_block
+from xvario.latent.options import for_variable
+from xvario.latent.refusals import Feature, refuse_pairs
+from xvario.latent.trend import is_regression
+from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.models.coregionalization import Coregionalization
 from xvario.models.parameter import Role
 from xvario.models.spacetime import SpaceTimeModel
-from xvario.models.spatial import SpatialModel
 from xvario.runtime.chunks import is_lazy
-from xvario.runtime.errors import listing, warn
-from xvario.transforms.censored import Censored
-from xvario.transforms.normalizers import Classes, Indicator, Log, NormalScore, Transform
+from xvario.runtime.errors import listing, plain, warn
+from xvario.transforms.apply import as_transform
+from xvario.transforms.normalizers import Indicator, Transform
 
 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
-    """An option that is given per variable must name the variables; a mean, all of them."""
+    """Check that an option given per variable names the variables; a mean, all of them."""
     names = {field.name for field in fields}
     if fields[0].name in options.names:
         raise ValueError(
             f"{fields[0].name!r} cannot be its own mean, drift, trend or collocated variable. If "
             "the target's variable of that name is meant, rename it there."
         )
-    for argument in ("mean", "error_variance", "transform"):
-        option, complete = getattr(options, argument), argument == "mean"
-        if not isinstance(option, Mapping):
+    for argument in ("mean", "error_variance", "transform", "step_variance"):
+        entries = getattr(options, argument)
+        if not isinstance(entries, Mapping):
             continue
-        if set(option) - names or (complete and any(option.get(name) is None for name in names)):
-            raise ValueError(
-                f"{argument} has entries for {listing(option)}, but the variables are "
-                f"{listing(sorted(names))}." + " Give one for each." * complete
-            )
+        mismatch = (
+            f"{argument} has entries for {listing(entries)}, but the variables are "
+            f"{listing(sorted(names))}."
+        )
+        if argument == "mean" and any(entries.get(name) is None for name in names):
+            raise ValueError(f"{mismatch} Give one for each.")
+        if set(entries) - names:
+            raise ValueError(mismatch)
+
+
+def refuse_features(
+    fields: Sequence[Field],
+    target: Target | None,
+    model: Model,
+    options: KrigingOptions,
+    uses: Collection[Feature],
+) -> None:
+    """Look up what a call uses in the table of refused pairs."""
+    given = (as_transform(for_variable(options.transform, field.name)) for field in fields)
+    transforms = [transform for transform in given if transform is not None]
+    has_cells = options.support is not None and plain(str(options.support)) == "cell"
+    has_shape_target = (
+        target is not None and shapes_at(target.dataset, target.locations.space.names) is not None
+    )
+    block = as_block(options.block)
+    is_used = {
+        Feature.ANISOTROPY: bool(model._anisotropies()),
+        Feature.AREAL_DATA: has_cells or any(map(_has_shapes, fields)),
+        Feature.BLOCK_SIZE: block is not None and not block.is_cell,
+        Feature.CELL_MEANS: has_cells,
+        Feature.CENSORED: any(transform.gives_intervals for transform in transforms),
+        Feature.COKRIGING: isinstance(model, Coregionalization),
+        Feature.COLLOCATED: options.collocated is not None,
+        Feature.FITTED_TREND: is_regression(options.trend),
+        Feature.KNOWN_MEAN: options.mean is not None,
+        Feature.LIMITS: options.limits is not None,
+        Feature.METRIC: not is_builtin(options.metric),
+        Feature.ONLY_MEAN: bool(options.only_mean),
+        Feature.PROBABILITIES: any(transform.gives_probabilities for transform in transforms),
+        Feature.SHAPE_TARGET: has_shape_target,
+        Feature.SPACE_TIME: isinstance(model, SpaceTimeModel),
+        Feature.STEP_VARIANCE: options.step_variance is not None,
+        Feature.TRANSFORM: any(not transform.gives_probabilities for transform in transforms),
+        Feature.UNBOUNDED: not model.is_bounded,
+    }
+    refuse_pairs(is_used | dict.fromkeys(uses, True))
+    places = {(field.locations.dims, field.locations.space.names) for field in fields}
+    if is_used[Feature.AREAL_DATA] and len(places) > 1:
+        raise ValueError("Means over areas or lines need one set of places for all variables.")
+
+
+def _has_shapes(field: Field) -> bool:
+    return anchor_names(field.dataset, field.name) == field.locations.space.names
 
 
 def check_together(
-    variables: Sequence[ObservedVariable],
+    variables: Sequence[LatentVariable],
     model: Model,
     target: Target | None,
     options: KrigingOptions,
 ) -> None:
-    transform, zone_name = variables[0].transform, getattr(options.zones, "by", options.zones)
-    zone_name = zone_name if isinstance(zone_name, str) else None
-    if options.mean is not None or options.only_mean:
-        model._require_sill(
-            "Kriging the mean" if options.mean is None else "Kriging with a known mean"
-        )
-    if len(variables) == 1 or not any(each.transform for each in variables):
-        check_transform(model, transform)
-    for field in (each.field for each in variables):
-        known = [field.time] * isinstance(model, SpaceTimeModel) + [zone_name]
-        warn_of_merging(field, known)
-        if target is not None:
-            for name in options.names:
-                check_units(name, field, target)
-    for each in variables:
-        check_value_units(model, each)
-        if each.transform is None:
-            check_background_units(each.field, each.mean.known.get("mean"))
-    check_vertical(model, variables[0].field.locations.space)
-    if options.zones is not None and variables[0].mean.trend:
-        raise ValueError("A fitted trend would cross the zones. Give its terms as drift.")
-    if len({frozenset(each.field.kept) for each in variables}) > 1:
+    """Hold the prepared variables against each other, the model and the target."""
+    if len({frozenset(variable.field.kept) for variable in variables}) > 1:
         raise ValueError("In cokriging the variables must share their dimensions beside space.")
-
-
-def check_distributions(
-    variables: Sequence[ObservedVariable],
-    model: Model,
-    options: KrigingOptions,
-    footprints: Footprints | None,
-) -> None:
-    first, is_plain = variables[0], isinstance(model, SpatialModel) and model.is_bounded
-    if any(isinstance(each.transform, Censored) for each in variables) and (
-        not is_plain or first.mean.trend or options.metric
-    ):
-        raise ValueError(
-            "transform='censored' needs one variable, a spatial model with a sill and the default "
-            "metric. Give the terms of a fitted trend as drift."
-        )
-    if options.collocated is not None and not (
-        is_plain and model._is_stationary and not options.only_mean
-    ):
-        raise ValueError(
-            "collocated needs one variable and a spatial model with one sill for all places."
-        )
-    is_own = options.error_variance is None and not isinstance(first.transform, Censored)
-    if options.step_variance is not None and not (isinstance(model, SpatialModel) and is_own):
-        raise ValueError(
-            "step_variance needs a spatial model of one variable, without error_variance or "
-            "censoring."
-        )
-    if options.limits is not None and first.back_transform.gives_probabilities:
-        raise ValueError("Kriged indicators are probabilities, and take no limits.")
-    for each in variables:
-        observed, (low, high) = each.field.dataset.variables[each.field.name], each.limits
-        if (
-            each.back_transform.is_limited
-            and not is_lazy(observed)
-            and (count := int(((observed < low) | (observed > high)).sum()))
-        ):
-            warn(f"{count:,} values of {each.field.name!r} lie outside limits={options.limits}.")
-    if (
-        isinstance(footprints, GridCells)
-        and first.transform
-        and not first.back_transform.gives_probabilities
-    ):
-        raise ValueError(
-            "A transformed cell mean is not the mean of transformed values, so the result would "
-            "not average back. With support='cell' leave the transform out; limits= may help."
-        )
-    if isinstance(footprints, GridCells) and options.limits is not None:
+    first = variables[0]
+    if len(variables) == 1 or not any(variable.transform for variable in variables):
+        _check_transform(model, first.transform)
+    check_vertical(model, first.field.locations.space)
+    if first.support.keeps_totals and options.limits is not None:
         warn(
             "Where limits cut values off, the result no longer averages back to the cells. To keep "
             "their totals, rescale each cell afterwards."
         )
-    places = {(each.field.locations.dims, each.field.locations.space.names) for each in variables}
-    is_areal = footprints or any(
-        anchor_names(each.field.dataset, each.field.name) == each.field.locations.space.names
-        for each in variables
-    )
-    if is_areal and (len(places) > 1 or not is_builtin(options.metric)):
-        raise ValueError(
-            "Means over areas or lines need the default metric, and one set of places for all "
-            "variables."
-        )
+    zones_by = None if options.zones is None else as_zones(options.zones).by
+    for variable in variables:
+        field = variable.read_term.field
+        kept_apart = [zones_by] if isinstance(zones_by, str) else []
+        if isinstance(model, SpaceTimeModel) and field.time:
+            kept_apart.append(field.time)
+        warn_of_merging(field, kept_apart)
+        if target is not None:
+            for name in options.names:
+                _check_term_units(name, field, target)
+        _check_value_units(model, variable)
+        _check_within_limits(variable, options)
 
 
-def check_transform(model: Model, transform: Transform | None) -> None:
+def _check_within_limits(variable: LatentVariable, options: KrigingOptions) -> None:
+    observed = variable.field.dataset.variables[variable.name]
+    if not variable.back_transform.is_limited or is_lazy(observed):
+        return
+    lower, upper = variable.limits
+    outside = int(((observed < lower) | (observed > upper)).sum())
+    if outside:
+        warn(f"{outside:,} values of {variable.name!r} lie outside limits={options.limits}.")
+
+
+def _check_transform(model: Model, transform: Transform | None) -> None:
+    """Warn if the model was fitted to values on another scale than those that are kriged."""
     if model.provenance is None:
         return
-    fitted, given = model.provenance.transform, transform and str(transform)
+    fitted = model.provenance.transform
+    given = transform and str(transform)
     # A model for one threshold may have been fitted along with those for others.
     if fitted == given or (isinstance(transform, Indicator) and "Indicator" in str(fitted)):
         return
+    then = f"transformed by {fitted}" if fitted else "as they were"
+    now = f"the transform is {given}" if given else "no transform is given"
     warn(
-        f"The model was fitted to values {f'transformed by {fitted}' if fitted else 'as they were'}"
-        f", but {f'the transform is {given}' if given else 'no transform is given'}. Unless you "
-        "have transformed them yourself, give estimate and this call the same transform."
+        f"The model was fitted to values {then}, but {now}. Unless you have transformed them "
+        "yourself, give estimate and this call the same transform."
     )
 
 
-def check_units(name: str, field: Field, target: Target) -> None:
-    """A variable that is read from both data and target must be in one unit."""
-    stated = [
-        units.canonical(each.variables[name].attrs.get("units")) if name in each.variables else None
-        for each in (field.dataset, target.dataset)
-    ]
-    if None in stated or stated[0] == stated[1]:
+def _check_term_units(name: str, field: Field, target: Target) -> None:
+    """Check that a variable which is read from both data and target is in one unit."""
+    if name not in field.dataset.variables or name not in target.dataset.variables:
         return
-    message = f"{name!r} is in {stated[0]!r} in the data, but in {stated[1]!r} in the target."
-    if all(unit in units.METRES for unit in stated):
+    in_data = units.canonical(field.dataset.variables[name].attrs.get("units"))
+    in_target = units.canonical(target.dataset.variables[name].attrs.get("units"))
+    if in_data is None or in_target is None or in_data == in_target:
+        return
+    message = f"{name!r} is in {in_data!r} in the data, but in {in_target!r} in the target."
+    if in_data in units.METRES and in_target in units.METRES:
         raise ValueError(f"{message} Convert one of them.")
     warn(f"{message} They are taken to be the same unit.")
 
 
 def check_vertical(model: Model, space: Space) -> None:
-    has_ranges = any(each.role in (Role.SCALE, Role.EXPONENT) for each in model._records())
+    """Warn if nothing says how a depth weighs against a distance on the sphere."""
+    roles = {parameter.role for parameter in model._records()}
+    has_ranges = bool(roles & {Role.SCALE, Role.EXPONENT})
     if space.needs_vertical_ratio and has_ranges and not model._anisotropies():
         warn(
             f"The model has no vertical ratio, so one unit of {space.vertical!r} counts as one km. "
@@ -173,17 +176,16 @@ def check_vertical(model: Model, space: Space) -> None:
         )
 
 
-def check_value_units(model: Model, variable: ObservedVariable) -> None:
-    """The sills are in the square of the unit that the model was fitted in."""
-    field, transform = variable.field, variable.transform
-    recorded = (model.provenance and model.provenance.value_units) or ""
-    index = model.index(field.name) if isinstance(model, Coregionalization) else 0
-    fitted, given = [*recorded.split(", "), *[""] * index][index], field.attrs.get("units")
-    is_free = (
-        isinstance(transform, NormalScore | Indicator | Censored | Classes) or transform == Log()
-    )
-    if fitted and given and not is_free and not units.same_scale(fitted, str(given)):
+def _check_value_units(model: Model, variable: LatentVariable) -> None:
+    """Warn if the values are in another unit than that whose square the sills are in."""
+    if model.provenance is None or (variable.transform and variable.transform.is_unit_free):
+        return
+    recorded = (model.provenance.value_units or "").split(", ")  # one for each variable
+    index = model.index(variable.name) if isinstance(model, Coregionalization) else 0
+    fitted = recorded[index] if index < len(recorded) else ""
+    given = variable.field.attrs.get("units")
+    if fitted and given and not units.same_scale(fitted, str(given)):
         warn(
-            f"The model was fitted to values in the unit {fitted!r}, but {field.name!r} is in "
+            f"The model was fitted to values in the unit {fitted!r}, but {variable.name!r} is in "
             f"{given!r}, so its variances may be on another scale. Convert the data, or fit again."
         )

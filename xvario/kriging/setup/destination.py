@@ -1,356 +1,326 @@
 """Where predictions go: the places of a target, or those of the observations themselves."""
 
-import functools
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from xvario.geometry.footprints import GridCells, Outlines
-from xvario.geometry.support import Stencil
+from xvario.geometry.space import Space
 from xvario.inputs.classes import ClassTerm
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.drift import at_coordinates
-from xvario.inputs.field import Field, align, chunked, resolve, select_labels
-from xvario.inputs.geometries import shapes_at
-from xvario.inputs.sampling import background_at, sample_at
+from xvario.inputs.field import Field, align, chunked, resolve
+from xvario.inputs.sampling import background_at
 from xvario.inputs.target import Target
 from xvario.inputs.times import target_time
+from xvario.inputs.zones import Zoning
 from xvario.kriging.setup import planning
-from xvario.kriging.setup.blocks import stencil_of
-from xvario.kriging.setup.collocated import Secondary
-from xvario.kriging.setup.observed import ObservedVariable
-from xvario.kriging.setup.options import BlockLike, MeanTerm, as_block
+from xvario.kriging.setup.blocks import block_support
+from xvario.kriging.setup.options import BlockLike, as_block
 from xvario.kriging.setup.problem import KrigingProblem
-from xvario.kriging.setup.supports import LabelledNodes, at_footprints, mean_over, outlines_of
 from xvario.kriging.solvers.system import Status
+from xvario.latent.discretisation import support_of_target
+from xvario.latent.supports import POINTS, NodeSet, Support
+from xvario.latent.terms import MeanTerm, TermReader
+from xvario.latent.variable import LatentVariable
 from xvario.runtime.errors import listing
 from xvario.runtime.memory import is_too_large
-from xvario.runtime.types import ChunkSizes, Numeric, Sizes
-from xvario.transforms.censored import Censored
+from xvario.runtime.types import ChunkSizes, Sizes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Destination:
-    """The result is over (*problem.kept, *places), in these `chunks`.
+    """The result is over (*steps, *places), in these `chunks`.
 
-    `time` is in the model's unit. Only where `mask` is true is a value wanted.
+    `space` is that of the data, and `time` is in the model's unit. Only where `mask` is true is a
+    value wanted.
     """
 
-    problem: KrigingProblem
     target: Target
+    support: Support
+    space: Space
+    steps: Sizes
     places: Sizes
     chunks: ChunkSizes
     lazy: bool
     time: xr.Variable | None
     mask: xr.Variable | None
-    stencil: Stencil | None = None
-    footprints: GridCells | Outlines | None = None
     is_oversized: bool = False  # the result does not fit in memory
     folds: xr.Variable | None = None
-    zones: xr.Variable | None = None  # the number of each target's
+    zoning: Zoning | None = None
+    zones: xr.Variable | None = None  # the number of each target's zone
 
     @cached_property
     def coordinates(self) -> list[xr.Variable]:
-        """In the data's system, and chunked if functions of them must stay lazy."""
+        """Give those in the data's system, chunked if functions of them must stay lazy."""
         return self.target.coordinates(self.chunks if self.lazy else None)
 
-    @property
-    def support(self) -> Stencil | GridCells | Outlines | None:
-        return self.stencil or self.footprints
-
-    @property
-    def averages_transformed(self) -> bool:
-        """Whether a mean in the data's units is wanted of a field that is kriged in others.
-
-        Transformed observations that are means themselves are taken for means of that field.
-        """
-        backs = [each.back_transform for each in self.problem.variables]
-        is_transformed = any(each.transform and not each.gives_probabilities for each in backs)
-        return bool(
-            self.support and is_transformed and not (self.problem.footprints and self.footprints)
-        )
+    @cached_property
+    def loaded_locations(self) -> Locations:
+        """Give the target's locations in the data's system, without chunking them."""
+        axes = tuple(self.target.coordinates(None))
+        return replace(self.target.locations, space=self.space, coordinates=axes)
 
     @cached_property
     def locations(self) -> Locations:
-        """The target's, in the data's system."""
-        axes = self.target.coordinates(None) if self.footprints else self.coordinates
-        return replace(
-            self.target.locations, space=self.problem.embedding.space, coordinates=tuple(axes)
-        )
+        """Give the target's locations in the data's system. Shapes are cut up in memory."""
+        if self.support.footprints:
+            return self.loaded_locations
+        return replace(self.target.locations, space=self.space, coordinates=tuple(self.coordinates))
 
-    def at_targets(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
-        """A term of the mean of `field`, which the user gave as this argument."""
-        if callable(term):
-            function = term
-            return mean_over(
-                self.support,
-                self.locations,
-                lambda nodes: at_coordinates(function, nodes.coordinates),
-            )
-        if isinstance(term, ClassTerm):
-            term = term.of(self.target.dataset, "the target")
-        elif isinstance(term, xr.DataArray):
-            steps = field.dataset.drop_dims(field.locations.dims).coords.to_dataset()
-            labels = self.target.dataset.drop_dims(steps.dims, errors="ignore").assign_coords(
-                steps.indexes
-            )
-            sampled = background_at(self.target.locations, labels, term, argument, "targets")
-            if sampled is not None and self.footprints:
-                sample: Numeric = functools.partial(
-                    background_at, dataset=labels, array=term, name=argument, subject="nodes"
-                )
-                own = replace(
-                    field.locations,
-                    coordinates=self.locations.coordinates,
-                    dims=self.locations.dims,
-                )
-                sampled = mean_over(self.footprints, own, sample)
-            if sampled is None and not set(term.dims) & {*self.places, *field.locations.dims}:
-                return field.companion(argument, term)
-            term = term if sampled is None else sampled
-            if isinstance(term, xr.DataArray):
-                term = align(term, steps.drop_dims(self.places, errors="ignore"), argument)
-        variable = resolve(argument, term, self.target.dataset, "the target")
-        if foreign := set(variable.dims) - {*self.problem.kept, *self.places}:
-            raise ValueError(
-                f"{argument} runs along {listing(foreign)}, but the result does not. Give a "
-                "number, a function of the coordinates, or the name of a variable in both data "
-                "and target."
-            )
-        return variable
+    def reader(self, variable: LatentVariable) -> TermReader:
+        """Return the function that reads the terms of a variable's mean at these targets."""
+        return _AtTargets(self, variable.field)
 
-    def in_own_zone(self, values: xr.Variable, is_status: bool) -> xr.Variable:
-        """Of values for every zone, those of each target's own."""
-        zoning, zones = self.problem.zoning, self.zones
-        if zoning is None or zones is None or zoning.dim not in values.dims:
+    def in_own_zone(self, values: xr.Variable) -> xr.Variable:
+        """Pick, for each target, the value of the zone that it lies in. Outside them it is NaN."""
+        if self.zoning is None or self.zones is None or self.zoning.dim not in values.dims:
             return values
-        own = values.where(zoning.members(chunked(zones, self.chunks)), 0).sum(
-            zoning.dim, skipna=False
-        )
-        if is_status:
-            lost = own.where(zones >= 0, Status.TOO_FEW_OBSERVATIONS).where(
-                zones.notnull(), Status.MISSING_TARGET_INPUT
-            )
-            own = lost if self.target.mask is None else lost.where(self.target.mask, Status.MASKED)
-        else:
-            own = own.where(zones >= 0, np.nan if values.dtype.kind == "f" else 0)
-        return own.astype(values.dtype).transpose(
-            *(dim for dim in values.dims if dim != zoning.dim)
-        )
+        dim = self.zoning.dim
+        is_inside = self.zoning.members(chunked(self.zones, self.chunks))
+        picked = values.where(is_inside, 0).sum(dim, skipna=False)
+        picked = picked.where(self.zones >= 0, np.nan if values.dtype.kind == "f" else 0)
+        return picked.astype(values.dtype).transpose(*(d for d in values.dims if d != dim))
 
-    def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
-        """The same term at the observations. A variable that they lack is read off the target."""
-        dataset, is_class = self.target.dataset, isinstance(term, ClassTerm)
-        name = term.name if isinstance(term, ClassTerm) else term
-        if not isinstance(name, str) or name not in dataset.variables or field.has(name):
-            return at_footprints(field, self.problem.footprints, argument, term)
-        gridded = self.at_targets(field, argument, term)
-        for dim in set(self.problem.series).intersection(gridded.dims):
-            labelled = xr.DataArray(gridded, {dim: dataset[dim]})
-            gridded = select_labels(
-                labelled, dim, field.dataset.indexes[dim], f"The target's {name!r}"
-            ).variable
-        sample = functools.partial(
-            sample_at, target=self.target, variable=gridded, name=name, nearest=is_class
-        )
-        return mean_over(self.problem.footprints, field.locations, sample)
-
-    def secondary(self, variable: ObservedVariable) -> Secondary | None:
-        """The collocated variable, if there is one."""
-        problem, field, asked = self.problem, variable.field, self.problem.collocated
-        if asked is None:
-            return None
-        if self.support and not isinstance(self, HeldOut):
-            raise ValueError("collocated is for point targets. Krige a grid, and average that.")
-        at_data, at_targets = (
-            read(field, "collocated", asked.name) for read in (self.at_data, self.at_targets)
-        )
-        sill = problem.model._with(problem.parameters.values).sill
-        found = Secondary.of(
-            at_data, at_targets, field.values, field.locations.dims, asked.correlation, sill
-        )
-        mean = variable.mean
-        if (
-            mean.has_intercept
-            or mean.drift
-            or mean.trend
-            or isinstance(variable.transform, Censored)
-        ):
-            return found
-        over = [dim for dim in at_targets.dims if dim in self.places]
-        spread = at_targets.std(over)
-        known = sum(self.at_targets(field, *each) for each in mean.known.items())
-        return replace(
-            found,
-            scores=(at_targets - at_targets.mean(over)) / spread.where(spread > 0),
-            mean=found.mean * 0 + known,
-            spread=sill**0.5,
-        )
+    def status_in_own_zone(self, status: xr.Variable) -> xr.Variable:
+        """Pick the status of each target's zone, or say why it lies in none with observations."""
+        if self.zones is None:
+            return status
+        picked = self.in_own_zone(status)
+        flagged = picked.where(self.zones >= 0, Status.TOO_FEW_OBSERVATIONS)
+        flagged = flagged.where(self.zones.notnull(), Status.MISSING_TARGET_INPUT)
+        if self.target.mask is not None:
+            flagged = flagged.where(self.target.mask, Status.MASKED)
+        return flagged.astype(status.dtype).transpose(*picked.dims)
 
 
 class HeldOut(Destination):
     """The targets are observations, so whatever describes those describes them."""
 
-    def at_targets(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
+    def reader(self, variable: LatentVariable) -> TermReader:
+        return variable.read_term
+
+
+@dataclass(frozen=True, eq=False)
+class _AtTargets:
+    """This `TermReader` gives the mean of a term of `field` over the support of each target."""
+
+    destination: Destination
+    field: Field
+
+    def __call__(self, argument: str, term: MeanTerm) -> xr.Variable:
+        destination = self.destination
+        dataset = destination.target.dataset
         if callable(term):
-            return super().at_targets(field, argument, term)
-        return at_footprints(field, self.problem.footprints, argument, term)
+            function = term
+            return destination.support.mean(
+                destination.locations, lambda nodes: at_coordinates(function, nodes.coordinates)
+            )
+        if isinstance(term, ClassTerm):
+            term = term.of(dataset, "the target")
+        elif isinstance(term, xr.DataArray):
+            term = self._array(argument, term)
+        values = resolve(argument, term, dataset, "the target")
+        unmatched = set(values.dims) - {*destination.steps, *destination.places}
+        if unmatched:
+            raise ValueError(
+                f"{argument} runs along {listing(unmatched)}, but the result does not. Give a "
+                "number, a function of the coordinates, or the name of a variable in both data "
+                "and target."
+            )
+        return values
+
+    def _array(self, argument: str, array: xr.DataArray) -> xr.DataArray | xr.Variable:
+        """Sample an array that is on a grid of its own, and align any other with the steps."""
+        field = self.field
+        places = self.destination.places
+        steps = field.dataset.drop_dims(field.locations.dims).coords.to_dataset()
+        sampled = self._background(argument, array, steps)
+        if sampled is not None:
+            return sampled
+        if not set(array.dims) & {*places, *field.locations.dims}:
+            return field.companion(argument, array)
+        return align(array, steps.drop_dims(places, errors="ignore"), argument)
+
+    def _background(
+        self, argument: str, array: xr.DataArray, steps: xr.Dataset
+    ) -> xr.Variable | None:
+        """Interpolate a gridded array to the targets. Return None if it is on no other grid."""
+        destination = self.destination
+        target = destination.target
+        labels = target.dataset.drop_dims(steps.dims, errors="ignore").assign_coords(steps.indexes)
+        at_anchors = background_at(target.locations, labels, array, argument, "targets")
+        if at_anchors is None or not destination.support.footprints:
+            return at_anchors
+
+        def at_nodes(nodes: Locations) -> xr.Variable:
+            sampled = background_at(nodes, labels, array, argument, "nodes")
+            assert sampled is not None
+            return sampled
+
+        anchors = destination.locations
+        in_data_system = replace(
+            self.field.locations, coordinates=anchors.coordinates, dims=anchors.dims
+        )
+        return destination.support.mean(in_data_system, at_nodes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AtNodes(Destination):
-    """The nodes of the blocks or shapes of `whole`, as point targets."""
+class AtNodes:
+    """The `nodes` of the blocks or shapes of `whole` are the targets of `points`."""
 
     whole: Destination
-    nodes: LabelledNodes | None  # of shapes; those of blocks run along a dimension of their own
+    points: Destination
+    nodes: NodeSet
 
     @classmethod
-    def of(cls, whole: Destination, members: int = 1) -> Self:
-        nodes, dataset, locations = None, whole.target.dataset, whole.locations
-        if isinstance(whole.footprints, Outlines):
-            nodes = LabelledNodes.of(whole.footprints, locations)
-            labels = [
-                name
-                for name, each in dataset.variables.items()
-                if each.dtype.kind == "O"
-                and name in dataset.coords
-                and set(each.dims) & set(locations.dims)
-            ]
-            dataset, locations = (
-                dataset.drop_vars([*labels, *locations.dims], errors="ignore").isel(nodes.owners),
-                nodes.locations,
-            )
-        elif whole.stencil:
-            around = zip(*whole.stencil.around(whole.target.coordinates(None)), strict=True)
-            axes = tuple(xr.Variable.concat(each, _NODE) for each in around)
-            locations = replace(locations, coordinates=axes, dims=(_NODE, *locations.dims))
-        points = _onto(whole.problem, Target(dataset, locations), members, lazy=True)
-        return cls(
-            **{each.name: getattr(points, each.name) for each in fields(points)},
-            whole=whole,
-            nodes=nodes,
-        )
+    def where_needed(
+        cls, problem: KrigingProblem, whole: Destination, members: int = 1
+    ) -> "AtNodes | None":
+        """Lay out the nodes, if means in the data's units are wanted of a transformed field.
 
-    def at_data(self, field: Field, argument: str, term: MeanTerm) -> xr.Variable:
-        return self.whole.at_data(field, argument, term)
+        Transformed observations that are means themselves are taken for means of that field.
+        """
+        is_transformed = any(variable.back_transform.bends for variable in problem.variables)
+        is_areal_throughout = problem.support.footprints and whole.support.footprints
+        if whole.support.is_point or not is_transformed or is_areal_throughout:
+            return None
+        nodes = whole.support.nodes(whole.loaded_locations)
+        target = Target(nodes.repeat_dataset(whole.target.dataset), nodes.locations)
+        points = _onto(problem, target, POINTS, members, lazy=True)
+        return cls(whole=whole, points=points, nodes=nodes)
 
     def average(self, values: xr.Variable) -> xr.Variable:
-        found = self.nodes.mean(values) if self.nodes else values.mean(_NODE, skipna=False)
-        return chunked(found, self.whole.chunks)
+        """Take values at the nodes to the mean of each block or shape."""
+        return chunked(self.nodes.average(values), self.whole.chunks)
 
     def repeat(self, values: xr.Variable) -> xr.Variable:
-        return chunked(values.isel(self.nodes.owners), self.chunks) if self.nodes else values
-
-
-_NODE = "_node"
+        """Give each node the value of its block or shape."""
+        return chunked(self.nodes.repeat(values), self.points.chunks)
 
 
 def onto_target(
     problem: KrigingProblem, target: Target | None, block: BlockLike, members: int = 1
 ) -> Destination:
-    """`members` is how many realisations should share a block."""
+    """Aim at a target's points, blocks or shapes. So many `members` should share a chunk."""
     if target is None:
         raise TypeError(
             "target is None. Build one with xv.grid, or pass the data to fill their gaps."
         )
-    chosen, first = as_block(block), problem.variables[0].field
-    has_shapes = shapes_at(target.dataset, target.locations.space.names) is not None
-    if not has_shapes:
-        return _onto(problem, target, members, stencil=stencil_of(chosen, target, problem))
-    if (chosen and chosen.size != "cell") or problem.embedding.ruler.metric:
-        raise ValueError(
-            "Polygons and lines are their own blocks, under the default metric. Give no block "
-            "size or metric."
-        )
+    chosen = as_block(block)
     nodes = chosen.points**2 if chosen and chosen.points else None
-    return _onto(
-        problem,
-        target,
-        members,
-        footprints=outlines_of(target, first.locations, problem.model, nodes),
-    )
+    support = support_of_target(target, problem.field.locations, problem.model, nodes)
+    if support.is_point and chosen is not None:
+        support = block_support(chosen, target, problem)
+    return _onto(problem, target, support, members)
 
 
 def _onto(
-    problem: KrigingProblem, target: Target, members: int, *, stencil: Stencil | None = None,
-    footprints: Outlines | None = None, lazy: bool = False,
-) -> Destination:  # fmt: skip
-    time = (
-        problem.timeline.clock.labelled(target_time(target.dataset)) if problem.timeline else None
-    )
-    places, first, mask = _places(target, time), problem.variables[0].field, target.mask
-    if clash := set(problem.parameters.sizes).intersection(places):
+    problem: KrigingProblem, target: Target, support: Support, members: int, *, lazy: bool = False
+) -> Destination:
+    time = None
+    if problem.timeline:
+        time = problem.timeline.clock.labelled(target_time(target.dataset))
+    places = _places(target, time)
+    kriged_across = set(problem.parameters.sizes).intersection(places)
+    if kriged_across:
         raise ValueError(
-            f"The model's parameters cannot vary along {listing(clash)}, which is kriged across."
+            f"The model's parameters cannot vary along {listing(kriged_across)}, which is kriged "
+            "across."
         )
-    if mask is not None and (foreign := set(mask.dims) - {*problem.kept, *places}):
-        raise ValueError(
-            f"The target's mask runs along {listing(foreign)}, but the result does not."
-        )
-    points = len(stencil.weights) if stencil else 1
+    if target.mask is not None:
+        _check_dims("mask runs", target.mask, [*problem.kept, *places])
+    points = len(support.stencil.weights) if support.stencil else 1
     is_oversized = is_too_large(members * math.prod([*problem.kept.values(), *places.values()]))
-    lazy = lazy or is_oversized or target.is_lazy or any(each.is_lazy for each in problem.variables)
     most_steps = None
-    if lazy:
+    if is_oversized or target.is_lazy or problem.is_lazy:  # the user may select a few steps
         most_steps = planning.steps_per_lazy_block(
-            problem.neighborhood, first.locations.count, members, bool(problem.parameters.sizes)
+            problem.neighborhood,
+            problem.field.locations.count,
+            members,
+            bool(problem.parameters.sizes),
         )
-    destination = Destination(
-        problem=problem,
-        target=target,
-        places=places,
-        chunks=planning.choose_chunks(
-            first, target, problem.kept, places, members, points=points, most_steps=most_steps
-        ),
-        lazy=lazy,
-        time=time,
-        mask=mask,
-        is_oversized=is_oversized,
-        stencil=stencil,
-        footprints=footprints,
+    chunks = planning.choose_chunks(
+        problem.field, target, problem.kept, places, members, points=points, most_steps=most_steps
     )
-    if problem.zoning is None:
-        return destination
-    if footprints and problem.zoning.polygons is not None:
-        nodes = LabelledNodes.of(footprints, destination.locations).nodes
-        numbers = problem.zoning.of_shapes(footprints.space, nodes)
-        zones = xr.Variable(destination.locations.dims, numbers)
+    destination = Destination(
+        target=target,
+        support=support,
+        space=problem.embedding.space,
+        steps=problem.kept,
+        places=places,
+        chunks=chunks,
+        lazy=lazy or is_oversized or _is_lazy(problem, target),
+        time=time,
+        mask=target.mask,
+        is_oversized=is_oversized,
+    )
+    return _in_zones(destination, problem.zoning) if problem.zoning else destination
+
+
+def _in_zones(destination: Destination, zoning: Zoning) -> Destination:
+    """Find each target's zone, and mask the target in every other."""
+    if destination.support.footprints and zoning.polygons is not None:
+        locations = destination.locations
+        anchors = np.column_stack([axis.values for axis in locations.coordinates])
+        nodes = destination.support.footprints.about(anchors)
+        zones = xr.Variable(locations.dims, zoning.of_shapes(destination.space, nodes))
     else:
-        space = problem.embedding.space
-        zones = problem.zoning.numbers(target.dataset, space, destination.coordinates)
-    if foreign := set(zones.dims) - {*problem.kept, *places}:
+        dataset = destination.target.dataset
+        zones = zoning.numbers(dataset, destination.space, destination.coordinates)
+    _check_dims("zones run", zones, [*destination.steps, *destination.places])
+    mask = zoning.members(chunked(zones, destination.chunks))
+    if destination.mask is not None:
+        mask = mask & destination.mask
+    return replace(destination, zoning=zoning, zones=zones, mask=mask)
+
+
+def _check_dims(subject: str, variable: xr.Variable, result_dims: Iterable[Hashable]) -> None:
+    unmatched = set(variable.dims) - set(result_dims)
+    if unmatched:
         raise ValueError(
-            f"The target's zones run along {listing(foreign)}, but the result does not."
+            f"The target's {subject} along {listing(unmatched)}, but the result does not."
         )
-    inside = problem.zoning.members(chunked(zones, destination.chunks))
-    return replace(destination, zones=zones, mask=inside if mask is None else inside & mask)
 
 
-def onto_observations(problem: KrigingProblem, variable: ObservedVariable) -> Destination:
-    field, time = variable.field, problem.timeline.times if problem.timeline else None
+def onto_observations(problem: KrigingProblem, index: int) -> Destination:
+    """Aim at the observations of one variable, each without those of its own fold."""
+    assert problem.folds is not None
+    variable = problem.variables[index]
+    field = variable.field
+    time = problem.timeline.times if problem.timeline else None
     others = [name for name in field.dataset.data_vars if name not in field.locations.space.names]
     target = Target(field.dataset.drop_vars(others), field.locations)
-    places, whole = _places(target, time), problem.neighborhood.is_global
+    places = _places(target, time)
+    has_closed_form = problem.neighborhood.is_global
     return HeldOut(
-        problem=problem,
         target=target,
+        support=variable.support,
+        space=problem.embedding.space,
+        steps=problem.kept,
         places=places,
-        chunks=planning.choose_chunks(field, target, problem.kept, places, whole=whole),
-        lazy=target.is_lazy or any(each.is_lazy for each in problem.variables),
+        chunks=planning.choose_chunks(field, target, problem.kept, places, whole=has_closed_form),
+        lazy=_is_lazy(problem, target),
         time=time,
         mask=field.values.notnull(),
-        footprints=problem.footprints,
-        folds=variable.folds,
+        folds=problem.folds[index],
+        zoning=variable.zoning,
         zones=variable.zones,
     )
 
 
+def _is_lazy(problem: KrigingProblem, target: Target) -> bool:
+    """Tell whether the graph is left to be computed later. That of zones always is."""
+    return target.is_lazy or problem.is_lazy or problem.zoning is not None
+
+
 def _places(target: Target, time: xr.Variable | None) -> Sizes:
-    space, times = target.locations.sizes, {} if time is None else time.sizes
+    """Give the dimensions that are kriged across: any of time, and then those of space."""
+    space = target.locations.sizes
+    times = {} if time is None else time.sizes
     if 0 in (*space.values(), *times.values()):
         raise ValueError("The target is empty.")
     return {dim: size for dim, size in times.items() if dim not in space} | space

@@ -1,14 +1,20 @@
-"""Folds: a label for each observation, such that those with one label are left out together."""
+"""Folds: a label for each observation, such that those with one label are left out together.
+
+Every validation builds its folds here. The unit of a fold is a site or a square block, so that
+observations at one place never predict each other.
+"""
 
 import math
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xvario.geometry.duplicates import first_occurrences
+from xvario.geometry.embedding import Embedding
 from xvario.inputs.field import Field
-from xvario.kriging.setup.problem import KrigingProblem
+from xvario.kriging.setup.timeline import Timeline
 from xvario.runtime import hashing
 from xvario.runtime.errors import positive_number, whole_number
 from xvario.runtime.types import Array
@@ -17,66 +23,98 @@ FoldsLike: TypeAlias = int | str | xr.DataArray | None
 
 
 def fold_labels(
-    problem: KrigingProblem, field: Field, folds: FoldsLike, block_size: float | None, seed: int
+    field: Field,
+    embedding: Embedding,
+    folds: FoldsLike = None,
+    block_size: float | None = None,
+    seed: int = 0,
+    timeline: Timeline | None = None,
 ) -> xr.Variable:
-    embedding, sizes = problem.embedding, field.locations.sizes
+    """Number the fold of each observation. The arguments are those of `cross_validate`."""
+    sizes = field.locations.sizes
     shape = tuple(sizes.values())
-    points = embedding.rows(
-        [axis.set_dims(sizes).values for axis in field.locations.coordinates], shape
-    )
-    points[np.isnan(points).any(axis=1)] = np.nanmax(np.abs(points)) * 3 + 1  # they take no part
-    place = first_occurrences(points, embedding.ruler.tolerance)
-    if block_size is not None:
-        points = points[:, :-1] if embedding.space.needs_vertical_ratio else points
-        cells = np.floor((points - points.min(axis=0)) / positive_number("block_size", block_size))
-        place = np.unique(cells, axis=0, return_inverse=True)[1].ravel()[place]
-    if isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station"):
+    axes = [axis.set_dims(sizes).values for axis in field.locations.coordinates]
+    points = embedding.rows(axes, shape)
+    # Observations without a place take no part, and are gathered far from the others.
+    points[np.isnan(points).any(axis=1)] = np.nanmax(np.abs(points)) * 3 + 1
+    units = first_occurrences(points, embedding.ruler.tolerance)
+
+    if _are_labels(folds):
         if block_size is not None:
             raise ValueError(
                 "Labelled folds say what is left out together. Give no block_size with them."
             )
-        return _given_labels(problem, field, folds, place)
-    if folds is not None and not isinstance(folds, str):
-        units, place = np.unique(place, return_inverse=True)
-        if whole_number("folds", folds, 2) > len(units):
-            raise ValueError(
-                f"folds={folds} exceeds the {len(units)} locations or blocks that there are."
-            )
-        place = (np.argsort(hashing.mix(seed, np.arange(len(units)))) % folds)[place]
-    labels = xr.Variable(field.locations.dims, place.reshape(shape))
-    if folds is not None or block_size is not None or problem.timeline is None:
+        return _given_labels(field, folds, units, timeline)
+    if block_size is not None:
+        horizontal = points[:, :-1] if embedding.space.needs_vertical_ratio else points
+        units = block_numbers(horizontal, positive_number("block_size", block_size))[units]
+    if folds is not None and not isinstance(folds, str | xr.DataArray):
+        units = deal(units, folds, seed)
+    labels = xr.Variable(field.locations.dims, units.reshape(shape))
+    if timeline is None or folds is not None or block_size is not None:
         return labels
-    time = problem.timeline.times
-    step = np.unique(time.values, return_inverse=True)[1].reshape(time.shape)
-    return xr.Variable(time.dims, step) * math.prod(shape) + labels
+    # Each value of a series is left out by itself.
+    times = timeline.times
+    steps = np.unique(times.values, return_inverse=True)[1].reshape(times.shape)
+    return xr.Variable(times.dims, steps) * math.prod(shape) + labels
+
+
+def block_numbers(points: Array, side: float) -> Array:
+    """Number the square block that each point lies in, in the order of their corners."""
+    cells = np.floor((points - points.min(axis=0)) / side)
+    order = np.lexsort(cells.T[::-1])
+    starts_block = np.r_[False, np.diff(cells[order], axis=0).any(axis=1)]
+    numbers = np.empty(len(points), np.int64)
+    numbers[order] = starts_block.cumsum()
+    return numbers
+
+
+def deal(units: Array, folds: int, seed: int) -> Array:
+    """Deal numbered units at random into folds of equal size, and give each entry its unit's."""
+    distinct, positions = np.unique(units, return_inverse=True)
+    if whole_number("folds", folds, 2) > len(distinct):
+        raise ValueError(
+            f"folds={folds} exceeds the {len(distinct)} locations or blocks that there are."
+        )
+    shuffled = np.argsort(hashing.mix(seed, np.arange(len(distinct))))
+    return (shuffled % folds)[positions]
+
+
+def _are_labels(folds: FoldsLike) -> bool:
+    return isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station")
+
+
+def _labels_array(field: Field, folds: FoldsLike) -> xr.DataArray:
+    if isinstance(folds, xr.DataArray):
+        return folds
+    if folds not in field.dataset.variables:
+        raise ValueError(f"folds={folds!r} must be a number, 'station', or a variable of the data.")
+    return field.dataset[folds]
 
 
 def _given_labels(
-    problem: KrigingProblem, field: Field, folds: str | xr.DataArray, place: Array
+    field: Field, folds: FoldsLike, sites: Array, timeline: Timeline | None
 ) -> xr.Variable:
-    """Observations at one `place` are merged, so they take the label of the first."""
-    if isinstance(folds, str) and folds not in field.dataset.variables:
-        raise ValueError(f"folds={folds!r} must be a number, 'station', or a variable of the data.")
-    given = field.dataset[folds] if isinstance(folds, str) else folds
+    """Number the user's labels. Observations at one site are merged, and take that of the first."""
+    given = _labels_array(field, folds)
     codes = np.unique(given.values.astype(str), return_inverse=True)[1].reshape(given.shape)
     labels = field.companion("folds", given.copy(data=codes))
-    if not set(labels.dims) <= {*field.locations.dims, *problem.series}:
+    series: Sequence[Hashable] = list(timeline.series) if timeline else []
+    if not set(labels.dims) <= {*field.locations.dims, *series}:
         raise ValueError("folds must run along the dimensions that are kriged across.")
-    if problem.timeline:
+    if timeline:
         return labels
-    spread = labels.set_dims(field.locations.sizes)
-    if len(np.unique(place)) == len(place):
-        return spread
-    return spread.copy(data=spread.values.ravel()[place].reshape(spread.shape))
+    labels = labels.set_dims(field.locations.sizes)
+    return labels.copy(data=labels.values.ravel()[sites].reshape(labels.shape))
 
 
 def named_folds(field: Field, folds: FoldsLike, codes: xr.Variable) -> xr.Variable:
-    """The folds under the labels that the user gave them, if any."""
-    if not isinstance(folds, xr.DataArray) and folds not in set(field.dataset.variables) - {
-        "station"
-    }:
-        return codes.astype(np.int64)
-    given = (folds if isinstance(folds, xr.DataArray) else field.dataset[folds]).values.ravel()
+    """Give the numbered folds the labels that the user gave them, if any."""
+    numbers = codes.astype(np.int64)
+    if not _are_labels(folds):
+        return numbers
+    given = _labels_array(field, folds).values.ravel()
     labels = given[np.unique(given.astype(str), return_index=True)[1]]
-    labels = labels.astype(object) if labels.dtype.kind == "U" else labels
-    return xr.Variable(codes.dims, labels[codes.values.astype(np.int64)])
+    if labels.dtype.kind == "U":
+        labels = labels.astype(object)
+    return xr.Variable(codes.dims, labels[numbers.values])

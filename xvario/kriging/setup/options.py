@@ -1,24 +1,18 @@
 """The arguments that `krige`, `cross_validate` and `simulate` share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 
 from xvario.geometry.metric import MetricLike
-from xvario.inputs.classes import ClassTerm
 from xvario.inputs.coordinates import Names
-from xvario.inputs.drift import DriftLike, OfCoordinates
-from xvario.inputs.field import Companion
 from xvario.inputs.times import Duration
-from xvario.inputs.zones import ZonesLike
-from xvario.kriging.setup.collocated import Collocated
-from xvario.kriging.setup.slopes import Slopes
+from xvario.kriging.setup.collocated import Collocated, as_collocated
+from xvario.latent.options import DataOptions, PerVariable
+from xvario.latent.trend import Trend
 from xvario.runtime.errors import as_list, positive_number, whole_number
-from xvario.runtime.types import Numeric
-from xvario.transforms.apply import TransformLike
-from xvario.transforms.predictive import Limits
 
 
 @dataclass(frozen=True)
@@ -139,63 +133,46 @@ class Block:
 
     def __post_init__(self) -> None:
         size = self.size
-        if not (isinstance(size, str) and size == "cell"):
+        if not self.is_cell:
             sides = tuple(positive_number("block", side) for side in np.atleast_1d(size).tolist())
             object.__setattr__(self, "size", sides if np.ndim(size) else sides[0])
         if self.points is not None:
             whole_number("points", self.points)
+
+    @property
+    def is_cell(self) -> bool:
+        """Tell whether each block is a cell of the target."""
+        return isinstance(self.size, str) and self.size == "cell"
 
 
 BlockLike: TypeAlias = float | Sequence[float] | str | Block | None
 
 
 def as_block(block: BlockLike) -> Block | None:
-    if block is None or block is False:
-        return None
-    if isinstance(block, Block):
-        return block
-    return Block() if block is True else Block(block)
-
-
-Option = TypeVar("Option")
-
-# In cokriging an option may be a dictionary, with an entry for each variable.
-PerVariable: TypeAlias = Option | Mapping[str, Option] | None
-MeanTerm: TypeAlias = Companion | OfCoordinates | ClassTerm
-
-
-def for_variable(option: PerVariable[Numeric], name: str) -> Numeric:
-    return option.get(name) if isinstance(option, Mapping) else option
+    if isinstance(block, bool | np.bool_):
+        return Block() if block else None
+    return block if isinstance(block, Block | None) else Block(block)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KrigingOptions:
-    """As the user gave them. `krige` says what each means."""
+class KrigingOptions(DataOptions):
+    """These add the arguments of the kriging system to those that describe the data."""
 
     neighbors: int | Neighborhood | None = None
-    mean: PerVariable[MeanTerm] = None
-    drift: DriftLike = None
-    trend: DriftLike | Slopes = None
-    error_variance: PerVariable[Companion] = None
     block: BlockLike = None
-    transform: PerVariable[TransformLike] = None
     coords: Names = None
     metric: MetricLike = None
     only_mean: bool = False
-    zones: ZonesLike = None
-    step_variance: float | None = None
+    step_variance: PerVariable[float] = None
     support: str | None = None
-    limits: Limits = None
     collocated: str | Collocated | None = None
 
     @property
     def names(self) -> list[str]:
-        """The words among the terms of the mean, which may name variables of the target."""
-        given: list[object] = [
-            self.mean,
-            self.drift,
-            self.trend,
-            getattr(self.collocated, "name", self.collocated),
-        ]
-        given += [self.trend.names] if isinstance(self.trend, Slopes) else []
-        return [term for each in given for term in as_list(each) if isinstance(term, str)]
+        """List the words among the terms of the mean, which may name variables of the target."""
+        terms = [*as_list(self.mean), *as_list(self.drift)]
+        terms += self.trend.names if isinstance(self.trend, Trend) else as_list(self.trend)
+        collocated = as_collocated(self.collocated)
+        if collocated:
+            terms.append(collocated.name)
+        return [term for term in terms if isinstance(term, str)]

@@ -18,12 +18,13 @@ from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.kriging.neighbors.search import SearchRule
 from xvario.kriging.neighbors.time_window import TimeWindow
-from xvario.kriging.setup.observed import ObservedVariable, Timeline
 from xvario.kriging.setup.options import Neighborhood
+from xvario.kriging.setup.timeline import Timeline
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.leave_out import LeaveOutSolver
 from xvario.kriging.solvers.local import LocalSolver
 from xvario.kriging.solvers.solver import Solver
+from xvario.latent.variable import LatentVariable
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
@@ -142,7 +143,7 @@ def _fitted(sizes: Sizes, wanted: Sizes, budget: float) -> dict[Hashable, tuple[
 
 
 def embedding_of(
-    locations: Locations, metric: MetricLike, model: Model, timeline: Timeline | None
+    locations: Locations, metric: MetricLike = None, timeline: Timeline | None = None
 ) -> Embedding:
     """Decide how places are measured: the origin, the tolerances, and any metric of the user's."""
     space = locations.space
@@ -150,10 +151,6 @@ def embedding_of(
     origin = space.centre(ranges)
     own_metric = None
     if not is_builtin(metric):
-        if timeline or model._anisotropies():
-            raise ValueError(
-                f"metric={metric!r} cannot be combined with anisotropy or a space-time model."
-            )
         sample = space.embed(sample_coordinates(locations, _METRIC_SAMPLE)[1])
         own_metric = DistanceMetric.calibrated(metric, sample)
         origin = np.zeros(space.ndim)  # such a metric may change with a translation
@@ -188,17 +185,18 @@ class SolverPlan:
 
 def plan_solver(
     near: Neighborhood,
-    variables: Sequence[ObservedVariable],
+    variables: Sequence[LatentVariable],
     model: Model,
     embedding: Embedding,
     timeline: Timeline | None,
+    *,
+    has_folds: bool,
 ) -> SolverPlan:
     """Choose the solver. A neighbourhood that holds every observation is solved globally."""
     if timeline is None and (near.time_radius is not None or near.velocity is not None):
         raise ValueError("time_radius and velocity need a space-time model.")
     times = math.prod(timeline.series.values()) if timeline else 1
     sites = times * sum(variable.sites for variable in variables)
-    has_folds = variables[0].folds is not None
     if not _holds_all(near, sites, has_folds):
         fields = [variable.field for variable in variables]
         return _plan_local(near, fields, model, embedding, timeline)
