@@ -147,7 +147,9 @@ def test_a_request_reads_nothing_outside_the_data_folder_and_chooses_no_output(s
     (folder / "link.csv").symlink_to(outside)
     (folder / "store.zarr").mkdir(), (folder / "store.zarr" / "zarr.json").symlink_to(outside)
     names = ["../outside.csv", str(outside), "link.csv", "store.zarr", "../*.csv", "l*.csv", "a\0"]
-    for name in names:
+    (folder / "grid.asc").touch()
+    (folder / "grid.prj").symlink_to(outside)
+    for name in [*names, "grid.asc"]:
         assert "data folder" in post(url, "estimate", SOIL | {"data": name}, 400)["description"]
     for inputs in ({"target": "link.csv"}, {"mean": "link.csv"}, {"drift": "../outside.csv"}):
         assert "data folder" in post(url, "krige", SOIL | inputs, 400)["description"]
