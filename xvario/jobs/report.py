@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xvario.inputs.metadata import without_bounds
-from xvario.kriging.validation import summary
+from xvario.kriging.scores import summary
 from xvario.models.base import Model
 from xvario.models.value import show
 
