@@ -13,6 +13,8 @@ from xvario.runtime.types import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Embedding:
+    """Turns the user's coordinates into Cartesian points about the origin of a `ruler`."""
+
     ruler: Ruler
 
     @property
@@ -20,20 +22,23 @@ class Embedding:
         return self.ruler.space
 
     def horizontal_boxes(self, boxes: Array) -> Array:
-        """Boxes about points, without an axis whose gaps are no lags."""
+        """Move boxes to the origin, and drop a vertical axis whose gaps are in another unit."""
         moved = boxes - self.ruler.origin
         return moved[..., :-1] if self.space.needs_vertical_ratio else moved
 
     def rows(self, coordinates: Sequence[Array], shape: tuple[int, ...]) -> Array:
-        """Over (place, column). Coordinates beyond those of space, such as time, pass through."""
+        """Embed coordinates that broadcast to `shape`, as rows over (place, column).
+
+        Coordinates beyond those of space, such as time, pass through.
+        """
         count = len(self.space.names)
         axes = map(np.subtract, self.space.cartesian(coordinates[:count]), self.ruler.origin)
         return as_rows([np.broadcast_to(axis, shape) for axis in (*axes, *coordinates[count:])])
 
     def support(self, centres: Sequence[Array], stencil: Stencil | None) -> Support:
-        """The places about these flat coordinates: points, if there is no stencil."""
+        """Embed the blocks about these flat coordinates, or without a stencil the points."""
         if stencil is None:
             return Support.of_points(self.rows(centres, centres[0].shape))
-        points = np.stack([self.rows(each, centres[0].shape) for each in stencil.around(centres)])
+        points = np.stack([self.rows(node, centres[0].shape) for node in stencil.around(centres)])
         shapes = self.space.block_shapes(points[0])
         return Support(points=points, weights=stencil.weights, shapes=shapes)

@@ -15,11 +15,12 @@ GREAT_CIRCLE = ("great_circle", "greatcircle", "haversine")
 
 
 def is_builtin(metric: MetricLike) -> bool:
+    """Tell whether it is the distance of the plane or the sphere, which the kernels know."""
     return metric is None or metric in ("euclidean", *GREAT_CIRCLE)
 
 
 def is_named(metric: str) -> bool:
-    """Whether the name alone is enough to measure with."""
+    """Tell whether SciPy can measure with this name alone."""
     try:
         scipy.spatial.distance.cdist(np.eye(3, 2), np.eye(3, 2), metric)
     except ValueError:
@@ -36,7 +37,10 @@ class DistanceMetric:
 
     @classmethod
     def calibrated(cls, rule: MetricLike, points: Array) -> "DistanceMetric | None":
-        """Fix what SciPy would otherwise estimate anew from each block of points."""
+        """Make the metric of a rule, or None for a built-in one.
+
+        What SciPy would estimate anew from each block of points is fixed from these `points`.
+        """
         if is_builtin(rule):
             return None
         options = {}
@@ -59,6 +63,7 @@ class DistanceMetric:
         return str(getattr(self.rule, "__name__", self.rule))
 
     def between(self, first: Array, second: Array) -> Array:
+        """Return the distance from each row of `first` to each row of `second`."""
         distances = scipy.spatial.distance.cdist(first, second, self.rule, **self.options)
         if not (distances >= 0).all():
             raise ValueError(f"The metric {self.name!r} gave a negative or undefined distance.")

@@ -12,47 +12,67 @@ import numpy as np
 from xvario.runtime.types import Array
 
 _TILE = 16  # cells are listed tile by tile, so that a run of them is compact
+# A part smaller than this share of the largest is rounding error.
+_NEGLIGIBLE_AREA = 1e-9
 
 
 def cut_line(vertices: Array, lengths: Array) -> tuple[Array, Array]:
-    """The centres (piece, axis) and the lengths of the pieces; `lengths` are those of a cell's
-    sides.
+    """Cut a line at the cells' edges, and return its pieces' centres (piece, axis) and lengths.
+
+    `lengths` are those of a cell's two sides.
     """
     tails, heads = _pieces(vertices)
     return (tails + heads) / 2, np.linalg.norm((heads - tails) * lengths, axis=1)
 
 
 def cut_polygon(rings: Sequence[Array]) -> tuple[Array, Array]:
-    """The centroids (cell, axis) and areas. The first of the closed `rings` is the outer one."""
+    """Return the centroid (cell, axis) and the area of a polygon's part in each cell that it meets.
+
+    The first of the closed `rings` is the outer one, and the others are holes.
+    """
     corner = np.floor(rings[0].min(axis=0))
     columns, rows = (rings[0].max(axis=0) - corner).astype(int) + 1
-    own, left = np.zeros((2, 3, rows * columns))
+    # Both are over (area or either moment, cell). A piece's strip covers a part of its own cell,
+    # and the whole width of every cell to the left of that.
+    in_own_cell = np.zeros((3, rows * columns))
+    in_cells_to_left = np.zeros((3, rows * columns))
     for number, ring in enumerate(rings):
         tails, heads = _pieces(ring - corner)
         cells = np.floor((tails + heads) / 2).clip(0, (columns - 1, rows - 1))
-        (u0, v0), (u1, v1) = (tails - cells).T, (heads - cells).T
-        turning = np.sign((tails[:, 0] + heads[:, 0]) @ (v1 - v0))
-        rise = (v1 - v0) * (-turning if number else turning)
-        within = (
+        u0, v0 = (tails - cells).T  # within the cell, from 0 to 1
+        u1, v1 = (heads - cells).T
+        orientation = np.sign((tails[:, 0] + heads[:, 0]) @ (v1 - v0))  # 1 if anticlockwise
+        is_hole = number > 0
+        rise = (v1 - v0) * (-orientation if is_hole else orientation)
+        # The integrals of 1, u and v over a strip, for each unit of its rise.
+        partial_strip = (
             (u0 + u1) / 2,
             (u0 * u0 + u0 * u1 + u1 * u1) / 6,
             (u0 * (2 * v0 + v1) + u1 * (v0 + 2 * v1)) / 6,
         )
-        flat = (cells[:, 1] * columns + cells[:, 0]).astype(int)
-        for kind, whole in enumerate((1.0, 0.5, (v0 + v1) / 2)):
-            own[kind] += np.bincount(flat, within[kind] * rise, rows * columns)
-            left[kind] += np.bincount(flat, whole * rise, rows * columns)
-    left = left.reshape(3, rows, columns)
-    area, *moments = own.reshape(left.shape) + left[..., ::-1].cumsum(axis=-1)[..., ::-1] - left
-    row, column = np.nonzero(area > 1e-9 * area.max())
-    order = np.lexsort([column // _TILE, row // _TILE])
-    row, column = row[order], column[order]
+        whole_strip = (1.0, 0.5, (v0 + v1) / 2)
+        flat_cells = (cells[:, 1] * columns + cells[:, 0]).astype(int)
+        for kind in range(3):
+            in_own_cell[kind] += np.bincount(flat_cells, partial_strip[kind] * rise, rows * columns)
+            in_cells_to_left[kind] += np.bincount(
+                flat_cells, whole_strip[kind] * rise, rows * columns
+            )
+    strips = in_cells_to_left.reshape(3, rows, columns)
+    from_here_to_right = strips[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    area, *moments = in_own_cell.reshape(strips.shape) + from_here_to_right - strips
+    row, column = np.nonzero(area > _NEGLIGIBLE_AREA * area.max())
+    by_tile = np.lexsort([column // _TILE, row // _TILE])
+    row = row[by_tile]
+    column = column[by_tile]
     offsets = (np.array(moments)[:, row, column] / area[row, column]).clip(0, 1)
     return corner + np.column_stack([column, row]) + offsets.T, area[row, column]
 
 
 def _pieces(vertices: Array) -> tuple[Array, Array]:
-    """The two ends of each piece of a path, cut at its vertices and at whole coordinates."""
+    """Cut a path at its vertices and at whole coordinates, and return the ends of each piece.
+
+    A position along the path is the number of a vertex plus the share of the segment after it.
+    """
     numbers = np.arange(len(vertices), dtype=np.float64)
     cuts = [numbers]
     for axis in vertices.T:
@@ -67,5 +87,5 @@ def _pieces(vertices: Array) -> tuple[Array, Array]:
 
 
 def ranks_within(counts: Array) -> Array:
-    """0, 1, … within each of consecutive runs of these lengths."""
+    """Count 0, 1, … within each of consecutive runs of these lengths."""
     return np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)

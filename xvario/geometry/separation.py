@@ -17,18 +17,24 @@ from xvario.runtime.types import Array, Numeric
 
 
 class Stretch(Protocol):
+    """What geometry needs of an anisotropy."""
+
     def stretch(self, components: list[Numeric]) -> list[Numeric]:
         """Map coordinates to ones in which the field is isotropic."""
 
 
 class Separation(Protocol):
+    """How far apart some pairs of places are, in space and in time."""
+
     @property
     def is_curved(self) -> bool:
         """Whether north points another way at each end."""
 
-    def distance(self, anisotropy: Stretch | None = None) -> Numeric: ...
+    def distance(self, anisotropy: Stretch | None = None) -> Numeric:
+        """Return the chords, after stretching by the anisotropy if there is one."""
 
-    def duration(self) -> Numeric: ...
+    def duration(self) -> Numeric:
+        """Return the absolute time lags."""
 
 
 class Compasses(NamedTuple):
@@ -39,14 +45,22 @@ class Compasses(NamedTuple):
 
     @classmethod
     def about(cls, latitude: Array, lag: Array, east: Array, north: Array) -> "Compasses":
-        """For arcs whose midpoints have this latitude, and this unit vector as their direction."""
-        globe, angle = Sphere(), (lag / (2 * Sphere.radius))[..., None]
+        """Find them for arcs of length `lag`, from the latitude and direction of their midpoints.
+
+        `east` and `north` are the components of that direction's unit vector.
+        """
+        globe = Sphere()
+        half_angle = (lag / (2 * globe.radius))[..., None]
         middle = globe.embed([np.zeros(1), latitude])
         eastward, northward = globe.compass(middle)
         onward = globe.radius * (east[..., None] * eastward + north[..., None] * northward)
-        tail, head = (middle * np.cos(angle) + side * onward * np.sin(angle) for side in (-1, 1))
-        axes = np.array([globe.compass(each) for each in (tail, head)])
-        return cls((axes * (head - tail)).sum(axis=-1), (axes[0][:, None] * axes[1]).sum(axis=-1))
+        tail = middle * np.cos(half_angle) - onward * np.sin(half_angle)
+        head = middle * np.cos(half_angle) + onward * np.sin(half_angle)
+        axes = np.array([globe.compass(tail), globe.compass(head)])
+        return cls(
+            along=(axes * (head - tail)).sum(axis=-1),
+            between=(axes[0][:, None] * axes[1]).sum(axis=-1),
+        )
 
 
 @dataclass(frozen=True)
@@ -63,9 +77,11 @@ class Lags:
         return self.compasses is not None
 
     def take(self, rows: Array) -> "Lags":
-        """Some rows of lags that are arrays with the same first axis."""
+        """Select rows of lags that are arrays with the same first axis."""
         components = self.components and [part[rows] for part in self.components]
-        compasses = self.compasses and Compasses(*(each[:, :, rows] for each in self.compasses))
+        compasses = self.compasses and Compasses(
+            *(products[:, :, rows] for products in self.compasses)
+        )
         return Lags(self.length[rows], components, self.time[rows], compasses)
 
     def distance(self, anisotropy: Stretch | None = None) -> Numeric:
@@ -96,12 +112,13 @@ class Ruler:
         return len(self.origin)
 
     def coordinates(self, points: Array) -> list[Array]:
+        """Turn rows of points back into the user's spatial coordinates."""
         return self.space.coordinates(points[:, : self.ndim] + self.origin)
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Each row of `first` with each row of `second`, or only the pairs that `index` lists."""
+    """The pairs of each row of `first` with each of `second`, or those that `index` lists."""
 
     ruler: Ruler
     first: Array
@@ -113,7 +130,9 @@ class Pairs:
         return self.ruler.space.radius > 0
 
     def ends(self, column: int) -> tuple[Array, Array]:
-        first, second = self.first[:, column], self.second[:, column]
+        """Return one column at both ends of the pairs, shaped to broadcast like the distances."""
+        first = self.first[:, column]
+        second = self.second[:, column]
         if self.index is None:
             return first[:, None], second[None, :]
         return first[self.index[0]], second[self.index[1]]
@@ -123,15 +142,18 @@ class Pairs:
         return self._norm(self.first[:, column], self.second[:, column], self.ruler.time_tolerance)
 
     def distance(self, anisotropy: Stretch | None = None) -> Array:
-        first, second = self.first[:, : self.ruler.ndim], self.second[:, : self.ruler.ndim]
+        first = self.first[:, : self.ruler.ndim]
+        second = self.second[:, : self.ruler.ndim]
         if anisotropy is not None:
-            first, second = (np.column_stack(anisotropy.stretch([*p.T])) for p in (first, second))
+            first = np.column_stack(anisotropy.stretch(list(first.T)))
+            second = np.column_stack(anisotropy.stretch(list(second.T)))
         if self.ruler.metric is None:
             return self._norm(first, second, self.ruler.tolerance)
         distances = self.ruler.metric.between(first, second)
         return distances if self.index is None else distances[self.index]
 
     def _norm(self, first: Array, second: Array, tolerance: float) -> Array:
+        """Return the Euclidean distances of the pairs, with 0 for those within the tolerance."""
         if self.index is None:
             result: Array = np.empty((len(first), len(second)))
             _all_distances(first, second.T, tolerance, result)
@@ -143,7 +165,10 @@ class Pairs:
 
 @dataclass(frozen=True)
 class RememberedPairs(Pairs):
-    """For several models in turn. Each gets a copy, which it may overwrite."""
+    """Pairs that keep their isotropic distances, for several models in turn.
+
+    Each model gets a copy, which it may overwrite.
+    """
 
     @cached_property
     def _distance(self) -> Array:
@@ -155,13 +180,14 @@ class RememberedPairs(Pairs):
 
 @kernel
 def _all_distances(first: Array, second: Array, tolerance: float, result: Array) -> None:
-    """Writes `result` (i, j) for `first` (i, axis) and `second` (axis, j)."""
+    """Write the distances `result` (i, j) between `first` (i, axis) and `second` (axis, j)."""
     for i in range(len(first)):
         row = result[i]
         for j in range(len(row)):
             row[j] = 0.0
         for axis in range(len(second)):
-            here, there = first[i, axis], second[axis]
+            here = first[i, axis]
+            there = second[axis]
             for j in range(len(row)):
                 row[j] += (there[j] - here) ** 2
         for j in range(len(row)):
@@ -173,10 +199,14 @@ def _all_distances(first: Array, second: Array, tolerance: float, result: Array)
 def _listed_distances(
     first: Array, second: Array, rows: Array, columns: Array, tolerance: float, result: Array
 ) -> None:
-    """Writes `result` (pair,) for `first[rows]` and `second[columns]`, both (point, axis)."""
+    """Write the distances `result` (pair,) between `first[rows]` and `second[columns]`.
+
+    Both are over (point, axis). The roots have a loop of their own, which can be vectorised.
+    """
     last = first.shape[1] - 1
     for pair in range(len(result)):
-        i, j = rows[pair], columns[pair]
+        i = rows[pair]
+        j = columns[pair]
         squared = (first[i, 0] - second[j, 0]) ** 2
         if last > 0:  # written out, because a loop of two or three turns is slow
             squared += (first[i, 1] - second[j, 1]) ** 2

@@ -13,19 +13,23 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 import scipy
 
 from xvario.geometry import sphere
 from xvario.geometry.boxes import bounding_box
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, SameArray, SameNumbers
 
 Ranges: TypeAlias = Sequence[tuple[float, float]]
 
 # Relative to a coordinate's size, the difference that a few arithmetic operations can cause.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
+# A pole's latitude in float32 may be off by so many degrees.
+_POLE_ROUNDING = 1e-5
+# Near a pole, a map is stretched northward as if a parallel had this share of the equator's length.
+_SHORTEST_PARALLEL = 0.2
 
 
 @dataclass(frozen=True)
@@ -61,15 +65,17 @@ class Space(ABC):
 
     @property
     def horizontal(self) -> Self:
-        return (
-            replace(self, names=self.names[:2], own_vertical_units=None) if self.vertical else self
-        )
+        """The same space without a third coordinate."""
+        if not self.vertical:
+            return self
+        return replace(self, names=self.names[:2], own_vertical_units=None)
 
     @property
     def vertical_units(self) -> str | None:
-        return (
-            self.own_vertical_units if self.needs_vertical_ratio else self.vertical and self.units
-        )
+        """The unit of a third coordinate: its own on the sphere, that of distance on the plane."""
+        if self.needs_vertical_ratio:
+            return self.own_vertical_units
+        return self.units if self.vertical else None
 
     @property
     def needs_vertical_ratio(self) -> bool:
@@ -77,112 +83,120 @@ class Space(ABC):
         return bool(self.radius and self.vertical)
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Name the kind and the coordinates, as messages do."""
 
     def coordinates(self, points: Array) -> list[Array]:
-        """The inverse of `embed`."""
+        """Turn points back into coordinates, as the inverse of `embed`."""
         return list(points.T)
 
     def compass(self, points: Array) -> tuple[Array, Array]:
-        """The unit vectors east and north at each point."""
+        """Return the unit vectors east and north at each point."""
         east, north = np.eye(self.ndim)[:2, None] + np.zeros(points.shape)
         return east, north
 
     def check(self, coordinates: Sequence[Array]) -> None:
+        """Refuse values that no place can have."""
         for name, values in zip(self.names, coordinates, strict=True):
             if np.isinf(values).any():
                 raise ValueError(f"Coordinate {name!r} has infinite values. Set them to NaN.")
 
     def cartesian(self, coordinates: Sequence[Array]) -> list[Array]:
-        """The embedded coordinates, each no larger than broadcasting needs."""
+        """Return the embedded coordinates, each no larger than broadcasting needs."""
         axes: list[Array] = [np.asarray(values, dtype=np.float64) for values in coordinates]
         self.check(axes)
         return axes
 
     def embed(self, coordinates: Sequence[Array]) -> Array:
-        """One row for each location."""
+        """Turn coordinates that broadcast into points, with one row for each location."""
         return as_rows(self.cartesian(coordinates))
 
     def box(self, coordinates: Sequence[Array]) -> Array:
-        """A box around the embedded locations."""
+        """Find a box around the embedded locations, over (lower or upper, axis)."""
         return np.hstack(
             [bounding_box(axis.reshape(-1, 1)) for axis in self.cartesian(coordinates)]
         )
 
     def ranges(self, coordinates: Sequence[Array]) -> list[tuple[float, float]]:
-        """A longitude takes the short way round."""
+        """Find the range of each coordinate. That of a longitude takes the short way round."""
         self.check(coordinates)
         return [
             sphere.longitude_range(axis) if period else (float(axis.min()), float(axis.max()))
             for axis, period in zip(coordinates, self.periods, strict=True)
         ]
 
-    def unwrapped(self, coordinates: Sequence[Numeric], ranges: Ranges) -> list[Numeric]:
-        """The coordinates, spelt so that they do not jump within the ranges."""
+    def unwrapped(self, coordinates: Sequence[SameArray], ranges: Ranges) -> list[SameArray]:
+        """Respell longitudes so that they do not jump within the ranges."""
         return [
             sphere.wrap_near(axis, sum(ends) / 2) if period else axis
             for axis, ends, period in zip(coordinates, ranges, self.periods, strict=False)
         ]
 
     @abstractmethod
-    def to_chord(self, lag: Numeric) -> Numeric: ...
+    def to_chord(self, lag: SameNumbers) -> SameNumbers:
+        """Convert a distance as users see it to the straight one in the embedding."""
 
     @abstractmethod
-    def to_lag(self, chord: Numeric) -> Numeric: ...
+    def to_lag(self, chord: SameNumbers) -> SameNumbers:
+        """Convert a straight distance in the embedding to the one that users see."""
 
     @abstractmethod
     def centre(self, ranges: Ranges) -> Array:
-        """An origin for the points, about which differences lose no digits."""
+        """Choose an origin for the points, about which differences lose no digits."""
 
     @abstractmethod
     def tolerance(self, ranges: Ranges) -> float:
-        """The distance that rounding can put between two spellings of one place."""
+        """Return the distance that rounding can put between two spellings of one place."""
 
     @abstractmethod
     def sides(self, ranges: Ranges) -> Array:
-        """The greatest length of the region along each coordinate."""
+        """Return the greatest length of the region along each coordinate."""
 
     @abstractmethod
     def diagonal(self, ranges: Ranges) -> float:
-        """The lag between the region's opposite corners."""
+        """Return the lag between the region's opposite corners."""
 
     @abstractmethod
     def aspect(self, ranges: Ranges) -> float:
-        """On a map: the length of a unit of the second coordinate over one of the first."""
+        """Return a map's aspect: the length of a unit northward over that of one eastward."""
 
     def half_widths(self, centre: Sequence[float], lag: float) -> list[float]:
-        """How far each coordinate can differ from a centre's, within this lag of it."""
+        """Tell how far each coordinate can differ from a centre's, within this lag of it."""
         return [lag] * len(centre)
 
     def spacings(self, ranges: Ranges, lag: float) -> list[float]:
-        """The step of each coordinate that is this long in the middle of a region."""
+        """Return the step of each coordinate that is this long in the middle of a region."""
         return [lag] * len(ranges)
 
-    def breadth(self, north: Numeric) -> Numeric:
-        """The relative length of a unit of the first coordinate, at values of the second."""
+    def breadth(self, north: SameArray) -> SameArray | float:
+        """Return the relative length of a unit of the first coordinate, at values of the second."""
         return 1.0
 
     def congruence(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
-        """Numbers that two pairs of places share only if a motion that keeps north maps one on the
-        other.
+        """Describe pairs of places by numbers that only congruent pairs share.
+
+        Two pairs are congruent if a motion that keeps north maps one on the other.
         """
         return [*map(np.subtract, first, second)]
 
     def even_in_area(self, axis: int, values: Array) -> Array:
-        """A rising function of a coordinate, whose differences multiply to areas."""
+        """Rescale a coordinate, keeping its order, so that differences multiply to areas."""
         return values
 
     def within_block(
-        self, centres: Sequence[Numeric], sides: Sequence[float], shares: Array
-    ) -> list[Numeric]:
-        """A point in each block. Evenly spread `shares`, from -½ to ½, stand for equal areas."""
+        self, centres: Sequence[SameArray], sides: Sequence[float], shares: Array
+    ) -> list[SameArray]:
+        """Return one point of the block about each centre, at these `shares` of its sides.
+
+        The shares run from -½ to ½, and evenly spread ones stand for equal areas.
+        """
         return [
             axis + side * share for axis, side, share in zip(centres, sides, shares, strict=True)
         ]
 
     @abstractmethod
     def block_shapes(self, points: Array) -> Array:
-        """A key for each point: blocks with the same sides and key are congruent."""
+        """Return a key for each point: blocks with the same sides and key are congruent."""
 
 
 @dataclass(frozen=True)
@@ -198,7 +212,7 @@ class Plane(Space):
 
     @property
     def periods(self) -> Sequence[float | None]:
-        return [None] * self.ndim
+        return [None for _ in self.names]
 
     @property
     def upper_limits(self) -> Sequence[float]:
@@ -207,10 +221,10 @@ class Plane(Space):
     def describe(self) -> str:
         return f"planar ({', '.join(self.names)})" + (f" in {self.units}" if self.units else "")
 
-    def to_chord(self, lag: Numeric) -> Numeric:
+    def to_chord(self, lag: SameNumbers) -> SameNumbers:
         return lag
 
-    def to_lag(self, chord: Numeric) -> Numeric:
+    def to_lag(self, chord: SameNumbers) -> SameNumbers:
         return chord
 
     def centre(self, ranges: Ranges) -> Array:
@@ -263,7 +277,8 @@ class Sphere(Space):
 
     def check(self, coordinates: Sequence[Array]) -> None:
         super().check(coordinates)
-        if (beyond := np.abs(coordinates[1]) > 90 + 1e-5).any():
+        beyond = np.abs(coordinates[1]) > 90 + _POLE_ROUNDING
+        if beyond.any():
             raise ValueError(
                 f"Latitude {self.names[1]!r} has the value {coordinates[1][beyond].flat[0]:g}, "
                 "beyond 90 degrees. Check that longitude and latitude are not exchanged; if they "
@@ -279,21 +294,30 @@ class Sphere(Space):
         return [*sphere.to_angles(list(points.T[:3]), self.pole), *points.T[3:]]
 
     def compass(self, points: Array) -> tuple[Array, Array]:
-        """At a pole, those that the meridian 0 has there."""
-        (x, y, z), (east, north) = points.T[:3] / self.radius, np.zeros((2, *points.shape))
-        ring = np.sqrt(x * x + y * y)
-        cosine, sine = np.where(ring > 0, x, 1.0), y
-        cosine, sine = (each / np.where(ring > 0, ring, 1.0) for each in (cosine, sine))
-        east.T[:2], north.T[:3] = (-sine, cosine), (-z * cosine, -z * sine, ring)
+        """Return the unit vectors east and north. At a pole they are those of the meridian 0."""
+        x, y, z = points.T[:3] / self.radius
+        cos_latitude = np.sqrt(x * x + y * y)
+        is_pole = ~(cos_latitude > 0)
+        divisor = np.where(is_pole, 1.0, cos_latitude)
+        cos_longitude = np.where(is_pole, 1.0, x) / divisor
+        sin_longitude = y / divisor
+        east = np.zeros(points.shape)
+        north = np.zeros(points.shape)
+        east.T[:2] = (-sin_longitude, cos_longitude)
+        north.T[:3] = (-z * cos_longitude, -z * sin_longitude, cos_latitude)
         return east, north
 
     def box(self, coordinates: Sequence[Array]) -> Array:
-        """A grid's extremes lie on its outer parallels, or on the one nearest the equator."""
+        """Find the box. Of a grid, only the parallels on which its extremes lie are embedded.
+
+        Those are the outer two, and the one nearest the equator.
+        """
         if self.vertical:
             heights = bounding_box(np.asarray(coordinates[2], dtype=np.float64).reshape(-1, 1))
             return np.hstack([self.horizontal.box(coordinates[:2]), heights])
         longitudes, latitudes = coordinates
-        if np.broadcast(*coordinates).size == max(longitudes.size, latitudes.size):
+        is_grid = np.broadcast(*coordinates).size != max(longitudes.size, latitudes.size)
+        if not is_grid:
             return super().box(coordinates)
         latitudes = latitudes[~np.isnan(latitudes)]
         rows = latitudes[[latitudes.argmin(), latitudes.argmax(), np.abs(latitudes).argmin()]]
@@ -304,10 +328,10 @@ class Sphere(Space):
         corners = np.array(list(itertools.product(*box.T)))
         return bounding_box(as_rows(sphere.unrotate(list(corners.T), self.pole)))
 
-    def to_chord(self, lag: Numeric) -> Numeric:
+    def to_chord(self, lag: SameNumbers) -> SameNumbers:
         return sphere.chord(lag)
 
-    def to_lag(self, chord: Numeric) -> Numeric:
+    def to_lag(self, chord: SameNumbers) -> SameNumbers:
         return sphere.arc(chord)
 
     def centre(self, ranges: Ranges) -> Array:
@@ -326,7 +350,7 @@ class Sphere(Space):
         return float(self.to_lag(scipy.spatial.distance.pdist(corners)).max())
 
     def aspect(self, ranges: Ranges) -> float:
-        return float(1 / max(np.cos(np.radians(np.mean(ranges[1]))), 0.2))
+        return float(1 / max(np.cos(np.radians(np.mean(ranges[1]))), _SHORTEST_PARALLEL))
 
     def half_widths(self, centre: Sequence[float], lag: float) -> list[float]:
         angle = float(np.degrees(lag / self.radius))
@@ -339,8 +363,8 @@ class Sphere(Space):
         angle = float(np.degrees(lag / self.radius))
         return [angle * self.aspect(ranges), angle]
 
-    def breadth(self, north: Numeric) -> Numeric:
-        return np.cos(np.radians(north.clip(-90, 90)))
+    def breadth(self, north: SameArray) -> SameArray | float:
+        return cast(SameArray, np.cos(np.radians(north.clip(-90, 90))))
 
     def congruence(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
         return [*super().congruence(first, second), first[1]]
@@ -349,9 +373,9 @@ class Sphere(Space):
         return np.sin(np.radians(values.clip(-90, 90))) if axis == 1 else values
 
     def within_block(
-        self, centres: Sequence[Numeric], sides: Sequence[float], shares: Array
-    ) -> list[Numeric]:
-        """Area is even in the sine of latitude."""
+        self, centres: Sequence[SameArray], sides: Sequence[float], shares: Array
+    ) -> list[SameArray]:
+        """Return one point of each block, spacing the sine of latitude evenly, as area is."""
         longitude = centres[0] + sides[0] * shares[0]
         edges = ((centres[1] + half * sides[1]).clip(-90, 90) for half in (-0.5, 0.5))
         south, north = (np.sin(np.radians(edge)) for edge in edges)
@@ -363,4 +387,5 @@ class Sphere(Space):
 
 
 def as_rows(columns: Sequence[Array]) -> Array:
+    """Broadcast arrays against each other, and make each a column of one table."""
     return np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(columns))

@@ -9,7 +9,7 @@ from xvario.inputs.coordinates import Locations
 from xvario.inputs.field import expand
 from xvario.runtime.chunks import BlockIndex, Chunks, block_indices, block_slices, is_lazy
 from xvario.runtime.graph import Graph, Reference, token, unpack
-from xvario.runtime.types import Array, Unlabelled
+from xvario.runtime.types import Array
 
 # Longitudes are summarised in cells of this many degrees. A narrower gap may be overlooked.
 _LONGITUDE_CELL = 0.1
@@ -84,19 +84,23 @@ def block_boxes(locations: Locations, chunks: Chunks) -> Array:
         boxes = unpack(packed, "box", np.float64).compute()
     else:
         slices = block_slices(chunks)
+        in_memory = [np.asarray(array) for array in arrays]
         boxes = np.array(
-            [space.box([_block_of(array, slices, index) for array in arrays]) for index in indices]
+            [
+                space.box([_block_of(array, slices, index) for array in in_memory])
+                for index in indices
+            ]
         )
     return boxes.reshape(*map(len, chunks), 2, -1)
 
 
-def _block_of(array: Unlabelled, slices: list[list[slice]], index: BlockIndex) -> Array:
+def _block_of(array: Array, slices: list[list[slice]], index: BlockIndex) -> Array:
     """Cut one block out of an array, leaving its axes of length one to broadcast."""
     cuts = [
         along_axis[number] if size > 1 else slice(None)
         for size, along_axis, number in zip(array.shape, slices, index, strict=True)
     ]
-    return array[(*cuts, ...)]
+    return array[tuple(cuts)]
 
 
 def _box_block(space: Space, *coordinates: Array) -> dict[str, Array]:

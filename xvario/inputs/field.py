@@ -353,13 +353,20 @@ def expand(variable: xr.Variable, dims: Sequence[Hashable]) -> Unlabelled:
 def chunked(variable: xr.Variable, chunks: ChunkSizes) -> xr.Variable:
     """Put the variable in these chunks, so that arithmetic on it stays lazy."""
     along = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
-    return variable.to_base_variable().copy(deep=False, data=in_blocks(variable.data, along))
+    data = in_blocks(variable.data, along)
+    return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
 
 
 def elementwise(
-    function: Callable[..., Array], /, *variables: Numeric, **options: object
+    function: Callable[..., Array],
+    /,
+    *variables: xr.Variable | xr.DataArray | float,
+    **options: object,
 ) -> Numeric:
-    """Apply a NumPy function to broadcast variables, lazily if any is lazy."""
+    """Apply a NumPy function to broadcast variables, lazily if any is lazy.
+
+    The result is a DataArray if any of them is one, and otherwise a Variable.
+    """
     return xr.apply_ufunc(
         functools.partial(function, **options),
         *variables,

@@ -98,7 +98,8 @@ def with_anchors(dataset: xr.Dataset) -> xr.Dataset:
     if shapely.has_z(shapes).any():
         heights = _mean_heights(shapes)
         if are_points or _differ_at_one_anchor(heights, anchors):
-            labels |= _height_label(dataset, xr.Variable(dim, heights, _height_attrs(crs)))
+            free_name = "geometry_z" if "z" in dataset.variables else "z"
+            labels[free_name] = xr.Variable(dim, heights, _height_attrs(crs))
     return dataset.assign_coords(labels)
 
 
@@ -208,13 +209,9 @@ def _height_attrs(crs: pyproj.CRS | None) -> Attrs:
     return attrs
 
 
-def _height_label(dataset: xr.Dataset, heights: xr.Variable) -> dict[str, xr.Variable]:
-    """Name the Z of geometries ``z``, or ``geometry_z`` if the data have another ``z``."""
-    if "z" not in dataset.variables:
-        return {"z": heights}
-    if dataset.variables["z"].equals(heights):
-        return {}
-    return {"geometry_z": heights}
+def height_name(dataset: xr.Dataset) -> Hashable | None:
+    """Return the name of the coordinate that holds the Z of geometries, if there is one."""
+    return next((name for name in dataset.coords if FROM_GEOMETRY in dataset[name].attrs), None)
 
 
 def anchored_name(dataset: xr.Dataset) -> Hashable | None:

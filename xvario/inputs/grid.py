@@ -17,7 +17,7 @@ from xvario.inputs.crs import WGS84, GridMapping
 from xvario.inputs.decoding import from_pandas
 from xvario.inputs.extent import coordinate_ranges
 from xvario.inputs.field import Data, chunked, elementwise
-from xvario.inputs.geometries import containing, shapes_at
+from xvario.inputs.geometries import FROM_GEOMETRY, containing, shapes_at
 from xvario.inputs.layouts import as_dataset
 from xvario.inputs.metadata import axis_attrs, inherited
 from xvario.inputs.roles import is_vertical, role
@@ -218,12 +218,20 @@ def _level_axis(like: Region, locations: Locations, levels: ArrayLike) -> xr.Var
 
 
 def _verticals_of(like: Region) -> dict[str, xr.Variable]:
-    """Collect the depths and heights of data: those with a unit, if any has one."""
+    """Collect the depths and heights of data: those with a unit, if any has one.
+
+    The Z of geometries counts only if there is no other.
+    """
     if not _is_labelled(like):
         return {}
-    variables = as_dataset(like).variables
-    verticals = {str(name): v for name, v in variables.items() if is_vertical(name, v)}
-    return {name: v for name, v in verticals.items() if "units" in v.attrs} or verticals
+    verticals = {
+        str(name): variable
+        for name, variable in as_dataset(like).variables.items()
+        if is_vertical(name, variable)
+    }
+    columns = [name for name in verticals if FROM_GEOMETRY not in verticals[name].attrs]
+    with_units = [name for name in columns if "units" in verticals[name].attrs]
+    return {name: verticals[name] for name in with_units or columns or verticals}
 
 
 def _node_counts(

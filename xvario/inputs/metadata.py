@@ -12,7 +12,8 @@ import xarray as xr
 from xvario.geometry.space import Plane, Space, Sphere
 from xvario.inputs import units
 from xvario.inputs.coordinates import BOUNDS_ATTRS, Locations, bounds_names
-from xvario.inputs.geometries import FROM_GEOMETRY, as_text
+from xvario.inputs.crs import find_grid_mapping
+from xvario.inputs.geometries import FROM_GEOMETRY, as_text, height_name
 from xvario.inputs.times import is_calendar
 from xvario.runtime.types import Attrs
 from xvario.version import __version__
@@ -212,6 +213,26 @@ def without_bounds(result: xr.Dataset) -> xr.Dataset:
         variable.attrs.pop(attribute, None)
         variable.encoding.pop(attribute, None)
     return result
+
+
+def labelled_as_stored(given: xr.Dataset, stored: xr.Dataset) -> xr.Dataset:
+    """Leave out the labels that earlier releases did not write, if a stored result lacks them.
+
+    Those are the Z of geometries, the bounds of a climatology, and the reference system and unit
+    that a plain target takes from the data. None changes a value, so the steps can be appended.
+    """
+    later = {
+        height_name(given),
+        *(label.attrs.get("climatology") for label in given.coords.values()),
+    }
+    mapping = find_grid_mapping(given)
+    if mapping and find_grid_mapping(stored) is None:
+        later.add(mapping.name)
+        given = given.copy()
+        for name in str(given.attrs.get("spatial_coordinates")).split(", "):
+            if name in stored.coords and name in given.coords and "units" not in stored[name].attrs:
+                given[name].attrs.pop("units", None)
+    return given.drop_vars(later - {None, *stored.variables}, errors="ignore")
 
 
 def time_encodings(result: xr.Dataset) -> dict[Hashable, Attrs]:

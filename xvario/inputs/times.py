@@ -1,7 +1,6 @@
 """Time stamps of any kind as plain numbers."""
 
 import datetime
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias, cast
 
@@ -11,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xvario.runtime.errors import listing
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 Duration: TypeAlias = float | str | np.timedelta64 | datetime.timedelta
 
@@ -41,8 +40,14 @@ CALENDAR_FIELDS = (
     "day_of_week", "weekday", "hour", "minute", "second",
 )  # fmt: skip
 
+# Stamps that are closer than the shortest month, in days, cannot be monthly.
+_SHORTEST_MONTH = 28
+# A stamp on the 15th or 16th is within so many days of the middle of any month.
+_ABOUT_MID_MONTH = 1.5
+
 
 def time_unit(unit: str | None) -> str | None:
+    """Return the one spelling of a unit of time. None stands for plain numbers."""
     if unit is not None and unit not in _SPELLINGS:
         raise ValueError(
             f"time_unit={unit!r} is unknown. Choose from {listing([*SECONDS, *MONTHS])}, "
@@ -52,7 +57,7 @@ def time_unit(unit: str | None) -> str | None:
 
 
 def unit_ratio(source: str | None, destination: str | None) -> float:
-    """How many of `destination` make one `source`. Plain numbers are in any unit."""
+    """Tell how many of `destination` make one `source`. Plain numbers are in any unit."""
     if source is None or destination is None:
         return 1.0
     for table in (SECONDS, MONTHS):
@@ -65,35 +70,39 @@ def unit_ratio(source: str | None, destination: str | None) -> float:
 
 
 def is_calendar(values: Array | xr.Variable) -> bool:
+    """Tell whether the values are dates: NumPy's, or objects of any calendar."""
     if values.dtype.kind == "O" and values.size:
         return hasattr(np.asarray(values[(0,) * values.ndim]).item(), "year")
     return bool(values.dtype.kind == "M")
 
 
 def find_time(dataset: xr.Dataset, name: str | None = None) -> str | None:
-    """The time coordinate of the variable `name`, or of a target."""
+    """Name the time coordinate of the variable `name`, or of a target, if there is one.
 
-    def rank(key: Hashable) -> tuple[bool, bool, bool]:
-        variable = dataset.variables[key]
-        declared = (
-            variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
-        )
-        return declared, str(key).lower() in _NAMES, is_calendar(variable)
-
+    CF's attributes count most, then a usual name, then holding dates.
+    """
     dims = set(dataset.variables[name].dims if name else dataset.dims)
-    found = [
-        key
-        for key, variable in dataset.variables.items()
-        if key != name and (variable.ndim or not name) and set(variable.dims) <= dims
-        if any(rank(key)) and (key in dataset.coords or str(key).lower() != "t")
-    ]
-    best = [key for key in found if rank(key) == max(map(rank, found))]
+    ranks = {}
+    for key, variable in dataset.variables.items():
+        if key == name or not set(variable.dims) <= dims:
+            continue
+        if name and variable.ndim == 0:  # one time for all observations tells nothing apart
+            continue
+        if str(key).lower() == "t" and key not in dataset.coords:  # a temperature
+            continue
+        attrs = variable.attrs
+        is_declared = attrs.get("standard_name") == "time" or attrs.get("axis") == "T"
+        rank = (is_declared, str(key).lower() in _NAMES, is_calendar(variable))
+        if any(rank):
+            ranks[key] = rank
+    best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
         raise ValueError(f"The time coordinate is ambiguous: {listing(best)}. Name one 'time'.")
     return str(best[0]) if best else None
 
 
 def target_time(dataset: xr.Dataset) -> xr.Variable:
+    """Return the times of a target, and refuse one that has none."""
     name = find_time(dataset)
     if name is None:
         raise ValueError("A space-time model needs a target with times: xv.grid(..., time=...).")
@@ -101,7 +110,7 @@ def target_time(dataset: xr.Dataset) -> xr.Variable:
 
 
 def wall_clock(stamps: Array, zone: str | None) -> Array:
-    """Dates in UTC as the clocks of a time zone show them."""
+    """Convert dates in UTC to what the clocks of a time zone show."""
     if zone is None or stamps.dtype.kind != "M":
         return stamps
     local = pd.DatetimeIndex(stamps.ravel(), tz="UTC").tz_convert(zone).tz_localize(None)
@@ -109,36 +118,56 @@ def wall_clock(stamps: Array, zone: str | None) -> Array:
 
 
 def spelt_like(time: xr.Variable, like: xr.Variable) -> xr.Variable:
-    """A target's times in the data's terms, where either are numbers with a unit."""
-    ours, theirs = (str(v.attrs.get("units", "")) * (v.dtype.kind in "iuf") for v in (like, time))
-    if ours == theirs:
+    """Express a target's times as the data's, `like`, where either are numbers with a unit.
+
+    Times that need no change are returned themselves.
+    """
+    data_unit = _numeric_unit(like)
+    target_unit = _numeric_unit(time)
+    if data_unit == target_unit:
         return time
-    if " since " not in ours + theirs:
-        ratio = unit_ratio(_SPELLINGS.get(theirs), _SPELLINGS.get(ours))
+    if " since " not in data_unit and " since " not in target_unit:  # both are durations
+        ratio = unit_ratio(_SPELLINGS.get(target_unit), _SPELLINGS.get(data_unit))
         return time if ratio == 1 else xr.Variable(time.dims, time.values * ratio, like.attrs)
-    if not all(" since " in unit or is_calendar(v) for unit, v in ((ours, like), (theirs, time))):
-        if ours and theirs and _SPELLINGS.get(ours.split()[0]) != _SPELLINGS.get(theirs.split()[0]):
-            raise ValueError(f"The data's times are in {ours!r}, but the target's in {theirs!r}.")
+    if not (_are_dates(like) and _are_dates(time)):  # numbers without an epoch take the other's
+        if data_unit and target_unit and _step_of(data_unit) != _step_of(target_unit):
+            raise ValueError(
+                f"The data's times are in {data_unit!r}, but the target's in {target_unit!r}."
+            )
         return time
     dates = xr.decode_cf(xr.Dataset({"dates": time.to_base_variable()})).variables["dates"]
-    if not ours:
+    if not data_unit:
         return dates
     import cftime
 
-    stamps = (
-        dates.values
-        if dates.dtype == object
-        else dates.values.astype("datetime64[us]").astype(object)
-    )
-    numbers = cftime.date2num(stamps, ours, like.attrs.get("calendar", "standard"))
+    stamps = dates.values
+    if stamps.dtype != object:
+        stamps = stamps.astype("datetime64[us]").astype(object)
+    numbers = cftime.date2num(stamps, data_unit, like.attrs.get("calendar", "standard"))
     return xr.Variable(time.dims, np.asarray(numbers, dtype=np.float64), like.attrs)
+
+
+def _numeric_unit(time: xr.Variable) -> str:
+    """Return the unit of times that are numbers; an empty text for others, or if none is stated."""
+    return str(time.attrs.get("units", "")) if time.dtype.kind in "iuf" else ""
+
+
+def _are_dates(time: xr.Variable) -> bool:
+    """Tell whether times are dates, either decoded or as numbers since an epoch."""
+    return " since " in _numeric_unit(time) or is_calendar(time)
+
+
+def _step_of(unit: str) -> str | None:
+    """Return "D" for a unit such as "days since 2000-01-01"."""
+    return _SPELLINGS.get(unit.split()[0])
 
 
 def is_duration(value: object) -> bool:
     return isinstance(value, str | np.timedelta64 | datetime.timedelta)
 
 
-def _seconds(stamps: Array, origin: Numeric) -> Array:
+def _seconds(stamps: Array, origin: np.datetime64) -> Array:
+    """Return the seconds from `origin`, a stamp of the same kind, to each stamp."""
     try:
         elapsed = stamps - origin
     except TypeError as error:
@@ -152,7 +181,7 @@ def _seconds(stamps: Array, origin: Numeric) -> Array:
 
 
 def _calendar_months(stamps: Array) -> tuple[Array, Array, Array]:
-    """For each stamp: its month's number, the days since that began, and its length in days."""
+    """Return each stamp's month as a running number, the days since it began, and its length."""
     fields = xr.DataArray(stamps.ravel()).dt
     day = fields.day - 1 + (fields.hour + fields.minute / 60) / 24
     return (fields.year * 12 + fields.month).values, day.values, fields.days_in_month.values
@@ -168,16 +197,30 @@ class _Anchor(NamedTuple):
 
 
 def _calendar_anchor(distinct: Array) -> _Anchor | None:
-    """Whether the stamps mark months or years: at their start, their end or their middle."""
-    if len(distinct) < 2 or np.diff(_seconds(distinct, distinct[0])).min() < 28 * SECONDS["D"]:
+    """Find where in their month monthly or yearly stamps lie; None if they are neither.
+
+    They keep a fixed distance from the month's start or end, or lie about its middle. `distinct`
+    are sorted.
+    """
+    if len(distinct) < 2:
+        return None
+    if np.diff(_seconds(distinct, distinct[0])).min() < _SHORTEST_MONTH * SECONDS["D"]:
         return None
     month, day, length = _calendar_months(distinct)
-    yearly = not (np.diff(month) % 12).any()
-    for share in (0.0, 1.0, 0.5) if np.diff(month).all() else ():
+    if not np.diff(month).all():  # two stamps in one month
+        return None
+    is_yearly = not (np.diff(month) % 12).any()
+    unit = "years" if is_yearly else "months"
+    allowed_scatter = 1 if is_yearly else 0  # a leap day
+    for share in (0.0, 1.0, 0.5):
         days = day - share * length
-        if np.abs(days).max() <= 1.5 if share == 0.5 else np.ptp(days) <= yearly:
-            unit = "years" if yearly else "months"
-            return _Anchor(unit, share, days.min() + np.ptp(days) / 2, np.ptp(days) / 2)
+        if share == 0.5:
+            fits = np.abs(days).max() <= _ABOUT_MID_MONTH
+        else:
+            fits = np.ptp(days) <= allowed_scatter
+        if fits:
+            scatter = np.ptp(days) / 2
+            return _Anchor(unit, share, days.min() + scatter, scatter)
     return None
 
 
@@ -190,12 +233,15 @@ class Clock:
 
     unit: str | None
     stamps: Array  # distinct and sorted
-    numeric_unit: str | None = None
+    numeric_unit: str | None = None  # of stamps that are numbers
     zone: str | None = None
 
     @classmethod
     def of(cls, time: xr.Variable, *, calendar_steps: bool = True) -> Self:
-        """The clock with the longest unit in which the data's stamps are whole."""
+        """Make the clock with the longest unit in which the data's stamps are whole.
+
+        That is months or years only with `calendar_steps`.
+        """
         values = np.asarray(time.values).ravel()
         if values.dtype.kind not in "iufmM" and not is_calendar(values):
             raise ValueError(
@@ -208,18 +254,22 @@ class Clock:
         if stamps.dtype.kind in "iuf":
             unit = _SPELLINGS.get(str(time.attrs.get("units", "")).partition(" since ")[0])
             return cls(unit, stamps, unit)
-        if (zone := time.attrs.get("time_zone")) and stamps.dtype.kind == "M":
+        zone = time.attrs.get("time_zone")
+        if zone and stamps.dtype.kind == "M" and len(stamps) > 1:
             local = wall_clock(stamps, zone)
-            if len(np.unique(local - local.astype("datetime64[D]"))) == 1 < len(stamps):
+            times_of_day = np.unique(local - local.astype("datetime64[D]"))
+            if len(times_of_day) == 1:
                 unit = cls.of(xr.Variable("time", local), calendar_steps=calendar_steps).unit
                 return cls(unit, stamps, zone=zone)
-        if calendar_steps and is_calendar(stamps) and (anchor := _calendar_anchor(stamps)):
+        anchor = _calendar_anchor(stamps) if calendar_steps and is_calendar(stamps) else None
+        if anchor:
             return cls(anchor.unit, stamps)
         seconds = _seconds(stamps, stamps[0])
-        whole = (u for u in ("D", "h", "min") if not (seconds % SECONDS[u]).any())
-        return cls(next(whole, "s"), stamps)
+        whole_units = (unit for unit in ("D", "h", "min") if not (seconds % SECONDS[unit]).any())
+        return cls(next(whole_units, "s"), stamps)
 
     def in_unit(self, unit: str | None) -> Self:
+        """Make it count in a model's unit, which dates cannot do without."""
         if unit is None and self.stamps.dtype.kind not in "iuf":
             raise ValueError(
                 "The data have dates, but the model has no time unit. Give it one, "
@@ -228,21 +278,23 @@ class Clock:
         return replace(self, unit=unit)
 
     def read(self, stamps: ArrayLike) -> Array:
-        """Missing stamps are read as NaN."""
+        """Convert stamps to numbers of `unit` since the first. Missing ones become NaN."""
         stamps = np.asarray(stamps)
         if self.zone:
             local = replace(self, zone=None, stamps=wall_clock(self.stamps, self.zone))
             return local.read(wall_clock(stamps, self.zone))
-        known = ~pd.isna(stamps)
+        is_present = ~pd.isna(stamps)
         numbers = np.full(stamps.shape, np.nan)
-        if known.any():
-            numbers[known] = self._read(stamps[known])
+        if is_present.any():
+            numbers[is_present] = self._read(stamps[is_present])
         return numbers
 
     def labelled(self, stamps: xr.Variable) -> xr.Variable:
+        """Read stamps, keeping their dimensions."""
         return xr.Variable(stamps.dims, self.read(stamps.values))
 
     def _read(self, stamps: Array) -> Array:
+        """Read a flat array of stamps, none of which is missing."""
         if (stamps.dtype.kind in "iuf") != (self.stamps.dtype.kind in "iuf"):
             raise ValueError(
                 f"The times {stamps[0]!r} and {self.stamps[0]!r} are of different kinds. "
@@ -257,15 +309,16 @@ class Clock:
         return seconds / unit_ratio(self.unit, "s")
 
     def _months(self, stamps: Array) -> Array:
-        """Monthly data are whole months apart, wherever in its month each is stamped."""
+        """Count months, so that monthly data are whole ones apart wherever each is stamped."""
         anchor = _calendar_anchor(self.stamps) or _Anchor("months", 0.0, 0.0, 0.0)
         month, day, length = _calendar_months(np.append(self.stamps[:1], stamps))
-        late = day - anchor.share * length - anchor.days
-        position = month + np.where(np.abs(late) <= anchor.scatter + 1e-9, 0.0, late / length)
+        days_late = day - anchor.share * length - anchor.days
+        is_on_time = np.abs(days_late) <= anchor.scatter + 1e-9
+        position = month + np.where(is_on_time, 0.0, days_late / length)
         return position[1:] - position[0]
 
     def duration(self, value: Duration) -> float:
-        """A duration, or a number that is already in this clock's unit."""
+        """Convert a duration to this clock's unit. A number is in it already."""
         if not is_duration(value):
             return float(cast(float, value))
         if self.unit is None:
@@ -277,6 +330,7 @@ class Clock:
 
 
 def check_distinct(name: str, stamps: Array) -> None:
+    """Refuse a time coordinate that repeats a stamp."""
     index = pd.Index(stamps[~pd.isna(stamps)])
     if index.has_duplicates:
         raise ValueError(

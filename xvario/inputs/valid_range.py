@@ -35,7 +35,7 @@ def _stated_limits(variable: xr.Variable) -> list[float | None]:
     if not isinstance(pair, list | tuple):
         pair = np.ravel(pair)
     lower, upper = pair if len(pair) == 2 else (None, None)
-    limits = [attrs.get("valid_min", lower), attrs.get("valid_max", upper)]
+    limits: list[Any] = [attrs.get("valid_min", lower), attrs.get("valid_max", upper)]
     scalars = [np.ravel(limit)[0] if np.ndim(limit) else limit for limit in limits]
     return [limit if is_number(limit) else None for limit in scalars]
 

@@ -22,6 +22,11 @@ Labelled: TypeAlias = "xr.DataArray | xr.Variable"
 
 # For a function that returns the kind of array that it was given.
 SameUnlabelled = TypeVar("SameUnlabelled", bound="np.ndarray | da.Array")
+SameArray = TypeVar("SameArray", bound="np.ndarray | da.Array | xr.DataArray | xr.Variable")
+# The same, for one that also takes a plain number.
+SameNumbers = TypeVar(
+    "SameNumbers", bound="float | np.ndarray | da.Array | xr.DataArray | xr.Variable"
+)
 
 # A number, a NumPy or dask array or an xarray object. These libraries share their elementwise
 # arithmetic, but no type that says so.
