@@ -75,6 +75,15 @@ def test_a_zone_across_the_date_line_serves_projected_data():
     np.testing.assert_allclose(kriged.v, [1, 1, np.nan])
 
 
+def test_a_ring_about_a_pole_is_its_cap():
+    cap = frame([shapely.Polygon([(lon, -70) for lon in range(-175, 180, 10)])])
+    places = {"lon": ("p", [0.0, 180, 0]), "lat": ("p", [-85.0, -72, -60])}
+    data = xr.Dataset({"v": ("p", [1.0, 2, 3])}, places)
+    kriged = xv.krige(data, "v", model=MODEL, target=data, zones=cap)
+    np.testing.assert_allclose(kriged.v, [1, 2, np.nan])
+    assert xv.grid(cap, resolution=5).mask.all()
+
+
 def test_the_mean_over_a_wide_box_is_over_its_inside():
     longitudes = np.arange(-180, 180, 12.0)
     data = xr.DataArray(

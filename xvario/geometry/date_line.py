@@ -108,7 +108,9 @@ def _read_jumps(part: Geometry) -> _Reading:
     has_ordinary_jumps = is_detailed and longest_jump <= _ORDINARY_EDGE * steps[~is_jump].max(
         initial=0.0
     )
-    if is_polygon and abs(unwrapped[-1] - unwrapped[0]) > 180:  # the short way, it circles a pole
+    if is_polygon and _circles_pole(part):
+        if has_ordinary_jumps and not part.is_valid:
+            return _Reading(is_short=True, is_doubtful=False)
         return _Reading(is_short=False, is_doubtful=has_ordinary_jumps)
     if has_ordinary_jumps and (is_polygon or width < 360):
         return _Reading(is_short=True, is_doubtful=False)
@@ -129,11 +131,19 @@ def _read_jumps(part: Geometry) -> _Reading:
     )
 
 
+def _circles_pole(polygon: Geometry) -> bool:
+    """Tell whether the outline, with every edge taken the short way, goes round the globe."""
+    start, end = _unwrapped_vertices(polygon.exterior)[[0, -1], 0]
+    return bool(abs(end - start) > 180)
+
+
 def _the_short_way(part: Geometry) -> Geometry:
     """Respell a polygon or line so that no edge jumps, with its west from -180 to 180."""
     shapely = require("shapely", "shapes")
     if shapely.get_dimensions(part) < 2:
         unwrapped = shapely.LineString(_unwrapped_vertices(part))
+    elif _circles_pole(part):
+        return shapely.segmentize(_cut_at_date_line(part), 90)  # or its edge at the pole jumps
     else:
         shell, *holes = (
             shapely.LinearRing(_unwrapped_vertices(ring)) for ring in shapely.get_rings(part)

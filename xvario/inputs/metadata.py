@@ -15,6 +15,7 @@ from xvario.inputs.coordinates import BOUNDS_ATTRS, Locations, bounds_names
 from xvario.inputs.crs import find_grid_mapping
 from xvario.inputs.geometries import FROM_GEOMETRY, as_text, height_name
 from xvario.inputs.times import is_calendar
+from xvario.inputs.valid_range import without_valid_range
 from xvario.runtime.types import Attrs
 from xvario.version import __version__
 
@@ -35,7 +36,7 @@ _DEPENDENT_ON = {"location": "mesh", "quantization_nsb": "quantization",
 # These say how the input was stored or where it lay, and are untrue of a result.
 _OF_STORAGE = {
     "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes",
-    "valid_range", "valid_min", "valid_max", "unpacked_valid_range", "flag_values", "flag_masks",
+    "unpacked_valid_range", "flag_values", "flag_masks",
     "flag_meanings", "nodatavals", "scales", "offsets", "esri_pe_string", FROM_GEOMETRY,
 }  # fmt: skip
 # Summaries of the input's values, as GDAL, CF, GrADS, GRIB decoders and others name them.
@@ -102,14 +103,14 @@ def recorded_space(result: xr.Dataset) -> Space:
 
 def inherited(attrs: Mapping[Any, object]) -> Attrs:
     """Return those of an input's attributes that are also true of what is predicted from it."""
-    kept = _without_references(attrs, present=())
-    return storable(
-        {
-            key: value
-            for key, value in kept.items()
-            if key not in _OF_STORAGE and not _STATISTICS.fullmatch(str(key))
-        }
-    )
+    kept = without_statistics(_without_references(attrs, present=()))
+    return storable({key: value for key, value in kept.items() if key not in _OF_STORAGE})
+
+
+def without_statistics(attrs: Mapping[Any, object]) -> Attrs:
+    """Leave out the attributes that summarise or bound the values, for other values."""
+    kept = without_valid_range(attrs)
+    return {key: value for key, value in kept.items() if not _STATISTICS.fullmatch(str(key))}
 
 
 def _without_references(attrs: Mapping[Any, object], present: Collection[Hashable]) -> Attrs:
@@ -167,10 +168,11 @@ def clean_labels(labels: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Va
             variable = variable.copy(data=variable.data.astype(object))
         attrs = _without_references(variable.attrs, present=labels)
         # The result may have fewer labels than the input, and counts its dates in another unit.
-        outdated = {*BOUNDS_ATTRS, "actual_range"}
         if variable.dtype.kind == "M":
-            outdated |= {"valid_range", "valid_min", "valid_max"}
-        variable.attrs = storable({k: v for k, v in attrs.items() if k not in outdated})
+            attrs = without_valid_range(attrs)
+        for outdated in (*BOUNDS_ATTRS, "actual_range"):
+            attrs.pop(outdated, None)
+        variable.attrs = storable(attrs)
         if name == "time" and variable.dtype.kind == "M":
             variable.attrs.setdefault("standard_name", "time")
         variable.encoding = {}

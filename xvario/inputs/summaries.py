@@ -1,7 +1,7 @@
 """Combining lazy data with summaries of itself, such as its mean, without holding all of it."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import xarray as xr
 
@@ -9,6 +9,7 @@ from xvario.inputs.field import expand
 from xvario.runtime.chunks import in_blocks, is_lazy
 from xvario.runtime.graph import broadcast_beside
 from xvario.runtime.rereading import reread
+from xvario.runtime.types import Array
 
 # Data waits in memory for one block of a summary if it takes no more bytes than this.
 HELD_BYTES = 64e6
@@ -39,4 +40,4 @@ def second_pass(
         variable.copy(deep=False, data=array)
         for variable, array in zip(data, reread_arrays, strict=True)
     ]
-    return reread_data, [first.copy(deep=False, data=array) for array in broadcast]
+    return reread_data, [first.copy(deep=False, data=cast(Array, array)) for array in broadcast]
