@@ -13,14 +13,32 @@ from typing import ClassVar, Self
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from xvario.runtime.errors import is_number
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
+
+# Transformed values are told apart only if their range is above this share of their size.
+_LEAST_RELATIVE_RANGE = 1e-7
+
+# The loss of an exponent that cannot be used. It is finite, so the optimiser can work with it.
+_UNUSABLE_LOSS = 1e300
+
+# The largest λ (x - centre) of Manly's transform must lie between these. Below the first, y keeps
+# only a few digits of x. Above the second, the square of y overflows.
+_MANLY_EXPONENTS = (-25, 350)
+
+# A fit keeps Manly's given centre if that changes no exponent by more than this.
+_MANLY_HARMLESS_SHIFT = 10
+
+# A value is common if at least this share of the data, and at least this many, are equal to it.
+_COMMON_SHARE = 0.05
+_COMMON_COUNT = 5
 
 
 @dataclass(frozen=True)
 class Transform:
-    """What ``transform=`` takes. `forward` and `inverse` work on NumPy arrays."""
+    """The base of what ``transform=`` takes. `forward` and `inverse` work on NumPy arrays."""
 
     # Whether kriged values are probabilities, and not values that map back to the data's units.
     gives_probabilities: ClassVar[bool] = False
@@ -42,17 +60,19 @@ class Transform:
 
     @property
     def has_pole(self) -> bool:
-        """Whether the inverse is infinite at a finite value."""
+        """Tell whether the inverse is infinite at a finite value."""
         return False
 
-    def fit(self, values: Numeric) -> Self:
-        """A copy with any open parameter fitted to these values."""
+    def fit(self, values: ArrayLike) -> Self:
+        """Return a copy whose open parameters, if it has any, are fitted to these values."""
         return self
 
     def forward(self, values: Array) -> Array:
+        """Map values in the data's units to the transformed ones."""
         raise NotImplementedError
 
     def inverse(self, values: Array) -> Array:
+        """Map transformed values back to the data's units."""
         raise NotImplementedError
 
     def check(self, values: Array) -> None:
@@ -62,7 +82,8 @@ class Transform:
         return repr(self)
 
 
-def _valid(values: Numeric) -> Array:
+def _valid(values: ArrayLike) -> Array:
+    """Flatten the values to float64, and leave out those that are missing."""
     flat = np.asarray(values, dtype=np.float64).ravel()
     return flat[~np.isnan(flat)]
 
@@ -76,6 +97,7 @@ def _check_positive(transform: Transform, values: Array, shift: float) -> None:
 
 
 def _gaussian_log_likelihood(normalized: Array, log_slope: Array) -> float:
+    """Compute log L as at the top of this module, from y = f(x) and log f′(x)."""
     count = len(normalized)
     return float(-count / 2 * (np.log(2 * np.pi * normalized.var()) + 1) + log_slope.sum())
 
@@ -116,21 +138,22 @@ class Log(Transform):
     def inverse(self, values: Array) -> Array:
         return np.exp(values) - self.shift
 
-    def log_likelihood(self, values: Numeric) -> float:
-        """Of independent values, if the transformed ones are normal."""
+    def log_likelihood(self, values: ArrayLike) -> float:
+        """Compute the log-likelihood of independent values that are normal once transformed."""
         logs = self.forward(_valid(values))
         return _gaussian_log_likelihood(logs, -logs)
 
 
-def _grow(exponent: Numeric, base: Array) -> Array:
-    """(exp(exponent * base) - 1) / exponent, which tends to `base`."""
-    return base * scipy.special.exprel(exponent * base)
+def _power_from_log(exponent: float | Array, logarithm: Array) -> Array:
+    """Compute (x^λ - 1) / λ from log x. It stays accurate as λ tends to 0, where it is log x."""
+    return logarithm * scipy.special.exprel(exponent * logarithm)
 
 
-def _shrink(exponent: Numeric, grown: Array) -> Array:
-    """The inverse of `_grow`, with its limit beyond the values that that can reach."""
+def _log_from_power(exponent: float | Array, power: Array) -> Array:
+    """Recover log x from (x^λ - 1) / λ. Beyond -1/λ, which no x reaches, it is infinite."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(exponent == 0, grown, np.log1p(np.maximum(exponent * grown, -1)) / exponent)
+        logarithm = np.log1p(np.maximum(exponent * power, -1)) / exponent
+    return np.where(exponent == 0, power, logarithm)
 
 
 @dataclass(frozen=True)
@@ -139,6 +162,7 @@ class PowerFamily(Transform):
 
     lmbda: float | None = None
 
+    # A fit tries exponents from minus this to this, for data of unit size.
     search_limit: ClassVar[float] = 10.0
 
     def __post_init__(self) -> None:
@@ -155,48 +179,56 @@ class PowerFamily(Transform):
 
     @property
     def _lambda(self) -> float:
+        """Return the exponent, which must have been given or fitted."""
         if self.lmbda is None:
             raise ValueError(f"{self} has no lmbda yet. Give one, or call fit.")
         return self.lmbda
 
     def _log_slope(self, values: Array) -> Array:
+        """Compute log f′(x), the Jacobian's term in the likelihood."""
         raise NotImplementedError
 
-    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
-        """An equivalent problem that is safe from overflow, and the unit of its lmbda."""
+    def _rescaled(self, values: Array) -> tuple[Self, Array, float]:
+        """Restate the fit for values of unit size, so that their powers cannot overflow.
+
+        Return the transform to fit, its values, and the factor that turns its λ into this one's.
+        """
         return self, values, 1.0
 
-    def log_likelihood(self, values: Numeric) -> float:
-        """Of independent values, if the transformed ones are normal."""
+    def log_likelihood(self, values: ArrayLike) -> float:
+        """Compute the log-likelihood of independent values that are normal once transformed."""
         valid = _valid(values)
         return _gaussian_log_likelihood(self.forward(valid), self._log_slope(valid))
 
-    def fit(self, values: Numeric) -> Self:
-        """A copy with `lmbda` at the maximum of the likelihood, unless it was given."""
+    def fit(self, values: ArrayLike) -> Self:
+        """Return a copy with `lmbda` at the maximum of the likelihood, unless it was given."""
         if self.is_fitted:
             return self
         valid = _valid(values)
         self.check(valid)
         if len(valid) < 2 or np.ptp(valid) == 0:
             raise ValueError(f"{self} cannot be fitted to values that are all the same.")
-        problem, valid, unit = self._conditioned(valid)
+        rescaled, rescaled_values, lmbda_unit = self._rescaled(valid)
+        extremes = np.array([valid.min(), valid.max()])
 
         def loss(lmbda: float) -> float:
             with np.errstate(all="ignore"):
-                likelihood = replace(problem, lmbda=lmbda).log_likelihood(valid)
+                likelihood = replace(rescaled, lmbda=lmbda).log_likelihood(rescaled_values)
                 # A large lmbda can squeeze all values into the last digits of one number.
-                spread = replace(self, lmbda=lmbda * unit).forward(extremes)
-                resolved = np.ptp(spread) > 1e-7 * np.abs(spread).max()
-            return -likelihood if resolved and np.isfinite(likelihood) else 1e300
+                ends = replace(self, lmbda=lmbda * lmbda_unit).forward(extremes)
+                is_resolved = np.ptp(ends) > _LEAST_RELATIVE_RANGE * np.abs(ends).max()
+            return -likelihood if is_resolved and np.isfinite(likelihood) else _UNUSABLE_LOSS
 
-        extremes = np.array([np.nanmin(values), np.nanmax(values)], dtype=np.float64)
-        trials = np.linspace(-self.search_limit, self.search_limit, 21)
+        # Try each whole exponent, and then refine the best one between its neighbours.
+        trials = np.arange(-self.search_limit, self.search_limit + 1)
         best = trials[np.argmin([loss(trial) for trial in trials])]
         with np.errstate(all="ignore"):
-            found = scipy.optimize.minimize_scalar(
+            refined = scipy.optimize.minimize_scalar(
                 loss, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-9}
             )
-        return replace(self, lmbda=float((found.x if found.fun <= loss(best) else best) * unit))
+        if refined.fun <= loss(best):
+            best = refined.x
+        return replace(self, lmbda=float(best * lmbda_unit))
 
 
 @dataclass(frozen=True)
@@ -226,22 +258,22 @@ class BoxCox(PowerFamily):
     shift: float = 0.0
 
     def check(self, values: Array) -> None:
-        takes_zero = self.lmbda is not None and self.lmbda > 0
-        _check_positive(
-            self, values[values + self.shift != 0] if takes_zero else values, self.shift
-        )
+        if self.lmbda is not None and self.lmbda > 0:  # a positive power of zero is finite
+            values = values[values + self.shift != 0]
+        _check_positive(self, values, self.shift)
 
     def forward(self, values: Array) -> Array:
         self.check(values)
         return scipy.special.boxcox(values + self.shift, self._lambda)
 
     def inverse(self, values: Array) -> Array:
-        return np.exp(_shrink(self._lambda, values)) - self.shift
+        return np.exp(_log_from_power(self._lambda, values)) - self.shift
 
     def _log_slope(self, values: Array) -> Array:
         return (self._lambda - 1) * np.log(values + self.shift)
 
-    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
+    def _rescaled(self, values: Array) -> tuple[Self, Array, float]:
+        """Divide the shifted values by their median, which leaves the best λ as it is."""
         shifted = values + self.shift
         return replace(self, shift=0.0), shifted / np.median(shifted), 1.0
 
@@ -266,14 +298,15 @@ class Modulus(PowerFamily):
     array([-2.,  0.,  2.])
     """
 
-    def _exponent(self, values: Array) -> Numeric:
+    def _exponent(self, values: Array) -> float | Array:
+        """Give the exponent that applies to each value. Here it is λ for either sign."""
         return self._lambda
 
     def forward(self, values: Array) -> Array:
-        return np.sign(values) * _grow(self._exponent(values), np.log1p(np.abs(values)))
+        return np.sign(values) * _power_from_log(self._exponent(values), np.log1p(np.abs(values)))
 
     def inverse(self, values: Array) -> Array:
-        return np.sign(values) * np.expm1(_shrink(self._exponent(values), np.abs(values)))
+        return np.sign(values) * np.expm1(_log_from_power(self._exponent(values), np.abs(values)))
 
     def _log_slope(self, values: Array) -> Array:
         return (self._exponent(values) - 1) * np.log1p(np.abs(values))
@@ -305,7 +338,7 @@ class YeoJohnson(Modulus):
     def has_pole(self) -> bool:
         return not 0 <= self._lambda <= 2
 
-    def _exponent(self, values: Array) -> Numeric:
+    def _exponent(self, values: Array) -> float | Array:
         return np.where(values < 0, 2 - self._lambda, self._lambda)
 
 
@@ -335,43 +368,52 @@ class Manly(PowerFamily):
     centre: float = 0.0
 
     def __repr__(self) -> str:
-        return f"Manly(lmbda={self.lmbda!r}{f', centre={self.centre!r}' * bool(self.centre)})"
+        if not self.centre:
+            return f"Manly(lmbda={self.lmbda!r})"
+        return f"Manly(lmbda={self.lmbda!r}, centre={self.centre!r})"
 
     @property
     def has_pole(self) -> bool:
         return self._lambda != 0
 
-    def fit(self, values: Numeric) -> Self:
-        """A copy with `lmbda` at the maximum of the likelihood, unless it was given."""
-        if self.is_fitted or not len(valid := _valid(values)):
-            return super().fit(values)
-        centred = PowerFamily.fit(replace(self, centre=float(valid.mean())), valid)
-        is_near = abs(centred._lambda * (centred.centre - self.centre)) < 10
-        return replace(centred, centre=self.centre) if is_near else centred
+    def fit(self, values: ArrayLike) -> Self:
+        """Return a copy with `lmbda` at the maximum of the likelihood, unless it was given."""
+        if self.is_fitted:
+            return self
+        valid = _valid(values)
+        if not len(valid):
+            return super().fit(valid)  # which refuses them
+        # The fit is made about the mean, where it is accurate. Its λ holds for any centre.
+        about_mean = PowerFamily.fit(replace(self, centre=float(valid.mean())), valid)
+        exponent_shift = about_mean._lambda * (about_mean.centre - self.centre)
+        if abs(exponent_shift) < _MANLY_HARMLESS_SHIFT:
+            return replace(about_mean, centre=self.centre)
+        return about_mean
 
     def check(self, values: Array) -> None:
+        """Refuse values so far from the centre that y would lose its digits, or overflow."""
         exponents = _valid(values - self.centre) * (self.lmbda or 0.0)
-        if len(exponents) and not -25 < exponents.max() < 350:
+        lowest, highest = _MANLY_EXPONENTS
+        if len(exponents) and not lowest < exponents.max() < highest:
             raise ValueError(
                 f"{self} cannot tell values near {np.nanmean(values):g} apart. Give it a centre "
                 "near them, or let it be fitted."
             )
 
     def forward(self, values: Array) -> Array:
-        return _grow(self._lambda, values - self.centre)
+        return _power_from_log(self._lambda, values - self.centre)
 
     def inverse(self, values: Array) -> Array:
-        return _shrink(self._lambda, values) + self.centre
+        return _log_from_power(self._lambda, values) + self.centre
 
     def _log_slope(self, values: Array) -> Array:
         return self._lambda * (values - self.centre)
 
-    def _conditioned(self, values: Array) -> tuple[Self, Array, float]:
-        return (
-            replace(self, centre=0.0),
-            (values - values.mean()) / values.std(),
-            float(1 / values.std()),
-        )
+    def _rescaled(self, values: Array) -> tuple[Self, Array, float]:
+        """Standardise the values. The λ that suits those is per standard deviation."""
+        deviation = values.std()
+        standardised = (values - values.mean()) / deviation
+        return replace(self, centre=0.0), standardised, float(1 / deviation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -411,7 +453,8 @@ class NormalScore(Transform):
     def is_fitted(self) -> bool:
         return self.levels is not None
 
-    def fit(self, values: Numeric) -> Self:
+    def fit(self, values: ArrayLike) -> Self:
+        """Return a copy with the table of these values' normal scores, unless it has a table."""
         if self.is_fitted:
             return self
         levels, counts = np.unique(_valid(values), return_counts=True)
@@ -421,6 +464,7 @@ class NormalScore(Transform):
         return replace(self, levels=levels, scores=scores, counts=counts)
 
     def _table(self) -> tuple[Array, Array]:
+        """Return the levels and their scores, which must have been given or fitted."""
         if self.levels is None or self.scores is None:
             raise ValueError("NormalScore has no table yet. Call fit.")
         return self.levels, self.scores
@@ -430,11 +474,24 @@ class NormalScore(Transform):
 
     def inverse(self, values: Array) -> Array:
         levels, scores = self._table()
-        if (counts := self.counts) is not None:
-            is_common, last = counts >= max(0.05 * counts.sum(), 5), counts.cumsum() - 0.5
-            ends = scipy.special.ndtri(np.array([last - counts + 1, last]) / counts.sum())
-            levels, scores = levels.repeat(2), np.where(is_common, ends, scores).T.ravel()
+        if self.counts is not None:
+            levels, scores = _with_plateaus(levels, scores, self.counts)
         return np.where(np.isnan(values), np.nan, np.interp(values, scores, levels))
+
+
+def _with_plateaus(levels: Array, scores: Array, counts: Array) -> tuple[Array, Array]:
+    """Enter each level of a table of normal scores twice, so that a common one spans an interval.
+
+    A common level gets the scores of its first and its last rank, and every score between them
+    maps back to it. Any other level gets its own score twice.
+    """
+    total = counts.sum()
+    is_common = counts >= max(_COMMON_SHARE * total, _COMMON_COUNT)
+    last_ranks = counts.cumsum()
+    first_ranks = last_ranks - counts + 1
+    lowest = np.where(is_common, scipy.special.ndtri((first_ranks - 0.5) / total), scores)
+    highest = np.where(is_common, scipy.special.ndtri((last_ranks - 0.5) / total), scores)
+    return levels.repeat(2), np.column_stack([lowest, highest]).ravel()
 
 
 @dataclass(frozen=True)
@@ -467,11 +524,16 @@ class Indicator(Transform):
 
     def __post_init__(self) -> None:
         levels = np.asarray(self.threshold, dtype=np.float64)
-        if not (levels.size and np.isfinite(levels).all() and (np.diff(levels.ravel()) > 0).all()):
-            raise ValueError(f"threshold={self.threshold!r} must be finite and increasing.")
-        object.__setattr__(
-            self, "threshold", tuple(levels.tolist()) if levels.ndim else float(levels)
-        )
+        requirement = f"threshold={self.threshold!r} must be finite and increasing"
+        if not levels.size:
+            raise ValueError(f"{requirement}, but is empty.")
+        if not np.isfinite(levels).all():
+            raise ValueError(f"{requirement}, but has NaN or infinity.")
+        if (np.diff(levels.ravel()) <= 0).any():
+            raise ValueError(f"{requirement}. Sort the thresholds, and give each once.")
+        # A tuple or a float keeps the transform hashable.
+        threshold = tuple(levels.tolist()) if levels.ndim else float(levels)
+        object.__setattr__(self, "threshold", threshold)
 
     def forward(self, values: Array) -> Array:
         return indicate(values, np.asarray(self.threshold))
@@ -486,4 +548,5 @@ class Classes(Transform):
 
 
 def indicate(values: Array, threshold: Array) -> Array:
+    """Return 1 where a value is at most the threshold, 0 where it is above, and NaN for NaN."""
     return np.where(np.isnan(values), np.nan, values <= threshold)
