@@ -19,6 +19,7 @@ from xvario.latent.refusals import Feature, refuse_pairs
 from xvario.models.base import Model
 from xvario.runtime.errors import choose, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
+from xvario.runtime.types import Attrs
 from xvario.transforms.apply import TransformLike
 from xvario.uncertainty import folds as pair_folds
 from xvario.uncertainty import replicates as resampling
@@ -33,14 +34,23 @@ from xvario.variogram.setup.layout import Pool
 from xvario.variogram.setup.options import VariogramOptions
 from xvario.variogram.setup.subsets import WindowLike
 
-_ERRORS = ("error_bounds", "standard_error", "standard_deviation")
-_OWN_ARGUMENTS = {
+# The arguments that each method takes, of those that not all methods share.
+_METHOD_ARGUMENTS = {
     "normal": (),
     "kfold": ("replicates", "folds"),
-    "monte_carlo": ("replicates", *_ERRORS, "correct"),
+    "monte_carlo": (
+        "replicates",
+        "error_bounds",
+        "standard_error",
+        "standard_deviation",
+        "correct",
+    ),
     "simulation": ("replicates", "model"),
     "bootstrap": ("replicates", "block_length"),
 }
+
+_DEFAULT_REPLICATES = {"kfold": 100, "monte_carlo": 200, "simulation": 200, "bootstrap": 1000}
+_DEFAULT_FOLDS = 5
 
 
 def bounds(
@@ -132,44 +142,63 @@ def bounds(
     >>> bool(((band.lower < band.semivariance) & (band.semivariance < band.upper)).all())
     True
     """
-    method, seed = choose("method", method, _OWN_ARGUMENTS), resolve_seed(seed)
-    errors = dict(zip(_ERRORS, (error_bounds, standard_error, standard_deviation), strict=True))
-    own = {"replicates": replicates, "folds": folds, "correct": correct, "model": model}
-    given = own | {"block_length": block_length} | errors
-    named = [name for name, value in given.items() if value is not None]
-    if stray := [name for name in named if name not in _OWN_ARGUMENTS[method]]:
-        raise ValueError(f"method={method!r} does not use {listing(stray)}.")
+    method = choose("method", method, _METHOD_ARGUMENTS)
+    seed = resolve_seed(seed)
+    errors = {
+        "error_bounds": error_bounds,
+        "standard_error": standard_error,
+        "standard_deviation": standard_deviation,
+    }
+    _refuse_unused(
+        method,
+        replicates=replicates,
+        folds=folds,
+        correct=correct,
+        model=model,
+        block_length=block_length,
+        **errors,
+    )
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} must lie between 0 and 1, as 0.95 does.")
     chosen = as_estimator(estimator)
-    if isinstance(var, list | tuple) or chosen.method == "covariance":
-        raise ValueError("Bounds are for the variogram of one variable.")
+    if isinstance(var, list | tuple):
+        raise ValueError(f"Bounds are for the variogram of one variable, not of {listing(var)}.")
+    if chosen.method == "covariance":
+        raise ValueError("Bounds are for the variogram of one variable, not for a covariance.")
     options = VariogramOptions(
-        bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
-        vertical_lags=vertical_lags, window=window, zones=zones, weights=weights, mean=mean,
-        drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
-    )  # fmt: skip
+        bins=bins,
+        max_lag=max_lag,
+        pool=pool,
+        direction=direction,
+        time_lags=time_lags,
+        vertical_lags=vertical_lags,
+        window=window,
+        zones=zones,
+        weights=weights,
+        mean=mean,
+        drift=drift,
+        transform=transform,
+        sample=sample,
+        seed=seed,
+        coords=coords,
+        metric=metric,
+    )
     paired = pair_up(data, var, options)
-    refuse_pairs({Feature.CENSORED: paired.has_intervals, Feature.BOUNDS: True})
-    if weights is not None and method in ("normal", "kfold", "bootstrap"):
-        raise ValueError(
-            f"method={method!r} counts all pairs alike. With weights, use 'simulation'."
-        )
-    if (paired.subsets or paired.variables[0].zoning) and method in ("simulation", "bootstrap"):
-        raise ValueError(
-            f"method={method!r} takes no window, zones or groups. Select one of them first."
-        )
+    _check_method_suits(method, paired, has_weights=weights is not None)
     statistic = statistic_for(chosen, paired.classes.size)
     empirical = paired.measure(statistic)
-    default = {"kfold": 100, "bootstrap": 1000}.get(method, 200)
-    count = whole_number("replicates", default if replicates is None else replicates, 2)
+    settings = {"bounds_method": method, "level": level, "seed": seed}
+    if method == "normal":
+        return _with_bounds(empirical, _normal(paired, empirical, level), settings)
+
+    if replicates is None:
+        replicates = _DEFAULT_REPLICATES[method]
+    count = whole_number("replicates", replicates, 2)
     draws = resampling.Draws(
         paired=paired, statistic=statistic, empirical=empirical, level=level, count=count, seed=seed
     )
-    if method == "normal":
-        limits = _normal(paired, empirical, level)
-    elif method == "kfold":
-        folds = whole_number("folds", 5 if folds is None else folds, 2)
+    if method == "kfold":
+        folds = whole_number("folds", _DEFAULT_FOLDS if folds is None else folds, 2)
         limits = pair_folds.kfold(draws, chosen, folds)
     elif method == "monte_carlo":
         limits = resampling.monte_carlo(draws, errors, bool(correct))
@@ -177,25 +206,58 @@ def bounds(
         limits = resampling.simulation(draws, model)
     else:
         limits = resampling.bootstrap(draws, block_length)
+    return _with_bounds(empirical, limits, settings | {"replicates": count})
+
+
+def _refuse_unused(method: str, **arguments: object) -> None:
+    """Refuse those of `arguments` that were given, but belong to another method."""
+    unused = [
+        name
+        for name, value in arguments.items()
+        if value is not None and name not in _METHOD_ARGUMENTS[method]
+    ]
+    if unused:
+        raise ValueError(f"method={method!r} does not use {listing(unused)}.")
+
+
+def _check_method_suits(method: str, paired: PairedData, has_weights: bool) -> None:
+    """Refuse the kinds of variogram for which the method would give wrong bounds."""
+    refuse_pairs({Feature.CENSORED: paired.has_intervals, Feature.BOUNDS: True})
+    if has_weights and method in ("normal", "kfold", "bootstrap"):
+        raise ValueError(
+            f"method={method!r} counts all pairs alike. With weights, use 'simulation'."
+        )
+    if (paired.subsets or paired.variables[0].zoning) and method in ("simulation", "bootstrap"):
+        raise ValueError(
+            f"method={method!r} takes no window, zones or groups. Select one of them first."
+        )
+
+
+def _with_bounds(empirical: xr.Dataset, limits: resampling.Interval, settings: Attrs) -> xr.Dataset:
+    """Add the limits to a variogram as ``lower`` and ``upper``, and `settings` as attributes.
+
+    A semivariance cannot be negative, so the limits are clipped at zero.
+    """
     estimate = empirical["semivariance"]
+    result = empirical.assign_attrs(metadata.storable(settings))
     for name, limit in zip(("lower", "upper"), limits, strict=True):
+        values = limit.clip(min=0).transpose(*estimate.dims).data
         attrs = estimate.attrs | {"long_name": f"{name} bound of the {estimate.attrs['long_name']}"}
-        empirical[name] = estimate.dims, limit.clip(min=0).transpose(*estimate.dims).data, attrs
-    recorded = {
-        "bounds_method": method,
-        "level": level,
-        "seed": seed,
-        "replicates": None if method == "normal" else count,
-    }
-    return empirical.assign_attrs(metadata.storable(recorded))
+        result[name] = (estimate.dims, values, attrs)
+    return result
 
 
 def _normal(paired: PairedData, empirical: xr.Dataset, level: float) -> resampling.Interval:
-    """z σ / √N, with σ the standard deviation of the halved squared increments."""
+    """Compute the bounds γ̂ ± z s / √N, as if each bin's N pairs were independent.
+
+    Here s is the standard deviation of the halved squared increments d² / 2. Their mean is γ̂, so
+    s² / N = (mean(d⁴) / 4 - γ̂²) / (N - 1).
+    """
     if empirical.attrs["estimator"] != "matheron":
         raise ValueError("method='normal' is for Matheron's estimator. The other methods take any.")
-    estimate, pairs = empirical["semivariance"], empirical["pairs"]
-    fourth = paired.measure(means.FOURTH_MOMENT)["semivariance"]
-    variance = (fourth / 4 - estimate**2).clip(min=0) / (pairs - 1).where(pairs > 1)
-    width = scipy.special.ndtri(0.5 + level / 2) * np.sqrt(variance)
-    return estimate - width, estimate + width
+    estimate = empirical["semivariance"]
+    pairs = empirical["pairs"]
+    fourth_moment = paired.measure(means.FOURTH_MOMENT)["semivariance"]
+    squared_error = (fourth_moment / 4 - estimate**2).clip(min=0) / (pairs - 1).where(pairs > 1)
+    half_width = scipy.special.ndtri(0.5 + level / 2) * np.sqrt(squared_error)
+    return estimate - half_width, estimate + half_width

@@ -9,8 +9,9 @@ where pD is var(D) / 2 over the family's models, or mean(D) less D at their typi
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -39,24 +40,54 @@ from xvario.transforms.apply import TransformLike
 FAMILIES = ("spherical", "exponential", "gaussian", "cubic", "matern", "stable")
 SCORES = ("rmse", "mae", "loo_rmse", "deviance", "dic", "structural_risk")
 
-_TRIALS = 20  # curves tried for each model wanted
+# So many random curves are fitted for each model that is wanted, and the best are kept.
+_TRIALS_PER_MODEL = 20
+
+# A random curve's height in the band is Φ(a level + b tilt + c jitter), for standard normal
+# numbers. These are a, b and c. The sum has a variance near 1, so the heights fill the band evenly.
+_LEVEL_WEIGHT = 0.7
+_TILT_WEIGHT = 0.7
+_JITTER_WEIGHT = 0.4
+
+# Lags are weighted by 1 / width². This share of the largest width is added to each, so that no
+# lag gets an infinite weight.
+_LEAST_RELATIVE_WIDTH = 1e-3
+
+# This keeps a product such as 0.29 * 100 from being rounded down to 28.
+_ROUND_OFF = 1e-9
 
 
 def _band(bounds: xr.Dataset) -> xr.Dataset:
+    """Check a result of `bounds`, and keep the lags that have bounds and a positive distance."""
     band = as_empirical(bounds)
-    if "lower" not in band or band["lower"].dims != ("lag",):
+    if "lower" not in band:
         raise ValueError(
             "This needs one variogram over lag with lower and upper, from ds.vario.bounds()."
         )
-    return band.isel(lag=np.flatnonzero((band["upper"].notnull() & (band["distance"] > 0)).values))
+    if band["lower"].dims != ("lag",):
+        raise ValueError(
+            f"This needs one variogram over lag, but the bounds are over {band['lower'].dims}. "
+            "Select one, as with isel."
+        )
+    is_usable = band["upper"].notnull() & (band["distance"] > 0)
+    return band.isel(lag=np.flatnonzero(is_usable.values))
 
 
 def _excess(band: xr.Dataset, model: Model) -> xr.DataArray:
-    """How far the model lies outside the bounds at each lag, or 0."""
+    """Measure how far the model lies outside the bounds at each lag. Within them it is 0."""
     angles = {"azimuth": float(band["azimuth"])} if "azimuth" in band.coords else {}
     lags = recorded_space(band).to_chord(band["distance"])
     curve = cast(SpatialModel, model).variogram(lags, **angles)
     return np.maximum(band["lower"] - curve, curve - band["upper"]).clip(min=0)
+
+
+class _Trial(NamedTuple):
+    """One fit to a random curve: the entry `position` of `models`, which run over ``trial``."""
+
+    mean_squared_excess: float
+    rank_in_family: int
+    position: int
+    models: Model
 
 
 def sample_models(
@@ -95,42 +126,60 @@ def sample_models(
     >>> len(xv.sample_models(band, 2, families=["exponential"]))
     2
     """
-    band, seed = _band(bounds), hashing.resolve_seed(seed)
+    band = _band(bounds)
+    seed = hashing.resolve_seed(seed)
+    size = whole_number("size", size)
     names = [families] if isinstance(families, str) else list(families)
-    trials = np.arange(_TRIALS * -(-whole_number("size", size) // max(len(names), 1)))[:, None]
+    if not names:
+        raise ValueError("families is empty. Name at least one.")
+    curves_per_family = _TRIALS_PER_MODEL * math.ceil(size / len(names))
     width = band["upper"] - band["lower"]
-    weights = (width + 1e-3 * width.max() + 1e-300) ** -2.0
-    found: list[tuple[float, int, int, Model]] = []
-    for number, family in enumerate(names):
-        level, tilt = (hashing.normal(seed, number, part, trials) for part in range(2))
-        heights = (
-            0.7 * level
-            + 0.7 * tilt * np.linspace(-1, 1, len(width))
-            + 0.4 * hashing.normal(seed, number, trials, 2 + np.arange(len(width)))
-        )
-        shares = xr.DataArray(scipy.special.ndtr(heights), dims=("trial", "lag"))
-        curves = band["lower"] + width * shares
+    weights = (width + _LEAST_RELATIVE_WIDTH * width.max() + 1e-300) ** -2.0
+
+    trials = []
+    for family_number, family in enumerate(names):
+        curves = _random_curves(band, curves_per_family, seed, family_number)
         with without_own_warnings():
             models = fit(band.assign(semivariance=curves), family, weights=weights)
-        misses = (_excess(band, models) ** 2).mean("lag").values
-        found += [
-            (misses[trial], rank, int(trial), models)
-            for rank, trial in enumerate(np.argsort(misses, kind="stable"))
-        ]
-    if not found:
-        raise ValueError("families is empty. Name at least one.")
-    chosen = sorted(found, key=lambda entry: entry[:2])[:size]
-    if outside := sum(entry[0] > 0 for entry in chosen):
+        excesses = (_excess(band, models) ** 2).mean("lag").values
+        for rank, position in enumerate(np.argsort(excesses, kind="stable")):
+            trials.append(_Trial(excesses[position], rank, int(position), models))
+
+    # All trials within the band tie at an excess of 0, so their ranks make the families take turns.
+    trials.sort(key=lambda trial: (trial.mean_squared_excess, trial.rank_in_family))
+    chosen = trials[:size]
+    outside = sum(trial.mean_squared_excess > 0 for trial in chosen)
+    if outside:
         warn(
             f"{outside} of the {size} models leave the bounds at some lag: no curve of these "
             "families was found that stays inside."
         )
-    return sorted((models.isel(trial=trial) for _, _, trial, models in chosen), key=_family)
+    return sorted((trial.models.isel(trial=trial.position) for trial in chosen), key=_family)
+
+
+def _random_curves(band: xr.Dataset, count: int, seed: int, family_number: int) -> xr.DataArray:
+    """Draw `count` curves between the bounds, along a dimension ``trial``.
+
+    Each has a random level in the band, a random tilt across the lags, and a jitter at each lag.
+    """
+    trials = np.arange(count)[:, None]
+    lag_count = band.sizes["lag"]
+    level = hashing.normal(seed, family_number, 0, trials)
+    tilt = hashing.normal(seed, family_number, 1, trials)
+    jitter = hashing.normal(seed, family_number, trials, 2 + np.arange(lag_count))
+    scores = (
+        _LEVEL_WEIGHT * level
+        + _TILT_WEIGHT * tilt * np.linspace(-1, 1, lag_count)
+        + _JITTER_WEIGHT * jitter
+    )
+    heights = xr.DataArray(scipy.special.ndtr(scores), dims=("trial", "lag"))
+    return band["lower"] + (band["upper"] - band["lower"]) * heights
 
 
 def _family(model: Model) -> str:
+    """Name a model's family by its structures, as in "Spherical+Gaussian"."""
     structures = cast(SpatialModel, model).structures
-    return "+".join(type(each).__name__ for each in structures) or "Nugget"
+    return "+".join(type(structure).__name__ for structure in structures) or "Nugget"
 
 
 def score_models(
@@ -188,16 +237,11 @@ def score_models(
     1
     """
     form = choose("complexity", complexity, ("variance", "mean", "median", "mode"))
-    training_error, band = choose("training_error", training_error, ("rmse", "mae")), _band(bounds)
-    if not models or not all(
-        isinstance(m, SpatialModel) and m.is_bounded and not m.sizes for m in models
-    ):
-        raise ValueError(
-            "models must be a list of spatial models with a sill and plain parameters."
-        )
+    training_error = choose("training_error", training_error, ("rmse", "mae"))
+    band = _band(bounds)
+    _check_candidates(models)
     field = read_field(data, var, coords=coords, kind=band.attrs.get("geometry"))
     (variable,) = prepare([field], DataOptions(drift=drift, transform=transform))
-    fitted = variable.transform
     loaded = LoadedSteps.of(variable)
     samples = loaded.replicates(loaded.automatic_neighbors)
 
@@ -206,51 +250,80 @@ def score_models(
             sample.log_likelihood(model, restricted=False, profiled=True) for sample in samples
         )
 
-    with without_own_warnings():  # an ill-conditioned candidate scores badly
-        names = field.locations.space.names
-        validations = (
-            cross_validate(
-                data, var, model=m, neighbors=neighbors, drift=drift, transform=fitted, coords=names
+    def leave_one_out_rmse(model: Model) -> float:
+        with without_own_warnings():  # an ill-conditioned candidate just scores badly
+            validation = cross_validate(
+                data,
+                var,
+                model=model,
+                neighbors=neighbors,
+                drift=drift,
+                transform=variable.transform,
+                coords=field.locations.space.names,
             )
-            for m in models
-        )
-        loo = np.array([float((each["residual"] ** 2).mean()) ** 0.5 for each in validations])
+            return float((validation["residual"] ** 2).mean()) ** 0.5
+
+    loo_rmse = np.array([leave_one_out_rmse(model) for model in models])
     excess = np.array([_excess(band, model).values for model in models])
-    families = np.array([*map(_family, models)], object)
-    deviances = np.array([*map(deviance, models)])
-    effective, mean = np.full((2, len(models)), np.inf)
+    families = np.array([_family(model) for model in models], object)
+    deviances = np.array([deviance(model) for model in models])
+
+    # Each model gets the numbers of its family. They stay infinite if no deviance of it is finite.
+    mean_deviance = np.full(len(models), np.inf)
+    effective_parameters = np.full(len(models), np.inf)
     for family in set(families):
-        members = families == family
-        finite = np.flatnonzero(members & np.isfinite(deviances))
-        if not len(finite):
+        in_family = families == family
+        usable = np.flatnonzero(in_family & np.isfinite(deviances))
+        if not len(usable):
             continue
-        mean[members] = deviances[finite].mean()
+        mean_deviance[in_family] = deviances[usable].mean()
         if form == "variance":
-            effective[members] = deviances[finite].var(ddof=min(1, len(finite) - 1)) / 2
+            variance = deviances[usable].var(ddof=1) if len(usable) > 1 else 0.0
+            effective_parameters[in_family] = variance / 2
         else:
-            typical = _typical([models[i] for i in finite.tolist()], form)
-            effective[members] = mean[members] - deviance(typical)
+            typical = _typical_model([models[index] for index in usable.tolist()], form)
+            effective_parameters[in_family] = deviances[usable].mean() - deviance(typical)
+
     scores = {
         "rmse": np.sqrt((excess**2).mean(axis=1)),
         "mae": excess.mean(axis=1),
-        "loo_rmse": loo,
+        "loo_rmse": loo_rmse,
+        "deviance": deviances,
+        "effective_parameters": effective_parameters,
+        "dic": mean_deviance + effective_parameters,
     }
-    scores |= {"deviance": deviances, "effective_parameters": effective, "dic": mean + effective}
-    scores["structural_risk"] = scores[training_error] + penalty * effective
-    texts = np.array([model.to_json() for model in models], object)
+    scores["structural_risk"] = scores[training_error] + penalty * effective_parameters
     labels = {
         "model": np.arange(len(models)),
         "family": ("model", families),
-        "model_json": ("model", texts),
+        "model_json": ("model", np.array([model.to_json() for model in models], object)),
     }
     attrs = metadata.settings(complexity=form, penalty=penalty, training_error=training_error)
     return xr.Dataset({name: ("model", values) for name, values in scores.items()}, labels, attrs)
 
 
+def _check_candidates(models: Sequence[Model]) -> None:
+    """Refuse models that have no single Gaussian likelihood in space."""
+    requirement = "models must be a list of spatial models with a sill and plain parameters"
+    if not models:
+        raise ValueError(f"{requirement}, but it is empty.")
+    for index, model in enumerate(models):
+        if not isinstance(model, SpatialModel):
+            raise ValueError(f"{requirement}, but models[{index}] is a {type(model).__name__}.")
+        if not model.is_bounded:
+            raise ValueError(f"{requirement}, but models[{index}] has no sill.")
+        if model.sizes:
+            raise ValueError(
+                f"{requirement}, but those of models[{index}] run along {listing(model.sizes)}."
+            )
+
+
 def _mode(values: Array) -> float:
-    """The sampled value at which a kernel density estimate is highest."""
-    peak = scipy.stats.gaussian_kde(values)(values).argmax() if np.ptp(values) else 0
-    return float(values[peak])
+    """Find the one of `values` at which a kernel estimate of their density is highest."""
+    if np.ptp(values) == 0:
+        return float(values[0])
+    densities = scipy.stats.gaussian_kde(values)(values)
+    return float(values[densities.argmax()])
 
 
 _CENTRES: dict[str, Callable[[Array], float]] = {
@@ -260,11 +333,15 @@ _CENTRES: dict[str, Callable[[Array], float]] = {
 }
 
 
-def _typical(models: Sequence[Model], form: str) -> Model:
-    centre = _CENTRES[form]
-    shared = set.intersection(*(set(model.parameters) for model in models))
-    columns = {name: np.array([model.parameters[name] for model in models]) for name in shared}
-    return models[0].replace(**{name: float(centre(each)) for name, each in columns.items()})
+def _typical_model(models: Sequence[Model], form: str) -> Model:
+    """Build the model that has the mean, median or mode of each parameter that `models` share."""
+    centre_of = _CENTRES[form]
+    shared_names = set.intersection(*(set(model.parameters) for model in models))
+    typical = {}
+    for name in shared_names:
+        values = np.array([model.parameters[name] for model in models])
+        typical[name] = float(centre_of(values))
+    return models[0].replace(**typical)
 
 
 def select_models(
@@ -313,22 +390,45 @@ def select_models(
     >>> [type(model).__name__ for model in xv.select_models(scores, best=1)]
     ['Spherical']
     """
-    names = [choose("by", name, SCORES) for name in ([by] if isinstance(by, str) else by)]
+    criteria = [by] if isinstance(by, str) else by
+    names = [choose("by", name, SCORES) for name in criteria]
     if "model_json" not in scores.coords:
         raise ValueError(f"select_models needs the result of score_models, with {listing(SCORES)}.")
-    if not 0 <= (drop_worst or 0) < 1 or (tolerance or 0) < 0:
-        raise ValueError("drop_worst must be a share below 1, and tolerance must not be negative.")
+    if drop_worst is not None and not 0 <= drop_worst < 1:
+        raise ValueError(f"drop_worst must be a share below 1, not {drop_worst!r}.")
+    if tolerance is not None and tolerance < 0:
+        raise ValueError(f"tolerance must not be negative, but is {tolerance!r}.")
+
+    # The table is over (score, model). A missing score counts as the worst.
     table = np.array([scores[name].values for name in names])
     table = np.nan_to_num(table, nan=np.inf, posinf=np.inf)
-    keep, ordered = np.ones(table.shape[1], bool), np.sort(table, axis=1)
+    model_count = table.shape[1]
+    best_to_worst = np.sort(table, axis=1)
+    is_kept = np.ones(model_count, bool)
     if tolerance is not None:
-        keep &= (table <= ordered[:, :1] + tolerance * np.abs(ordered[:, :1])).all(axis=0)
+        lowest = best_to_worst[:, :1]
+        is_kept &= (table <= lowest + tolerance * np.abs(lowest)).all(axis=0)
     if drop_worst is not None:
-        dropped = math.floor(drop_worst * table.shape[1] + 1e-9)
-        keep &= (table <= ordered[:, [-1 - dropped]]).all(axis=0)
-    ranked = [index for index in np.lexsort(table[::-1]) if keep[index]]
+        dropped_count = math.floor(drop_worst * model_count + _ROUND_OFF)
+        highest_kept = best_to_worst[:, [-1 - dropped_count]]
+        is_kept &= (table <= highest_kept).all(axis=0)
+
+    order = np.lexsort(table[::-1])  # lexsort ranks by its last row first
+    ranked = [int(index) for index in order if is_kept[index]]
     if per_family is not None:
-        families, limit = scores["family"].values[ranked], whole_number("per_family", per_family)
-        ranked = [i for at, i in enumerate(ranked) if (families[:at] == families[at]).sum() < limit]
-    ranked = ranked if best is None else ranked[: whole_number("best", best)]
+        limit = whole_number("per_family", per_family)
+        ranked = _first_of_each_family(ranked, scores["family"].values, limit)
+    if best is not None:
+        ranked = ranked[: whole_number("best", best)]
     return [model_from_json(str(text)) for text in scores["model_json"].values[ranked]]
+
+
+def _first_of_each_family(ranked: Sequence[int], families: Array, limit: int) -> list[int]:
+    """Keep, in their order, the first `limit` indices of each family. They index `families`."""
+    counts: Counter[str] = Counter()
+    kept = []
+    for index in ranked:
+        counts[families[index]] += 1
+        if counts[families[index]] <= limit:
+            kept.append(index)
+    return kept
