@@ -107,10 +107,11 @@ def without_empty_chunks(array: Numeric) -> Numeric:
     return array
 
 
-def in_blocks(array: Unlabelled, chunks: Chunks, lazy: bool = True) -> da.Array:
+def in_blocks(array: Unlabelled, chunks: Chunks, lazy: bool = True) -> Numeric:
     """Make a dask array with these chunks. Axes of length one stay so, and broadcast.
 
-    Unless the result is to stay `lazy`, the data are not hashed for a name.
+    Unless the result is to stay `lazy`, the data are not hashed for a name. The return type is
+    left open, since xarray's annotations do not accept dask's class.
     """
     refuse_query_planning()
     chunks = broadcast_chunks(array.shape, chunks)

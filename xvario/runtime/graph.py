@@ -24,7 +24,7 @@ from xvario.runtime.chunks import (
 )
 from xvario.runtime.fusing import Node, fused, is_persisted, nodes_of
 from xvario.runtime.query_planning import refuse_query_planning
-from xvario.runtime.types import Array, Attrs, Unlabelled
+from xvario.runtime.types import Array, Attrs, Foreign, Unlabelled
 
 Reference: TypeAlias = TaskRef
 
@@ -111,8 +111,9 @@ class Graph:
             if isinstance(array, da.Array):
                 return TaskRef((array.name, *index))
             if index not in constants:
-                extent = map(operator.getitem, slices, index)
-                constants[index] = self.constant(array[(*extent, ...)])
+                extent = [along_axis[i] for along_axis, i in zip(slices, index, strict=True)]
+                # The ellipsis keeps a block without axes an array.
+                constants[index] = self.constant(array[cast(Foreign, (*extent, ...))])
             return constants[index]
 
         return block
@@ -173,7 +174,9 @@ class Graph:
             chunks = tuple((1,) * (last + 1) for last in max(results))
         for index, result in results.items():
             self._tasks[self._name, *index] = Alias((self._name, *index), result.key)
-        graph = HighLevelGraph.from_collections(self._name, self._tasks, self._sources)
+        graph = HighLevelGraph.from_collections(
+            self._name, self._tasks, cast(Foreign, self._sources)
+        )
         return da.Array(graph, self._name, chunks, meta=np.empty((0,) * len(chunks), object))
 
 

@@ -77,7 +77,7 @@ def _copy_behind_gates(
     readers = []
     for key, new_key in new_keys.items():
         inputs = {used: new_keys[used] for used in nodes[key].dependencies if used in new_keys}
-        tasks[new_key] = nodes[key].substitute(cast(Foreign, inputs), key=new_key)
+        tasks[new_key] = cast(Node, nodes[key].substitute(cast(Foreign, inputs), key=new_key))
         if not inputs:
             readers.append(new_key)
     gates = _gates(awaited, len(readers), token)

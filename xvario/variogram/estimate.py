@@ -176,7 +176,8 @@ def variogram_map(
     >>> dict(xv.datasets.soil_samples().vario.variogram_map("zinc", bins=4).sizes)
     {'lag_y': 9, 'lag_x': 9}
     """
-    chosen, half = as_estimator(estimator), whole_number("bins", bins)
+    chosen = as_estimator(estimator)
+    half = whole_number("bins", bins)
     options = VariogramOptions(
         bins=1, max_lag=max_lag, pool=pool, drift=drift, transform=transform, sample=sample,
         seed=seed, coords=coords, window=window, zones=zones, weights=weights, mean=mean,
@@ -186,7 +187,7 @@ def variogram_map(
     if len(space.names) != 2:
         raise ValueError(f"A variogram map needs two coordinates; the data are {space.describe()}.")
     cell = paired.settings["max_lag"] / half
-    corner = np.sqrt(2) * (half + 0.51) * cell
+    corner = np.sqrt(2) * (half + 0.51) * cell  # just beyond the outer corner of the last cell
     classes = replace(paired.classes, limits=np.array([-1.0, corner]), cell=cell, half_cells=half)
     paired = replace(paired, classes=classes, axes=result.map_axes(classes))
     return paired.measure(statistic_for(chosen, classes.size))

@@ -1,4 +1,4 @@
-"""Labelling the flat classes that the engines return."""
+"""Labels the flat classes that the engines return."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from xvario.variogram.lags.vertical_lags import VerticalLags
 
 @dataclass(frozen=True, eq=False)
 class ResultAxes:
-    """`index` holds the flat class of each cell of the result."""
+    """The lag dimensions of a result. `index` holds the flat class of each of its cells."""
 
     index: xr.Variable
     labels: dict[Hashable, xr.Variable]
@@ -34,36 +34,53 @@ def _length_attrs(classes: PairClasses, long_name: str) -> Attrs:
 def lag_axes(
     classes: PairClasses,
     edges: Array,
-    several: bool,
+    has_azimuth_dim: bool,
     time_lags: TimeLags | None,
     vertical_lags: VerticalLags | None,
 ) -> ResultAxes:
-    others = {"time_lag": time_lags, "vertical_lag": vertical_lags}
-    shape = [*(len(each.lower) if each else 1 for each in others.values()), -1, classes.shape[2]]
-    index = xr.Variable((*others, "azimuth", "lag"), np.arange(classes.size).reshape(shape))
-    lower, upper = edges[:-1], edges[1:]
+    """Lay the flat classes out over (time_lag, vertical_lag, azimuth, lag), where they apply."""
+    other_lags = {"time_lag": time_lags, "vertical_lag": vertical_lags}
+    other_sizes = [len(lags.lower) if lags else 1 for lags in other_lags.values()]
+    flat_classes = np.arange(classes.size).reshape(*other_sizes, -1, classes.shape[2])
+    index = xr.Variable((*other_lags, "azimuth", "lag"), flat_classes)
     labels: dict[Hashable, xr.Variable] = {}
-    for dim, lags in others.items():
-        index = index if lags else index[{dim: 0}]
-        labels.update(lags.labels().items() if lags else ())
+    for dim, lags in other_lags.items():
+        if lags:
+            labels.update(lags.labels().items())
+        else:
+            index = index[{dim: 0}]
+    if not has_azimuth_dim:
+        index = index[{"azimuth": 0}]
+    lower = edges[:-1]
+    upper = edges[1:]
     if time_lags or vertical_lags:
+        # The class of distance 0 leads. Any class between it and the first bin is left out.
         index = index[{"lag": np.r_[0, -len(lower) : 0]}]
-        lower, upper = np.append(0.0, lower), np.append(0.0, upper)
-    for name, values in {
-        "lag": (lower + upper) / 2,
-        "lag_lower": lower,
-        "lag_upper": upper,
-    }.items():
-        labels[name] = xr.Variable("lag", values, _length_attrs(classes, name.replace("_", ", ")))
-    for name in ("azimuth", "dip", "tolerance", "bandwidth") if classes.directions else ():
-        values = np.array([getattr(each, name) for each in classes.directions], dtype=np.float64)
+        lower = np.append(0.0, lower)
+        upper = np.append(0.0, upper)
+    labels["lag"] = xr.Variable("lag", (lower + upper) / 2, _length_attrs(classes, "lag"))
+    labels["lag_lower"] = xr.Variable("lag", lower, _length_attrs(classes, "lag, lower"))
+    labels["lag_upper"] = xr.Variable("lag", upper, _length_attrs(classes, "lag, upper"))
+    for name, label in _direction_labels(classes).items():
+        labels[name] = label if has_azimuth_dim else label[0]
+    return ResultAxes(index, labels, time_lags, vertical_lags)
+
+
+def _direction_labels(classes: PairClasses) -> dict[str, xr.Variable]:
+    """Describe the directions along ``azimuth``. Dip and bandwidth appear only if they are used."""
+    if not classes.directions:
+        return {}
+    labels = {}
+    for name in ("azimuth", "dip", "tolerance", "bandwidth"):
+        values = np.array([getattr(direction, name) for direction in classes.directions], float)
         attrs = _length_attrs(classes, name) if name == "bandwidth" else {"units": "degrees"}
         if name in ("azimuth", "tolerance") or np.nan_to_num(values).any():
-            labels[name] = xr.Variable("azimuth", values, attrs)[slice(None) if several else 0]
-    return ResultAxes(index if several else index[{"azimuth": 0}], labels, time_lags, vertical_lags)
+            labels[name] = xr.Variable("azimuth", values, attrs)
+    return labels
 
 
 def map_axes(classes: PairClasses) -> ResultAxes:
+    """Lay the flat classes out over (lag_y, lag_x). Opposite cells show the same class."""
     offsets = np.arange(-classes.half_cells, classes.half_cells + 1) * classes.cell
     cells = np.arange(len(offsets) ** 2)
     index = np.minimum(cells, cells[::-1]).reshape(len(offsets), -1)
@@ -75,7 +92,7 @@ def map_axes(classes: PairClasses) -> ResultAxes:
 
 
 def assemble(
-    found: dict[tuple[int, int], dict[str, Numeric]],
+    estimates: dict[tuple[int, int], dict[str, Numeric]],
     fields: Sequence[Field],
     is_list: bool,
     groups: tuple[Hashable, ...],
@@ -84,16 +101,25 @@ def assemble(
     statistic: Statistic,
     settings: Attrs,
 ) -> xr.Dataset:
+    """Build the Dataset of an empirical variogram.
+
+    `estimates` holds, for the numbers of each two fields, arrays over (*groups, flat class). If the
+    fields were given as a list, they get the dimensions ``variable`` and ``other_variable``.
+    """
     names = [field.name for field in fields]
-    if clashes := set(groups) & {*axes.labels, *("variable", "other_variable") * is_list}:
+    variable_dims = ("variable", "other_variable") if is_list else ()
+    clashes = set(groups) & {*axes.labels, *variable_dims}
+    if clashes:
         raise ValueError(f"The result needs the name {clashes.pop()!r}. Rename that dimension.")
 
     def arranged(key: str) -> tuple[tuple[Hashable, ...], Numeric]:
-        flat, dims = found[0, 0][key], groups
+        """Give the dimensions and values of one output, with its classes laid out."""
+        flat = estimates[0, 0][key]
+        dims = (*variable_dims, *groups)
         if is_list:
             span = range(len(names))
-            flat = np.stack([np.stack([found[a, b][key] for b in span]) for a in span])
-            dims = ("variable", "other_variable", *groups)
+            rows = [np.stack([estimates[row, column][key] for column in span]) for row in span]
+            flat = np.stack(rows)
         cells = flat[..., axes.index.data.ravel()].reshape(*flat.shape[:-1], *axes.index.shape)
         if hasattr(cells, "rechunk"):
             cells = cells.rechunk(dict.fromkeys(range(len(dims), cells.ndim), -1))
@@ -117,20 +143,23 @@ def assemble(
         variables["vertical_distance"] = (*arranged("vertical_distance"), attrs)
     labels = {key: label for key, label in group_labels.items() if key not in variables}
     labels |= axes.labels
-    if is_list:
-        labels |= {dim: xr.Variable(dim, names) for dim in ("variable", "other_variable")}
+    labels |= {dim: xr.Variable(dim, names) for dim in variable_dims}
     attrs = metadata.settings(source_variable=names, **settings)
     return xr.Dataset(variables, metadata.clean_labels(labels), attrs)
 
 
 def _estimate_attrs(fields: Sequence[Field], statistic: Statistic, settings: Attrs) -> Attrs:
+    """Name the estimate, and derive its units from the data's if those are known."""
     quantity = "semivariance" if statistic.name in SEMIVARIANCES else statistic.name
     subject = ", ".join(field.name for field in fields)
     stated = {field.attrs.get("units") for field in fields}
     unit = stated.pop() if len(stated) == 1 else None
-    if transform := settings["transform"]:
-        subject, unit = f"{type(transform).__name__}({subject})", None
-    subject = f"{subject} residuals" if settings["drift"] or settings["mean"] else subject
+    transform = settings["transform"]
+    if transform:
+        subject = f"{type(transform).__name__}({subject})"
+        unit = None
+    if settings["drift"] or settings["mean"]:
+        subject = f"{subject} residuals"
     by_power = {
         0: "bit" if quantity == "entropy" else "1",
         1: unit,

@@ -15,7 +15,7 @@ from xvario.runtime.compiled import kernel
 from xvario.runtime.types import Array
 from xvario.variogram.engines.tiles import Tile, Work, merge_steps
 from xvario.variogram.estimators.terms import COUNT, DISTANCE, TERM, WEIGHT, Term
-from xvario.variogram.lags.classes import PairList
+from xvario.variogram.lags.classifying import PairList
 from xvario.variogram.lags.links import Link
 
 Cells: TypeAlias = tuple[slice, ...]
@@ -68,6 +68,7 @@ class TileFactors:
 
     @cached_property
     def fixed_mask(self) -> Array:
+        """Transform the mask of the first column alone, for when all columns have its gaps."""
         return self._transform(self._valid[:1, 0, :1].astype(np.float64))
 
     @cached_property
@@ -75,87 +76,115 @@ class TileFactors:
         return self._transform(self._weights[:1, 0, :1]) if self.is_weighted else self.fixed_mask
 
     def summed_squares(self, steps: Array | slice) -> Array:
-        first, second = (merge_steps(each[:, steps]) for each in (self._weighted, self._centred))
-        return self._transform(np.einsum("gc...,gc...->g...", first, second)[:, None])
+        """Sum the squares over the columns of these steps, and transform only that sum."""
+        weighted = merge_steps(self._weighted[:, steps])
+        centred = merge_steps(self._centred[:, steps])
+        return self._transform(np.einsum("gc...,gc...->g...", weighted, centred)[:, None])
 
 
 def _is_fixed(array: Array) -> bool:
+    """Tell whether an array is the same for all groups, steps and pooled indices."""
     return bool((array == array[:1, :1, :1]).all())
 
 
 def factorise(
     term: Term, work: Work, cells: tuple[Cells, Cells], transform: Callable[[Array], Array]
 ) -> tuple[TileFactors, TileFactors]:
-    """The factors of these cells of tail and head, centred against cancellation."""
+    """Prepare the factors of these cells of the tail, and of these of the head."""
+    tail_cells, head_cells = cells
+    centre = _centre(term, work, tail_cells)
 
-    def factors(tile: Tile, own: Cells) -> TileFactors:
-        index = (slice(None),) * 3 + own
+    def factors(tile: Tile, tile_cells: Cells) -> TileFactors:
+        index = (slice(None),) * 3 + tile_cells
         weights = None if tile.weights is None else tile.weights[index]
         return TileFactors(tile.values[0][index], weights, centre, transform)
 
-    tail = work.tail.values[0][:, :, :, *cells[0]]
-    centre = np.zeros(())
-    if term == Term.SQUARE:
-        apart = all(link.is_simultaneous for link in work.links)
-        axes = (*(() if apart else (1,)), *range(3, tail.ndim))
-        valid = ~np.isnan(tail)
-        total = np.where(valid, tail, 0.0).sum(axis=axes, keepdims=True)
-        centre = total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
-    first = factors(work.tail, cells[0])
-    return first, first if work.tail is work.head else factors(work.head, cells[1])
+    tail = factors(work.tail, tail_cells)
+    if work.tail is work.head:
+        return tail, tail
+    return tail, factors(work.head, head_cells)
+
+
+def _centre(term: Term, work: Work, cells: Cells) -> Array:
+    """Choose what to take off the values, so that the products do not cancel.
+
+    It is the tail's mean, which changes no difference. Steps that pair must share it.
+    """
+    if term != Term.SQUARE:
+        return np.zeros(())
+    values = work.tail.values[0][:, :, :, *cells]  # (group, step, pooled, *space)
+    axes = tuple(range(3, values.ndim))
+    if not all(link.is_simultaneous for link in work.links):
+        axes = (1, *axes)
+    valid = ~np.isnan(values)
+    total = np.where(valid, values, 0.0).sum(axis=axes, keepdims=True)
+    return total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
 
 
 def products(term: Term, tail: TileFactors, head: TileFactors, link: Link) -> list[list[Product]]:
-    """The products that add up to a link's count, to its term, and to its weight if it has one."""
+    """List the products that add up to a link's count, to its term, and to any weight.
 
-    def columns(name: str) -> tuple[Array, Array]:
-        first = merge_steps(getattr(tail, name)[:, link.tail])
-        return first, first if mirrored else merge_steps(getattr(head, name)[:, link.head])
+    Where all columns have the same gaps, one mask serves them all, and squares are summed over
+    the columns before they are transformed.
+    """
+    is_mirrored = tail is head and link.is_simultaneous
+    has_fixed_gaps = tail.has_fixed_gaps and head.has_fixed_gaps
 
-    mirrored = tail is head and link.is_simultaneous
-    cross = Product(1.0 if term == Term.PRODUCT else -2.0, *columns("values"))
-    fixed = tail.has_fixed_gaps and head.has_fixed_gaps  # then steps can be summed beforehand
-    masks = (tail.fixed_mask, head.fixed_mask) if fixed else columns("mask")
-    count = weight = Product(cross.tail.shape[1] if fixed else 1.0, *masks)
-    if tail.is_weighted:
-        masks = (tail.fixed_weights, head.fixed_weights) if fixed else columns("weights")
-        weight = Product(count.weight, *masks)
-    if term == Term.PRODUCT:
-        return [[count], [cross], [weight]][: 2 + tail.is_weighted]
-    if fixed:
-        first = tail.summed_squares(link.tail)
-        squares = first, first if mirrored else head.summed_squares(link.head)
+    def linked(tail_array: Array, head_array: Array) -> tuple[Array, Array]:
+        tail_columns = merge_steps(tail_array[:, link.tail])
+        head_columns = tail_columns if is_mirrored else merge_steps(head_array[:, link.head])
+        return tail_columns, head_columns
+
+    cross = Product(1.0 if term == Term.PRODUCT else -2.0, *linked(tail.values, head.values))
+    if has_fixed_gaps:
+        columns = cross.tail.shape[1]
+        count = Product(columns, tail.fixed_mask, head.fixed_mask)
+        weight = Product(columns, tail.fixed_weights, head.fixed_weights)
     else:
-        squares = columns("squares")
-    terms = [cross, Product(1.0, squares[0], masks[1]), Product(1.0, masks[0], squares[1])]
-    return [[count], terms, [weight]][: 2 + tail.is_weighted]
+        count = Product(1.0, *linked(tail.mask, head.mask))
+        weight = Product(1.0, *linked(tail.weights, head.weights)) if tail.is_weighted else count
+    terms = [cross]
+    if term == Term.SQUARE:
+        if has_fixed_gaps:
+            tail_squares = tail.summed_squares(link.tail)
+            head_squares = tail_squares if is_mirrored else head.summed_squares(link.head)
+        else:
+            tail_squares, head_squares = linked(tail.squares, head.squares)
+        terms.append(Product(1.0, tail_squares, weight.head))
+        terms.append(Product(1.0, weight.tail, head_squares))
+    if tail.is_weighted:
+        return [[count], terms, [weight]]
+    return [[count], terms]
 
 
-def add_correlations(found: Array, pairs: PairList, correlations: list[Array]) -> None:
-    """`correlations` are those of `products`, each over (group, tail, head)."""
-    _add_classified(found, pairs, correlations[0], correlations[1], correlations[-1])
+def add_correlations(sums: Array, pairs: PairList, correlations: list[Array]) -> None:
+    """Add the correlations of `products`, each over (group, tail, head), to the pairs' classes."""
+    counts, terms = correlations[:2]
+    weights = correlations[-1]  # not read unless `sums` has room for weights
+    _add_classified(sums, pairs, counts, terms, weights)
 
 
 @kernel
 def _add_classified(
-    found: Array, pairs: PairList, counts: Array, terms: Array, weights: Array
+    sums: Array, pairs: PairList, counts: Array, terms: Array, weights: Array
 ) -> None:
-    """Adds arrays over (group or 1, tail, head) to `found` (kind of sum, group, class)."""
+    """Add arrays over (group or 1, tail, head) to `sums` (kind of sum, group, class)."""
     for group in range(len(terms)):
-        counted, weighed = (
-            counts[min(group, len(counts) - 1)],
-            weights[min(group, len(weights) - 1)],
-        )
+        group_counts = counts[min(group, len(counts) - 1)]
+        group_weights = weights[min(group, len(weights) - 1)]
         for pair in range(len(pairs.kind)):
-            i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
-            count = weight = np.rint(counted[i, j])
+            i = pairs.tail[pair]
+            j = pairs.head[pair]
+            kind = pairs.kind[pair]
+            count = np.rint(group_counts[i, j])
             if count <= 0:
                 continue
-            found[COUNT, group, kind] += count
-            if len(found) > WEIGHT:
-                weight = weighed[i, j]
+            sums[COUNT, group, kind] += count
+            weight = count
+            if len(sums) > WEIGHT:
+                weight = group_weights[i, j]
                 if weight <= _NO_WEIGHT * count:
                     continue
-                found[WEIGHT, group, kind] += weight
-            found[DISTANCE, group, kind] += weight * pairs.distance[pair]
-            found[TERM, group, kind] += terms[group, i, j]
+                sums[WEIGHT, group, kind] += weight
+            sums[DISTANCE, group, kind] += weight * pairs.distance[pair]
+            sums[TERM, group, kind] += terms[group, i, j]

@@ -21,7 +21,8 @@ from xvario.variogram.estimators.terms import (
     Term,
     pair_term,
 )
-from xvario.variogram.lags.classes import PairClasses, PairList
+from xvario.variogram.lags.classes import PairClasses
+from xvario.variogram.lags.classifying import PairList
 
 _COLUMNS_IN_CACHE = 128
 _ROWS = 4  # of tails, against one register of heads
@@ -47,47 +48,58 @@ class _Scratch(NamedTuple):
 
 
 def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
+    """Sum a term over the pairs of stations of a task, and over their pooled columns."""
     sums = work.empty_sums(classes)
-    tail, head = (
-        np.require(merge_steps(tile.values[0]), None, ("C", "A", "W"))  # or each call would copy
-        for tile in (work.tail, work.head)
-    )
-    tail_weights, head_weights = (
-        np.empty(0) if tile.weights is None else tile.weights[:1, :1, :1].flatten()
-        for tile in (work.tail, work.head)
-    )
+    tail_values, tail_weights = _values_and_weights(work.tail)
+    head_values, head_weights = _values_and_weights(work.head)
     strip = (BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)
     scratch = _Scratch(
-        aligned(strip),
-        aligned(strip),
-        aligned((2, BLOCK, BLOCK)),
-        np.empty((BLOCK // _ROWS, BLOCK // WIDTH), bool),
+        tail=aligned(strip),
+        head=aligned(strip),
+        sums=aligned((2, BLOCK, BLOCK)),
+        wanted=np.empty((BLOCK // _ROWS, BLOCK // WIDTH), bool),
     )
     for unordered, links in link_sets(work):
-        columns = [(_columns(work.tail, k.tail), _columns(work.head, k.head)) for k in links]
-        found = np.zeros((len(links), work.kinds_of_sum, sums.shape[1], classes.per_time_class))
+        columns = [
+            (_columns(work.tail, link.tail), _columns(work.head, link.head)) for link in links
+        ]
+        link_sums = np.zeros((len(links), work.kinds_of_sum, sums.shape[1], classes.per_time_class))
         for tails, heads, pairs in pair_blocks(classes, work, unordered):
-            for totals, (early, late) in zip(found, columns, strict=True):
-                first = _Operand(tail, tail_weights, early, int(tails.start), int(tails.stop))
-                second = _Operand(head, head_weights, late, int(heads.start), int(heads.stop))
-                _add_block(int(term), first, second, pairs, scratch, totals)
-        for link, totals in zip(links, found, strict=True):
+            for totals, (early, late) in zip(link_sums, columns, strict=True):
+                tail = _Operand(tail_values, tail_weights, early, int(tails.start), int(tails.stop))
+                head = _Operand(head_values, head_weights, late, int(heads.start), int(heads.stop))
+                _add_block(int(term), tail, head, pairs, scratch, totals)
+        for link, totals in zip(links, link_sums, strict=True):
             add_link(sums, classes, link, totals)
     return sums
 
 
+def _values_and_weights(tile: Tile) -> tuple[Array, Array]:
+    """Give a tile's arrays the form of an `_Operand`'s, once, or each kernel call would copy."""
+    values = np.require(merge_steps(tile.values[0]), None, ("C", "A", "W"))
+    weights = np.empty(0) if tile.weights is None else tile.weights[:1, :1, :1].flatten()
+    return values, weights
+
+
 def _columns(tile: Tile, steps: Array | slice) -> Array:
+    """List the flat (step, pooled) columns that belong to these of a tile's steps."""
     shape = tile.values.shape[2:4]
     return np.arange(np.prod(shape)).reshape(shape)[steps].ravel()
 
 
 @kernel
 def _add_block(
-    term: int, tail: _Operand, head: _Operand, pairs: PairList, scratch: _Scratch, found: Array
+    term: int, tail: _Operand, head: _Operand, pairs: PairList, scratch: _Scratch, totals: Array
 ) -> None:
-    """Adds to `found` (kind of sum, group, class) the `pairs` of two runs, over their columns."""
-    sums, wanted = scratch.sums, scratch.wanted
-    rows, registers = -((tail.first - tail.stop) // _ROWS), -((head.first - head.stop) // WIDTH)
+    """Add the `pairs` of two runs of sites to `totals` (kind of sum, group, class).
+
+    The product is formed only in the small pieces that hold a listed pair, a strip of columns at
+    a time. Then each pair is read off it.
+    """
+    sums = scratch.sums
+    wanted = scratch.wanted
+    rows = (tail.stop - tail.first + _ROWS - 1) // _ROWS
+    registers = (head.stop - head.first + WIDTH - 1) // WIDTH
     for row in range(rows):
         for register in range(registers):
             wanted[row, register] = False
@@ -106,37 +118,53 @@ def _add_block(
                     elif wanted[row, register]:
                         _multiply(term, scratch, row * _ROWS, register, size, first)
         for pair in range(len(pairs.kind)):
-            i, j, kind = pairs.tail[pair], pairs.head[pair], pairs.kind[pair]
-            found[COUNT, group, kind] += sums[0, i, j]
+            i = pairs.tail[pair]
+            j = pairs.head[pair]
+            kind = pairs.kind[pair]
+            totals[COUNT, group, kind] += sums[0, i, j]
             weight = 1.0
-            if len(found) > WEIGHT:
+            if len(totals) > WEIGHT:
                 weight = tail.weights[tail.first + i] * head.weights[head.first + j]
-                found[WEIGHT, group, kind] += weight * sums[0, i, j]
-            found[DISTANCE, group, kind] += weight * sums[0, i, j] * pairs.distance[pair]
-            found[TERM, group, kind] += weight * sums[1, i, j]
+                totals[WEIGHT, group, kind] += weight * sums[0, i, j]
+            totals[DISTANCE, group, kind] += weight * sums[0, i, j] * pairs.distance[pair]
+            totals[TERM, group, kind] += weight * sums[1, i, j]
 
 
 @helper
-def _pack(factor: _Operand, group: int, first: int, size: int, packed: Array) -> None:
-    whole, rest = divmod(factor.stop - factor.first, WIDTH)
+def _pack(operand: _Operand, group: int, first: int, size: int, packed: Array) -> None:
+    """Copy `size` columns, from `first` on, into `packed` (register of sites, column, lane).
+
+    The last site is repeated to fill the last register.
+    """
+    full_registers, remainder = divmod(operand.stop - operand.first, WIDTH)
     for column in range(size):
-        source = factor.values[group, factor.columns[first + column], factor.first :]
-        for register in range(whole):
+        source = operand.values[group, operand.columns[first + column], operand.first :]
+        for register in range(full_registers):
             store(packed, (register, column, 0), load(source, (register * WIDTH,)))
-        for lane in range(WIDTH if rest else 0):
-            packed[whole, column, lane] = source[whole * WIDTH + min(lane, rest - 1)]
+        for lane in range(WIDTH if remainder else 0):
+            packed[full_registers, column, lane] = source[
+                full_registers * WIDTH + min(lane, remainder - 1)
+            ]
 
 
 @helper
 def _multiply(term: int, scratch: _Scratch, row: int, register: int, size: int, first: int) -> None:
-    """Four tails against eight heads, with their sums in registers."""
-    tails, heads, lane = scratch.tail[row // WIDTH], scratch.head[register], np.uint64(row % WIDTH)
-    a = b = c = d = (splat(0.0), splat(0.0))
+    """Sum four tails against eight heads over `size` packed columns, with the sums in registers.
+
+    They replace those in `scratch.sums` if the `first` column is 0, and are else added to them.
+    """
+    tails = scratch.tail[row // WIDTH]
+    heads = scratch.head[register]
+    lane = np.uint64(row % WIDTH)
+    tally_0 = tally_1 = tally_2 = tally_3 = (splat(0.0), splat(0.0))
     for column in range(np.uint64(size)):
-        here, there = tails[column, lane:], load(heads, (column, 0))
-        a, b = _tally(term, a, here[0], there), _tally(term, b, here[1], there)
-        c, d = _tally(term, c, here[2], there), _tally(term, d, here[3], there)
-    for offset, tally in enumerate((a, b, c, d)):
+        tail_values = tails[column, lane:]
+        head_values = load(heads, (column, 0))
+        tally_0 = _tally(term, tally_0, tail_values[0], head_values)
+        tally_1 = _tally(term, tally_1, tail_values[1], head_values)
+        tally_2 = _tally(term, tally_2, tail_values[2], head_values)
+        tally_3 = _tally(term, tally_3, tail_values[3], head_values)
+    for offset, tally in enumerate((tally_0, tally_1, tally_2, tally_3)):
         for kind in range(2):
             index = kind, row + offset, register * WIDTH
             before = load(scratch.sums, index) if first else splat(0.0)
@@ -145,11 +173,12 @@ def _multiply(term: int, scratch: _Scratch, row: int, register: int, size: int, 
 
 @helper
 def _tally(term: int, sums: _Tally, tail: float, head: Lanes) -> _Tally:
+    """Add one tail against eight heads to the count and the term, where both values are there."""
     count, total = sums
     difference = head - tail
     if term == Term.SQUARE:
         grown = fma(difference, difference, total)
     else:
         grown = total + pair_term(term, splat(tail), head)
-    valid = difference == difference
+    valid = difference == difference  # false for NaN
     return where(valid, count + 1.0, count), where(valid, grown, total)

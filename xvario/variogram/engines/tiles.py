@@ -20,16 +20,16 @@ from xvario.variogram.estimators.terms import COUNT, DURATION, HEIGHT, KINDS_OF_
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import Link
 
-_RIM_NODE = 32
-_STRIP = 64
+_RIM_NODE = 32  # points; a rim is made of whole tree nodes of this size
+_STRIP = 64  # columns that are reordered at once
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`values` runs over (variable, group, step, pooled, *space); each group gets a variogram.
+    """A block of data, whose `values` run over (variable, group, step, pooled, *space).
 
-    A grid tile has the index of its `corner`. A point tile has a `tree`, and the flat positions
-    of its `sites` and (step, pooled) `columns` in the whole input.
+    Each group gets a variogram. A grid tile has the index of its `corner`. A point tile has a
+    `tree`, and the flat positions of its `sites` and (step, pooled) `columns` in the whole input.
     """
 
     values: Array
@@ -40,8 +40,9 @@ class Tile:
     weights: Array | None = None
 
     def weighed(self) -> Self:
-        """Weights travel as a last variable. This sets them apart, over (group, step, ...)."""
-        values, weights = self.values[:-1], self.values[-1]
+        """Move the weights, which travel as a last variable, from `values` to `weights`."""
+        values = self.values[:-1]
+        weights = self.values[-1]
         if not (weights >= 0).all():
             if (~(weights >= 0) & ~np.isnan(values)).any():
                 raise ValueError("weights must be zero or positive wherever there is a value.")
@@ -55,7 +56,7 @@ class Tile:
         return replace(self, values=values)
 
     def at(self, steps: Array | slice) -> Array:
-        """The first variable at these steps, over (group, column, *space)."""
+        """Take the first variable at these steps, over (group, column, *space)."""
         return merge_steps(self.values[0][:, steps])
 
     def __sizeof__(self) -> int:
@@ -63,6 +64,7 @@ class Tile:
 
 
 def merge_steps(values: Array) -> Array:
+    """Merge the step and pooled axes, which follow that of the groups, into one of columns."""
     groups, steps, pooled, *space = values.shape
     return values.reshape(groups, steps * pooled, *space)
 
@@ -83,8 +85,12 @@ class Work:
 
     @property
     def kinds_of_sum(self) -> int:
-        """How many an engine finds for a link: count, distance, term, and perhaps weight."""
+        """Count the sums that an engine finds: count, distance, term, and perhaps weight."""
         return WEIGHT if self.tail.weights is None else WEIGHT + 1
+
+    def is_unordered(self, link: Link) -> bool:
+        """Tell whether a link meets each pair from both ends, though it must count only once."""
+        return self.same and link.is_simultaneous
 
     def empty_sums(self, classes: PairClasses) -> Array:
         return np.zeros((KINDS_OF_SUM, self.tail.values.shape[1], classes.size))
@@ -94,12 +100,15 @@ class Work:
 Engine: TypeAlias = Callable[[PairClasses, Term, Work], Array]
 
 
-def add_link(sums: Array, classes: PairClasses, link: Link, found: Array) -> None:
-    """Add what was found for one link, over (`Work.kinds_of_sum`, group, class)."""
+def add_link(sums: Array, classes: PairClasses, link: Link, link_sums: Array) -> None:
+    """Add the sums of one link, over (`Work.kinds_of_sum`, group, class), to those of the task.
+
+    Without weights each pair weighs 1. All pairs of the link have its lag in time or height.
+    """
     first = link.time_class * classes.per_time_class
-    window = slice(first, first + found.shape[-1])
-    weight = found[WEIGHT if len(found) > WEIGHT else COUNT]
-    sums[:WEIGHT, :, window] += found[:WEIGHT]
+    window = slice(first, first + link_sums.shape[-1])
+    weight = link_sums[WEIGHT if len(link_sums) > WEIGHT else COUNT]
+    sums[:WEIGHT, :, window] += link_sums[:WEIGHT]
     sums[WEIGHT, :, window] += weight
     sums[HEIGHT if classes.links_levels else DURATION, :, window] += link.duration * weight
 
@@ -121,18 +130,22 @@ def shape_values(blocks: Sequence[Array], roles: tuple[int, int, int]) -> Array:
     values = np.asarray(values, dtype=np.float64)
     check_finite(values, "The variable")
     borders = np.cumsum([1, *roles])
-    merged = [int(np.prod(values.shape[a:b])) for a, b in itertools.pairwise(borders)]
+    merged = [int(np.prod(values.shape[start:stop])) for start, stop in itertools.pairwise(borders)]
     return values.reshape(len(values), *merged, *values.shape[borders[-1] :])
 
 
 def locate(space: Space, values: Array, sites: Array, coordinates: Sequence[Array]) -> Batch:
-    """Flatten a block to points. Coordinates beyond the space's are height and time."""
-    shape, count = values.shape[4:], len(space.names)
-    columns = [*space.cartesian(coordinates[:count]), *coordinates[count:]]
-    points = np.stack([np.broadcast_to(c, shape).ravel() for c in columns], axis=-1)
+    """Flatten a block to points, and drop those without coordinates.
+
+    Any coordinates beyond the space's are the points' own heights and times.
+    """
+    shape = values.shape[4:]
+    spatial = len(space.names)
+    columns = [*space.cartesian(coordinates[:spatial]), *coordinates[spatial:]]
+    points = np.stack([np.broadcast_to(column, shape).ravel() for column in columns], axis=-1)
     batch = Batch(points, sites, values.reshape(*values.shape[:4], -1))
-    placed = ~np.isnan(points).any(axis=1)
-    return batch if placed.all() else batch.take(np.flatnonzero(placed))
+    is_placed = ~np.isnan(points).any(axis=1)
+    return batch if is_placed.all() else batch.take(np.flatnonzero(is_placed))
 
 
 def join(*batches: Batch) -> Batch:
@@ -143,7 +156,7 @@ def join(*batches: Batch) -> Batch:
 
 
 def draw(size: int, seed: int, *batches: Batch) -> Batch:
-    """The `size` points that the seed ranks first, whichever batches they come in."""
+    """Keep the `size` points that the seed ranks first, whichever batches they come in."""
     batch = join(*batches)
     if len(batch.sites) <= size:
         return batch
@@ -152,6 +165,7 @@ def draw(size: int, seed: int, *batches: Batch) -> Batch:
 
 
 def point_tile(columns: Array, *batches: Batch) -> Tile:
+    """Join batches into a tile, with its points in the order of their k-d tree."""
     batch = join(*batches)
     tree = build_tree(batch.points)
     values = _reordered(batch.values, tree.order)
@@ -159,7 +173,10 @@ def point_tile(columns: Array, *batches: Batch) -> Tile:
 
 
 def _reordered(values: Array, order: Array) -> Array:
-    """In strips: given a transposed array whole, `take` would first copy all of it."""
+    """Put the last axis in this order.
+
+    It works in strips: given a transposed array whole, `take` would first copy all of it.
+    """
     rows = values.reshape(math.prod(values.shape[:-1]), len(order))
     result = np.empty(rows.shape)
     for first in range(0, len(rows), _STRIP):
@@ -169,23 +186,31 @@ def _reordered(values: Array, order: Array) -> Array:
 
 
 def point_rims(classes: PairClasses, boxes: Array, tile: Tile) -> list[Tile]:
-    """For each box, the points within reach of it and a few beside them."""
-    tree, batch = tile.tree, Batch(tile.tree.points, tile.sites, tile.values)
+    """Cut out, for each box, a tile of the points within reach of it and a few beside them."""
+    tree = tile.tree
+    batch = Batch(tree.points, tile.sites, tile.values)
     nodes = tree.level(_RIM_NODE)
-    near = (classes.within_reach(box, tree.boxes[nodes]) for box in boxes)
-    rows = (np.flatnonzero(each.repeat(tree.stop[nodes] - tree.start[nodes])) for each in near)
-    return [point_tile(tile.columns, batch.take(each)) for each in rows]
+    node_sizes = tree.stop[nodes] - tree.start[nodes]
+    rims = []
+    for box in boxes:
+        is_node_near = classes.within_reach(box, tree.boxes[nodes])
+        rows = np.flatnonzero(is_node_near.repeat(node_sizes))
+        rims.append(point_tile(tile.columns, batch.take(rows)))
+    return rims
 
 
 def cut_steps(steps: range, tile: Tile) -> Tile:
+    """Copy these steps out of a tile, so that the others need not travel."""
     columns = None if tile.columns is None else tile.columns[steps]
     return replace(tile, values=tile.values.take(steps, axis=2), columns=columns)
 
 
 def grid_rims(windows: Array, tile: Tile) -> list[Tile]:
-    """Copies of the cells within each window, which is (axis, start or stop) in the whole grid."""
-    corner, rims = np.array(tile.corner), []
-    for own in np.maximum(windows - corner[:, None], 0):
-        cells = (slice(None),) * 4 + tuple(itertools.starmap(slice, own))
-        rims.append(Tile(tile.values[cells].copy(), tuple((corner + own[:, 0]).tolist())))
+    """Copy the cells within each window, which is (axis, start or stop) in the whole grid."""
+    corner = np.array(tile.corner)
+    rims = []
+    for window_in_tile in np.maximum(windows - corner[:, None], 0):
+        cells = [slice(start, stop) for start, stop in window_in_tile]
+        rim_corner = tuple((corner + window_in_tile[:, 0]).tolist())
+        rims.append(Tile(tile.values[:, :, :, :, *cells].copy(), rim_corner))
     return rims

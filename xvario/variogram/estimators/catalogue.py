@@ -7,19 +7,28 @@ from typing import TypeAlias
 import numpy as np
 
 from xvario.runtime.errors import choose, is_number, whole_number
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 from xvario.variogram.estimators import means
 from xvario.variogram.estimators.distributions import Collected, Entropy, MinMax, OfAbsolute, genton
 from xvario.variogram.estimators.quantiles import Quantile
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.estimators.terms import Term
 
-_MEANS = {m.name: m for m in (means.MATHERON, means.CRESSIE, means.MADOGRAM, means.COVARIANCE)}
+_MEANS = {
+    mean.name: mean for mean in (means.MATHERON, means.CRESSIE, means.MADOGRAM, means.COVARIANCE)
+}
 NAMES = (*_MEANS, "dowd", "genton", "entropy", "minmax", "percentile")
 SEMIVARIANCES = ("matheron", "cressie", "dowd", "genton")
 
 _PAIRS_PER_CLASS = 1_000_000
 _PAIRS_IN_ALL = 20_000_000
+
+_DOWD_FACTOR = 1.099  # 1 / (2 × 0.6745²), which makes it the semivariance of normal increments
+
+# A quantile's histogram has 2**bits buckets. With many classes it is smaller, for more passes.
+_MANY_CLASSES = 256
+_BITS_FOR_FEW_CLASSES = 13
+_BITS_FOR_MANY_CLASSES = 9
 
 
 @dataclass(frozen=True)
@@ -66,13 +75,18 @@ class Estimator:
             object.__setattr__(self, "method", choose("estimator", self.method, NAMES))
         if not is_number(self.percentile) or not 0 <= self.percentile <= 100:
             raise ValueError(f"percentile={self.percentile!r} must be between 0 and 100.")
-        bins: Numeric = self.entropy_bins
-        if np.ndim(bins) and (len(bins) < 2 or not (np.diff(bins) > 0).all()):
-            raise ValueError("entropy_bins must be a number of classes, or increasing edges.")
-        bins = tuple(map(float, bins)) if np.ndim(bins) else whole_number("entropy_bins", bins)
-        object.__setattr__(self, "entropy_bins", bins)
+        object.__setattr__(self, "entropy_bins", _checked_entropy_bins(self.entropy_bins))
         if self.max_pairs is not None:
             whole_number("max_pairs", self.max_pairs, 2)
+
+
+def _checked_entropy_bins(bins: int | Sequence[float]) -> int | tuple[float, ...]:
+    if not np.ndim(bins):
+        return whole_number("entropy_bins", bins)
+    edges = np.asarray(bins)
+    if len(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise ValueError("entropy_bins must be a number of classes, or increasing edges.")
+    return tuple(map(float, edges))
 
 
 EstimatorLike: TypeAlias = str | Estimator | Callable[[Array], float]
@@ -83,17 +97,20 @@ def as_estimator(estimator: EstimatorLike) -> Estimator:
 
 
 def pair_limit(estimator: Estimator, classes: int) -> int:
+    """Give the most pairs to keep for each of so many classes."""
     return estimator.max_pairs or min(_PAIRS_PER_CLASS, _PAIRS_IN_ALL // classes)
 
 
 def statistic_for(estimator: Estimator, classes: int) -> Statistic:
-    method, bins = estimator.method, estimator.entropy_bins
-    bits = 13 if classes <= 256 else 9  # more passes keep the histograms of many classes small
+    """Make the `Statistic` that computes an estimator, with memory to suit so many classes."""
+    method = estimator.method
+    bins = estimator.entropy_bins
+    bits = _BITS_FOR_FEW_CLASSES if classes <= _MANY_CLASSES else _BITS_FOR_MANY_CLASSES
     if callable(method):
         name = getattr(method, "__name__", "function")
         return Collected(name, OfAbsolute(method), pair_limit(estimator, classes), power=-1)
     others = {
-        "dowd": Quantile("dowd", 0.5, 1.099, bits),
+        "dowd": Quantile("dowd", 0.5, _DOWD_FACTOR, bits),
         "percentile": Quantile("percentile", estimator.percentile / 100, 1.0, bits, power=1),
         "genton": Collected("genton", genton, pair_limit(estimator, classes)),
         "entropy": Entropy("entropy", bins if isinstance(bins, int) else tuple(bins), power=0),

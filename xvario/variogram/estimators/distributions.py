@@ -16,9 +16,11 @@ from xvario.runtime.types import Array, Attrs
 from xvario.variogram.estimators.statistic import Increments, Statistic
 from xvario.variogram.estimators.terms import COUNT, TERM
 
+_QN_FACTOR = 2.2191  # makes Qn the standard deviation of normal values
+
 
 def _extremes(slots: int, batches: Iterable[Increments]) -> Array:
-    """The greatest of -|d| and of |d| in each slot, so that both merge by a maximum."""
+    """Find the greatest -|d| and the greatest |d| in each slot, so both merge by a maximum."""
     extremes = np.full((2, slots), -np.inf)
     for batch in map(Increments.listed, batches):
         np.maximum.at(extremes[0], batch.slot, -np.abs(batch.value))
@@ -41,7 +43,9 @@ class MinMax(Statistic):
         return np.max(partials, axis=0)
 
     def finish(self, sums: Array, state: Array) -> dict[str, Array]:
-        return {"estimate": state.sum(axis=0) / (sums[TERM] / sums[COUNT]).ravel()}
+        negated_least, greatest = state
+        mean = (sums[TERM] / sums[COUNT]).ravel()
+        return {"estimate": (greatest + negated_least) / mean}
 
 
 class _Histograms(NamedTuple):
@@ -71,28 +75,34 @@ class Entropy(Statistic):
         return {**super().settings(), "entropy_bins": self.bins}
 
     def start(self, sums: Array) -> _Histograms:
-        return _Histograms(sums.shape[1:], None if isinstance(self.bins, int) else np.empty(0))
+        largest = None if isinstance(self.bins, int) else np.empty(0)  # given edges need none
+        return _Histograms(sums.shape[1:], largest)
 
     def gather(self, state: _Histograms, batches: Iterable[Increments]) -> Array:
+        """Find each slot's largest increment if the edges are not yet known; else count them."""
         slots = state.shape[0] * state.shape[1]
         if state.largest is None:
             return _extremes(slots, batches)[1]
         counts = np.zeros(slots * self._count, np.int64)
         for batch in map(Increments.listed, batches):
-            size, slot = np.abs(batch.value), batch.slot
+            size = np.abs(batch.value)
+            slot = batch.slot
             if isinstance(self.bins, int):
                 index = (size / state.largest[slot] * self.bins).astype(np.int64)
             else:
                 inside = (size >= self.bins[0]) & (size <= self.bins[-1])
-                index, slot = np.searchsorted(self.bins, size[inside], "right") - 1, slot[inside]
+                index = np.searchsorted(self.bins, size[inside], "right") - 1
+                slot = slot[inside]
             np.add.at(counts, slot * self._count + np.minimum(index, self._count - 1), 1)
         return counts
 
     def merge(self, partials: Sequence[Array]) -> Array:
+        """Add up counts, which are integers, or else take the greatest of the largest values."""
         are_counts = partials[0].dtype.kind == "i"
         return np.sum(partials, axis=0) if are_counts else np.max(partials, axis=0)
 
     def advance(self, state: _Histograms, gathered: Array) -> _Histograms:
+        """Keep the counts, or give all classes of a group that group's largest increment."""
         if state.largest is not None:
             return state._replace(counts=gathered)
         largest = gathered.reshape(state.shape).max(axis=1)
@@ -125,6 +135,7 @@ class Collected(Statistic):
         return {**super().settings(), "max_pairs": self.max_pairs}
 
     def gather(self, state: Array, batches: Iterable[Increments]) -> tuple[Array, Array]:
+        """Keep the slots and values of the increments whose key is under their class's share."""
         share = self.max_pairs / np.maximum(state[COUNT].ravel(), 1)
         parts = [(np.empty(0, np.int32), np.empty(0))]
         for batch in map(Increments.listed, batches):
@@ -137,6 +148,7 @@ class Collected(Statistic):
         return np.concatenate(slots), np.concatenate(values)
 
     def finish(self, sums: Array, state: tuple[Array, Array]) -> dict[str, Array]:
+        """Call the function on each slot's sorted increments. The last output is their number."""
         slots, values = state
         sizes = np.bincount(slots, minlength=sums[COUNT].size)
         samples = np.split(values[np.argsort(slots, kind="stable")], sizes.cumsum()[:-1])
@@ -148,6 +160,8 @@ class Collected(Statistic):
 
 @dataclass(frozen=True)
 class OfAbsolute:
+    """Wraps a user's estimator, which takes sorted absolute increments, to take signed ones."""
+
     function: Callable[[Array], float]
 
     def __call__(self, increments: Array) -> float:
@@ -158,21 +172,30 @@ class OfAbsolute:
 
 
 def genton(increments: Array) -> float:
-    """Half the square of Rousseeuw and Croux's Qn scale of sorted, signed increments."""
+    """Compute half the square of Rousseeuw and Croux's Qn scale of sorted, signed increments."""
     if len(increments) < 2:
         return np.nan
     half = len(increments) // 2 + 1
-    return (2.2191 * _kth_gap(increments, half * (half - 1) // 2)) ** 2 / 2
+    return (_QN_FACTOR * _kth_gap(increments, half * (half - 1) // 2)) ** 2 / 2
 
 
 @kernel
 def _kth_gap(values: Array, rank: int) -> float:
-    """The `rank`-th smallest difference of sorted `values` (value,), by bisection."""
-    low, high = 0.0, values[-1] - values[0]
+    """Find the `rank`-th smallest difference between two of the sorted `values` (value,).
+
+    It bisects between `low` and `high`. One sweep counts the differences up to a trial, and finds
+    the nearest ones below and above it. The bounds move to those, so the answer is exact.
+    """
+    low = 0.0
+    high = values[-1] - values[0]
     while low < high:
         trial = (low + high) / 2
-        trial = trial if trial < high else low
-        count, first, below, above = 0, 0, 0.0, high
+        if trial >= high:  # the bounds are neighbouring floats
+            trial = low
+        count = 0
+        first = 0  # the earliest value within `trial` of the present one
+        below = 0.0
+        above = high
         for index in range(len(values)):
             while values[index] - values[first] > trial:
                 first += 1

@@ -40,6 +40,7 @@ def _itself(mean: Array, count: Array) -> Array:
 
 
 def cressie_bias(count: Array) -> Array:
+    """Give Cressie and Hawkins's correction for the bias of a mean's fourth power."""
     return 0.457 + 0.494 / count + 0.045 / count**2
 
 

@@ -7,6 +7,7 @@ are centred on the root mean square, so two passes usually do. Dowd's estimator 
 1.099 median(|d|)², as in Mälicke (2022).
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,9 +20,16 @@ from xvario.variogram.estimators.statistic import Increments, Statistic
 from xvario.variogram.estimators.terms import COUNT, TERM
 
 _INFINITY = int(np.array(np.inf).view(np.int64))  # above it lie only the patterns of NaN
-_OCTAVE = 2**52
-_LEAST, _GREATEST, _ABOVE = range(3)
-_KEPT_PER_BUCKET = 8
+_OCTAVE = 2**52  # the patterns from a number to its double
+_PATTERN_BITS = 63  # all but the sign
+_WITHOUT_SIGN = 2**_PATTERN_BITS - 1
+
+# The first buckets span so many octaves, of which so many lie below the root mean square.
+_FIRST_OCTAVES = 16
+_OCTAVES_BELOW = 13
+
+_LEAST, _GREATEST, _ABOVE = range(3)  # the columns of `_Tally.ends`
+_KEPT_PER_BUCKET = 8  # a bracket with fewer than this, on average, keeps its increments
 
 
 class _Bracket(NamedTuple):
@@ -39,7 +47,25 @@ class _Bracket(NamedTuple):
     following: Array  # the value of the next rank, from then on
 
 
+class _Slot(NamedTuple):
+    """One slot of a `_Bracket`."""
+
+    low: int
+    high: int
+    origin: int
+    shift: int
+    rank: int
+    size: int
+    following: int
+
+    @classmethod
+    def settled(cls, value: int, following: int) -> "_Slot":
+        return cls(low=value, high=value, origin=0, shift=0, rank=0, size=0, following=following)
+
+
 class _Tally(NamedTuple):
+    """What one pass learns of the increments in each slot's bracket."""
+
     counts: Array  # (slot, bucket)
     ends: Array  # (slot, 3): the least and the greatest in the bracket, and the least above it
     kept: Array  # (slot or pattern, increment)
@@ -55,7 +81,7 @@ class Quantile(Statistic):
 
     @property
     def passes(self) -> int:
-        return 1 + -(-63 // self.bits)
+        return 1 + math.ceil(_PATTERN_BITS / self.bits)
 
     @property
     def _most_kept(self) -> int:
@@ -68,65 +94,92 @@ class Quantile(Statistic):
         return {**super().settings(), "percentile": 100 * self.level}
 
     def start(self, sums: Array) -> _Bracket:
+        """Bracket all values, with the buckets placed about the root mean square."""
         size = np.rint(sums[COUNT].ravel()).astype(np.int64)
         rank = np.floor(self.level * np.maximum(size - 1, 0)).astype(np.int64)
         spread = np.sqrt(np.abs(sums[TERM].ravel()) / np.maximum(size, 1))
-        origin = np.maximum(spread.view(np.int64) - 13 * _OCTAVE, 0)
+        origin = np.maximum(spread.view(np.int64) - _OCTAVES_BELOW * _OCTAVE, 0)
         zeros = np.zeros_like(size)
-        shift = zeros + (16 * _OCTAVE).bit_length() - 1 - self.bits
-        return _Bracket(zeros, zeros + _INFINITY, origin, shift, rank, size, zeros)
+        shift = zeros + (_FIRST_OCTAVES * _OCTAVE).bit_length() - 1 - self.bits
+        return _Bracket(
+            low=zeros,
+            high=zeros + _INFINITY,
+            origin=origin,
+            shift=shift,
+            rank=rank,
+            size=size,
+            following=zeros,
+        )
 
     def is_settled(self, state: _Bracket) -> bool:
         return not state.size.any()
 
     def gather(self, state: _Bracket, batches: Iterable[Increments]) -> _Tally:
-        keeps, slots = state.size <= self._most_kept, len(state.size)
-        counts = np.zeros((slots, 1 if keeps.all() else 2**self.bits), np.int64)
-        room = np.empty((2, state.size[keeps].sum()), np.int64)
-        tally, used = _Tally(counts, np.tile([_INFINITY, 0, _INFINITY + 1], (slots, 1)), room), 0
+        """Count the increments in each bracket into buckets, or keep them if they are few."""
+        slots = len(state.size)
+        keeps = state.size <= self._most_kept
+        buckets = 1 if keeps.all() else 2**self.bits
+        tally = _Tally(
+            counts=np.zeros((slots, buckets), np.int64),
+            ends=np.tile([_INFINITY, 0, _INFINITY + 1], (slots, 1)),
+            kept=np.empty((2, state.size[keeps].sum()), np.int64),
+        )
+        used = 0
         for batch in batches:
             used = _count(tally, used, state, keeps, batch.slot, batch.value.view(np.int64))
-        return tally._replace(kept=room[:, :used].copy())
+        return tally._replace(kept=tally.kept[:, :used].copy())
 
     def merge(self, partials: Sequence[_Tally]) -> _Tally:
         counts, ends, kept = zip(*partials, strict=True)
-        widest = np.where([False, True, False], np.max(ends, axis=0), np.min(ends, axis=0))
-        return _Tally(np.sum(counts, axis=0), widest, np.concatenate(kept, axis=1))
+        merged_ends = np.min(ends, axis=0)
+        merged_ends[:, _GREATEST] = np.max(ends, axis=0)[:, _GREATEST]
+        return _Tally(np.sum(counts, axis=0), merged_ends, np.concatenate(kept, axis=1))
 
     def advance(self, state: _Bracket, gathered: _Tally) -> _Bracket:
-        new, order = _Bracket(*np.array(state)), np.argsort(gathered.kept[0], kind="stable")
-        borders = gathered.kept[0, order].searchsorted(np.arange(len(state.size) + 1))
+        """Narrow the bracket of each slot whose quantile is not yet known."""
+        table = np.array(state)  # (field, slot)
+        kept_slots, kept_patterns = gathered.kept
+        by_slot = np.argsort(kept_slots, kind="stable")
+        borders = kept_slots[by_slot].searchsorted(np.arange(len(state.size) + 1))
         for slot in np.flatnonzero(state.size):
-            own = _Bracket(*(each[slot] for each in state))
-            kept = gathered.kept[1, order[borders[slot] : borders[slot + 1]]]
-            found = self._narrowed(own, gathered.counts[slot], gathered.ends[slot].tolist(), kept)
-            for array, value in zip(new, found, strict=True):
-                array[slot] = value
-        return new
+            old = _Slot(*table[:, slot].tolist())
+            kept = kept_patterns[by_slot[borders[slot] : borders[slot + 1]]]
+            ends = gathered.ends[slot].tolist()
+            table[:, slot] = self._narrowed(old, gathered.counts[slot], ends, kept)
+        return _Bracket(*table)
 
-    def _narrowed(
-        self, old: _Bracket, counts: Array, ends: list[int], kept: Array
-    ) -> tuple[int, ...]:
-        """The next bracket of one slot."""
+    def _narrowed(self, old: _Slot, counts: Array, ends: list[int], kept: Array) -> _Slot:
+        """Pick the wanted value if the pass revealed it, or else shrink to the bucket it is in."""
         least, greatest, above = ends
-        rank, origin, shift = int(old.rank), int(old.origin), int(old.shift)
         if len(kept):
-            value, following = np.append(np.sort(kept), above)[rank : rank + 2]
-            return value, value, 0, 0, 0, 0, following
+            value, following = np.append(np.sort(kept), above)[old.rank : old.rank + 2]
+            return _Slot.settled(value, following)
         if least == greatest:
-            return least, least, 0, 0, 0, 0, least if rank + 1 < old.size else above
-        reached = counts.cumsum()
-        bucket, later = reached.searchsorted([rank, rank + 1], "right").tolist()
-        if shift == 0:  # each bucket is one value
-            following = origin + later if later < len(counts) else above
-            return origin + bucket, origin + bucket, 0, 0, 0, 0, following
-        low = max(origin + (bucket << shift) if bucket else 0, least)
-        is_last = bucket + 1 == len(counts)
-        high = greatest if is_last else min(origin + ((bucket + 1) << shift) - 1, greatest)
-        shift = max(int(high - low).bit_length() - self.bits, 0)
-        return low, high, low, shift, rank - reached[bucket] + counts[bucket], counts[bucket], 0
+            return _Slot.settled(least, least if old.rank + 1 < old.size else above)
+        cumulative = counts.cumsum()
+        bucket, next_bucket = cumulative.searchsorted([old.rank, old.rank + 1], "right").tolist()
+        if old.shift == 0:  # each bucket is one value
+            following = old.origin + next_bucket if next_bucket < len(counts) else above
+            return _Slot.settled(old.origin + bucket, following)
+        low = least
+        if bucket > 0:
+            low = max(old.origin + (bucket << old.shift), least)
+        high = greatest
+        if bucket + 1 < len(counts):
+            high = min(old.origin + ((bucket + 1) << old.shift) - 1, greatest)
+        before_bucket = cumulative[bucket] - counts[bucket]
+        return _Slot(
+            low=low,
+            high=high,
+            origin=low,
+            shift=max((high - low).bit_length() - self.bits, 0),
+            rank=old.rank - before_bucket,
+            size=counts[bucket],
+            following=0,
+        )
 
     def finish(self, sums: Array, state: _Bracket) -> dict[str, Array]:
+        """Interpolate between the value of the wanted rank and that of the next."""
         fraction = (self.level * (np.rint(sums[COUNT].ravel()) - 1)) % 1
         value = state.low.view(float)
         following = np.where(fraction > 0, state.following.view(float), value)
@@ -137,7 +190,7 @@ class Quantile(Statistic):
 def _count(
     tally: _Tally, used: int, bracket: _Bracket, keeps: Array, slots: Array, patterns: Array
 ) -> int:
-    """Adds `patterns` (run, increment), of signed values, to `tally`. Returns how many it keeps.
+    """Add `patterns` (run, increment), of signed values, to `tally`. Return how many it keeps.
 
     `slots` (run,) are those of the runs, and `keeps` (slot,) says which keep and do not count.
     """
@@ -152,10 +205,18 @@ def _count(
 
 
 @helper
-def _add(tally: _Tally, used: int, bracket: _Bracket, keeps: Array, own: int, signed: int) -> int:
-    """As unsigned numbers, what lies below a range's start lies far beyond its end."""
-    slot, pattern, ends = np.uint64(own), signed & (2**63 - 1), tally.ends
+def _add(
+    tally: _Tally, used: int, bracket: _Bracket, keeps: Array, signed_slot: int, signed: int
+) -> int:
+    """Count or keep one increment if it is in its bracket, and return how many are kept now.
+
+    Of those above the bracket, only the least is noted.
+    """
+    slot = np.uint64(signed_slot)
+    pattern = signed & _WITHOUT_SIGN
+    ends = tally.ends
     low = bracket.low[slot]
+    # One test for both ends: as an unsigned number, what lies below `low` lies far above it.
     if np.uint64(pattern - low) >= np.uint64(ends[slot, _ABOVE] - low):
         return used
     if pattern > bracket.high[slot]:
@@ -170,6 +231,7 @@ def _add(tally: _Tally, used: int, bracket: _Bracket, keeps: Array, own: int, si
     elif bracket.size[slot]:
         if used == tally.kept.shape[1]:
             raise ValueError("The data changed between two readings of them.")
-        tally.kept[0, used], tally.kept[1, used] = slot, pattern
+        tally.kept[0, used] = slot
+        tally.kept[1, used] = pattern
         return used + 1
     return used

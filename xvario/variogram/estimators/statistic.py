@@ -27,12 +27,11 @@ class Increments(NamedTuple):
     key: Array  # a random number for each, or no rows
 
     def listed(self) -> "Increments":
-        """Without gaps, and with all three over (increment,)."""
-        known = ~np.isnan(self.value)
-        slots = np.broadcast_to(self.slot[:, None], known.shape)
-        return Increments(
-            slots[known], self.value[known], self.key[known] if len(self.key) else self.key
-        )
+        """Drop the gaps, and flatten all three arrays to run over (increment,)."""
+        is_valid = ~np.isnan(self.value)
+        slots = np.broadcast_to(self.slot[:, None], is_valid.shape)
+        keys = self.key[is_valid] if len(self.key) else self.key
+        return Increments(slots[is_valid], self.value[is_valid], keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +51,37 @@ class Statistic(Generic[State, Partial]):
 
     @property
     def passes(self) -> int:
+        """Give the most passes over the increments that follow the sums."""
         return 0
 
     def bytes_per_class(self, pairs: float) -> float:
+        """Estimate the memory that a class with so many pairs takes while it is computed."""
         return 8 * KINDS_OF_SUM
 
     def settings(self) -> Attrs:
+        """Give the attributes that a result records of the estimator."""
         return {"estimator": self.name}
 
     def start(self, sums: Array) -> State:
+        """Make the first state from the raw sums, over (kind of sum, group, class)."""
         return cast(State, sums)
 
     def is_settled(self, state: State) -> bool:
+        """Tell whether the remaining passes can be skipped."""
         return False
 
     def gather(self, state: State, batches: Iterable[Increments]) -> Partial:
+        """Reduce one task's increments to what this pass needs of them."""
         raise NotImplementedError
 
     def merge(self, partials: Sequence[Partial]) -> Partial:
+        """Combine what several tasks gathered."""
         raise NotImplementedError
 
     def advance(self, state: State, gathered: Partial) -> State:
+        """Make the next state from what all tasks gathered."""
         return cast(State, gathered)
 
     def finish(self, sums: Array, state: State) -> dict[str, Array]:
+        """Compute each of the `outputs` from the raw sums and the last state."""
         raise NotImplementedError

@@ -25,11 +25,13 @@ class Term(IntEnum):
 
     @property
     def is_quadratic(self) -> bool:
+        """Tell whether the term is made of products, so that FFTs or moments can sum it."""
         return self <= Term.PRODUCT
 
 
 @helper
 def pair_term(term: int, tail: Lanes, head: Lanes) -> Lanes:
+    """Evaluate a `Term` for eight pairs. It is NaN where either value is."""
     difference = head - tail
     if term == Term.SQUARE:
         return difference * difference

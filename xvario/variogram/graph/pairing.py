@@ -19,10 +19,15 @@ from xvario.variogram.graph.tiling import TileMaker, Tiling
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import Seam
 
-_TASK_NANOSECONDS = 2e7
-_TASKS_TO_SHARE = 8
-_FEWEST_FOR_RUNS = 16  # blocks
-_FEWEST_RUNS, _SHORTEST_RUN, _LONGEST_RUN = 64, 4, 32
+_TASK_NANOSECONDS = 2e7  # less work than this does not repay a task of its own
+_TASKS_TO_SHARE = 8  # a job with fewer splits its pairings into parts, to use all threads
+
+# Runs of blocks in time are fused into one task each. The lengths are in blocks.
+_FEWEST_FOR_RUNS = 16
+_FEWEST_RUNS = 64
+_SHORTEST_RUN = 4
+_LONGEST_RUN = 32
+
 _WIDEST_RIM = 0.5  # as a share of its tile; beyond this the whole tile travels
 
 
@@ -32,6 +37,15 @@ class _Neighbours(NamedTuple):
     first: int
     second: int
     pairs: float
+
+
+class _PairTask(NamedTuple):
+    """The arguments of one task, and the pooled and step block that its tail is in."""
+
+    block: BlockIndex
+    pairing: Pairing
+    tail: Reference
+    head: Reference
 
 
 class Pairings:
@@ -49,18 +63,18 @@ class Pairings:
         reads_at_once: bool,
     ) -> None:
         self._reads_at_once = reads_at_once  # and waits for no earlier pass
-        self._graph, self._tiling, self._seams, self._cost = graph, tiling, seams, cost
-        self._classes, self._neighbours = graph.constant(classes), _neighbours(classes, tiling)
+        self._graph = graph
+        self._tiling = tiling
+        self._seams = seams
+        self._cost = cost
+        self._classes = graph.constant(classes)
+        self._neighbours = _neighbours(classes, tiling)
         fewest_tasks = len(self._neighbours) * math.prod(map(len, tiling.outer_chunks))
-        self._most_parts = -(-_TASKS_TO_SHARE // fewest_tasks)
+        self._most_parts = math.ceil(_TASKS_TO_SHARE / fewest_tasks)
         self._tiles = functools.cache(make)
         self._steps = functools.cache(functools.partial(tiling.steps, graph))
         self._rims: dict[Reference, dict[int, Reference]] = {}
-        self._distant = defaultdict(list)
-        for a, b, _ in self._neighbours:
-            for own, other in ((a, b), (b, a)):
-                if a != b and _rim_share(classes, *tiling.boxes[[own, other]]) < _WIDEST_RIM:
-                    self._distant[own].append(other)
+        self._rim_partners = _rim_partners(classes, tiling, self._neighbours)
 
     def merged(
         self,
@@ -75,81 +89,121 @@ class Pairings:
         Where one tile spans space and there are many in time, one task reads and sums a whole run
         of them. Then no tile travels, and only the tiles at the runs' ends are read twice.
         """
-        graph, fetching, first = self._graph, Fetching(function), self._graph.size
-        pairings = sorted(self._pairings(group), key=lambda each: each[0])
+        graph = self._graph
+        size_before = graph.size
+        fetching = Fetching(function)
+        tasks = sorted(self._tasks(group), key=lambda task: task.block)
+        queued = self._most_parts > 1
         parts = [
-            graph.add(fetching, *leading, pairing, *tiles, queued=self._most_parts > 1)
-            for _, pairing, *tiles in pairings
+            graph.add(fetching, *leading, task.pairing, task.tail, task.head, queued=queued)
+            for task in tasks
         ]
-        blocks = len({place for place, *_ in pairings})
-        is_series = len(self._neighbours) == 1 and all(each[1].parts == 1 for each in pairings)
+        blocks = len({task.block for task in tasks})
+        is_series = len(self._neighbours) == 1 and all(task.pairing.parts == 1 for task in tasks)
         if is_series and self._reads_at_once and blocks >= _FEWEST_FOR_RUNS:
-            run = int(np.clip(blocks // _FEWEST_RUNS, _SHORTEST_RUN, _LONGEST_RUN))
-            length = run * round(len(parts) / blocks)
+            blocks_per_run = int(np.clip(blocks // _FEWEST_RUNS, _SHORTEST_RUN, _LONGEST_RUN))
+            parts_per_run = blocks_per_run * round(len(parts) / blocks)
             parts = [
-                graph.reduce(merge, parts[start : start + length], *merge_leading)
-                for start in range(0, len(parts), length)
+                graph.reduce(merge, parts[start : start + parts_per_run], *merge_leading)
+                for start in range(0, len(parts), parts_per_run)
             ]
-            graph.fuse(parts, since=first)
+            graph.fuse(parts, since=size_before)
         return graph.reduce(merge, parts, *merge_leading)
 
-    def _pairings(
-        self, group: BlockIndex
-    ) -> Iterator[tuple[BlockIndex, Pairing, Reference, Reference]]:
-        """Each with the block that its tail is in."""
-        chunks, (groups, steps, _) = self._tiling.outer_chunks, self._tiling.roles
+    def _tasks(self, group: BlockIndex) -> Iterator[_PairTask]:
+        """List the tasks for a block of groups: each pooled block, seam and two tiles in reach.
+
+        Within a step, two tiles are paired one way round. Across steps either may be the earlier.
+        """
+        chunks = self._tiling.outer_chunks
+        group_dims, step_dims, _ = self._tiling.roles
         columns = math.prod(map(max, chunks))
-        for pooled, ((early, late), seam), (a, b, pairs) in itertools.product(
-            block_indices(chunks[groups + steps :]), self._seams.items(), self._neighbours
+        pooled_blocks = block_indices(chunks[group_dims + step_dims :])
+        for pooled, ((early, late), seam), (first, second, pairs) in itertools.product(
+            pooled_blocks, self._seams.items(), self._neighbours
         ):
-            later = [link for link in seam.links if not link.is_simultaneous]
-            effort = pairs * columns * len(seam.links) * self._cost / _TASK_NANOSECONDS
-            parts = int(np.clip(effort, 1, max(self._most_parts, effort**0.5 / 4)))
-            orders = [(a, b, seam.links), *([(b, a, later)] if a != b and later else [])]
+            is_same = first == second
+            parts = self._parts(pairs * columns * len(seam.links))
+            orders = [(first, second, seam.links)]
+            lagged_links = [link for link in seam.links if not link.is_simultaneous]
+            if lagged_links and not is_same:
+                orders.append((second, first, lagged_links))
             for (tail, head, links), part in itertools.product(orders, range(parts)):
-                yield (
-                    pooled + early,
-                    Pairing(a == b, links, part, parts),
-                    self._facing(group + early + pooled, tail, head, seam.tail),
-                    self._facing(group + late + pooled, head, tail, seam.head),
+                yield _PairTask(
+                    block=pooled + early,
+                    pairing=Pairing(is_same, links, part, parts),
+                    tail=self._facing(group + early + pooled, tail, head, seam.tail),
+                    head=self._facing(group + late + pooled, head, tail, seam.head),
                 )
 
-    def _facing(self, outer: BlockIndex, own: int, other: int, steps: range | None) -> Reference:
-        """Where lags are short, only the rim of a tile need travel and wait for its partner."""
-        tile, distant = self._tiles(outer)[own], self._distant[own]
-        if other in distant:
+    def _parts(self, terms: float) -> int:
+        """Choose how many tasks share the summing of so many terms.
+
+        Beyond what fills the threads, their number grows only as the root of the work, since each
+        repeats the preparation of the tiles.
+        """
+        effort = terms * self._cost / _TASK_NANOSECONDS
+        return int(np.clip(effort, 1, max(self._most_parts, effort**0.5 / 4)))
+
+    def _facing(
+        self, outer: BlockIndex, number: int, partner: int, steps: range | None
+    ) -> Reference:
+        """Refer to as much of tile `number` as its `partner` needs, at these steps.
+
+        Where lags are short, only the rim of a tile need travel and wait for its partner.
+        """
+        tile = self._tiles(outer)[number]
+        rim_partners = self._rim_partners[number]
+        if partner in rim_partners:
             if tile not in self._rims:
-                self._rims[tile] = self._tiling.rims(self._graph, self._classes, tile, distant)
-            tile = self._rims[tile][other]
+                self._rims[tile] = self._tiling.rims(self._graph, self._classes, tile, rim_partners)
+            tile = self._rims[tile][partner]
         return tile if steps is None else self._steps(tile, steps)
 
 
 def _neighbours(classes: PairClasses, tiling: Tiling) -> list[_Neighbours]:
+    """List each two tiles that are within reach once, and each tile with itself."""
     sizes = tiling.sizes
-    boxes = tiling.boxes if len(sizes) > 1 or classes.reach < np.inf else np.zeros((1, 2, 1))
-    sides = np.maximum(np.diff(enclosing_box(boxes), axis=0)[0], 0)
     if len(sizes) == 1:
-        return [_Neighbours(0, 0, sizes[0] ** 2 / 2 * _share(classes.reach, sides))]
-    found = []
-    for b, box in enumerate(boxes):
-        near = classes.within_reach(box, boxes[: b + 1])
-        near[b] = True
-        share = _share(classes.reach, np.maximum(box[1] - box[0], 0))
-        found += [
-            _Neighbours(int(a), b, sizes[a] * sizes[b] * share / 2)
-            for a in tiling.within_halo(b, np.flatnonzero(near))
-        ]
-    return found
+        share = 1.0
+        if classes.reach < np.inf:
+            share = _share_within_reach(classes.reach, enclosing_box(tiling.boxes))
+        return [_Neighbours(0, 0, sizes[0] ** 2 / 2 * share)]
+    boxes = tiling.boxes
+    neighbours = []
+    for second, box in enumerate(boxes):
+        is_near = classes.within_reach(box, boxes[: second + 1])
+        is_near[second] = True
+        share = _share_within_reach(classes.reach, box)
+        for first in tiling.within_halo(second, np.flatnonzero(is_near)):
+            pairs = sizes[first] * sizes[second] * share / 2
+            neighbours.append(_Neighbours(int(first), second, pairs))
+    return neighbours
 
 
-def _share(reach: float, sides: Array) -> float:
-    return float(np.prod([min(2 * reach / side, 1.0) for side in sides if side > 0]))
+def _share_within_reach(reach: float, box: Array) -> float:
+    """Estimate the share of the pairs of points in a box that are within reach."""
+    return float(np.prod([min(2 * reach / side, 1.0) for side in box[1] - box[0] if side > 0]))
 
 
-def _rim_share(classes: PairClasses, own: Array, other: Array) -> float:
-    """Roughly how much of one box is within reach of another."""
-    reach = np.full(own.shape[1], classes.reach)
+def _rim_partners(
+    classes: PairClasses, tiling: Tiling, neighbours: Sequence[_Neighbours]
+) -> dict[int, list[int]]:
+    """List, for each tile, the others that reach only a thin rim of it."""
+    partners = defaultdict(list)
+    for first, second, _ in neighbours:
+        if first == second:
+            continue
+        for number, partner in ((first, second), (second, first)):
+            if _rim_share(classes, tiling.boxes[number], tiling.boxes[partner]) < _WIDEST_RIM:
+                partners[number].append(partner)
+    return partners
+
+
+def _rim_share(classes: PairClasses, box: Array, other: Array) -> float:
+    """Estimate the share of a box that is within reach of another."""
+    reach = np.full(box.shape[1], classes.reach)
     reach[classes.space.ndim :] = classes.own_reaches
-    reached = np.minimum(own[1], other[1] + reach) - np.maximum(own[0], other[0] - reach)
-    sides = own[1] - own[0]
+    reached = np.minimum(box[1], other[1] + reach) - np.maximum(box[0], other[0] - reach)
+    sides = box[1] - box[0]
     return float(np.prod(np.maximum(reached[sides > 0], 0) / sides[sides > 0]))

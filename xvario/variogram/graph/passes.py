@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -11,7 +12,7 @@ from xvario.inputs.field import expand
 from xvario.runtime.chunks import BlockIndex, block_indices, in_blocks, is_lazy
 from xvario.runtime.graph import Graph, broadcast_beside, token, unpack
 from xvario.runtime.memory import ensure_fits
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, Unlabelled
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.estimators.terms import COUNT, DISTANCE, DURATION, HEIGHT, WEIGHT
 from xvario.variogram.graph import tasks
@@ -22,13 +23,17 @@ from xvario.variogram.graph.tiling import Tiling
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.links import SAME_STEP, Seam, StepLags, find_seams
 
-_GATHER_COST, _GRID_COST = 10.0, 2.0  # nanoseconds for each increment
+# Nanoseconds for each increment, from a list of pairs and from a grid.
+_GATHER_COST = 10.0
+_GRID_COST = 2.0
+
+_SUMS, _STATE = range(2)  # the last index of what one pass hands to the next
 _MEAN_LAGS = {"distance": DISTANCE, "duration": DURATION, "vertical_distance": HEIGHT}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariogramJob:
-    """`values` are one variable or two; `times` are those of the step dimension, if any."""
+    """One variogram of one variable or two. `times` are those of the step dimension, if any."""
 
     values: Sequence[xr.Variable]
     dims: Dimensions
@@ -42,7 +47,11 @@ class VariogramJob:
 def run_passes(
     job: VariogramJob, plan: EnginePlan, points: Tiling, lazy: bool
 ) -> dict[str, da.Array]:
-    """The estimator's outputs, `pairs` and the mean lags, over (*groups, class)."""
+    """Build the estimator's outputs, `pairs` and the mean lags, over (*groups, class).
+
+    The first pass sums with the plan's engine. Any further ones list increments, from the tiles
+    of `points` unless a planar grid can give them.
+    """
     # Summing and labelling were measured to hold some 60 numbers for each class.
     what = f"One number for each of the variogram's {job.classes.size:,} classes"
     remedy = "Use fewer bins, directions or time lags."
@@ -60,24 +69,28 @@ def run_passes(
 
     graph = Graph("sums", name)
     shared = graph.constant(recipe)
-    after = plan.tiling.awaited
-    work = _pairings(graph, job, plan.tiling, plan.cost, after)
+    pairings = _pairings(graph, job, plan.tiling, plan.cost, plan.tiling.awaited)
     totals = {}
     for block in blocks:
-        totals[block] = work.merged(block, tasks.sum_pairs, [shared], tasks.add_sums, [])
+        totals[block] = pairings.merged(block, tasks.sum_pairs, [shared], tasks.add_sums, [])
     states = {block: graph.add(tasks.start, shared, total) for block, total in totals.items()}
 
-    tiling, cost = (plan.tiling, _GRID_COST) if recipe.gathers_on_grid else (points, _GATHER_COST)
+    tiling = plan.tiling if recipe.gathers_on_grid else points
+    cost = _GRID_COST if recipe.gathers_on_grid else _GATHER_COST
     for number in range(job.statistic.passes):
-        both = graph.finish(
-            {(*b, i): part[b] for b in blocks for i, part in enumerate((totals, states))}
-        )
-        graph = Graph(f"pass{number}", name)
-        shared, previous = graph.constant(recipe), graph.blocks(both)
-        work = _pairings(graph, job, tiling, cost, both)
+        handed_on = {}
         for block in blocks:
-            totals[block], state = previous((*block, 0)), previous((*block, 1))
-            merged = work.merged(block, tasks.gather, [shared, state], tasks.merge, [shared])
+            handed_on[*block, _SUMS] = totals[block]
+            handed_on[*block, _STATE] = states[block]
+        last_pass = graph.finish(handed_on)
+        graph = Graph(f"pass{number}", name)
+        shared = graph.constant(recipe)
+        previous = graph.blocks(last_pass)
+        pairings = _pairings(graph, job, tiling, cost, after=last_pass)
+        for block in blocks:
+            totals[block] = previous((*block, _SUMS))
+            state = previous((*block, _STATE))
+            merged = pairings.merged(block, tasks.gather, [shared, state], tasks.merge, [shared])
             states[block] = graph.add(tasks.advance, shared, state, merged)
 
     results = {}
@@ -92,35 +105,46 @@ def run_passes(
 
 
 def _pairings(
-    graph: Graph, job: VariogramJob, tiling: Tiling, cost: float, after: Numeric
+    graph: Graph, job: VariogramJob, tiling: Tiling, cost: float, after: "Unlabelled | None"
 ) -> Pairings:
-    dims = job.dims
-    arrays = [expand(values, dims.outer + tiling.locations.dims) for values in job.values]
-    if job.weights is not None:
-        weights = expand(job.weights, dims.outer + tiling.locations.dims)
-        arrays.append(
-            np.broadcast_to(weights, arrays[0].shape)
-            if not is_lazy(*arrays)
-            else broadcast_beside(in_blocks(weights, arrays[0].chunks), arrays, arrays[0].chunks)
-        )
-    seams: dict[tuple[BlockIndex, BlockIndex], Seam] = {((), ()): Seam([SAME_STEP])}
-    if job.step_lags is not None and job.times is not None:
-        found = find_seams(job.step_lags, job.times, tiling.outer_chunks[len(dims.groups)])
-        seams = {((a,), (b,)): seam for (a, b), seam in (found or {(0, 0): Seam([])}).items()}
+    """Prepare the tasks of one pass, which reads the data once `after` is computed."""
+    dims = job.dims.outer + tiling.locations.dims
+    arrays = [expand(values, dims) for values in job.values]
+    if job.weights is not None:  # they travel as a last variable
+        weights = expand(job.weights, dims)
+        if is_lazy(*arrays):
+            lazy_arrays = cast(list[da.Array], arrays)
+            chunks = lazy_arrays[0].chunks
+            arrays.append(broadcast_beside(in_blocks(weights, chunks), lazy_arrays, chunks))
+        else:
+            arrays.append(np.broadcast_to(weights, arrays[0].shape))
+    seams = _seams(job, tiling)
     maker = tiling.maker(graph, arrays, after)
     return Pairings(
         graph, job.classes, tiling, maker, seams, cost, reads_at_once=not is_lazy(after)
     )
 
 
+def _seams(job: VariogramJob, tiling: Tiling) -> dict[tuple[BlockIndex, BlockIndex], Seam]:
+    """Find the links between each two blocks of steps. There is always at least one seam."""
+    if job.step_lags is None or job.times is None:
+        return {((), ()): Seam([SAME_STEP])}
+    step_chunks = tiling.outer_chunks[len(job.dims.groups)]
+    seams = find_seams(job.step_lags, job.times, step_chunks) or {(0, 0): Seam([])}
+    return {((early,), (late,)): seam for (early, late), seam in seams.items()}
+
+
 def _finish(
     recipe: PairRecipe, shape: tuple[int, ...], sums: Array, state: object
 ) -> dict[str, Array]:
-    count = sums[COUNT]
+    """Turn raw sums and the last state into outputs of this shape, with NaN in empty classes."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        results = recipe.statistic.finish(sums, state)
-        results |= {name: sums[row] / sums[WEIGHT] for name, row in _MEAN_LAGS.items()}
-    results["pairs"] = np.rint(count).astype(np.int64)
-    empty = (count == 0).reshape(shape)
-    shaped = {key: values.reshape(shape) for key, values in results.items()}
-    return {k: v if v.dtype.kind == "i" else np.where(empty, np.nan, v) for k, v in shaped.items()}
+        outputs = recipe.statistic.finish(sums, state)
+        outputs |= {name: sums[row] / sums[WEIGHT] for name, row in _MEAN_LAGS.items()}
+    outputs["pairs"] = np.rint(sums[COUNT]).astype(np.int64)
+    is_empty = (sums[COUNT] == 0).reshape(shape)
+    for name, flat in outputs.items():
+        values = flat.reshape(shape)
+        is_count = values.dtype.kind == "i"
+        outputs[name] = values if is_count else np.where(is_empty, np.nan, values)
+    return outputs

@@ -1,4 +1,4 @@
-"""Choosing the engine and the tiles for a variogram. All engines give the same sums.
+"""Chooses the engine and the tiles for a variogram. All engines give the same sums.
 
     grid      evenly spaced cells and a quadratic term
     tree      many points with few columns
@@ -45,12 +45,21 @@ EXACT_DISTANCES = 5000
 VALUES_PER_TILE = 4_000_000
 PADDED_CELLS_PER_TILE = 3_000_000
 
+# A chunk of the input is not joined to others if it is this long, and fewer than so many would fit.
 _LONG_CHUNK = 1000
 _FEWEST_JOINED = 3
+
 _NARROWEST = 3  # halos in a tile that was shrunk to fit the input
-_MANY_COLUMNS = 16
-_MOST_TREE_BINS = 64
-_STATE_BYTES = 64e6
+_MANY_COLUMNS = 16  # from which listing each pair once for all of them pays
+_MOST_TREE_BINS = 64  # with more, few pairs of nodes fall in one bin
+_STATE_BYTES = 64e6  # for the sums or the estimator's state in one task
+
+# Rough costs in nanoseconds, for one pair and column unless they say otherwise.
+_TREE_COST = 0.5
+_SERIES_COST = 0.05
+_PAIRS_COST = 0.3
+_LISTING_COST = 10  # for one pair, whatever the columns
+_ROW_PAIRING_COST = 30  # for one cell against a whole row of the sphere
 
 
 @dataclass(frozen=True)
@@ -67,12 +76,16 @@ class Dimensions:
 
     @property
     def roles(self) -> tuple[int, int, int]:
+        """Count the group, step and pooled dimensions."""
         return len(self.groups), len(self.steps), len(self.pooled)
 
 
 @dataclass(frozen=True, eq=False)
 class EnginePlan:
-    """`cost` is roughly the nanoseconds for one pair and column, or 0 if work cannot be shared."""
+    """An engine with its tiles.
+
+    `cost` is roughly the nanoseconds for one pair and column, or 0 if work cannot be shared.
+    """
 
     name: str
     engine: Engine
@@ -82,6 +95,8 @@ class EnginePlan:
 
 @dataclass(frozen=True)
 class Subsample:
+    """How many locations to draw, and with which seed."""
+
     size: int
     seed: int
 
@@ -95,30 +110,31 @@ def plan_sums(
     point_tiling: Tiling,
     weights: xr.Variable | None,
 ) -> EnginePlan:
-    plain = classes.is_plain
-    may_use_grid = (
-        plain and statistic.term.is_quadratic and not isinstance(point_tiling, SampledTiling)
-    )
-    outer = point_tiling.outer_chunks
-    if may_use_grid and (plan := _grid_plan(values, locations, dims, classes, outer)):
-        return plan
+    """Choose the first engine in the module's table that can sum this estimator's term."""
+    is_sampled = isinstance(point_tiling, SampledTiling)
+    if classes.is_plain and statistic.term.is_quadratic and not is_sampled:
+        grid_plan = _grid_plan(values, locations, dims, classes, point_tiling.outer_chunks)
+        if grid_plan is not None:
+            return grid_plan
     count = point_tiling.sizes.sum()
-    room = VALUES_PER_TILE / point_tiling.sizes.max()
+    room = VALUES_PER_TILE / point_tiling.sizes.max()  # for columns
     pooled = min(math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled), room)
     columns = min(math.prod(values.sizes[dim] for dim in dims.outer), room)
     fits_tree = (
-        plain
+        classes.is_plain
         and not classes.cell
         and classes.space.ndim <= 3
         and classes.shape[2] <= _MOST_TREE_BINS
         and classes.limits[-1] <= tree.LONGEST_ARC * (classes.space.radius or np.inf)
     )
     if fits_tree and count > EXACT_DISTANCES and columns < _MANY_COLUMNS:
-        return EnginePlan("tree", tree.tree_sums, point_tiling, 0.5)
+        return EnginePlan("tree", tree.tree_sums, point_tiling, _TREE_COST)
     has_site_weights = weights is None or set(weights.dims) <= set(locations.dims)
     if pooled >= _MANY_COLUMNS and has_site_weights and not len(classes.own_reaches):
-        return EnginePlan("series", series_sums, point_tiling, 0.05 + 10 / columns)
-    return EnginePlan("pairs", pair_sums, point_tiling, 0.3 + 10 / columns)
+        return EnginePlan(
+            "series", series_sums, point_tiling, _SERIES_COST + _LISTING_COST / columns
+        )
+    return EnginePlan("pairs", pair_sums, point_tiling, _PAIRS_COST + _LISTING_COST / columns)
 
 
 def tile_points(
@@ -130,25 +146,29 @@ def tile_points(
     own_columns: Sequence[xr.Variable],
     sample: Subsample | None,
 ) -> Tiling:
+    """Tile the locations as points: a sample, windows of the input, or cells of a partition.
+
+    Many points that are not on a grid are shuffled into cells, since their order is of no use.
+    """
     shape = tuple(locations.sizes.values())
     rectilinear = locations.is_rectilinear and len(shape) > 1 and not own_columns
     shuffled = locations.count > tiling.POINTS_PER_TILE and not rectilinear
     chunks = _aligned(values, locations.dims, tiling.POINTS_PER_TILE * (2 if shuffled else 1))
     sites = min(locations.count, tiling.POINTS_PER_TILE)
     pooled = math.prod(values.sizes[dim] for dim in dims.steps + dims.pooled)
-    state = classes.size * statistic.bytes_per_class(
-        pooled * float(locations.count) ** 2 / classes.size
-    )
-    columns = min(
-        VALUES_PER_TILE / sites, _STATE_BYTES / (8 * KINDS_OF_SUM * classes.per_time_class)
-    )
-    outer = _outer_chunks(values, dims, columns / classes.time_classes**0.5, _STATE_BYTES / state)
+    pairs_per_class = pooled * float(locations.count) ** 2 / classes.size
+    bytes_per_group = classes.size * statistic.bytes_per_class(pairs_per_class)
+    bytes_per_column = 8 * KINDS_OF_SUM * classes.per_time_class
+    columns = min(VALUES_PER_TILE / sites, _STATE_BYTES / bytes_per_column)
+    columns /= classes.time_classes**0.5  # each time lag adds to the work on a column
+    outer = _outer_chunks(values, dims, columns, _STATE_BYTES / bytes_per_group)
     common: Attrs = {"locations": locations, "roles": dims.roles, "own_columns": own_columns}
     common |= {"outer_chunks": outer, "chunks": chunks}
     if sample is not None and sample.size < locations.count:
         usable = values.notnull().any(dims.outer).transpose(*locations.dims).data
         # In its final chunks, so that the second reading waits for the rechunking too.
-        usable = in_blocks(usable, chunks) if is_lazy(usable) else usable
+        if is_lazy(usable):
+            usable = in_blocks(usable, chunks)
         return SampledTiling(**common, size=sample.size, seed=sample.seed, usable=usable)
     return ShuffledTiling(**common, lazy=is_lazy(values)) if shuffled else Tiling(**common)
 
@@ -156,20 +176,24 @@ def tile_points(
 def _outer_chunks(
     values: xr.Variable,
     dims: Dimensions,
-    columns: float,
-    groups: float,
-    fixed: Chunks | None = None,
+    most_columns: float,
+    most_groups: float,
+    group_chunks: Chunks | None = None,
 ) -> Chunks:
-    """Pooled dimensions fill a tile first; `fixed` gives the chunks of the groups."""
-    summed = dims.steps + dims.pooled
-    width = math.prod(map(max, fixed)) if fixed else 1
-    inner = _aligned(values, summed, columns / width)
-    room = min(columns / math.prod(map(max, inner)), groups)
-    return (_group_chunks(values, dims, room) if fixed is None else fixed) + inner
+    """Chunk the dimensions that are not space, within these limits for one tile.
+
+    Steps and pooled dimensions fill a tile first, unless the `group_chunks` are given.
+    """
+    groups = math.prod(map(max, group_chunks)) if group_chunks else 1
+    summed_chunks = _aligned(values, dims.steps + dims.pooled, most_columns / groups)
+    if group_chunks is None:
+        room = most_columns / math.prod(map(max, summed_chunks))
+        group_chunks = _group_chunks(values, dims, min(room, most_groups))
+    return group_chunks + summed_chunks
 
 
 def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Chunks:
-    """Chunks within the budget that follow the borders of the input's own.
+    """Choose chunks of at most `budget` values that follow the borders of the input's own.
 
     Joining chunks moves them between workers, which does not pay for a few long ones.
     """
@@ -177,14 +201,16 @@ def _aligned(values: xr.Variable, dims: Sequence[Hashable], budget: float) -> Ch
     chunks = [*fit_chunks(shape, shape, budget)]
     for axis, dim in enumerate(dims):
         if is_lazy(values) and len(chunks[axis]) > 1:
-            own, side = values.chunksizes[dim], chunks[axis][0]
-            is_long = max(own) >= max(_LONG_CHUNK, side / _FEWEST_JOINED)
-            chunks[axis] = follow_chunks(own, min(side, max(own)) if is_long else side)
+            existing = values.chunksizes[dim]
+            side = chunks[axis][0]
+            if max(existing) >= max(_LONG_CHUNK, side / _FEWEST_JOINED):
+                side = min(side, max(existing))
+            chunks[axis] = follow_chunks(existing, side)
     return tuple(chunks)
 
 
 def _group_chunks(values: xr.Variable, dims: Dimensions, budget: float) -> Chunks:
-    """These are the result's too, so they must be regular."""
+    """Chunk the groups. The result gets these chunks too, so they must be regular."""
     aligned = _aligned(values, dims.groups, budget)
     return tuple(regular_chunks(sum(along), max(along)) for along in aligned)
 
@@ -192,6 +218,7 @@ def _group_chunks(values: xr.Variable, dims: Dimensions, budget: float) -> Chunk
 def _grid_plan(
     values: xr.Variable, locations: Locations, dims: Dimensions, classes: PairClasses, outer: Chunks
 ) -> EnginePlan | None:
+    """Plan for a grid engine, or return None if the locations are no grid that one can use."""
     space = locations.space
     if not locations.is_rectilinear or is_lazy(*locations.coordinates):
         return None
@@ -207,16 +234,21 @@ def _grid_plan(
         north_turns = space.pole and (classes.directions or classes.cell)
         if lattice is None or north_turns or np.isnan(axes[1]).any():
             return None
-        engine, cost = SphericalGrid(axes[1].astype(np.float64), lattice.step), 30 / shape[1]
-        rows = fit_chunks(shape[:1], shape[:1], PADDED_CELLS_PER_TILE / (4 * shape[1]))
-        chunks, padded = (*rows, shape[1:]), 2.0 * max(rows[0]) * shape[1]
-        reach = [_rows_within(classes.limits[-1], engine.latitudes), shape[1]]
+        engine = SphericalGrid(axes[1].astype(np.float64), lattice.step)
+        rows, row_length = shape
+        cost = _ROW_PAIRING_COST / row_length
+        # A tile holds whole rows, which the transform pads to twice their length.
+        (row_chunks,) = fit_chunks([rows], [rows], PADDED_CELLS_PER_TILE / (4 * row_length))
+        chunks: Chunks = (row_chunks, (row_length,))
+        padded = 2.0 * max(row_chunks) * row_length
+        reach = [_rows_within(classes.limits[-1], engine.latitudes), row_length]
     else:
         lattices = [find_lattice(axis) for axis in reversed(axes)]
         steps = tuple(lattice.step for lattice in lattices if lattice)
         if len(steps) < len(axes):
             return None
-        engine, cost = PlanarGrid(steps), 0.0
+        engine = PlanarGrid(steps)
+        cost = 0.0
         reach = [classes.reach / abs(step) for step in steps]
         chunks, padded = _grid_chunks(values, ordered.dims, reach)
     columns = PADDED_CELLS_PER_TILE / padded
@@ -234,7 +266,7 @@ def _grid_plan(
 
 
 def _rows_within(lag: float, latitudes: Array) -> float:
-    """A bound on the rows between the ends of a pair; there is none unless they are in order."""
+    """Bound the rows between the ends of a pair. There is no bound unless they are in order."""
     steps = np.radians(np.diff(latitudes)) * sphere.RADIUS
     in_order = len(steps) and ((steps > 0).all() or (steps < 0).all())
     return float(lag / np.abs(steps).min()) if in_order else np.inf
@@ -243,20 +275,23 @@ def _rows_within(lag: float, latitudes: Array) -> float:
 def _grid_chunks(
     values: xr.Variable, dims: Sequence[Hashable], reach: list[float]
 ) -> tuple[Chunks, float]:
-    """Large tiles whose transforms stay within the budget, and the size of those."""
+    """Choose large tiles whose padded transforms fit the budget, and return the size of those."""
 
     def padded(chunks: Chunks) -> int:
         sides = zip(map(max, chunks), reach, strict=True)
         return math.prod(side + min(side - 1, int(halo)) for side, halo in sides)
 
-    shape, budget = [values.sizes[dim] for dim in dims], float(PADDED_CELLS_PER_TILE)
-    while padded(largest := fit_chunks(shape, shape, budget)) > PADDED_CELLS_PER_TILE:
+    shape = [values.sizes[dim] for dim in dims]
+    budget = float(PADDED_CELLS_PER_TILE)
+    largest = fit_chunks(shape, shape, budget)
+    while padded(largest) > PADDED_CELLS_PER_TILE:
         budget *= 0.9
+        largest = fit_chunks(shape, shape, budget)
     # Tiles that straddle the input's chunks keep whole rows of those waiting in memory.
     aligned = _aligned(values, dims, budget)
     is_wide = all(
-        own == best or max(own) >= _NARROWEST * halo
-        for own, best, halo in zip(aligned, largest, reach, strict=True)
+        aligned_sides == largest_sides or max(aligned_sides) >= _NARROWEST * halo
+        for aligned_sides, largest_sides, halo in zip(aligned, largest, reach, strict=True)
     )
     chunks = aligned if is_wide else largest
     return chunks, padded(chunks)

@@ -4,6 +4,7 @@ The input is read in windows along its dimensions. A batch is some points on the
 parcel the batches that one task takes together.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -20,14 +21,14 @@ from xvario.runtime.types import Array
 from xvario.variogram.engines import tiles
 from xvario.variogram.engines.tiles import Batch
 from xvario.variogram.graph import tiling
-from xvario.variogram.graph.tiling import Tiling
+from xvario.variogram.graph.tiling import Regrouper, Tiling
 
 # Sending every window straight to every cell would take a number of tasks that grows as the
 # square of the data, so points descend the partition in stages.
 LEVELS_PER_STAGE = 4
 
-_SAMPLE_PER_CELL = 500
-_TILES_IN_MEMORY = 8
+_SAMPLE_PER_CELL = 500  # points, from which the splits are placed
+_TILES_IN_MEMORY = 8  # lazy data that make more wait on disk
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,10 @@ class _Parcel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShuffledTiling(Tiling):
-    """No cell is complete until the last window is read, so `lazy` data waits on disk."""
+    """Tiles that are the cells of a k-d partition.
+
+    No cell is complete until the last window is read, so large `lazy` data wait on disk.
+    """
 
     lazy: bool = False
 
@@ -62,17 +66,15 @@ class ShuffledTiling(Tiling):
 
     @cached_property
     def _partition(self) -> tuple[_Splits, Array]:
-        """The splits, and the box of every node."""
-        depth = (-(-self.locations.count // tiling.POINTS_PER_TILE) - 1).bit_length()
-        axes = self._axes()
-        whole = replace(
-            self.locations, coordinates=tuple(c for each in axes for c in each.coordinates)
-        )
-        coordinates = sample_coordinates(whole, _SAMPLE_PER_CELL << depth)[1]
-        count = len(self.locations.space.names)
-        points = np.column_stack(
-            [self.locations.space.embed(coordinates[:count]), *coordinates[count:]]
-        )
+        """Split space at the medians of a sample, and return the splits and every node's box."""
+        cells = math.ceil(self.locations.count / tiling.POINTS_PER_TILE)
+        depth = (cells - 1).bit_length()
+        axes = tuple(axis for locations in self._axes() for axis in locations.coordinates)
+        with_own_columns = replace(self.locations, coordinates=axes)
+        _, coordinates = sample_coordinates(with_own_columns, _SAMPLE_PER_CELL * 2**depth)
+        space = self.locations.space
+        spatial = len(space.names)
+        points = np.column_stack([space.embed(coordinates[:spatial]), *coordinates[spatial:]])
         return _split_space(points, enclosing_box(self.window_boxes), depth)
 
     @property
@@ -84,20 +86,28 @@ class ShuffledTiling(Tiling):
     def sizes(self) -> Array:
         return np.full(len(self.boxes), self.locations.count / len(self.boxes))
 
-    def _regrouper(self, graph: Graph) -> Callable[[list[Reference]], list[list[Reference]]]:
-        splits, sizes = self._partition[0], super().sizes
-        shared = graph.constant(splits)
+    def _regrouper(self, graph: Graph) -> Regrouper:
+        """Return a function that sends the windows' batches down the partition, to its cells."""
+        splits, _ = self._partition
+        window_sizes = super().sizes
+        shared_splits = graph.constant(splits)
 
         def regroup(batches: list[Reference]) -> list[list[Reference]]:
-            windows = zip(batches, self.window_boxes, sizes, strict=True)
-            held, depth = {0: [_Parcel([batch], *rest) for batch, *rest in windows]}, splits.depth
-            while depth:
-                levels = depth // -(-depth // LEVELS_PER_STAGE)
-                senders, held, depth = held, {}, depth - levels
-                for node, parcels in senders.items():
-                    held |= self._send(graph, shared, node, levels, _bundle(parcels, sizes.max()))
+            windows = zip(batches, self.window_boxes, window_sizes, strict=True)
+            at_nodes = {0: [_Parcel([batch], box, size) for batch, box, size in windows]}
+            levels_left = splits.depth
+            while levels_left:
+                stages_left = math.ceil(levels_left / LEVELS_PER_STAGE)
+                levels = levels_left // stages_left
+                received: dict[int, list[_Parcel]] = {}
+                for node, parcels in at_nodes.items():
+                    bundles = _bundle(parcels, window_sizes.max())
+                    received |= self._send(graph, shared_splits, node, levels, bundles)
+                at_nodes = received
+                levels_left -= levels
             return [
-                [batch for parcel in cell for batch in parcel.batches] for cell in held.values()
+                [batch for parcel in parcels for batch in parcel.batches]
+                for parcels in at_nodes.values()
             ]
 
         return regroup
@@ -105,41 +115,59 @@ class ShuffledTiling(Tiling):
     def _send(
         self, graph: Graph, splits: Reference, node: int, levels: int, parcels: Iterator[_Parcel]
     ) -> dict[int, list[_Parcel]]:
-        """What each node `levels` below receives: at least one batch, if only an empty one."""
-        below = _descendants(node, levels)
-        received: dict[int, list[_Parcel]] = {child: [] for child in below}
+        """Deal a node's parcels out to the nodes `levels` below, and return what each receives.
+
+        A node gets nothing of a parcel that lies outside its box, except of the first: it needs at
+        least one batch, if only an empty one.
+        """
+        _, boxes = self._partition
+        children = _descendants(node, levels)
+        received: dict[int, list[_Parcel]] = {child: [] for child in children}
         for parcel in parcels:
             dealt = graph.add(self._task(_deal), splits, node, levels, *parcel.batches)
-            gaps = box_gaps(parcel.box, self._partition[1][below])
-            chosen = [i for i, child in enumerate(below) if not (gaps[i].any() and received[child])]
-            for i in chosen:
-                piece = graph.add(operator.getitem, dealt, i)
-                received[below[i]].append(_Parcel([piece], parcel.box, parcel.size / len(chosen)))
+            is_apart = [gaps.any() for gaps in box_gaps(parcel.box, boxes[children])]
+            receivers = [
+                (position, child)
+                for position, child in enumerate(children)
+                if not is_apart[position] or not received[child]
+            ]
+            for position, child in receivers:
+                batch = graph.add(operator.getitem, dealt, position)
+                received[child].append(_Parcel([batch], parcel.box, parcel.size / len(receivers)))
         return received
 
 
 def _descendants(node: int, levels: int) -> range:
+    """List the nodes that lie `levels` below a node. Node n has the children 2n + 1 and 2n + 2."""
     return range(((node + 1) << levels) - 1, ((node + 2) << levels) - 1)
 
 
 def _bundle(parcels: list[_Parcel], limit: float) -> Iterator[_Parcel]:
-    """Runs of parcels, each joined into one of about the size `limit`."""
+    """Join runs of parcels, each into one of about the size `limit`."""
     totals = np.cumsum([parcel.size for parcel in parcels])
     starts = np.unique((totals - 1) // limit, return_index=True)[1]
     for first, last in zip(starts, [*starts[1:], None], strict=True):
         batches, boxes, sizes = zip(*parcels[first:last], strict=True)
-        joined = [batch for each in batches for batch in each]
+        joined = [batch for parcel_batches in batches for batch in parcel_batches]
         yield _Parcel(joined, enclosing_box(np.array(boxes)), sum(sizes))
 
 
 def _split_space(points: Array, box: Array, depth: int) -> tuple[_Splits, Array]:
+    """Halve a box `depth` times, each time at the median of the points' widest axis.
+
+    Return the splits, and the box of every node.
+    """
     splits = _Splits(np.zeros(2**depth - 1, int), np.zeros(2**depth - 1))
-    members, boxes = [points], [box]
+    members = [points]
+    boxes = [box]
     for node in range(len(splits.axis)):
-        inside, left, right = members[node], boxes[node].copy(), boxes[node].copy()
+        inside = members[node]
+        left = boxes[node].copy()
+        right = boxes[node].copy()
         axis = np.ptp(inside, axis=0).argmax() if len(inside) else 0
         value = np.median(inside[:, axis]) if len(inside) else left[0, axis]
-        splits.axis[node], splits.value[node] = axis, value
+        splits.axis[node] = axis
+        splits.value[node] = value
         left[1, axis] = right[0, axis] = value
         members += [inside[inside[:, axis] <= value], inside[inside[:, axis] > value]]
         boxes += [left, right]
@@ -147,10 +175,13 @@ def _split_space(points: Array, box: Array, depth: int) -> tuple[_Splits, Array]
 
 
 def _deal(splits: _Splits, node: int, levels: int, *batches: Batch) -> list[Batch]:
-    """One batch for each of the nodes that lie `levels` below `node`."""
-    batch, below = tiles.join(*batches), _descendants(node, levels)
-    rows, nodes = np.arange(len(batch.sites)), np.full(len(batch.sites), node, np.int32)
+    """Sort points into one batch for each of the nodes that lie `levels` below `node`."""
+    batch = tiles.join(*batches)
+    below = _descendants(node, levels)
+    rows = np.arange(len(batch.sites))
+    nodes = np.full(len(batch.sites), node, np.int32)
     for _ in range(levels):
-        nodes = 2 * nodes + 1 + (batch.points[rows, splits.axis[nodes]] > splits.value[nodes])
+        goes_right = batch.points[rows, splits.axis[nodes]] > splits.value[nodes]
+        nodes = 2 * nodes + 1 + goes_right
     hands = (nodes - below.start).astype(np.uint8)
     return [batch.take(np.flatnonzero(hands == hand)) for hand in range(len(below))]

@@ -28,6 +28,7 @@ class PairRecipe:
 
     @property
     def gathers_on_grid(self) -> bool:
+        """Tell whether increments come from the grid, which is faster but gives them no keys."""
         return isinstance(self.engine, PlanarGrid) and not self.statistic.keyed
 
 
@@ -45,34 +46,39 @@ class Pairing:
 
 
 def sum_pairs(recipe: PairRecipe, pairing: Pairing, tail: Tile, head: Tile) -> Array:
+    """Return the raw sums of the pairs between two tiles, of one variable or of two."""
     if recipe.is_weighted:
-        tail, head = (tail.weighed(),) * 2 if head is tail else (tail.weighed(), head.weighed())
+        is_one_tile = head is tail  # engines save work where they see that
+        tail = tail.weighed()
+        head = tail if is_one_tile else head.weighed()
     work = pairing.of(tail, head)
     with task_settings():
         if len(work.tail.values) == 1:
             return recipe.engine(recipe.classes, recipe.statistic.term, work)
-        return (_cross_products if recipe.statistic.term == Term.PRODUCT else _cross_sums)(
-            recipe, work
-        )
+        if recipe.statistic.term == Term.PRODUCT:
+            return _cross_products(recipe, work)
+        return _cross_sums(recipe, work)
 
 
 def _cross_products(recipe: PairRecipe, work: Work) -> Array:
-    """The first variable at the tail times the second at the head; within a step, both ways."""
+    """Sum the first variable at the tail times the second at the head; in one step, both ways."""
 
-    def sums(first: int, links: Sequence[Link]) -> Array:
-        tail, head = (
-            work.tail.with_values(work.tail.values[[first]]),
-            work.head.with_values(work.head.values[[1 - first]]),
-        )
+    def sums(at_tail: int, at_head: int, links: Sequence[Link]) -> Array:
+        tail = work.tail.with_values(work.tail.values[[at_tail]])
+        head = work.head.with_values(work.head.values[[at_head]])
         return recipe.engine(
             recipe.classes, Term.PRODUCT, replace(work, tail=tail, head=head, links=links)
         )
 
-    return sums(0, work.links) + sums(1, [link for link in work.links if link.is_simultaneous])
+    simultaneous = [link for link in work.links if link.is_simultaneous]
+    return sums(0, 1, work.links) + sums(1, 0, simultaneous)
 
 
 def _cross_sums(recipe: PairRecipe, work: Work) -> Array:
-    """Sums for two variables from any engine, because 4ab = (a + b)² - (a - b)²."""
+    """Sum the products ab of two variables' increments, as ((a + b)² - (a - b)²) / 4.
+
+    So any engine that sums squares gives cross-variograms too.
+    """
     spreads = np.maximum(_spread(work.tail.values), _spread(work.head.values))
     spreads[spreads == 0] = 1.0
     scales = 2.0 ** -np.round(np.log2(spreads))  # or the larger variable would drown the other
@@ -97,7 +103,7 @@ def _cross_sums(recipe: PairRecipe, work: Work) -> Array:
 
 
 def _spread(values: Array) -> Array:
-    """The range of each variable and group, or 0."""
+    """Find the range of the values of each variable and group, or 0 if there are none."""
     axes = tuple(range(2, values.ndim))
     high = np.fmax.reduce(values, axis=axes, initial=-np.inf)
     return np.maximum(high - np.fmin.reduce(values, axis=axes, initial=np.inf), 0.0)
@@ -108,6 +114,7 @@ def add_sums(*sums: Array) -> Array:
 
 
 def gather(recipe: PairRecipe, state: object, pairing: Pairing, tail: Tile, head: Tile) -> object:
+    """Reduce the increments between two tiles, or return None if the estimator needs no more."""
     statistic = recipe.statistic
     if statistic.is_settled(state):
         return None

@@ -14,6 +14,7 @@ from xvario.variogram.lags import binning
 
 METHODS = ("even", "log", *binning.BY_COUNT, "stable_entropy", *binning.HISTOGRAM_RULES)
 
+_DEFAULT_COUNT = 15
 _MOST_GIVEN = 100_000
 
 
@@ -48,7 +49,7 @@ class Bins:
     array([3, 2])
     """
 
-    bins: int | Sequence[Duration] = 15
+    bins: int | Sequence[Duration] = _DEFAULT_COUNT
     method: str | Callable[[Array], ArrayLike] = "even"
     closed: str = "right"
 
@@ -56,7 +57,8 @@ class Bins:
         bins: Numeric = self.bins
         method = self.method
         if isinstance(bins, str) or callable(bins):
-            bins, method = 15, bins
+            method = bins
+            bins = _DEFAULT_COUNT
         if not callable(method):
             method = choose("bins", method, METHODS)
         if not np.ndim(bins):
@@ -65,27 +67,28 @@ class Bins:
             bins = int(bins)
         elif method != "even":
             raise ValueError("Give bin edges or a method, not both.")
+        elif any(map(is_duration, bins)):
+            bins = tuple(bins)
         else:
-            bins = (
-                tuple(bins) if any(map(is_duration, bins)) else tuple(checked_edges(bins).tolist())
-            )
+            bins = tuple(checked_edges(bins).tolist())
         object.__setattr__(self, "bins", bins)
         object.__setattr__(self, "method", method)
         object.__setattr__(self, "closed", choose("closed", self.closed, ("right", "left")))
 
     @property
     def name(self) -> str:
+        """Name the way in which the edges are placed, for the attributes of a result."""
         if not isinstance(self.bins, int):
             return "edges"
         return str(getattr(self.method, "__name__", self.method))
 
     @property
     def follows_data(self) -> bool:
-        """Whether the last edge was placed on the data, so that it must hold the pairs on it."""
+        """Tell whether the last edge was placed on the data, and so must hold the pairs on it."""
         return self.name not in ("edges", "even")
 
-    def limits(self, edges: Array, margins: Numeric) -> Array:
-        """The edges, shifted so that a lag within rounding error of one is on its closed side."""
+    def limits(self, edges: Array, margins: Array | float) -> Array:
+        """Shift the edges, so that a lag within rounding error of one is on its closed side."""
         limits = edges + margins if self.closed == "right" else edges - margins
         if self.follows_data:
             limits[-1] = (edges + margins)[-1]
@@ -99,7 +102,8 @@ def as_bins(bins: Numeric) -> Bins:
     return bins if isinstance(bins, Bins) else Bins(bins)
 
 
-def checked_edges(edges: Numeric) -> Array:
+def checked_edges(edges: ArrayLike | Sequence[Duration]) -> Array:
+    """Return bin edges as floats, or refuse them."""
     edges = np.asarray(edges, dtype=np.float64)
     increasing = edges.ndim == 1 and len(edges) > 1 and (np.diff(edges) > 0).all()
     if not increasing or edges[0] < 0 or not np.isfinite(edges).all():

@@ -1,13 +1,14 @@
 """Directions of pairs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xvario.runtime.errors import is_number, positive_number
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,10 @@ class Direction:
 
     def __post_init__(self) -> None:
         angles = np.atleast_1d(np.asarray(self.azimuth, dtype=object))
-        if not len(angles) or not all(is_number(a) and np.isfinite(a) for a in (*angles, self.dip)):
-            raise ValueError(
-                f"azimuth={self.azimuth!r} and dip={self.dip!r} must be finite angles in degrees."
-            )
+        if not len(angles) or not all(is_number(angle) and np.isfinite(angle) for angle in angles):
+            raise ValueError(f"azimuth={self.azimuth!r} must be finite angles in degrees.")
+        if not is_number(self.dip) or not np.isfinite(self.dip):
+            raise ValueError(f"dip={self.dip!r} must be a finite angle in degrees.")
         if np.ndim(self.azimuth):
             object.__setattr__(self, "azimuth", tuple(map(float, angles)))
         if not is_number(self.tolerance) or not 0 <= self.tolerance <= 90:
@@ -64,22 +65,25 @@ DirectionLike: TypeAlias = float | Direction | Sequence[float | Direction] | Non
 
 
 def as_directions(direction: DirectionLike) -> tuple[list[Direction], bool]:
-    """Single directions, and whether they were given as a list."""
+    """Return directions with one azimuth each, and whether they were given as a list."""
     if direction is None:
         return [], False
-    given = np.atleast_1d(np.asarray(direction, dtype=object))
-    objects = [each if isinstance(each, Direction) else Direction(each) for each in given]
-    if not objects:
-        raise ValueError("direction is an empty list. Leave it out to use all directions.")
-    single = [
-        Direction(float(azimuth), each.tolerance, each.bandwidth, each.dip)
-        for each in objects
-        for azimuth in np.atleast_1d(each.azimuth)
+    given = np.asarray(direction, dtype=object)
+    directions = [
+        item if isinstance(item, Direction) else Direction(item) for item in np.atleast_1d(given)
     ]
-    return single, np.ndim(np.asarray(direction, object)) > 0 or np.ndim(objects[0].azimuth) > 0
+    if not directions:
+        raise ValueError("direction is an empty list. Leave it out to use all directions.")
+    single_directions = [
+        replace(item, azimuth=float(azimuth))
+        for item in directions
+        for azimuth in np.atleast_1d(item.azimuth)
+    ]
+    is_list = given.ndim > 0 or np.ndim(directions[0].azimuth) > 0
+    return single_directions, is_list
 
 
-def unit_vector(azimuth: Numeric, dip: Numeric = 0.0) -> list[Array]:
-    """East, north and up."""
+def unit_vector(azimuth: ArrayLike, dip: ArrayLike = 0.0) -> list[Array]:
+    """Return the east, north and up parts of a direction that is given in degrees."""
     turn, tilt = np.broadcast_arrays(np.radians(azimuth), np.radians(dip))
     return [np.sin(turn) * np.cos(tilt), np.cos(turn) * np.cos(tilt), np.sin(tilt)]

@@ -30,7 +30,7 @@ SAME_STEP = Link(0, 0.0, slice(None), slice(None))
 
 
 class Seam(NamedTuple):
-    """Each block may be cut down to the steps that the links use."""
+    """The links between two blocks of steps, and the range that each is cut down to, if any."""
 
     links: Sequence[Link]
     tail: range | None = None
@@ -48,46 +48,75 @@ class StepLags(Protocol):
 
     @property
     def limits(self) -> Array:
-        """Half-open intervals, over (class, lower or upper), that allow for rounding."""
+        """Give half-open intervals, over (class, lower or upper), that allow for rounding."""
 
 
 def find_seams(
     lags: StepLags, times: Array, chunks: tuple[int, ...]
 ) -> dict[tuple[int, int], Seam]:
-    """For each pair of chunks of the sorted `times`, the steps that pair."""
+    """Find the steps that pair, for each two chunks of the sorted `times` that have any."""
     starts = np.cumsum([0, *chunks])
-    found = defaultdict(list)
+    links = defaultdict(list)
     for time_class, (lower, upper) in enumerate(lags.limits):
-        first, last = (np.searchsorted(times, times + edge, "right") for edge in (lower, upper))
-        sizes = last - first
-        tail = np.repeat(np.arange(len(times)), sizes)
-        head = np.repeat(first - sizes.cumsum() + sizes, sizes) + np.arange(len(tail))
-        elapsed = times[head] - times[tail]
-        keys = [np.searchsorted(starts, steps, "right") - 1 for steps in (tail, head)]
+        tails, heads = _steps_apart(times, lower, upper)
+        elapsed = times[heads] - times[tails]
         if lags.lower[time_class] == lags.upper[time_class]:
-            elapsed[:] = lags.lower[time_class]
-        order = np.lexsort([elapsed, *keys])
-        changes = np.any([np.diff(key[order]) != 0 for key in (elapsed, *keys)], axis=0)
-        for run in np.split(order, np.flatnonzero(changes) + 1) if len(order) else ():
-            a, b = int(keys[0][run[0]]), int(keys[1][run[0]])
-            steps = tail[run] - starts[a], head[run] - starts[b]
-            found[a, b].append(Link(time_class, float(elapsed[run[0]]), *steps))
-    return {
-        (a, b): _seam(found[a, b], *((None, None) if a == b else (chunks[a], chunks[b])))
-        for a, b in sorted(found)
-    }
+            elapsed[:] = lags.lower[time_class]  # or rounding would split the link
+        tail_chunks = np.searchsorted(starts, tails, "right") - 1
+        head_chunks = np.searchsorted(starts, heads, "right") - 1
+        for run in _runs_of_equal_keys([elapsed, tail_chunks, head_chunks]):
+            tail_chunk = int(tail_chunks[run[0]])
+            head_chunk = int(head_chunks[run[0]])
+            link = Link(
+                time_class=time_class,
+                duration=float(elapsed[run[0]]),
+                tail=tails[run] - starts[tail_chunk],
+                head=heads[run] - starts[head_chunk],
+            )
+            links[tail_chunk, head_chunk].append(link)
+    seams = {}
+    for (tail_chunk, head_chunk), between in sorted(links.items()):
+        if tail_chunk == head_chunk:  # one tile is both ends, so it stays whole
+            seams[tail_chunk, head_chunk] = _seam(between, None, None)
+        else:
+            seams[tail_chunk, head_chunk] = _seam(between, chunks[tail_chunk], chunks[head_chunk])
+    return seams
+
+
+def _steps_apart(times: Array, lower: float, upper: float) -> tuple[Array, Array]:
+    """List the two steps of every pair of sorted `times` whose lag is in (lower, upper]."""
+    first_heads = np.searchsorted(times, times + lower, "right")
+    head_counts = np.searchsorted(times, times + upper, "right") - first_heads
+    tails = np.repeat(np.arange(len(times)), head_counts)
+    pairs_before = head_counts.cumsum() - head_counts
+    heads = np.repeat(first_heads - pairs_before, head_counts) + np.arange(len(tails))
+    return tails, heads
+
+
+def _runs_of_equal_keys(keys: Sequence[Array]) -> list[Array]:
+    """Group the positions at which all keys are equal. The groups are sorted by the last key."""
+    order = np.lexsort(keys)
+    if not len(order):
+        return []
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1)
 
 
 def _seam(links: list[Link], tail_size: int | None, head_size: int | None) -> Seam:
-    """A chunk whose size is given is cut down, unless the links span all of it."""
+    """Make a seam in which each chunk whose size is given is cut down to the steps it needs."""
     time_classes, durations, tails, heads = zip(*links, strict=True)
-    (tail, tails), (head, heads) = _narrowed(tails, tail_size), _narrowed(heads, head_size)
-    return Seam([*map(Link, time_classes, durations, tails, heads)], tail, head)
+    tail_range, tails = _narrowed(tails, tail_size)
+    head_range, heads = _narrowed(heads, head_size)
+    return Seam(list(map(Link, time_classes, durations, tails, heads)), tail_range, head_range)
 
 
 def _narrowed(
     runs: Sequence[Array], size: int | None
 ) -> tuple[range | None, tuple[Array | slice, ...]]:
+    """Find the range of steps that the runs use, and count them from its start.
+
+    The range is None if the chunk is to stay whole: when it has no `size`, or is all used.
+    """
     steps = np.concatenate(runs)
     used = range(steps.min(), steps.max() + 1)
     if size is None or len(used) == size:
@@ -96,6 +125,6 @@ def _narrowed(
 
 
 def as_slice(steps: Array) -> Array | slice:
-    """Consecutive steps are taken without a copy."""
+    """Turn consecutive steps into a slice, which takes them without a copy."""
     first, last = int(steps[0]), int(steps[-1])
     return slice(first, last + 1) if steps.tolist() == list(range(first, last + 1)) else steps

@@ -12,7 +12,7 @@ from xvario.variogram.lags.bins import Bins
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VerticalLags:
-    """They follow the rules of bins, so a first class from 0 holds the pairs on one level."""
+    """Vertical classes, by the rules of bins: a first one from 0 holds the pairs on one level."""
 
     edges: Array
     bins: Bins
@@ -29,8 +29,10 @@ class VerticalLags:
 
     @property
     def limits(self) -> Array:
+        """Give half-open intervals, over (class, lower or upper), that allow for rounding."""
         shifted = self.bins.limits(self.edges, self.tolerance)
-        shifted[0] = shifted[0] if self.edges[0] else -self.tolerance
+        if self.edges[0] == 0:
+            shifted[0] = -self.tolerance
         return np.column_stack([shifted[:-1], shifted[1:]])
 
     def attrs(self, long_name: str) -> Attrs:

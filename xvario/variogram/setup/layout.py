@@ -49,15 +49,19 @@ class Layout:
 
     @property
     def links_levels(self) -> bool:
+        """Tell whether the steps that links pair are levels, and not times."""
         return self.vertical_lags is not None and self.own_height is None
 
     def cropped(self, crop: Callable[[xr.Variable], xr.Variable]) -> "Layout":
+        """Crop the coordinates, and any steps, times, heights and weights; but not the values."""
         locations = self.field.locations
         locations = replace(locations, coordinates=tuple(map(crop, locations.coordinates)))
-        own: Attrs = {
-            name: crop(each) for name, each in vars(self).items() if isinstance(each, xr.Variable)
+        variables: Attrs = {
+            name: crop(value)
+            for name, value in vars(self).items()
+            if isinstance(value, xr.Variable)
         }
-        return replace(self, field=replace(self.field, locations=locations), **own)
+        return replace(self, field=replace(self.field, locations=locations), **variables)
 
     def run(
         self,
@@ -67,22 +71,25 @@ class Layout:
         sample: Subsample | None,
         lazy: bool,
     ) -> tuple[dict[str, Numeric], str]:
-        """The results over (*groups, class), not yet computed, and the name of the engine."""
-        locations, dims, weights, times = self.field.locations, self.dims, self.weights, None
-        if self.steps is not None:
+        """Build the results over (*groups, class), not yet computed, and give the engine's name."""
+        locations = self.field.locations
+        dims = self.dims
+        weights = self.weights
+        times = None
+        if self.steps is not None:  # links need them sorted, and without missing stamps
             order = np.argsort(self.steps.values)[: int(self.steps.count())]
             times = self.steps.values[order]
             if not np.array_equal(order, np.arange(self.steps.size)):
-                values = [each[{dims.steps[0]: order}] for each in values]
-                weights = (
-                    weights
-                    if weights is None
-                    else weights.isel({dims.steps[0]: order}, missing_dims="ignore")
-                )
+                in_order = {dims.steps[0]: order}
+                values = [variable[in_order] for variable in values]
+                if weights is not None:
+                    weights = weights.isel(in_order, missing_dims="ignore")
         scaled = [(self.own_height, classes.height_scale), (self.own_time, classes.time_scale)]
-        own = [column * scale for column, scale in scaled if column is not None]
-        guide = values[0] if len(values) == 1 or sample is None else values[0] + values[1]
-        points = tile_points(guide, locations, dims, classes, statistic, own, sample)
+        own_columns = [column * scale for column, scale in scaled if column is not None]
+        guide = values[0]
+        if len(values) == 2 and sample is not None:  # draw where both variables have values
+            guide = values[0] + values[1]
+        points = tile_points(guide, locations, dims, classes, statistic, own_columns, sample)
         plan = plan_sums(guide, locations, dims, classes, statistic, points, weights)
         job = VariogramJob(
             values=values, weights=weights, dims=dims, classes=classes, statistic=statistic,
@@ -92,11 +99,16 @@ class Layout:
 
 
 def with_vertical_lags(layout: Layout, lags: VerticalLags | None) -> Layout:
-    """The levels of a cube are linked as steps are, so that each is a grid; unless time is."""
+    """Separate the third coordinate from the horizontal ones, if there are vertical lags.
+
+    The levels of a cube are linked as steps are, so that each stays a grid. If time is linked
+    already, or the data are no cube, each observation carries its own height.
+    """
     if lags is None:
         return layout
     whole = layout.field.locations
-    flat, height = whole.horizontal(), whole.coordinates[2].astype(np.float64)
+    flat = whole.horizontal()
+    height = whole.coordinates[2].astype(np.float64)
     is_cube = height.ndim == 1 and flat.dims and height.dims[0] not in flat.dims
     if is_cube and layout.time_lags is None and pd.Index(height.values).is_unique:
         dims = replace(layout.dims, steps=height.dims)
@@ -115,41 +127,53 @@ def with_vertical_lags(layout: Layout, lags: VerticalLags | None) -> Layout:
 
 
 def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
+    """Sort the dimensions that are not space into groups, steps and pooled ones.
+
+    Time matters if there are `time_lags`, or if `pool` names a time that each observation has of
+    its own. Then only observations of the same time are paired.
+    """
     field, slack = _with_clean_coordinates(field)
     pooled = list(dict.fromkeys(as_list(pool)))
-    strangers = [name for name in pooled if name not in field.kept]
-    name = field.time if strangers or time_lags is not None else None
+    not_dimensions = [name for name in pooled if name not in field.kept]
+    name = field.time if not_dimensions or time_lags is not None else None
     time = field.dataset.variables[name] if name else None
-    is_own = time is not None and set(time.dims) <= set(field.locations.dims)
-    if unknown := [each for each in strangers if not (is_own and each == name)]:
+    has_own_times = time is not None and set(time.dims) <= set(field.locations.dims)
+    unknown = [entry for entry in not_dimensions if not (has_own_times and entry == name)]
+    if unknown:
         raise ValueError(
             f"pool={unknown[0]!r} is not a dimension beside those of space. {field.name!r} has "
             f"{listing(field.kept)}; space is {listing(field.locations.dims)}."
         )
-    if time_lags is not None and (time is None or (time.ndim != 1 and not is_own)):
+    if time_lags is not None and (time is None or (time.ndim != 1 and not has_own_times)):
         raise ValueError(
             f"time_lags needs time labels, but {field.name!r} has no one-dimensional time "
             "coordinate. Assign one, named 'time'."
         )
-    steps = time.dims if time is not None and not is_own else ()
+    steps = time.dims if time is not None and not has_own_times else ()
     summed = tuple(dim for dim in pooled if dim in field.kept and dim not in steps)
-    dims = Dimensions(tuple(dim for dim in field.kept if dim not in steps + summed), steps, summed)
+    groups = tuple(dim for dim in field.kept if dim not in steps + summed)
+    dims = Dimensions(groups, steps, summed)
     layout = Layout(field=field, dims=dims, slack=slack)
     if time is None:
         return layout
     lags = TimeLags.simultaneous(time) if time_lags is None else TimeLags.parse(time_lags, time)
     times = lags.clock.read(time.values)
-    if is_own:
+    if has_own_times:
         return replace(layout, time_lags=lags, own_time=xr.Variable(time.dims, times))
     check_distinct(str(name), time.values)
     return replace(layout, time_lags=lags, steps=xr.Variable(time.dims, times))
 
 
 def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
+    """Snap coordinates to the lattice that they were rounded from, and return the slack left.
+
+    Very many scattered locations are left alone, as they would have to be loaded.
+    """
     locations = field.locations
     if locations.count > LOADED_LOCATIONS and not locations.is_rectilinear:
         return field, 0.0
-    axes, slack = [], 0.0
+    axes = []
+    slack = 0.0
     for axis, period in zip(locations.loaded().coordinates, locations.space.periods, strict=True):
         values, jitter = remove_jitter(axis.data, period)
         axes.append(axis.copy(data=values))
@@ -158,14 +182,19 @@ def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
 
 
 def grid_spacing(locations: Locations, distances: Distances) -> list[float] | None:
-    """Of a regular grid, at its middle: its short lags point in only a few directions."""
-    lattices, per_length = locations.lattices(), locations.space.spacings(distances.ranges, 1.0)
+    """Measure a regular grid's cells at its middle, or return None if there is no such grid.
+
+    Fitting needs that, since the short lags of a grid point in only a few directions.
+    """
+    lattices = locations.lattices()
     if not lattices:
         return None
-    return [abs(each.step) / unit for each, unit in zip(lattices, per_length, strict=True)]
+    per_length = locations.space.spacings(distances.ranges, 1.0)
+    return [abs(lattice.step) / unit for lattice, unit in zip(lattices, per_length, strict=True)]
 
 
 def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subsample | None:
+    """Read the argument `sample`: a number of locations, or a share of them."""
     if sample is None:
         return None
     if is_number(sample) and not is_integer(sample) and 0 < sample <= 1:
@@ -174,6 +203,7 @@ def parse_sample(sample: float | None, seed: int | None, locations: int) -> Subs
 
 
 def check_enough_points(field: Field, distances: Distances, needed: int) -> None:
+    """Refuse a field with fewer than `needed` points, as far as that is known without computing."""
     count = len(distances.points) if field.locations.count <= EXACT_LOCATIONS else needed
     if not field.is_lazy and not field.kept:
         count = min(count, int(np.count_nonzero(~np.isnan(field.values.data))))
@@ -192,60 +222,81 @@ def lag_classes(
     directions: Sequence[Direction],
     zero_class: bool,
 ) -> PairClasses:
-    """With `zero_class`, a class of distance 0 and one for any gap before the first bin lead."""
+    """Make the classes of pairs for these bin edges and directions, and the layout's other lags.
+
+    With `zero_class`, a class of distance 0 leads, and then one for any gap before the first bin.
+    A lower limit of -1 lets distance 0 in.
+    """
     space = layout.field.locations.space
     _check_directions(space, directions, distances)
     tolerance = 0.0 if distances.metric else space.tolerance(distances.ranges)
     limits = bins.limits(edges, tolerance + edges * (layout.slack + ROUNDING))
     if edges[0] == 0:
         limits[0] = tolerance if zero_class else -1.0
+    elif zero_class:
+        limits = np.append(tolerance, limits)
     if zero_class:
-        limits = np.r_[-1.0, [tolerance] * int(edges[0] > 0), limits]
-    lags, durations, time_scale = layout.time_lags, None, 1.0
+        limits = np.append(-1.0, limits)
+
+    lags = layout.time_lags
+    durations = None
+    time_scale = 1.0
     if lags is not None and layout.own_time is not None:
         durations = lags.limits
         gap = np.diff(lags.clock.read(lags.clock.stamps)).min(initial=np.inf)
         longest = max(lags.upper.max(), gap / 4 if gap < np.inf else 1.0)
         time_scale = _as_long_as(space.to_chord(edges[-1]), longest)
-    heights, height_scale, linked = None, 1.0, len(lags.lower) if lags else 1
-    if (vertical := layout.vertical_lags) and layout.links_levels:
-        linked = len(vertical.lower)
+
+    vertical = layout.vertical_lags
+    heights = None
+    height_scale = 1.0
+    time_classes = len(lags.lower) if lags else 1
+    if vertical and layout.links_levels:
+        time_classes = len(vertical.lower)
     elif vertical:
         heights = vertical.limits
         height_scale = _as_long_as(space.to_chord(edges[-1]), vertical.edges[-1])
     return PairClasses(
         space=space, limits=limits, tolerance=tolerance, slack=layout.slack, directions=directions,
-        time_classes=linked, durations=durations, time_scale=time_scale, heights=heights,
+        time_classes=time_classes, durations=durations, time_scale=time_scale, heights=heights,
         height_scale=height_scale, links_levels=layout.links_levels, metric=distances.metric,
     )  # fmt: skip
 
 
 def _as_long_as(distance: float, lag: float) -> float:
-    """A power of two, so that scaling by it rounds nothing."""
+    """Find the factor that makes a lag about as long as a distance.
+
+    It is a power of two, so that scaling by it rounds nothing.
+    """
     return float(2.0 ** np.round(np.log2(distance / lag)))
 
 
 def latitudes(space: Space, distances: Distances) -> list[float] | None:
-    """The middles of three equal shares of the observations. North turns faster near a pole."""
+    """Find the middle latitudes of three equal shares of the observations, on the sphere.
+
+    Fitting an anisotropy needs them, since north turns faster near a pole.
+    """
     if not space.radius:
         return None
-    return np.degrees(
-        np.arcsin(np.quantile(distances.points[:, 2] / space.radius, [1 / 6, 1 / 2, 5 / 6]))
-    ).tolist()
+    sines = np.quantile(distances.points[:, 2] / space.radius, [1 / 6, 1 / 2, 5 / 6])
+    return np.degrees(np.arcsin(sines)).tolist()
 
 
 def _check_directions(space: Space, directions: Sequence[Direction], distances: Distances) -> None:
-    if directions and (distances.metric or space.ndim not in (2, 3)):
+    if directions and distances.metric:
+        raise ValueError("direction needs the default metric. Leave one of the two out.")
+    if directions and space.ndim not in (2, 3):
         raise ValueError(
-            "direction needs two or three coordinates and the default metric; "
-            f"the data are {space.describe()}."
+            f"direction needs two or three coordinates, but the data are {space.describe()}."
         )
-    if any(each.dip for each in directions) and len(space.names) != 3:
+    if any(direction.dip for direction in directions) and len(space.names) != 3:
         raise ValueError(f"dip needs three coordinates, but the data are {space.describe()}.")
 
 
 def check_pairs_exist(distances: Distances, classes: PairClasses, max_lag: float) -> None:
-    if smallest := distances.smallest_if_beyond(classes.limits[-1] * (1 + 1e-12)):
+    """Refuse a `max_lag` that is known to be shorter than every distance."""
+    smallest = distances.smallest_if_beyond(classes.limits[-1] * (1 + 1e-12))
+    if smallest:
         raise ValueError(
             f"There are no pairs within max_lag={max_lag:g}: the smallest distance is "
             f"{smallest:g}. Give a larger max_lag, in the units of the distances."

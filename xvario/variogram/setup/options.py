@@ -17,7 +17,7 @@ from xvario.variogram.setup.subsets import WindowLike
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariogramOptions:
-    """As the user gave them. `estimate` says what each means."""
+    """The arguments as the user gave them. `estimate` says what each means."""
 
     bins: BinsLike = 15
     max_lag: float | str | None = None

@@ -67,7 +67,7 @@ WindowLike: TypeAlias = float | Window | None
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """`inside` applies after the crop."""
+    """A part of the data: the indices to `crop` to, and a mask that applies after the crop."""
 
     crop: Mapping[Hashable, Array | slice]
     inside: xr.Variable | None = None
@@ -82,7 +82,7 @@ class Subset:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subsets:
-    """The `members` run flat over the result's dimensions of these `sizes`."""
+    """Subsets whose `members` run flat over the result's dimensions of these `sizes`."""
 
     sizes: Mapping[Hashable, int]
     labels: Mapping[Hashable, xr.Variable]
@@ -90,49 +90,55 @@ class Subsets:
 
 
 def pooling_groups(pool: Pool, field: Field) -> tuple[list[Hashable], list[Subsets]]:
-    """The dimensions to pool, and the groups that names such as ``"time.month"`` ask for."""
-    pooled, found = [], []
+    """Return the dimensions to pool, and the groups that names such as ``"time.month"`` ask for."""
+    pooled = []
+    groupings = []
     for entry in as_list(pool):
         labels = _group_labels(entry, field)
         if labels is None:
             pooled.append(entry)
             continue
-        name, groups = str(entry).rpartition(".")[2], classes_in(labels)
-        belongs = [labels.copy(data=labels.values == group) for group in groups]
+        name = str(entry).rpartition(".")[2]
+        groups = classes_in(labels)
+        masks = [labels.copy(data=labels.values == group) for group in groups]
         if set(labels.dims) <= set(field.locations.dims):  # each observation has its own time
             pooled.append(field.time)
-            members = [Subset({}, each) for each in belongs]
+            members = [Subset({}, mask) for mask in masks]
         else:
             pooled.append(labels.dims[0])
-            members = [Subset({labels.dims[0]: as_slice(np.flatnonzero(each))}) for each in belongs]
+            members = [Subset({labels.dims[0]: as_slice(np.flatnonzero(mask))}) for mask in masks]
         label = xr.Variable(name, np.array(groups))
-        found.append(Subsets(sizes={name: len(groups)}, labels={name: label}, members=members))
-    if len(set(pooled)) < len(pooled) and found:
+        groupings.append(Subsets(sizes={name: len(groups)}, labels={name: label}, members=members))
+    if len(set(pooled)) < len(pooled) and groupings:
         raise ValueError(
             f"pool={pool!r} names one dimension twice. Combine groups in one coordinate."
         )
-    return pooled, found
+    return pooled, groupings
 
 
 def _group_labels(entry: Hashable, field: Field) -> xr.Variable | None:
-    dataset, (source, dot, part) = field.dataset, str(entry).partition(".")
+    """Give the group of each step if an entry of `pool` names groups, and else None.
+
+    It names groups if it is a coordinate along the steps, or a part of dates, as "time.month" is.
+    """
+    dataset = field.dataset
     if entry in field.values.dims:
         return None
     if entry in dataset.variables:
         labels = dataset.variables[entry]
         is_along_steps = labels.ndim == 1 and labels.dims[0] in field.kept
-        return (
-            labels.to_base_variable().compute() if is_along_steps and entry != field.time else None
-        )
+        if is_along_steps and entry != field.time:
+            return labels.to_base_variable().compute()
+        return None
+    source, dot, part = str(entry).partition(".")
     if not dot:
         return None
-    found = (
-        group_labels(dataset.drop_vars(part, errors="ignore"), part)
-        if source == field.time
-        else None
-    )
+    if source == field.time:
+        parts_of_time = group_labels(dataset.drop_vars(part, errors="ignore"), part)
+        if parts_of_time is not None:
+            return parts_of_time.compute()
     try:
-        return (dataset[entry].variable if found is None else found).compute()
+        return dataset[entry].variable.compute()
     except (KeyError, AttributeError, TypeError):
         raise ValueError(
             f"pool={entry!r} must name dates and a part of them, as 'time.month' does."
@@ -140,38 +146,41 @@ def _group_labels(entry: Hashable, field: Field) -> xr.Variable | None:
 
 
 def windows(window: Window, field: Field) -> Subsets:
+    """Make a subset for each centre: a crop to the box about its disc, and a mask of the disc."""
     locations = field.locations.horizontal().loaded()
     centres = _centres(window, locations)
     axes = [axis.set_dims(centres.sizes).values.ravel() for axis in centres.coordinates]
     if not np.isfinite(axes).all():
         raise ValueError("The centers of the windows must all have coordinates.")
-    crop = (
-        _grid_cropper(locations, window.radius)
-        if locations.is_rectilinear
-        else _point_cropper(locations, window.radius)
-    )
+    cropper = _grid_cropper if locations.is_rectilinear else _point_cropper
+    indices_near = cropper(locations, window.radius)
     members = []
     for centre in zip(*axes, strict=True):
-        whole = Subset(
-            {dim: as_slice(at) if len(at) else slice(1) for dim, at in crop(centre).items()}
-        )
-        near = [whole.cropped(axis) for axis in locations.coordinates]
-        near = (
-            [axis.to_base_variable().chunk(_MASK_CHUNK) for axis in near] if field.is_lazy else near
-        )
-        lags = elementwise(_lags_from, *near, space=locations.space, centre=centre)
-        members.append(replace(whole, inside=lags <= window.radius * (1 + 1e-12)))
+        # An empty window keeps one location, which its mask then hides.
+        crop = {
+            dim: as_slice(indices) if len(indices) else slice(1)
+            for dim, indices in indices_near(centre).items()
+        }
+        coordinates = [Subset(crop).cropped(axis) for axis in locations.coordinates]
+        if field.is_lazy:
+            coordinates = [axis.to_base_variable().chunk(_MASK_CHUNK) for axis in coordinates]
+        lags = elementwise(_lags_from, *coordinates, space=locations.space, centre=centre)
+        members.append(Subset(crop, inside=lags <= window.radius * (1 + 1e-12)))
     labels = dict(zip(locations.space.names, centres.coordinates, strict=True))
     return Subsets(sizes=centres.sizes, labels=dict(labels.items()), members=members)
 
 
 def _lags_from(*coordinates: Array, space: Space, centre: Sequence[float]) -> Array:
+    """Measure the distance of each location from the centre."""
     offsets = map(np.subtract, space.cartesian(coordinates), space.embed(np.c_[list(centre)])[0])
     return space.to_lag(np.sqrt(sum(offset**2 for offset in offsets)))
 
 
 def _centres(window: Window, locations: Locations) -> Locations:
-    """A grid's dimensions are named as the data's coordinates, like a parameter field's."""
+    """Locate the windows: at the given centres, or on a grid that is one radius apart.
+
+    A grid's dimensions are named as the data's coordinates, like a parameter field's.
+    """
     space = locations.space
     if window.centers is None:
         ranges = coordinate_ranges(locations)
@@ -212,26 +221,28 @@ _Cropper: TypeAlias = Callable[[Sequence[float]], dict[Hashable, Array]]
 
 
 def _grid_cropper(locations: Locations, radius: float) -> _Cropper:
+    """Return a function that finds, along each dimension of a grid, the nodes near a centre."""
     space = locations.space
+    axes = locations.coordinates
 
     def crop(centre: Sequence[float]) -> dict[Hashable, Array]:
-        found, widths = {}, space.half_widths(centre, radius)
-        nodes = space.unwrapped(
-            [axis.values for axis in locations.coordinates], [(c, c) for c in centre]
-        )
-        for axis, own, middle, width in zip(
-            locations.coordinates, nodes, centre, widths, strict=True
-        ):
-            near = np.flatnonzero(np.abs(own - middle) <= width * (1 + 1e-9))
+        half_widths = space.half_widths(centre, radius)
+        about_centre = [(middle, middle) for middle in centre]
+        unwrapped = space.unwrapped([axis.values for axis in axes], about_centre)
+        indices = {}
+        for axis, nodes, middle, reach in zip(axes, unwrapped, centre, half_widths, strict=True):
+            near = np.flatnonzero(np.abs(nodes - middle) <= reach * (1 + 1e-9))
             is_split = (np.diff(near) > 1).any()  # as where a global grid begins again
-            found[axis.dims[0]] = near[np.argsort(own[near])] if is_split else near
-        return found
+            indices[axis.dims[0]] = near[np.argsort(nodes[near])] if is_split else near
+        return indices
 
     return crop
 
 
 def _point_cropper(locations: Locations, radius: float) -> _Cropper:
-    space, sizes = locations.space, locations.sizes
+    """Return a function that finds, along each dimension, the indices of points near a centre."""
+    space = locations.space
+    sizes = locations.sizes
     points = space.embed([axis.set_dims(sizes).values for axis in locations.coordinates])
     placed = np.flatnonzero(~np.isnan(points).any(axis=1))
     tree = scipy.spatial.KDTree(points[placed])
