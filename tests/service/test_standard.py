@@ -159,6 +159,13 @@ def test_a_link_or_a_table_leads_nowhere_else(url, folder):
         assert "data folder" in post(url, "estimate", SOIL | inputs, 400)["description"]
 
 
+@pytest.mark.parametrize("media_type", ["application/x-netcdf", "text/csv"])
+def test_an_inline_file_is_never_binary(url, folder, media_type):
+    encoded = base64.b64encode((folder / "data" / "network.nc").read_bytes()).decode()
+    data = {"value": encoded, "mediaType": media_type, "encoding": "base64"}
+    assert "inline file" in post(url, "estimate", {"data": data}, 400)["description"]
+
+
 @pytest.mark.parametrize("depth", [100, 600, 5000])
 def test_deep_nesting_is_a_bad_request(url, depth):
     nested = "[" * depth + "]" * depth

@@ -26,7 +26,7 @@ from xvario.service.fetching import Fetcher, check_host
 from xvario.service.refusals import RefusalError, check_nesting
 from xvario.service.settings import Settings
 
-# The formats beside JSON that a request may bring. None of them can refer to another file.
+# The formats beside JSON that may be fetched.
 _SUFFIXES = {
     "text/csv": ".csv",
     "text/tab-separated-values": ".tsv",
@@ -37,6 +37,8 @@ _SUFFIXES = {
     "application/netcdf": ".nc",
     "application/x-netcdf": ".nc",
 }
+# Of those, a request itself may bring only text. HDF5, for one, can refer to other files.
+_INLINE_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 @dataclass(frozen=True)
@@ -149,21 +151,24 @@ def _suffix_for(media_type: object) -> str | None:
 
 
 def _store_encoded(qualified: Attrs, stem: Path) -> Path:
-    """Store the text, or the bytes in base64, of the standard's qualified value."""
+    """Store the table or the JSON that a qualified value holds as text, or in base64."""
     media_type = str(qualified.get("mediaType"))
-    text = str(qualified["value"])
     suffix = _suffix_for(media_type)
-    if suffix is None and "json" not in media_type:
-        raise RefusalError(f"An inline file needs a mediaType: JSON, or {listing(_SUFFIXES)}.")
-    is_text = suffix is None or media_type.startswith("text/")
-    is_base64 = str(qualified.get("encoding")).lower() == "base64" or not is_text
+    if suffix not in _INLINE_SUFFIXES and "json" not in media_type:
+        raise RefusalError("An inline file must have the mediaType text/csv, or be JSON.")
+    text = str(qualified["value"])
     try:
-        content = base64.b64decode(text) if is_base64 else text.encode()
-        if suffix:
-            return _store(content, stem.with_suffix(suffix))
-        document = json.loads(content)
+        if str(qualified.get("encoding")).lower() == "base64":
+            text = base64.b64decode(text).decode()
+        document = None if suffix else json.loads(text)
     except (ValueError, RecursionError) as error:
         raise RefusalError(f"An inline file is not what its mediaType says: {error}") from None
+    if "\0" in text:  # the readers go by content, and every binary format has this byte
+        raise RefusalError("An inline file must be text, in UTF-8.")
+    if suffix:
+        return _store(text.encode(), stem.with_suffix(suffix))
+    if not isinstance(document, dict):
+        raise RefusalError("An inline file in JSON must hold an object.")
     check_nesting(document)
     return _store_json(document, stem)
 

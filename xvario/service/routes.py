@@ -8,6 +8,7 @@ from http import HTTPStatus
 from urllib.parse import urlsplit
 
 import flask
+from werkzeug.datastructures import Headers
 from werkzeug.exceptions import HTTPException
 
 from xvario.runtime.errors import listing
@@ -108,12 +109,13 @@ class Routes:
     def _after_request(self, response: flask.Response) -> flask.Response:
         """Complete pygeoapi's answers to what the standard asks for."""
         request = flask.request
+        response.headers = Headers(response.headers)  # pygeoapi leaves a plain dictionary there
         response.headers["X-Content-Type-Options"] = "nosniff"
         if response.status_code >= HTTPStatus.MULTIPLE_CHOICES:
             return response
         if request.method == "POST" and response.location:
             self._complete_execution(response)
-        elif request.method == "GET" and response.is_json and not response.content_encoding:
+        elif request.method == "GET" and response.is_json:
             if request.endpoint == "pygeoapi.get_jobs":
                 response.data = json.dumps(_completed_jobs(response.get_json()))
             elif request.endpoint == "pygeoapi.get_processes":
