@@ -221,6 +221,12 @@ def test_padded_profiles_at_different_depths_are_warned_of(rng):
         xv.estimate(data, "v", **EVERY_PAIR)
 
 
+def test_a_transformed_field_does_not_claim_the_range_of_its_input(rng):
+    attrs = {"long_name": "noise", "actual_range": [-2, 2], "valid_max": 2}
+    field = xr.DataArray(rng.normal(size=9), dims="x", attrs=attrs)
+    assert set(xv.field_transforms.zinn_harvey(field).attrs) == {"long_name", "field_transform"}
+
+
 def test_a_result_keeps_only_the_attributes_that_are_true_of_it(rng, tmp_path):
     stale = {
         "mesh": "topology", "location": "face", "geometry": "container", "quantization": "q",

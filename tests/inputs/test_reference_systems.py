@@ -220,3 +220,15 @@ def test_levels_that_the_data_do_not_name_say_what_to_give():
     data = ramp((5, 45), 1, names=("lon", "lat")).assign(depth=("p", np.arange(30.0)))
     with pytest.raises(ValueError, match=r"coords=\('lon', 'lat', 'depth'\)"):
         offset_at(data, xv.grid(data, shape=2, levels=[5, 10]))
+
+
+def test_a_store_without_the_system_of_its_plain_target_takes_further_steps(tmp_path):
+    data = ramp((1.5e5, 4.5e5), 100, wkt(28992))
+    data["v"] = data.v.expand_dims(time=[1, 2])
+    options = {"model": xv.Power(), "target": {"x": [1.5e5], "y": [4.5e5]}}
+    unplaced = xv.krige(data.drop_vars("system"), "v", **options)
+    earlier = unplaced.isel(time=[0]).assign_attrs(distance_units="m")
+    later = xv.krige(data, "v", **options)
+    xv.write(earlier, tmp_path / "v.zarr")
+    xv.write(later, tmp_path / "v.zarr", append="time")
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "v.zarr").v, unplaced.v)

@@ -214,5 +214,5 @@ def _fit_monotone(table: FlatVariogram, weights: WeightsLike) -> Model:
         status=0,
         **{name: value.item() for name, value in measures.items()},
     )
-    model = Monotone(table.space.to_chord(table.lag[used]), curve[used].tolist())
+    model = Monotone(table.space.to_chord(table.lag[used]).tolist(), curve[used].tolist())
     return model._copy(diagnostics=diagnostics, provenance=table.provenance)

@@ -32,7 +32,7 @@ def curve_lags(longest: float, count: int) -> Array:
 
 def model_lags(empirical: xr.Dataset, lags: Array | float) -> Array:
     """Convert a variogram's lags to those of its model: on the sphere, from arcs to chords."""
-    return recorded_space(empirical).to_chord(lags)
+    return recorded_space(empirical).to_chord(np.asarray(lags))
 
 
 def model_for(

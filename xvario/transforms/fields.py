@@ -15,6 +15,7 @@ import scipy
 import xarray as xr
 
 from xvario.inputs.field import elementwise
+from xvario.inputs.metadata import without_statistics
 from xvario.inputs.summaries import second_pass
 from xvario.runtime.chunks import without_empty_chunks
 from xvario.runtime.errors import choose
@@ -69,9 +70,11 @@ def _standard_deviation(variance: _Value) -> _Value:
 
 
 def _labelled_like(result: xr.DataArray, field: xr.DataArray, transform: str) -> xr.DataArray:
-    """Give a result the field's labels and attributes, except its units, and note the transform."""
+    """Give a result the field's labels, without its units and statistics, and note the step."""
     result = result.transpose(*field.dims, ...).rename(field.name).assign_coords(field.coords)
-    result.attrs = {key: value for key, value in field.attrs.items() if key != "units"}
+    result.attrs = {
+        key: value for key, value in without_statistics(field.attrs).items() if key != "units"
+    }
     earlier = field.attrs.get("field_transform")
     result.attrs["field_transform"] = f"{earlier}, {transform}" if earlier else transform
     return result

@@ -10,7 +10,7 @@ from xvario.files.stores.labels import along_same_steps, are_equal
 from xvario.inputs import digests, units
 from xvario.inputs.coordinates import bounds_names
 from xvario.inputs.crs import find_grid_mapping
-from xvario.inputs.metadata import storable
+from xvario.inputs.metadata import labelled_as_stored, storable
 from xvario.models.base import Model, model_from_json
 from xvario.runtime.errors import listing
 from xvario.runtime.types import Attrs
@@ -43,7 +43,7 @@ def checked_steps(
     if dim in stored.indexes:
         if "Conventions" not in stored.attrs:  # which the first release did not record
             given = _as_first_release_wrote(given, stored)
-        stored, given = along_same_steps(stored, given, dim)
+        stored, given = along_same_steps(stored, labelled_as_stored(given, stored), dim)
         difference = next(_differences(stored, given, dim), None)
     else:
         difference = f"it has no labelled dimension {dim!r}"
