@@ -77,7 +77,7 @@ class Input:
             forms[0]["minimum"] = option.minimum
         if self.takes_list:
             forms.append({"type": "array", "items": {"oneOf": list(forms)}, "minItems": 1})
-        schema = forms[0] if len(forms) == 1 else {"oneOf": forms}
+        schema: Attrs = forms[0] if len(forms) == 1 else {"oneOf": forms}
         if option.default is not None:
             schema["default"] = option.default
         return schema
