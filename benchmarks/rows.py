@@ -364,6 +364,27 @@ ROWS |= {
 }
 
 
+def _clouded(side, neighbors):
+    """Fill a raster that has three large holes, two of them at its edge: a quarter of its cells."""
+    data = raster(side)
+    east, north = data.x / side, data.y / side
+    for x, y, radius in ((0.95, 0.5, 0.25), (0.3, 0.35, 0.17), (0.25, 0.98, 0.17)):
+        data = data.where(np.hypot(east - x, north - y) > radius)
+    model = xv.Exponential(scale=5, psill=0.5, nugget=0.02) + xv.Exponential(scale=100)
+    return kriging(data, data, model=model, neighbors=neighbors)
+
+
+ROWS |= {
+    "G1": _cliff(
+        lambda: _clouded(316, xv.Neighborhood(120, scales=5)),
+        from_all_observations=(lambda: _clouded(316, "all"), 5),
+    ),
+    "G1-growth": _cliff(
+        lambda: _clouded(316, "all"), a_million_cells=(lambda: _clouded(1000, "all"), 15)
+    ),
+}
+
+
 def _table(reader, is_series):
     if is_series:
         data = points(200, 1000, 0).assign_coords(time=pd.date_range("2020", periods=1000))

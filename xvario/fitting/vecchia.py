@@ -1,7 +1,7 @@
 """Vecchia's approximation of a likelihood: each value is conditioned on its nearest predecessors.
 
 The density of all values is the product of each one's density given all before it. Keeping only
-the nearest of those makes the cost linear in their number (Vecchia 1988). The order and the
+the nearest of those makes the cost linear in their number (Vecchia 1988). The search and the
 regressions are those of the sparse solver, in `kriging`. Here they serve eight models at a time,
 which is what a search needs for its derivatives.
 """
@@ -16,7 +16,8 @@ import numpy as np
 from dask.task_spec import Task
 
 from xvario.geometry.separation import Ruler
-from xvario.kriging.neighbors.predecessors import find_predecessors, random_ranks
+from xvario.kriging.neighbors.ordering import random_ranks
+from xvario.kriging.neighbors.predecessors import find_predecessors
 from xvario.kriging.neighbors.search import SearchRule
 from xvario.kriging.solvers.conditioning import Run
 from xvario.models.base import Model

@@ -10,7 +10,7 @@ from xvario.fitting.fit import fit
 from xvario.fitting.templates import ModelLike
 from xvario.inputs.drift import DriftLike
 from xvario.kriging.krige import krige
-from xvario.kriging.setup.options import Neighborhood
+from xvario.kriging.setup.options import NeighborsLike
 from xvario.models.base import Model
 from xvario.models.spatial import Nugget
 from xvario.runtime.errors import require
@@ -63,7 +63,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         *,
         bins: BinsLike = 15,
         max_lag: float | str | None = "median",
-        neighbors: int | Neighborhood | None = None,
+        neighbors: NeighborsLike = None,
         drift: DriftLike = None,
         error_variance: float | None = None,
         geographic: bool = False,

@@ -171,7 +171,9 @@ _LISTED = (
         minimum=1,
     ),
     # Kriging
-    Option("neighbors", "integer", "How many of the nearest observations to use.", minimum=1),
+    Option(
+        "neighbors", "integer", "How many of the nearest observations to use, or all.", minimum=1
+    ),
     Option("radius", "number", "Use no observation from further away."),
     Option("min_count", "integer", "Flag targets that have fewer observations."),
     Option("sectors", "integer", "Take the neighbours evenly from this many sectors."),

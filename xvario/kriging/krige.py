@@ -18,7 +18,7 @@ from xvario.kriging.posterior import Posterior, condition
 from xvario.kriging.prediction import predict
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import onto_target
-from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, NeighborsLike
 from xvario.kriging.setup.problem import KrigingProblem, pose
 from xvario.kriging.summaries import Summaries
 from xvario.latent.options import PerVariable
@@ -36,7 +36,7 @@ def krige(
     *,
     model: Model | Sequence[Model],
     target: TargetLike,
-    neighbors: int | Neighborhood | None = None,
+    neighbors: NeighborsLike = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
     trend: TrendLike = None,
@@ -82,7 +82,10 @@ def krige(
         Cells where its variable ``mask`` is false are skipped. A space-time model needs its times.
         Polygons and lines get the mean over each, and come back as text: see `to_geodataframe`.
     neighbors
-        How many of the nearest observations to use, or a `Neighborhood`. By default all.
+        How many of the nearest observations to use, or a `Neighborhood`. By default all, exactly,
+        which suits some thousands. ``"all"`` uses all at any number: beyond 2,000 by a sparse
+        factor, with predictions that are within a few percent of a kriging deviation of the exact
+        ones. The attribute ``approximation`` then says how.
     mean
         The known mean, for simple kriging: a number, a DataArray over the kept dimensions, the
         name of a variable in data and target, or a function of the coordinates. A DataArray on a

@@ -17,7 +17,7 @@ from xvario.kriging.posterior import Posterior, condition
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import onto_observations
 from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
-from xvario.kriging.setup.options import KrigingOptions, Neighborhood
+from xvario.kriging.setup.options import KrigingOptions, NeighborsLike
 from xvario.kriging.setup.problem import pose
 from xvario.kriging.summaries import Output, Summaries
 from xvario.latent.options import PerVariable
@@ -38,7 +38,7 @@ def cross_validate(
     folds: FoldsLike = None,
     block_size: float | None = None,
     seed: int | None = 0,
-    neighbors: int | Neighborhood | None = None,
+    neighbors: NeighborsLike = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
     trend: TrendLike = None,

@@ -15,7 +15,7 @@ from xvario.kriging import results
 from xvario.kriging.graph.gathering import merging_weights
 from xvario.kriging.posterior import condition
 from xvario.kriging.setup.destination import onto_target
-from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, NeighborsLike
 from xvario.kriging.setup.problem import KrigingProblem, pose
 from xvario.kriging.setup.sites import Sites
 from xvario.kriging.solvers.weights import WeightSolver
@@ -35,7 +35,7 @@ def kriging_weights(
     *,
     model: Model,
     target: TargetLike,
-    neighbors: int | Neighborhood | None = None,
+    neighbors: NeighborsLike = None,
     mean: MeanTerm | None = None,
     drift: DriftLike = None,
     error_variance: Companion | None = None,
@@ -96,6 +96,11 @@ def kriging_weights(
     field = variable.field
     if "neighbor" in field.dataset.dims:
         raise ValueError("The data already have a dimension 'neighbor'. Rename it.")
+    if problem.plan.is_approximate:
+        raise ValueError(
+            "With this many observations, neighbors='all' never forms the weights. Leave neighbors "
+            "out for those of exact global kriging, or give a count."
+        )
     width = min(problem.neighborhood.count or field.locations.count, field.locations.count)
     destination = onto_target(problem, places, block, width)
     if destination.support.footprints and not problem.neighborhood.is_global:

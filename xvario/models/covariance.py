@@ -52,6 +52,7 @@ class Covariance:
     `is_intrinsic`, the model has no sill, and all three are -γ plus a constant.
     """
 
+    model: PointModel
     ruler: Ruler
     among: PointCovariance
     towards: PointCovariance
@@ -94,6 +95,7 @@ class Covariance:
 
         predicted = smooth if filters_nugget else model
         return cls(
+            model=model,
             ruler=ruler,
             among=between(observed, observed, model),
             towards=between(observed, wanted, predicted),
@@ -101,6 +103,10 @@ class Covariance:
             is_intrinsic=not model.is_bounded,
             is_stationary=model._is_stationary and wanted is None,
         )
+
+    def without_nugget(self) -> Self:
+        """Return the covariances between points of the field without its spatial nugget."""
+        return self.of(self.model._without_spatial_nugget(), self.ruler)
 
     def towards_mean(self) -> Self:
         """Make the target the mean, which is not random and so is correlated with nothing."""

@@ -23,7 +23,7 @@ from xvario.kriging.posterior import Draws, Posterior, condition
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import AtNodes, onto_target
 from xvario.kriging.setup.matching import check_model, check_straight_distances
-from xvario.kriging.setup.options import BlockLike, KrigingOptions, Neighborhood
+from xvario.kriging.setup.options import BlockLike, KrigingOptions, NeighborsLike
 from xvario.kriging.setup.problem import pose
 from xvario.kriging.summaries import Output, Summaries
 from xvario.latent.options import PerVariable
@@ -49,7 +49,7 @@ def simulate(
     target: TargetLike,
     members: int = 1,
     seed: int | None = None,
-    neighbors: int | Neighborhood | None = None,
+    neighbors: NeighborsLike = None,
     mean: PerVariable[MeanTerm] = None,
     drift: DriftLike = None,
     trend: TrendLike = None,

@@ -25,7 +25,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Data, read_field
 from xvario.inputs.metadata import recorded_space
-from xvario.kriging.setup.options import Neighborhood
+from xvario.kriging.setup.options import NeighborsLike
 from xvario.kriging.validation import cross_validate
 from xvario.latent.options import DataOptions
 from xvario.latent.variable import prepare
@@ -191,7 +191,7 @@ def score_models(
     complexity: str = "variance",
     penalty: float = 1.0,
     training_error: str = "rmse",
-    neighbors: int | Neighborhood | None = None,
+    neighbors: NeighborsLike = None,
     drift: DriftLike = None,
     transform: TransformLike = None,
     coords: Names = None,

@@ -12,6 +12,7 @@ from xvario.geometry.boxes import box_gaps
 from xvario.geometry.duplicates import first_occurrences
 from xvario.geometry.embedding import Embedding
 from xvario.geometry.separation import Ruler
+from xvario.kriging.neighbors import thinning
 from xvario.kriging.solvers.system import Observations
 from xvario.runtime.bundle import Bundle
 from xvario.runtime.errors import check_finite
@@ -86,6 +87,16 @@ def crop(box: Array, radius: float, excerpt: Excerpt) -> Excerpt:
     is_near = np.linalg.norm(gaps, axis=-1) <= radius
     is_observed = ~np.isnan(excerpt.columns.values).all(axis=(0, 1))
     return excerpt.take(np.flatnonzero(is_near & is_observed))
+
+
+def thin(ruler: Ruler, box: Array, radius: float, excerpt: Excerpt) -> Excerpt:
+    """Keep the sites within `radius` of a box, and ever fewer of those beyond."""
+    return excerpt.take(thinning.thinned_about(ruler, excerpt.points, box, radius))
+
+
+def sample(ruler: Ruler, share: float, excerpt: Excerpt) -> Excerpt:
+    """Keep a share of the sites: all that `thin` could keep with that chance or less."""
+    return excerpt.take(np.flatnonzero(thinning.is_kept(ruler, excerpt.points, share)))
 
 
 def join_times(varies_in_time: Sequence[bool], *excerpts: Excerpt) -> Excerpt:

@@ -27,7 +27,8 @@ from xvario.runtime.types import Array, ChunkSizes
 class KrigingJob:
     """Holds a job: `kept` are the dimensions of its steps, and `places` those of its targets.
 
-    With a `crop_radius`, a block of targets loads only the observations within it.
+    With a `crop_radius`, a block of targets loads only the observations within it, and a thinned
+    sample of the others if the solver asks for that.
     """
 
     formulation: Formulation
@@ -93,7 +94,8 @@ def _reach(job: KrigingJob) -> Reach:
     """Find what each block of targets can use, in space and in time."""
     reach = Reach(ndim=len(job.places))
     if job.crop_radius is not None:
-        reach = replace(reach, boxes=_target_boxes(job), radius=job.crop_radius)
+        thins = job.formulation.solver.uses_distant_sites
+        reach = replace(reach, boxes=_target_boxes(job), radius=job.crop_radius, thins=thins)
     window = job.formulation.window
     observed_times = job.sources[0].times
     if window is not None and observed_times is not None:

@@ -5,6 +5,7 @@ cuts them down to it, and joins them.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from xvario.inputs.field import expand
 from xvario.kriging.graph import gathering, tasks
 from xvario.kriging.graph.formulation import Formulation
 from xvario.kriging.graph.gathering import Excerpt, ObservedColumns, SiteColumns
+from xvario.kriging.neighbors import thinning
 from xvario.runtime.chunks import (
     BlockIndex,
     Chunks,
@@ -34,6 +36,7 @@ from xvario.runtime.graph import Graph, Reference, token
 from xvario.runtime.types import Array, ChunkSizes
 
 SITES_PER_EXCERPT = 1_000_000
+_SAMPLING = 16  # each sample of an excerpt has so many times fewer sites than the one before
 _TIMES_PER_EXCERPT = 16  # of series that have no chunks of their own
 
 
@@ -67,6 +70,7 @@ class Reach:
     ndim: int
     boxes: Array | None = None
     radius: float = np.inf
+    thins: bool = False  # the sites beyond the radius are thinned, and not dropped
     spans: Array | None = None
 
     @property
@@ -146,6 +150,7 @@ class _Reader:
         ]
         self._outlines = (source.places.outline(), source.columns.outline())
         self._read_once = functools.cache(self._read)
+        self._sample_once = functools.cache(self._sample)
 
     def _time_blocks(self, span: Array | None) -> range:
         """List the blocks of time that overlap a span; at least one."""
@@ -161,7 +166,8 @@ class _Reader:
         if box is None:
             return [first_block]
         with np.errstate(invalid="ignore"):
-            is_near = np.linalg.norm(box_gaps(self._boxes, box), axis=-1) <= self._reach.radius
+            distances = np.linalg.norm(box_gaps(self._boxes, box), axis=-1)
+            is_near = distances < np.inf if self._reach.thins else distances <= self._reach.radius
         return [tuple(index) for index in np.argwhere(is_near).tolist()] or [first_block]
 
     def times(self, span: Array | None) -> Array | None:
@@ -179,6 +185,9 @@ class _Reader:
         varies_in_time = [source.time_dim in array.dims for array in source.columns.arrays()]
         parts = []
         for space_block in self._space_blocks(box):
+            if box is not None and self._reach.thins:
+                parts.append(self._thinned(step_block, space_block, box))
+                continue
             series = [
                 self._read_once(step_block, time_block, space_block)
                 for time_block in self._time_blocks(span)
@@ -190,6 +199,27 @@ class _Reader:
                 part = graph.add(gathering.crop, box, self._reach.radius, part)
             parts.append(part)
         return graph.add(gathering.join_sites, *parts) if len(parts) > 1 else parts[0]
+
+    def _thinned(self, step_block: BlockIndex, space_block: BlockIndex, box: Array) -> Reference:
+        """Add the task that thins a block about a box.
+
+        A distant block is first sampled, once for all boxes at such a distance. Otherwise every
+        block would be held whole until the last target is done.
+        """
+        ruler = self._embedding.ruler
+        radius = self._reach.radius
+        distance = np.nan_to_num(np.linalg.norm(box_gaps(self._boxes[space_block], box)))
+        share = float(thinning.kept_share(ruler, distance, radius))
+        level = math.floor(-math.log(share, _SAMPLING))
+        sample = self._sample_once(step_block, space_block, level)
+        return self._graph.add(gathering.thin, ruler, box, radius, sample)
+
+    def _sample(self, step_block: BlockIndex, space_block: BlockIndex, level: int) -> Reference:
+        """Add the task that keeps one in `_SAMPLING` ** `level` of a block's sites."""
+        if level == 0:
+            return self._read_once(step_block, 0, space_block)
+        denser = self._sample_once(step_block, space_block, level - 1)
+        return self._graph.add(gathering.sample, self._embedding.ruler, _SAMPLING**-level, denser)
 
     def _read(self, step_block: BlockIndex, time_block: int, space_block: BlockIndex) -> Reference:
         slices = list(map(operator.getitem, block_slices(self._space_chunks), space_block))

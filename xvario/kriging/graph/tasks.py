@@ -55,7 +55,8 @@ class Gathered:
     def __sizeof__(self) -> int:
         """Tell dask about how much this holds. A search index takes about twice the points."""
         data = self.data
-        return 3 * data.points.nbytes + data.values.nbytes + data.drift.nbytes + data.errors.nbytes
+        columns = data.values.nbytes + data.drift.nbytes + data.errors.nbytes
+        return 3 * data.points.nbytes + columns + self.solver.nbytes
 
 
 def gather(

@@ -1,4 +1,4 @@
-"""The graph of a sparse factor: an order of the sites, and each one's nearest earlier sites.
+"""The graph of a sparse factor: each site's nearest earlier sites, in an order of `ordering`.
 
 The likelihood and the sparse solver both regress each value on these predecessors (Vecchia 1988).
 Any rule for which earlier sites may be used gives a valid covariance, so the rule is free: it is
@@ -13,7 +13,6 @@ import numpy as np
 
 from xvario.geometry.separation import Pairs
 from xvario.kriging.neighbors.search import SearchIndex, SearchRule
-from xvario.runtime import hashing
 from xvario.runtime.types import Array
 
 # The rank is searched as if it were a time, at a velocity too small to affect any distance.
@@ -24,23 +23,18 @@ _SORTED_UP_TO = 320  # sites; sorting all their distances is over before the sea
 RunMapper: TypeAlias = Callable[[Callable[[Array], Array], list[Array]], Iterable[Array]]
 
 
-def random_ranks(count: int) -> Array:
-    """Rank sites in a fixed random order, which approximates far better than a sweep does."""
-    return hashing.mix(np.arange(count)).argsort().argsort()
-
-
 def find_predecessors(
-    rule: SearchRule, points: Array, ranks: Array, map_runs: RunMapper = map
+    rule: SearchRule, points: Array, ranks: Array, map_runs: RunMapper = map, first_rank: int = 0
 ) -> list[Array]:
     """List each site after its `rule.count` nearest sites of lower rank, the nearest last.
 
     The result is runs of nearby sites, each over (site, member) and padded at the start with -1.
-    `map_runs` may search the runs in parallel.
+    Sites below `first_rank` are not listed. `map_runs` may search the runs in parallel.
     """
     assert rule.count is not None
     depth = max(min(rule.count, len(points) - 1), 1)
     if len(points) <= _SORTED_UP_TO:
-        return [_by_sorting(rule, points, ranks, depth)]
+        return [_by_sorting(rule, points, ranks, depth)[ranks >= first_rank]]
     ranked_rule = replace(rule, velocity=_NEGLIGIBLE_VELOCITY)
     ranked_points = np.column_stack([points, ranks])
     index = SearchIndex.of(ranked_rule, ranked_points, None)
@@ -52,7 +46,9 @@ def find_predecessors(
         )
         return np.column_stack([neighbors[:, ::-1], sites]).astype(np.int32)
 
-    runs = np.array_split(index.trees[0].order, -(-len(points) // _SITES_PER_RUN))
+    sites = index.trees[0].order
+    sites = sites[ranks[sites] >= first_rank]
+    runs = np.array_split(sites, -(-len(sites) // _SITES_PER_RUN))
     return list(map_runs(search, runs))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -44,8 +44,9 @@ class Neighborhood:
         at north. That keeps a cluster, or a track, on one side from supplying all neighbours.
     scales
         Take count / scales of the nearest from each of this many sets of the observations, each a
-        sixth as dense as the one before. The sparse sets reach far and to all sides, so in a large
-        gap this comes close to kriging from all observations.
+        sixth as dense as the one before. The sparse sets reach far and to all sides, which in a
+        large gap is better than the nearest alone. It still skips most of the gap's rim, so it is
+        not kriging from all observations. ``neighbors="all"`` is.
 
     References
     ----------
@@ -73,6 +74,10 @@ class Neighborhood:
 
     def __post_init__(self) -> None:
         whole_number("min_count", self.min_count, 0)
+        if isinstance(self.count, str) and self.count == "all":
+            raise ValueError(
+                "neighbors='all' takes no radius or other limit. Give it alone, or give a count."
+            )
         if self.count is not None and whole_number("neighbors", self.count) < self.min_count:
             raise ValueError(f"min_count={self.min_count} exceeds count={self.count}.")
         if whole_number("sectors", self.sectors) > (self.count or 1):
@@ -91,8 +96,39 @@ class Neighborhood:
     def is_global(self) -> bool:
         return self.count is None and self.radius is None and self.time_radius is None
 
+    @property
+    def allows_sparse_factor(self) -> bool:
+        """Tell whether a large global system may be solved approximately."""
+        return False
 
-def as_neighborhood(neighbors: int | Neighborhood | None) -> Neighborhood:
+    @property
+    def setting(self) -> object:
+        """Give what a result records as its ``neighbors``."""
+        return None if self.is_global else self
+
+
+class _AllObservations(Neighborhood):
+    """Stands for ``neighbors="all"``: global kriging, for any number of observations."""
+
+    @property
+    def allows_sparse_factor(self) -> bool:
+        return True
+
+    @property
+    def setting(self) -> object:
+        return "all"
+
+
+NeighborsLike: TypeAlias = int | Literal["all"] | Neighborhood | None
+
+
+def as_neighborhood(neighbors: NeighborsLike) -> Neighborhood:
+    if isinstance(neighbors, str):
+        if neighbors != "all":
+            raise ValueError(
+                f"neighbors={neighbors!r} must be a whole number, 'all' or an xv.Neighborhood."
+            )
+        return _AllObservations()
     return neighbors if isinstance(neighbors, Neighborhood) else Neighborhood(neighbors)
 
 
@@ -158,7 +194,7 @@ def as_block(block: BlockLike) -> Block | None:
 class KrigingOptions(DataOptions):
     """These add the arguments of the kriging system to those that describe the data."""
 
-    neighbors: int | Neighborhood | None = None
+    neighbors: NeighborsLike = None
     block: BlockLike = None
     coords: Names = None
     metric: MetricLike = None

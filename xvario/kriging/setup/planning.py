@@ -24,14 +24,17 @@ from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.leave_out import LeaveOutSolver
 from xvario.kriging.solvers.local import LocalSolver
 from xvario.kriging.solvers.solver import Solver
+from xvario.kriging.solvers.sparse.leave_out import SparseLeaveOutSolver
+from xvario.kriging.solvers.sparse.solver import APPROXIMATION, SparseSolver
 from xvario.latent.variable import LatentVariable
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
+from xvario.models.spatial import SpatialModel
 from xvario.runtime.chunks import fit_chunks
 from xvario.runtime.errors import whole_number
-from xvario.runtime.memory import ensure_fits
-from xvario.runtime.types import Sizes
+from xvario.runtime.memory import ensure_fits, memory_limit
+from xvario.runtime.types import Array, Sizes
 
 VALUES_PER_BLOCK = 4_000_000
 
@@ -39,6 +42,19 @@ VALUES_PER_BLOCK = 4_000_000
 # one that holds this many times its count.
 MOST_SITES = 2_000_000
 IMPLIED_REACH = 1000
+
+# neighbors="all" is solved exactly up to so many sites, where that costs no more.
+EXACT_UP_TO = 2000
+
+# A sparse factor takes about 1,500 bytes for each site, and several tasks hold one at a time.
+_BYTES_PER_SPARSE_SITE = 6000
+_FEWEST_TILE_SITES = 20_000
+
+# A tile keeps all sites within a radius that holds this share of its limit, or at most so many.
+# A fold of a cross-validation is a tile too, but there may be thousands of them.
+_MARGIN_SHARE = 1 / 24
+_MOST_MARGIN_SITES = 30_000
+_FOLD_MARGIN_SITES = 400
 
 # A target without chunks is split into enough blocks to keep all threads busy, of these sizes.
 _BLOCKS_FOR_THREADS = 16
@@ -72,7 +88,8 @@ def steps_per_lazy_block(
     configured = dask.config.get("xvario.steps-per-block", None)
     if configured is not None:
         return whole_number("The dask setting xvario.steps-per-block", configured)
-    if has_model_for_each_step:
+    has_sparse_factor = neighborhood.allows_sparse_factor and sites > EXACT_UP_TO
+    if has_model_for_each_step or has_sparse_factor:  # each pattern of gaps has its own factor
         return _STEPS_IF_UNSHARED
     if neighborhood.is_global:
         steps = np.clip(sites / _SITES_PER_GLOBAL_STEP, *_GLOBAL_STEPS)
@@ -180,7 +197,11 @@ class SolverPlan:
     solver: Solver
     window: TimeWindow | None = None
     crop_radius: float | None = None  # a block of targets loads the observations within it
-    notes: Mapping[str, float] = field(default_factory=dict)
+    notes: Mapping[str, float | str] = field(default_factory=dict)
+
+    @property
+    def is_approximate(self) -> bool:
+        return "approximation" in self.notes
 
 
 def plan_solver(
@@ -200,12 +221,81 @@ def plan_solver(
     if not _holds_all(near, sites, has_folds):
         fields = [variable.field for variable in variables]
         return _plan_local(near, fields, model, embedding, timeline)
+    can_be_sparse = _suits_sparse_factor(variables, model, embedding)
+    if near.allows_sparse_factor and can_be_sparse and sites > EXACT_UP_TO:
+        return _plan_sparse(variables[0], model, embedding, has_folds)
+    remedy = "Give neighbors='all' for a sparse factor, or a neighbourhood such as neighbors=32."
+    if not can_be_sparse:
+        remedy = (
+            "Use a neighbourhood, such as neighbors=32. The sparse factor of neighbors='all' needs "
+            "one variable at points, a spatial model and the default metric."
+        )
     what = f"The global system of {sites:,} observations"
-    remedy = "Use a neighbourhood, such as neighbors=32."
     ensure_fits(8.0 * sites**2, what, remedy, copies=2, in_task=True)
     if has_folds:
         return SolverPlan(solver=LeaveOutSolver())
     return SolverPlan(solver=GlobalSolver(min_count=near.min_count))
+
+
+def _suits_sparse_factor(
+    variables: Sequence[LatentVariable], model: Model, embedding: Embedding
+) -> bool:
+    """Tell whether the observations are points in space alone, among which knots can be placed."""
+    are_points = len(variables) == 1 and variables[0].support.footprints is None
+    return are_points and isinstance(model, SpatialModel) and embedding.ruler.metric is None
+
+
+def _plan_sparse(
+    variable: LatentVariable, model: Model, embedding: Embedding, has_folds: bool
+) -> SolverPlan:
+    """Plan kriging from all observations by a sparse factor, in tiles if a task cannot hold it."""
+    space = embedding.space
+    locations = variable.field.locations
+    anisotropy = _finest_anisotropy(model, space)
+    vertical_ratio = 1.0
+    if space.needs_vertical_ratio:
+        vertical_ratio = typical_vertical_ratio(model)
+        anisotropy = Anisotropy(vertical_ratio=vertical_ratio)
+
+    def radius_holding(sites: float) -> float:
+        return _radius_holding(sites * locations.count / variable.sites, locations, vertical_ratio)
+
+    affordable = memory_limit(in_task=True) // _BYTES_PER_SPARSE_SITE
+    most_sites = min(max(affordable, _FEWEST_TILE_SITES), MOST_SITES)
+    tile_radius = radius_holding(min(most_sites * _MARGIN_SHARE, _MOST_MARGIN_SITES))
+    rule = SearchRule(ruler=embedding.ruler, count=None, anisotropy=anisotropy)
+    solver = SparseSolver(rule=rule, most_sites=most_sites, tile_radius=tile_radius)
+    if has_folds:
+        solver = SparseLeaveOutSolver(
+            rule=rule,
+            most_sites=most_sites,
+            tile_radius=tile_radius,
+            fold_radius=radius_holding(_FOLD_MARGIN_SITES),
+        )
+    notes: dict[str, float | str] = {"approximation": APPROXIMATION}
+    if variable.sites > most_sites:
+        notes["tile_radius"] = tile_radius
+    crop_radius = tile_radius if variable.sites > MOST_SITES else None
+    return SolverPlan(solver=solver, crop_radius=crop_radius, notes=notes)
+
+
+def _finest_anisotropy(model: Model, space: Space) -> Anisotropy | None:
+    """Return the anisotropy of the structure with the shortest range, if a search can use it.
+
+    That structure decides which of the nearest values screen the others.
+    """
+    structures = model.structures if isinstance(model, SpatialModel) else ()
+    if not structures:
+        return None
+    finest = min(structures, key=lambda part: np.nanmin([np.inf, *np.ravel(_range_of(part))]))
+    anisotropy = _geometric_anisotropy(finest, space)
+    if anisotropy is None or anisotropy.turns(space.radius > 0) or not _is_constant(anisotropy):
+        return None
+    return anisotropy
+
+
+def _range_of(structure: Model) -> Array:
+    return np.asarray(getattr(structure, "range", np.inf))
 
 
 def _holds_all(near: Neighborhood, sites: int, has_folds: bool) -> bool:
@@ -347,7 +437,7 @@ def _velocity(model: SpaceTimeModel) -> float:
     return float(np.median(usable))
 
 
-def _radius_holding(count: int, locations: Locations, vertical_ratio: float) -> float:
+def _radius_holding(count: float, locations: Locations, vertical_ratio: float) -> float:
     """Return the radius within which that many locations lie, on average."""
     sides = locations.space.sides(coordinate_ranges(locations))
     sides[2:] /= vertical_ratio

@@ -216,7 +216,7 @@ def _settings(variables: Sequence[LatentVariable], model: Model, options: Krigin
         "model": model.to_json(),
         **metadata.space_settings(first.field.locations.space),
         **transform_settings(first.read_term.field, first.transform, given_transform),
-        "neighbors": None if neighborhood.is_global else neighborhood,
+        "neighbors": neighborhood.setting,
         "mean": _brief(options.mean),
         "drift": first.mean.drift.description,
         "trend": first.mean.trend_description,

@@ -67,6 +67,21 @@ class Run(NamedTuple):
         _whiten(self, table, errors[self.sites], values.T[self.sites], scratch, results)
         return results.T[:, :-1], results.T[:, -1]
 
+    def factor_rows(self, covariances: Array, diagonals: Array) -> Array:
+        """Return each site's last row of L⁻¹, over (diagonal, site of the run, member).
+
+        `covariances` are those of the pairs. Each of the `diagonals` (diagonal, one of `sites`) is
+        added to them in turn, and where it is infinite that member is left out. A row is NaN
+        where its matrix is not positive definite.
+        """
+        triangle = self.entries.shape[1]
+        rows = np.empty((len(diagonals), *self.members.shape))
+        scratch = _Scratch.allocate(self.members.shape[1])
+        table = aligned((triangle, WIDTH))
+        in_order = np.arange(triangle, dtype=np.int32)
+        _regress(self, covariances, diagonals, table, in_order, scratch, rows)
+        return rows
+
 
 class _Scratch(NamedTuple):
     lower: Array  # (member and spare rows, member, lane): L, with its diagonal inverted
@@ -139,6 +154,39 @@ def _whiten(
                 total = fma(weight, values[members[member], row], total)
             store(results, (site, row, 0), total)
         store(results, (site, values.shape[1], 0), variance)
+
+
+@kernel
+def _regress(
+    run: Run,
+    covariances: Array,
+    diagonals: Array,
+    table: Array,
+    in_order: Array,
+    scratch: _Scratch,
+    rows: Array,
+) -> None:
+    """Write `rows` (diagonal, site of the run, member), with a site in each lane.
+
+    `table` (entry, lane) is scratch for their matrices, and `in_order` counts its entries.
+    """
+    count, width = run.members.shape
+    for first in range(0, count, WIDTH):
+        lanes = min(WIDTH, count - first)
+        for lane in range(lanes):
+            entries = run.entries[first + lane]
+            for entry in range(len(entries)):
+                table[entry, lane] = covariances[np.uint64(entries[entry])]
+        for diagonal in range(len(diagonals)):
+            for lane in range(lanes):
+                for member in range(width):
+                    site = run.members[first + lane, member]
+                    scratch.noise[member, lane] = diagonals[diagonal, site] if site >= 0 else np.inf
+            _factorise(table, in_order, 0, scratch)
+            _invert_last_row(0, scratch)
+            for lane in range(lanes):
+                for member in range(width):
+                    rows[diagonal, first + lane, member] = scratch.last_row[member, lane]
 
 
 @helper

@@ -51,6 +51,11 @@ class LocalSolver(Solver):
     rule: SearchRule
     index: SearchIndex | None = None
 
+    @classmethod
+    def indexed(cls, rule: SearchRule, points: Array) -> Self:
+        """Make one that is prepared for these sites of a single variable."""
+        return cls(rule=rule, index=SearchIndex.of(rule, points, None))
+
     def onto(self, footprints: Footprints) -> Solver:
         if not footprints.may_outgrow_neighborhood:
             return self

@@ -4,6 +4,7 @@
     leave_out     all sites of other folds, from the same factor
     local         a neighbourhood for each target
     wide_shapes   several neighbourhoods for a polygon or line that one does not cover
+    sparse        all sites, approximately, from a sparse factor
     weights       the weights of another solver, in place of its predictions
 
 A new case implements `solve`. The other methods are chances to share work, in the order in which
@@ -35,6 +36,16 @@ class Solver(ABC):
     def allows_centring(self) -> bool:
         """Tell whether a constant may be taken off the values and added to the predictions."""
         return True
+
+    @property
+    def uses_distant_sites(self) -> bool:
+        """Tell whether the sites beyond a job's crop radius should be thinned, and not dropped."""
+        return False
+
+    @property
+    def nbytes(self) -> int:
+        """Count the memory that `prepared` has taken, beyond a search index."""
+        return 0
 
     def onto(self, footprints: Footprints) -> "Solver":
         """Adapt to targets that stand for these footprints."""

@@ -1,0 +1,1 @@
+"""Kriging from all observations at near-linear cost, by a sparse factor. Begin with `solver`."""
