@@ -38,7 +38,7 @@ _MOST_VALUES_SCANNED = 5_000_000
 
 
 @dataclass(eq=False)
-class Analysis:
+class Exploration:
     """The state of the explorer, and the computations that its page shows.
 
     The variogram pools all dimensions that are not space. Maps and validation take one `step`,

@@ -13,7 +13,7 @@ from xvario.models.family import CovarianceModel
 from xvario.runtime.types import Attrs
 
 
-class _Shape(NamedTuple):
+class _ShapeSlider(NamedTuple):
     """A family's shape parameter, and the value at which its slider ends."""
 
     name: str
@@ -21,7 +21,7 @@ class _Shape(NamedTuple):
 
 
 _FAMILIES = ["Spherical", "Exponential", "Gaussian", "Matern", "Stable", "Cubic"]
-_SHAPES = {"Matern": _Shape("smoothness", 5.0), "Stable": _Shape("alpha", 2.0)}
+_SHAPES = {"Matern": _ShapeSlider("smoothness", 5.0), "Stable": _ShapeSlider("alpha", 2.0)}
 _ESTIMATORS = ["matheron", "cressie", "dowd", "genton"]
 _NONE = "none"  # a widget shows None as a blank
 _DIRECTIONS = {"all": _NONE, "0° (north)": 0, "45°": 45, "90° (east)": 90, "135°": 135}
@@ -47,7 +47,7 @@ _HALF = 125
 
 
 class Controls:
-    """The widgets of the page. `settings` are named after the arguments of `Analysis.estimate`."""
+    """Holds the widgets. `settings` are named after the arguments of `Exploration.estimate`."""
 
     def __init__(self, variables: list[str], var: str) -> None:
         widgets = pn.widgets
@@ -89,7 +89,7 @@ class Controls:
         )
 
     def estimation(self) -> Attrs:
-        """Read the arguments of `Analysis.estimate`, and settle those that do not go together."""
+        """Read the arguments of `Exploration.estimate`, and settle those that conflict."""
         settings: Attrs = {
             name: None if widget.value == _NONE else widget.value
             for name, widget in self.settings.items()

@@ -14,7 +14,7 @@ from bokeh.plotting import figure
 from matplotlib.figure import Figure
 
 from xvario.explorer import charts
-from xvario.explorer.analysis import Analysis
+from xvario.explorer.analysis import Exploration
 from xvario.explorer.controls import Controls
 from xvario.explorer.script import as_script
 from xvario.fitting.fit import fit
@@ -52,7 +52,7 @@ class Explorer(pn.viewable.Viewer):
     def __init__(self, data: xr.Dataset, var: str | None, coords: Names, title: str) -> None:
         super().__init__()
         pn.extension(inline=True)
-        self._analysis = Analysis(data, coords)
+        self._analysis = Exploration(data, coords)
         self._source_name = title
         variables = self._analysis.variables
         if var is not None and var not in variables:

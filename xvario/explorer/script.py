@@ -1,11 +1,11 @@
 """The Python script that reproduces the explorer's page."""
 
-from xvario.explorer.analysis import Analysis
+from xvario.explorer.analysis import Exploration
 from xvario.models.base import Model
 from xvario.runtime.types import Attrs
 
 
-def as_script(analysis: Analysis) -> str:
+def as_script(analysis: Exploration) -> str:
     """Write Python that gives the results of the analysis, for a Dataset named ``ds``."""
     lines = ["import xvario as xv", "", _estimation_line(analysis)]
     if analysis.model is not None:
@@ -15,14 +15,14 @@ def as_script(analysis: Analysis) -> str:
     return "\n".join(lines)
 
 
-def _estimation_line(analysis: Analysis) -> str:
+def _estimation_line(analysis: Exploration) -> str:
     """Write the call that gives the empirical variogram, with bounds if the page shows them."""
     verb = "bounds" if analysis.bounds_method else "estimate"
     keywords = _keywords({"method": analysis.bounds_method, **analysis.settings})
     return f"empirical = {_call(f'ds.vario.{verb}', repr(analysis.var), *keywords)}"
 
 
-def _mapping_lines(analysis: Analysis) -> list[str]:
+def _mapping_lines(analysis: Exploration) -> list[str]:
     """Write the calls that krige and simulate the current step."""
     var = repr(analysis.var)
     lines = [f"target = xv.grid(ds, coords={analysis.coordinate_names!r})"]

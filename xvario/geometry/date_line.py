@@ -38,7 +38,7 @@ _ORDINARY_EDGE = 3.0
 _JUMP_OF_FINE_OUTLINE = 90.0
 
 
-class _Reading(NamedTuple):
+class _WayRound(NamedTuple):
     """The way round that a shape's jumps are taken, and whether the other is plausible too."""
 
     is_short: bool
@@ -92,7 +92,7 @@ def _joined(shape: Geometry) -> Geometry:
     return shapely.geometrycollections(parts)
 
 
-def _read_jumps(part: Geometry) -> _Reading:
+def _read_jumps(part: Geometry) -> _WayRound:
     """Decide which way round the jumps of one polygon or line go."""
     shapely = require("shapely", "shapes")
     is_polygon = shapely.get_dimensions(part) == 2
@@ -100,7 +100,7 @@ def _read_jumps(part: Geometry) -> _Reading:
     steps = np.abs(np.diff(longitudes))
     is_jump = (steps > 180) & (steps < 360)
     if not is_jump.any() or (steps == 360).any():  # a whole turn is an edge along a parallel
-        return _Reading(is_short=False, is_doubtful=False)
+        return _WayRound(is_short=False, is_doubtful=False)
     unwrapped = np.unwrap(longitudes, period=360)
     width = np.ptp(unwrapped)
     longest_jump = 360 - steps[is_jump].min()
@@ -110,22 +110,22 @@ def _read_jumps(part: Geometry) -> _Reading:
     )
     if is_polygon and _circles_pole(part):
         if has_ordinary_jumps and not part.is_valid:
-            return _Reading(is_short=True, is_doubtful=False)
-        return _Reading(is_short=False, is_doubtful=has_ordinary_jumps)
+            return _WayRound(is_short=True, is_doubtful=False)
+        return _WayRound(is_short=False, is_doubtful=has_ordinary_jumps)
     if has_ordinary_jumps and (is_polygon or width < 360):
-        return _Reading(is_short=True, is_doubtful=False)
+        return _WayRound(is_short=True, is_doubtful=False)
     if not is_polygon:
-        return _Reading(is_short=longest_jump < _NARROW, is_doubtful=longest_jump >= _NARROW)
+        return _WayRound(is_short=longest_jump < _NARROW, is_doubtful=longest_jump >= _NARROW)
     short_ring = shapely.linearrings(unwrapped, latitudes)
     is_valid_short = shapely.is_valid(shapely.polygons(short_ring))
     if is_valid_short != shapely.is_valid(shapely.polygons(part.exterior)):
-        return _Reading(is_short=is_valid_short, is_doubtful=False)
+        return _WayRound(is_short=is_valid_short, is_doubtful=False)
     # GeoJSON and shapely.box run anticlockwise about the inside, but shapefiles clockwise.
     turns_about_short = bool(shapely.is_ccw(short_ring))
     is_region = width <= _REGION and np.ptp(latitudes) <= min(_REGION, _REGION_ASPECT * width)
     if width >= _NARROW:
-        return _Reading(is_short=False, is_doubtful=turns_about_short)
-    return _Reading(
+        return _WayRound(is_short=False, is_doubtful=turns_about_short)
+    return _WayRound(
         is_short=is_region or turns_about_short,
         is_doubtful=not (is_region and turns_about_short),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from xvario.geometry.separation import Ruler
 from xvario.geometry.space import Space, as_rows
-from xvario.geometry.support import Stencil, Support
+from xvario.geometry.support import Stencil, WeightedPoints
 from xvario.runtime.types import Array
 
 
@@ -35,10 +35,10 @@ class Embedding:
         axes = map(np.subtract, self.space.cartesian(coordinates[:count]), self.ruler.origin)
         return as_rows([np.broadcast_to(axis, shape) for axis in (*axes, *coordinates[count:])])
 
-    def support(self, centres: Sequence[Array], stencil: Stencil | None) -> Support:
+    def support(self, centres: Sequence[Array], stencil: Stencil | None) -> WeightedPoints:
         """Embed the blocks about these flat coordinates, or without a stencil the points."""
         if stencil is None:
-            return Support.of_points(self.rows(centres, centres[0].shape))
+            return WeightedPoints.of_points(self.rows(centres, centres[0].shape))
         points = np.stack([self.rows(node, centres[0].shape) for node in stencil.around(centres)])
         shapes = self.space.block_shapes(points[0])
-        return Support(points=points, weights=stencil.weights, shapes=shapes)
+        return WeightedPoints(points=points, weights=stencil.weights, shapes=shapes)

@@ -20,8 +20,8 @@ from xvario.runtime.types import Array, Numeric
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Support:
-    """Places as kernels see them."""
+class WeightedPoints:
+    """Holds places as kernels see them. `latent.supports` has their labelled counterpart."""
 
     points: Array  # (point of the place, place, column)
     weights: Array  # (point of the place,)

@@ -31,7 +31,7 @@ _CELLS_PER_SAMPLE = 10
 _KEPT_ENCODING = ("grid_mapping", "source", "dtype", "scale_factor", "add_offset", "_FillValue")
 
 
-class _Link(NamedTuple):
+class _Ownership(NamedTuple):
     """The variable `name` assigns the `rows` along `sample` to `owners` along `instance`."""
 
     name: Hashable
@@ -69,7 +69,7 @@ def unpack_features(dataset: xr.Dataset) -> xr.Dataset:
     return _from_samples(dataset, inner.sample, outer.instance, instance_of_profile[profiles])
 
 
-def _links(dataset: xr.Dataset) -> list[_Link]:
+def _links(dataset: xr.Dataset) -> list[_Ownership]:
     """Read the count and index variables. Their missing entries reserve room, and are skipped."""
     links = []
     for name, variable in dataset.variables.items():
@@ -84,17 +84,17 @@ def _links(dataset: xr.Dataset) -> list[_Link]:
             if counts.sum() > dataset.sizes[sample]:
                 raise ValueError(f"The counts in {name!r} exceed the length of {sample!r}.")
             owners = np.repeat(np.arange(len(counts)), counts)
-            links.append(_Link(name, sample, dim, slice(len(owners)), owners))
+            links.append(_Ownership(name, sample, dim, slice(len(owners)), owners))
         elif instance in dataset.dims and instance != dim:
             rows = np.flatnonzero(variable.values >= 0)
             owners = variable.values[rows].astype(int)
             if (owners >= dataset.sizes[instance]).any():
                 raise ValueError(f"The index {name!r} points beyond the last {instance!r}.")
-            links.append(_Link(name, dim, instance, rows, owners))
+            links.append(_Ownership(name, dim, instance, rows, owners))
     return links
 
 
-def _are_sampled_alike(dataset: xr.Dataset, first: _Link, second: _Link) -> bool:
+def _are_sampled_alike(dataset: xr.Dataset, first: _Ownership, second: _Ownership) -> bool:
     """Tell whether two contiguous sample dimensions hold the same levels of the same profiles.
 
     The World Ocean Database gives each variable its own, in which a profile has all its levels or
@@ -113,7 +113,7 @@ def _are_sampled_alike(dataset: xr.Dataset, first: _Link, second: _Link) -> bool
     return bool(((fewer == more) | (fewer == 0)).all())
 
 
-def _on_shared_samples(dataset: xr.Dataset, first: _Link, second: _Link) -> xr.Dataset:
+def _on_shared_samples(dataset: xr.Dataset, first: _Ownership, second: _Ownership) -> xr.Dataset:
     """Move the variables of the shorter of two sample dimensions onto the longer, with gaps."""
     if len(second.owners) > len(first.owners):
         first, second = second, first

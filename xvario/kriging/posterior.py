@@ -50,7 +50,7 @@ class FreeFields(Protocol):
         """Draw other members of the same model there."""
 
 
-class Marginals(NamedTuple):
+class JointNormals(NamedTuple):
     """These are the normals of some variables, and the covariances of their errors by pair."""
 
     variables: list[Kriged]
@@ -76,7 +76,7 @@ class Posterior:
         indices: Sequence[int],
         wanted: Sequence[str] = ("variance",),
         pairs: Sequence[tuple[int, int]] = (),
-    ) -> Marginals:
+    ) -> JointNormals:
         """Predict these variables, with the `wanted` estimates beside prediction and status."""
         measured = [self._as_measured(variable) for variable in self.problem.variables]
         sums = [*((index,) for index in indices), *pairs]
@@ -90,7 +90,7 @@ class Posterior:
             self._in_own_zone(self._within_intervals(index, self._restored(index, kriged)))
             for index, kriged in singles.items()
         ]
-        return Marginals(restored, covariances)
+        return JointNormals(restored, covariances)
 
     def draws(self, indices: Sequence[int], free: FreeFields) -> list[Draws]:
         """Condition the free members of these variables on the observations."""

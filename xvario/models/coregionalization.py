@@ -111,7 +111,7 @@ class Coregionalization(Model):
 
     def _combined(self, loadings: Array) -> Self:
         """Derive the model of the linear combinations ``loadings @ variables``, without checks."""
-        terms = ((rho, (loadings @ sills @ loadings.T).tolist()) for rho, sills in self.terms)
+        terms = ((rho, _frozen(loadings @ sills @ loadings.T)) for rho, sills in self.terms)
         return self._copy(terms=tuple(terms))
 
     def _covariance(self, separation: Separation) -> Array:
@@ -175,5 +175,9 @@ def _checked_sills(matrix: ArrayLike, size: int) -> tuple[tuple[float, ...], ...
             f"The matrix {sills.tolist()} is not positive semi-definite: no cross sill may exceed "
             "the geometric mean of the two direct ones."
         )
-    symmetric = (sills + sills.T) / 2
-    return tuple(map(tuple, symmetric.tolist()))
+    return _frozen((sills + sills.T) / 2)
+
+
+def _frozen(matrix: Array) -> tuple[tuple[float, ...], ...]:
+    """Turn a matrix into nested tuples, so that a model that holds it can be hashed."""
+    return tuple(map(tuple, matrix.tolist()))

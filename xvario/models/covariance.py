@@ -18,7 +18,7 @@ import numpy as np
 
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Pairs, Ruler, Separation
-from xvario.geometry.support import Support
+from xvario.geometry.support import WeightedPoints
 from xvario.models.averaging import MeanCovariance
 from xvario.runtime.types import Array
 
@@ -122,12 +122,12 @@ class Covariance:
         return matrix
 
     def to_places(
-        self, points: Array, places: Support, index: tuple[Array, Array] | None = None
+        self, points: Array, places: WeightedPoints, index: tuple[Array, Array] | None = None
     ) -> Array:
         """Compute C(s, A) over (point, place), or for the pairs of them that `index` lists."""
         return places.mean(lambda nodes: self.towards(Pairs(self.ruler, points, nodes, index)))
 
-    def variances(self, places: Support) -> Array:
+    def variances(self, places: WeightedPoints) -> Array:
         """Compute C(A, A) for each place. Congruent places share one double sum."""
         node_count, _, column_count = places.points.shape
         examples, example_of_place = self._distinct_places(places)
@@ -143,7 +143,7 @@ class Covariance:
             totals += covariances.reshape(-1, node_count) @ weights
         return totals[example_of_place]
 
-    def _distinct_places(self, places: Support) -> tuple[Array, Array]:
+    def _distinct_places(self, places: WeightedPoints) -> tuple[Array, Array]:
         """Pick one place for each variance that can occur, and say which stands for each place."""
         count = places.points.shape[1]
         if not self.is_stationary:

@@ -38,7 +38,7 @@ _LAST_WRITING_UNTIL = 95
 _BYTES_PER_CELL = 8  # the least that a map takes: a value and its variance, in single precision
 
 
-class Progress(NamedTuple):
+class ProgressReport(NamedTuple):
     percent: int
     doing: str
 
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
 
 def work(settings: Settings, order: Order, folder: Path, pipe: Connection) -> None:
-    """Run an order and store ``answer.json`` in `folder`. Send `Progress`, then an `Outcome`."""
+    """Run an order and store ``answer.json`` in `folder`. Send its progress, then an `Outcome`."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
     errand = _Errand(settings, order, folder, pipe)
     # The package's own estimates then refuse what cannot fit, before it is allocated.
@@ -188,4 +188,4 @@ class _Errand:
             )
         if math.floor(percent) > self.percent_sent:
             self.percent_sent = math.floor(percent)
-            self.pipe.send(Progress(self.percent_sent, doing))
+            self.pipe.send(ProgressReport(self.percent_sent, doing))

@@ -147,19 +147,19 @@ def _isotropic_axes(structure: CovarianceModel, role: str, ndim: int, velocity: 
     return spatial_axes
 
 
-class _Factor(NamedTuple):
+class _Multiplicand(NamedTuple):
     """A structure of the spatial or temporal model in a product. None stands for the nugget."""
 
     structure: CovarianceModel | None
     sill: Quantity
 
 
-def _factors(model: SpatialModel) -> Iterator[_Factor]:
+def _factors(model: SpatialModel) -> Iterator[_Multiplicand]:
     """Yield each structure of a model with its partial sill, and last the nugget."""
     for structure in model.structures:
         assert isinstance(structure, CovarianceModel)
-        yield _Factor(structure, structure.psill)
-    yield _Factor(None, model.nugget)
+        yield _Multiplicand(structure, structure.psill)
+    yield _Multiplicand(None, model.nugget)
 
 
 def _product_terms(
@@ -176,7 +176,7 @@ def _product_terms(
 
 
 def _product_waves(
-    spatial: _Factor, temporal: _Factor, weight: float, space: Space, dice: Dice
+    spatial: _Multiplicand, temporal: _Multiplicand, weight: float, space: Space, dice: Dice
 ) -> Waves:
     """Draw waves whose covariance is `weight` times the product of two factors' covariances.
 
@@ -202,7 +202,9 @@ def _product_waves(
     return _with_random_phases(in_space + in_time, variances, dice)
 
 
-def _factor_frequencies(factor: _Factor, role: str, ndim: int, tails: Array, dice: Dice) -> Array:
+def _factor_frequencies(
+    factor: _Multiplicand, role: str, ndim: int, tails: Array, dice: Dice
+) -> Array:
     """Draw frequencies (column, wave) for a factor. A nugget's run along a scrambled column."""
     if factor.structure is not None:
         axes = _isotropic_axes(factor.structure, role, ndim, velocity=0.0)

@@ -194,7 +194,7 @@ def bounds(
     if replicates is None:
         replicates = _DEFAULT_REPLICATES[method]
     count = whole_number("replicates", replicates, 2)
-    draws = resampling.Draws(
+    draws = resampling.DrawSource(
         paired=paired, statistic=statistic, empirical=empirical, level=level, count=count, seed=seed
     )
     if method == "kfold":

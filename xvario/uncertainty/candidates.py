@@ -81,7 +81,7 @@ def _excess(band: xr.Dataset, model: Model) -> xr.DataArray:
     return np.maximum(band["lower"] - curve, curve - band["upper"]).clip(min=0)
 
 
-class _Trial(NamedTuple):
+class _TrialFit(NamedTuple):
     """One fit to a random curve: the entry `position` of `models`, which run over ``trial``."""
 
     mean_squared_excess: float
@@ -143,7 +143,7 @@ def sample_models(
             models = fit(band.assign(semivariance=curves), family, weights=weights)
         excesses = (_excess(band, models) ** 2).mean("lag").values
         for rank, position in enumerate(np.argsort(excesses, kind="stable")):
-            trials.append(_Trial(excesses[position], rank, int(position), models))
+            trials.append(_TrialFit(excesses[position], rank, int(position), models))
 
     # All trials within the band tie at an excess of 0, so their ranks make the families take turns.
     trials.sort(key=lambda trial: (trial.mean_squared_excess, trial.rank_in_family))

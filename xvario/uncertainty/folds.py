@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from xvario.runtime.types import Array
-from xvario.uncertainty.replicates import Draws, Interval
+from xvario.uncertainty.replicates import DrawSource, Interval
 from xvario.variogram.estimators.catalogue import Estimator
 from xvario.variogram.estimators.distributions import Collected, OfAbsolute, genton
 from xvario.variogram.estimators.means import MeanOfTerms
@@ -77,7 +77,7 @@ class _Folding:
         return self.function(increments)
 
 
-def kfold(draws: Draws, estimator: Estimator, folds: int) -> Interval:
+def kfold(draws: DrawSource, estimator: Estimator, folds: int) -> Interval:
     """Find bounds from `draws.count` rounds of leaving out each of `folds` folds of the pairs."""
     if estimator.method in ("entropy", "minmax"):
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")

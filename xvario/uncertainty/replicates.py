@@ -51,7 +51,7 @@ _FEWEST_BOOTSTRAP_BLOCKS = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Draws:
+class DrawSource:
     """What every method starts from: the pairs, and their `empirical` variogram by `statistic`.
 
     `count` is the number of replicates, and `level` the probability between the bounds.
@@ -107,7 +107,9 @@ def _quantiles(replicates: xr.DataArray, level: float) -> Interval:
     return lower.drop_vars("quantile"), upper.drop_vars("quantile")
 
 
-def monte_carlo(draws: Draws, errors: Mapping[str, Companion | None], correct: bool) -> Interval:
+def monte_carlo(
+    draws: DrawSource, errors: Mapping[str, Companion | None], correct: bool
+) -> Interval:
     """Find bounds by adding random observation errors to the data, again and again.
 
     `errors` holds the arguments of `bounds` that can describe them, of which one must be given.
@@ -166,7 +168,7 @@ def _fit_for_simulation(empirical: xr.Dataset, family: str | None) -> Model:
     return fit(empirical, family)
 
 
-def simulation(draws: Draws, model: Model | str | None) -> Interval:
+def simulation(draws: DrawSource, model: Model | str | None) -> Interval:
     """Find bounds by a parametric bootstrap, from a model or from the name of one to fit.
 
     Fields are drawn at the data's locations, with the data's gaps. The ratio of the real estimate
@@ -203,7 +205,7 @@ def _combines_time_steps(paired: PairedData, field: Field) -> bool:
     return any(dim in time_dims for dim in (*dims.pooled, *dims.steps))
 
 
-def _simulated_values(draws: Draws, field: Field, model: Model) -> xr.Variable:
+def _simulated_values(draws: DrawSource, field: Field, model: Model) -> xr.Variable:
     """Draw lazy replicates of a Gaussian field at the places, and any times, of the observations.
 
     Along a dimension that the model does not span, every index gets an independent field.
@@ -228,7 +230,7 @@ def _simulated_values(draws: Draws, field: Field, model: Model) -> xr.Variable:
     return ensemble.draw(field.locations.coordinates, time, only_component, position_dims, chunks)
 
 
-def bootstrap(draws: Draws, block_length: int | None) -> Interval:
+def bootstrap(draws: DrawSource, block_length: int | None) -> Interval:
     """Find bounds by a circular block bootstrap of the pooled steps.
 
     Time is resampled if it is pooled, and otherwise the first pooled dimension. Blocks of
@@ -273,7 +275,7 @@ def _widened_level(level: float, blocks: float) -> float:
     return 2 * scipy.special.ndtr(student_quantile * np.sqrt(blocks / (blocks - 1))) - 1
 
 
-def _circular_blocks(draws: Draws, steps: int, length: int) -> Array:
+def _circular_blocks(draws: DrawSource, steps: int, length: int) -> Array:
     """Draw positions (replicate, step) in runs of `length` that start at random and wrap round."""
     replicates = np.arange(draws.count)[:, None]
     blocks = np.arange(math.ceil(steps / length))
@@ -282,7 +284,7 @@ def _circular_blocks(draws: Draws, steps: int, length: int) -> Array:
     return runs.reshape(draws.count, -1)[:, :steps] % steps
 
 
-def _from_resampled_values(draws: Draws, dim: Hashable, picks: Array) -> xr.DataArray:
+def _from_resampled_values(draws: DrawSource, dim: Hashable, picks: Array) -> xr.DataArray:
     """Estimate each replicate from a copy of the steps along `dim` that its row of `picks` names.
 
     The transform, the mean and the drift are applied once, before the steps are copied.

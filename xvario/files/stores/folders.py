@@ -17,7 +17,7 @@ _EXCHANGE = 2  # RENAME_EXCHANGE on Linux, and RENAME_SWAP on macOS
 
 
 @dataclass(frozen=True)
-class Workspace:
+class PartialFolder:
     """The folder ``<path>.partial``, in which the result for `path` grows."""
 
     path: Path

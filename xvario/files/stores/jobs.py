@@ -50,7 +50,7 @@ def _write_in_place(dataset: xr.Dataset, keys: Keys, job: Job) -> None:
 
 def _write_folder(dataset: xr.Dataset, path: Path, keys: Keys, job: Job) -> None:
     """Let the store grow in ``<path>.partial``, and move it to `path` when it is whole."""
-    workspace = folders.Workspace(path)
+    workspace = folders.PartialFolder(path)
     workspace.check_is_ours()
     try:
         with claimed(replace(Keys.at(Location.of(workspace.folder)), label=keys.label)) as claim:
@@ -73,7 +73,7 @@ def _write_folder(dataset: xr.Dataset, path: Path, keys: Keys, job: Job) -> None
 
 
 def _build_and_move(
-    dataset: xr.Dataset, workspace: folders.Workspace, job: Job, claims: list[Claim]
+    dataset: xr.Dataset, workspace: folders.PartialFolder, job: Job, claims: list[Claim]
 ) -> None:
     """Build the store under the first of the `claims`, and move it if all of them still hold."""
     keys = replace(Keys.at(Location.of(workspace.store)), label=str(workspace.folder))

@@ -63,7 +63,7 @@ class Run(NamedTuple):
         is not positive definite.
         """
         results = aligned((len(self.members), len(values) + 1, WIDTH))
-        scratch = _Scratch.allocate(self.members.shape[1])
+        scratch = _LaneSystems.allocate(self.members.shape[1])
         _whiten(self, table, errors[self.sites], values.T[self.sites], scratch, results)
         return results.T[:, :-1], results.T[:, -1]
 
@@ -76,20 +76,20 @@ class Run(NamedTuple):
         """
         triangle = self.entries.shape[1]
         rows = np.empty((len(diagonals), *self.members.shape))
-        scratch = _Scratch.allocate(self.members.shape[1])
+        scratch = _LaneSystems.allocate(self.members.shape[1])
         table = aligned((triangle, WIDTH))
         in_order = np.arange(triangle, dtype=np.int32)
         _regress(self, covariances, diagonals, table, in_order, scratch, rows)
         return rows
 
 
-class _Scratch(NamedTuple):
+class _LaneSystems(NamedTuple):
     lower: Array  # (member and spare rows, member, lane): L, with its diagonal inverted
     noise: Array  # (member, lane): what is added to the diagonal of C
     last_row: Array  # (member, lane): that of L⁻¹
 
     @classmethod
-    def allocate(cls, width: int) -> "_Scratch":
+    def allocate(cls, width: int) -> "_LaneSystems":
         return cls(
             lower=aligned((width + _ROWS_AT_ONCE, width, WIDTH)),
             noise=aligned((width, WIDTH)),
@@ -131,7 +131,7 @@ def _list_pairs(run: Run, slots: Array) -> int:
 
 @kernel
 def _whiten(
-    run: Run, table: Array, errors: Array, values: Array, scratch: _Scratch, results: Array
+    run: Run, table: Array, errors: Array, values: Array, scratch: _LaneSystems, results: Array
 ) -> None:
     """Write `results` (site of the run, each row and then the variance, lane), a model to a lane.
 
@@ -163,7 +163,7 @@ def _regress(
     diagonals: Array,
     table: Array,
     in_order: Array,
-    scratch: _Scratch,
+    scratch: _LaneSystems,
     rows: Array,
 ) -> None:
     """Write `rows` (diagonal, site of the run, member), with a site in each lane.
@@ -190,7 +190,7 @@ def _regress(
 
 
 @helper
-def _factorise(table: Array, entries: Array, first: int, scratch: _Scratch) -> Lanes:
+def _factorise(table: Array, entries: Array, first: int, scratch: _LaneSystems) -> Lanes:
     """Write L for the members from `first` on, and return its last pivot: NaN if it fails.
 
     C is the rows of `table` that `entries` lists, by columns of the lower triangle, plus the noise.
@@ -222,7 +222,7 @@ def _factorise(table: Array, entries: Array, first: int, scratch: _Scratch) -> L
 
 
 @helper
-def _invert_last_row(first: int, scratch: _Scratch) -> None:
+def _invert_last_row(first: int, scratch: _LaneSystems) -> None:
     """Write the last row of L⁻¹, from member `first` on, by back-substitution."""
     lower = scratch.lower
     width = lower.shape[1]

@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xvario.algebra.least_squares import Information
-from xvario.geometry.support import Support
+from xvario.geometry.support import WeightedPoints
 from xvario.kriging.solvers.basis import conditioned_drift
 from xvario.kriging.solvers.factor import Factor, squared_norms
 from xvario.kriging.solvers.solver import Solver
@@ -239,7 +239,7 @@ def _predict(
         out.put(steps, run, estimates)
 
 
-def _towards(covariance: Covariance, points: Array, places: Support) -> Array:
+def _towards(covariance: Covariance, points: Array, places: WeightedPoints) -> Array:
     """Return c over (site, target). It goes in strips, so that temporaries stay in the cache."""
     covariances = np.empty((len(points), places.points.shape[1]))
     stride = _STRIP_VALUES // covariances.shape[1] + 1

@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xvario.geometry.support import Support
+from xvario.geometry.support import WeightedPoints
 from xvario.models.covariance import Covariance
 from xvario.runtime.types import Array
 
@@ -97,7 +97,7 @@ class TargetPlaces:
     """Holds f and c₀, and the places that c leads to. Neighbours are sought about `points`."""
 
     points: Array  # (target, column)
-    support: Support
+    support: WeightedPoints
     prior: Array  # (target,): c₀
     drift: Array  # (step, term, target)
     folds: Array | None = None  # (target,)

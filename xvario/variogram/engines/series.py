@@ -40,7 +40,7 @@ class _Operand(NamedTuple):
     stop: int
 
 
-class _Scratch(NamedTuple):
+class _SeriesBuffers(NamedTuple):
     tail: Array  # (register of sites, column, lane), like the next
     head: Array
     sums: Array  # (count or term, tail, head)
@@ -53,7 +53,7 @@ def series_sums(classes: PairClasses, term: Term, work: Work) -> Array:
     tail_values, tail_weights = _values_and_weights(work.tail)
     head_values, head_weights = _values_and_weights(work.head)
     strip = (BLOCK // WIDTH, _COLUMNS_IN_CACHE, WIDTH)
-    scratch = _Scratch(
+    scratch = _SeriesBuffers(
         tail=aligned(strip),
         head=aligned(strip),
         sums=aligned((2, BLOCK, BLOCK)),
@@ -89,7 +89,12 @@ def _columns(tile: Tile, steps: Array | slice) -> Array:
 
 @kernel
 def _add_block(
-    term: int, tail: _Operand, head: _Operand, pairs: PairList, scratch: _Scratch, totals: Array
+    term: int,
+    tail: _Operand,
+    head: _Operand,
+    pairs: PairList,
+    scratch: _SeriesBuffers,
+    totals: Array,
 ) -> None:
     """Add the `pairs` of two runs of sites to `totals` (kind of sum, group, class).
 
@@ -148,7 +153,9 @@ def _pack(operand: _Operand, group: int, first: int, size: int, packed: Array) -
 
 
 @helper
-def _multiply(term: int, scratch: _Scratch, row: int, register: int, size: int, first: int) -> None:
+def _multiply(
+    term: int, scratch: _SeriesBuffers, row: int, register: int, size: int, first: int
+) -> None:
     """Sum four tails against eight heads over `size` packed columns, with the sums in registers.
 
     They replace those in `scratch.sums` if the `first` column is 0, and are else added to them.

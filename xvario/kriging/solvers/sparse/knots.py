@@ -27,7 +27,7 @@ def knots_about(rule: SearchRule, points: Array) -> Array:
     coordinates = rule.coordinates(points)
     corner = coordinates.min(axis=0)
     # The first lattice has all sites in one cell, and its rings reach well beyond them.
-    lattice = _Lattice(corner=corner, side=2 * (coordinates - corner).max(), cells_across=1)
+    lattice = _CellNumbering(corner=corner, side=2 * (coordinates - corner).max(), cells_across=1)
     levels = [points[:0]]
     while lattice.can_be_numbered and sum(map(len, levels)) < len(points):
         occupied, counts = np.unique(lattice.cells(coordinates), return_counts=True)
@@ -49,15 +49,17 @@ def _in_space(rule: SearchRule, centres: Array, longest_move: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Lattice:
+class _CellNumbering:
     """Numbers the cubic cells that cover the sites, and the rings of cells about them."""
 
     corner: Array
     side: float
     cells_across: int  # without the rings
 
-    def halved(self) -> "_Lattice":
-        return _Lattice(corner=self.corner, side=self.side / 2, cells_across=2 * self.cells_across)
+    def halved(self) -> "_CellNumbering":
+        return _CellNumbering(
+            corner=self.corner, side=self.side / 2, cells_across=2 * self.cells_across
+        )
 
     @property
     def _shape(self) -> tuple[int, ...]:

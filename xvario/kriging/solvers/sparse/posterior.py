@@ -33,7 +33,7 @@ _INTRINSIC_SILL = 100.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Posterior:
+class SparsePosterior:
     """Holds the solution for steps with the same sites and model.
 
     The drift is in the basis of `orthonormal_drift`, with one row for all steps or one for each.

@@ -24,7 +24,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xvario.geometry.footprints import Footprints, Nodes
-from xvario.geometry.support import Support
+from xvario.geometry.support import WeightedPoints
 from xvario.kriging.neighbors import thinning
 from xvario.kriging.neighbors.search import SearchRule
 from xvario.kriging.solvers.basis import conditioned_drift
@@ -34,7 +34,7 @@ from xvario.kriging.solvers.local import LocalSolver
 from xvario.kriging.solvers.solver import Solver
 from xvario.kriging.solvers.sparse.factor import EXACT_NODES, PREDECESSORS
 from xvario.kriging.solvers.sparse.posterior import (
-    Posterior,
+    SparsePosterior,
     ordinary_coefficients,
     point_variances,
 )
@@ -75,7 +75,7 @@ _VALUES_AT_ONCE = 4_000_000  # of all kriged rows, at the points of the targets
 class Conditioned:
     """Holds a posterior with the local solvers that read it, each prepared for its points."""
 
-    posterior: Posterior
+    posterior: SparsePosterior
     from_nodes: LocalSolver
     from_sites: LocalSolver  # for the variance
     sites: Observations  # those that it was prepared for, with an arbitrary step
@@ -173,7 +173,7 @@ class SparseSolver(Solver):
 
     def condition(self, covariance: Covariance, data: Observations) -> Conditioned | None:
         """Do the work that all targets share. Return None if the covariance is singular."""
-        posterior = Posterior.of(self.rule, covariance, data)
+        posterior = SparsePosterior.of(self.rule, covariance, data)
         if posterior is None:
             return None
         errors = data.errors[0]
@@ -335,7 +335,7 @@ def _as_noise_only(points: Array, errors: Array, covariance: Covariance) -> Obse
 def _as_point_targets(points: Array, covariance: Covariance) -> TargetPlaces:
     return TargetPlaces(
         points=points,
-        support=Support.of_points(points),
+        support=WeightedPoints.of_points(points),
         prior=point_variances(covariance, points),
         drift=_local_drift(len(points), covariance),
     )
