@@ -1,4 +1,4 @@
-"""Warnings and progress are silenced for one thread, and nothing is left behind."""
+"""Calls that overlap in threads leave warnings, progress and other settings as they were."""
 
 import threading
 import warnings
@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import pytest
 
+from xvario.files import geotiff
 from xvario.runtime import silencing
 from xvario.runtime.errors import XvarioWarning, warn
 from xvario.runtime.execution import progress, progress_bar
@@ -80,3 +81,14 @@ def test_overlapping_threads_leave_progress_alone():
     progress_bar("outside").draw(0.5)
     assert reports == [("inside", 0.5)]
     assert dask.config.get("xvario.progress", None) is None
+
+
+def test_overlapping_writers_leave_the_cache_of_gdal_alone():
+    environment = pytest.importorskip("rasterio.env")
+    sizes = [environment.get_gdal_config("GDAL_CACHEMAX")]
+    overlap(
+        lambda: geotiff._small_cache,
+        lambda: sizes.append(environment.get_gdal_config("GDAL_CACHEMAX")),
+    )
+    assert sizes[1] == geotiff._CACHE_BYTES
+    assert environment.get_gdal_config("GDAL_CACHEMAX") == sizes[0]

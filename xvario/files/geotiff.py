@@ -6,6 +6,8 @@ cloud-optimised order. It only logs many failures to write, so both files are ch
 
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,7 @@ import xarray as xr
 from xvario.files.blocks import computed, pieces_of
 from xvario.files.georeference import north_up
 from xvario.runtime.errors import listing, require
+from xvario.runtime.shared_setting import SharedSetting
 from xvario.runtime.types import Array, Attrs
 
 if TYPE_CHECKING:
@@ -35,6 +38,21 @@ _NOT_TAGS = (
 )  # fmt: skip
 
 
+@contextmanager
+def _with_small_cache() -> Iterator[None]:
+    """Limit GDAL's cache of blocks. Unlike its other options, this one holds for all threads."""
+    environment = require("rasterio.env", "raster")
+    before = environment.get_gdal_config("GDAL_CACHEMAX")
+    environment.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    try:
+        yield
+    finally:
+        environment.set_gdal_config("GDAL_CACHEMAX", before)
+
+
+_small_cache = SharedSetting(_with_small_cache)
+
+
 def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     """Write the variables on a regular grid, in memory that does not grow with their steps."""
     rasterio = require("rasterio", "raster")
@@ -48,7 +66,7 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     tiles = {"tiled": True, "blockxsize": side, "blockysize": side, "bigtiff": "if_safer"}
     plain = path.with_name(f"{path.stem}.plain")
 
-    with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=_CACHE_BYTES):
+    with _small_cache, rasterio.Env(GDAL_PAM_ENABLED="NO"):
         _check_crs_is_held(grid.georeference)
         with rasterio.open(
             plain, "w", driver="GTiff", height=height, width=width, count=count, dtype=dtype.name,

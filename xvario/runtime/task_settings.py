@@ -5,12 +5,12 @@ BLAS's threads would otherwise compete with dask's.
 
 import functools
 import importlib
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from xvario.runtime import allocator
+from xvario.runtime.shared_setting import SharedSetting
 from xvario.runtime.types import Foreign
 
 
@@ -32,34 +32,22 @@ def _in_passing_thread(action: Callable[[], object]) -> object:
         return pool.submit(action).result()
 
 
-class _ProcessSettings:
-    """The settings of the whole process. The first task makes them, and the last undoes them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Foreign = None
-        self._reuses_memory = False
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limit = _in_passing_thread(functools.partial(_controller().limit, limits=1))
-                self._reuses_memory = allocator.has_dask_settings()
-                if self._reuses_memory:
-                    allocator.reuse_memory(True)
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                _in_passing_thread(self._limit.restore_original_limits)
-                if self._reuses_memory:
-                    allocator.reuse_memory(False)
+@contextmanager
+def _changed_for_the_process() -> Iterator[None]:
+    """Limit BLAS, and have the allocator of a dask worker reuse memory."""
+    limit: Foreign = _in_passing_thread(functools.partial(_controller().limit, limits=1))
+    reuses_memory = allocator.has_dask_settings()
+    if reuses_memory:
+        allocator.reuse_memory(True)
+    try:
+        yield
+    finally:
+        _in_passing_thread(limit.restore_original_limits)
+        if reuses_memory:
+            allocator.reuse_memory(False)
 
 
-_process_settings = _ProcessSettings()
+_process_settings = SharedSetting(_changed_for_the_process)
 
 
 @contextmanager
