@@ -29,6 +29,7 @@ from xvario.runtime.chunks import in_blocks, is_lazy
 from xvario.runtime.errors import as_list, check_finite, listing
 from xvario.runtime.execution import load_coordinates
 from xvario.runtime.graph import broadcast_beside
+from xvario.runtime.query_planning import refuse_query_planning
 from xvario.runtime.types import Array, Attrs, ChunkSizes, Numeric, Unlabelled
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -367,6 +368,8 @@ def elementwise(
 
     The result is a DataArray if any of them is one, and otherwise a Variable.
     """
+    if is_lazy(*variables):
+        refuse_query_planning()
     return xr.apply_ufunc(
         functools.partial(function, **options),
         *variables,

@@ -158,7 +158,6 @@ def discrete(
     >>> xv.field_transforms.discrete(field, [1, 2, 5], [-0.5, 0.5]).values.round(2)
     array([1., 2., 5.])
     """
-    refuse_query_planning_for(field)
     levels = np.asarray(values, dtype=np.float64)
     compared = field
     if not isinstance(thresholds, str):
