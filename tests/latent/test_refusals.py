@@ -24,7 +24,8 @@ def network():
     grid["x"] = 10.0 + 20 * np.arange(5)
     noise = rng.normal(size=(3, 2, 4, 5)) * np.array([0.3, 0.7])[:, None, None]
     dims = ("time", "y", "x")
-    return with_surroundings(grid.assign(v=(dims, 3 + noise[0]), w=(dims, noise[0] + noise[1])))
+    variables = {"v": (dims, 3 + noise[0]), "w": (dims, 3 + (noise[0] + noise[1]) / 2)}
+    return with_surroundings(grid.assign(variables))
 
 
 def with_surroundings(places):
