@@ -58,15 +58,9 @@ from xvario.simulation.conditional import simulate
 from xvario.simulation.unconditional import incompressible_field, random_field
 from xvario.transforms import fields as field_transforms
 from xvario.transforms.censored import Censored
-from xvario.transforms.normalizers import (
-    BoxCox,
-    Indicator,
-    Log,
-    Manly,
-    Modulus,
-    NormalScore,
-    YeoJohnson,
-)
+from xvario.transforms.indicators import Indicator
+from xvario.transforms.normal_scores import NormalScore
+from xvario.transforms.normalizers import BoxCox, Log, Manly, Modulus, YeoJohnson
 from xvario.uncertainty.bounds import bounds
 from xvario.uncertainty.candidates import sample_models, score_models, select_models
 from xvario.uncertainty.clusters import cluster_variograms

@@ -78,7 +78,8 @@ def variogram_chart(
     for number, azimuth in enumerate(azimuths):
         colour = _COLOURS[number]
         if azimuth is None:
-            dots_label, curve_label = "empirical", "model"
+            dots_label = "empirical"
+            curve_label = "model"
         else:
             dots_label = curve_label = f"{azimuth:g}°"
         direction = empirical.isel(azimuth=number, missing_dims="ignore")

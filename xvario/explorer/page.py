@@ -65,7 +65,7 @@ class Explorer(pn.viewable.Viewer):
 
     @property
     def model(self) -> FittedModel:
-        """The model as the sliders show it."""
+        """Give the model as the sliders show it."""
         return self._analysis.model
 
     @property

@@ -47,9 +47,13 @@ def read_geojson(location: Location) -> "GeoDataFrame":
         crs = document["crs"]["properties"]["name"] if document.get("crs") else None
         corners = np.abs(np.nan_to_num(frame.total_bounds))
     except (
-        ValueError, LookupError, AttributeError, TypeError, RecursionError,
+        ValueError,
+        LookupError,
+        AttributeError,
+        TypeError,
+        RecursionError,
         shapely.errors.ShapelyError,
-    ) as error:  # fmt: skip
+    ) as error:
         raise ValueError(
             f"{location.name} is not a GeoJSON FeatureCollection with geometries ({error!r:.100})."
         ) from error

@@ -30,12 +30,20 @@ _TILE_SIDES = (256, 128, 64, 32, 16)
 _LEAST_OVERVIEW_TILE = 64  # GDAL gives the overviews of smaller tiles a side of 128
 _MOST_TILE_BYTES = 16e6  # GDAL holds several copies of a tile
 
-# Attributes that are no tags. The first are arguments of rasterio's; the others describe the file
-# that the input came from, and GDAL or rioxarray would believe them of this one.
+# Attributes that are no tags. The first two are arguments of rasterio's. The others describe the
+# file that the input came from, and GDAL or rioxarray would believe them of this one.
 _NOT_TAGS = (
-    "bidx", "ns", "Conventions", "grid_mapping",
-    "AREA_OR_POINT", "actual_range", "scale_factor", "add_offset", "_FillValue", "missing_value",
-)  # fmt: skip
+    "bidx",
+    "ns",
+    "Conventions",
+    "grid_mapping",
+    "AREA_OR_POINT",
+    "actual_range",
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+)
 
 
 @contextmanager
@@ -69,9 +77,18 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     with _small_cache, rasterio.Env(GDAL_PAM_ENABLED="NO"):
         _check_crs_is_held(grid.georeference)
         with rasterio.open(
-            plain, "w", driver="GTiff", height=height, width=width, count=count, dtype=dtype.name,
-            nodata=np.nan, interleave="band", **tiles, **grid.georeference,
-        ) as raster:  # fmt: skip
+            plain,
+            "w",
+            driver="GTiff",
+            height=height,
+            width=width,
+            count=count,
+            dtype=dtype.name,
+            nodata=np.nan,
+            interleave="band",
+            **tiles,
+            **grid.georeference,
+        ) as raster:
             raster.update_tags(**_tags(dataset.attrs))
             for name, layer in layers.items():
                 _describe_bands(raster, grid.dataset, name, layer, bands[name])
@@ -79,9 +96,15 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
         try:
             _add_overviews(plain)
             require("rasterio.shutil", "raster").copy(
-                plain, path, driver="GTiff", copy_src_overviews=True, interleave=interleave,
-                compress="deflate", predictor=3, **tiles,  # 3 is the predictor for floats
-            )  # fmt: skip
+                plain,
+                path,
+                driver="GTiff",
+                copy_src_overviews=True,
+                interleave=interleave,
+                compress="deflate",
+                predictor=3,  # the one for floats
+                **tiles,
+            )
             _check_written(path, checksums)
         except Exception as error:  # GDAL's errors have no public base class
             raise OSError(

@@ -80,7 +80,7 @@ class Location:
 
     @property
     def local(self) -> Path | None:
-        """The path on this machine, or None for a URL."""
+        """Give the path on this machine, or None for a URL."""
         return None if is_url(self.address) else Path(self.address)
 
     @property

@@ -19,10 +19,26 @@ _DEFINITION = re.compile(r"(?P<width>[0-9]*)(?P<type>[sndSNDM]?)[<>]?( .*)?")
 # Coordinates and heights are declared as strings too, so only these endings prove text.
 _TEXT_ENDINGS = ("_cd", "_no", "_nm", "_tm", "_id")
 _HOURS_FROM_UTC = {
-    "UTC": 0, "GMT": 0, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
-    "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "HDT": -9,
-    "SST": -11, "GST": 10, "ChST": 10,
-}  # fmt: skip
+    "UTC": 0,
+    "GMT": 0,
+    "AST": -4,
+    "ADT": -3,
+    "EST": -5,
+    "EDT": -4,
+    "CST": -6,
+    "CDT": -5,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+    "AKST": -9,
+    "AKDT": -8,
+    "HST": -10,
+    "HDT": -9,
+    "SST": -11,
+    "GST": 10,
+    "ChST": 10,
+}
 
 
 @dataclass(frozen=True)

@@ -49,12 +49,12 @@ class FlatVariogram:
 
     @property
     def is_directional(self) -> bool:
-        """Whether the classes differ in direction, as sectors or as the cells of a map."""
+        """Tell whether the classes differ in direction, as sectors or as the cells of a map."""
         return "azimuth" in self.classes or "lag_x" in self.classes
 
     @property
     def provenance(self) -> Provenance:
-        """The space and the units of the variogram, for a fitted model to remember."""
+        """Give the space and the units of the variogram, for a fitted model to remember."""
         attrs = self.empirical.attrs
         lags_are_times = attrs.get("geometry") == "time"
         return Provenance(
@@ -68,7 +68,7 @@ class FlatVariogram:
 
     @property
     def scales(self) -> Scales:
-        """The shortest and the longest lags that have pairs."""
+        """Give the shortest and the longest lags that have pairs."""
 
         def span(lags: Array) -> tuple[float, float]:
             used = lags[(self.pairs > 0) & (lags > 0)]

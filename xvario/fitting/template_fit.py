@@ -34,7 +34,7 @@ class TemplateFit:
 
     @property
     def error(self) -> Array:
-        """The sum of weighted squared errors, for each step."""
+        """Give the sum of weighted squared errors, for each step."""
         residuals = self.table.values - self.solution.curve
         return (self.solution.weights * residuals**2).sum(axis=1)
 

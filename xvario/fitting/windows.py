@@ -72,12 +72,12 @@ class _Departures:
 
     @cached_property
     def free(self) -> list[Free]:
-        """The parameters that become fields."""
+        """Give the parameters that become fields."""
         return [free for free in self.search.free if free.role in _FIELD_ROLES]
 
     @cached_property
     def _azimuth_columns(self) -> dict[tuple[str, ...], int]:
-        """The position in `free` of each structure's azimuth, by the structure's path."""
+        """Give the position in `free` of each structure's azimuth, by the structure's path."""
         return {
             free.parameter.path: column
             for column, free in enumerate(self.free)

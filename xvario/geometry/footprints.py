@@ -78,13 +78,13 @@ class Outlines:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """A hash of the shapes and of how finely they are cut."""
+        """Give a hash of the shapes and of how finely they are cut."""
         outlines = b"".join(require("shapely", "shapes").to_wkb(self.shapes))
         return hashlib.sha256(outlines + self.spacings.tobytes()).digest()
 
     @cached_property
     def extent(self) -> float:
-        """The longest chord from an anchor to one of its nodes."""
+        """Give the longest chord from an anchor to one of its nodes."""
         nodes = self.about(self.anchors)
         anchors = self.space.embed(list(self.anchors.T)).repeat(nodes.counts, axis=0)
         offsets = self.space.embed(list(nodes.points.T)) - anchors
@@ -96,7 +96,7 @@ class Outlines:
 
     @cached_property
     def _cut(self) -> dict[int, tuple[Array, Array]]:
-        """The nodes and weights of the shapes that have been cut so far, by their number."""
+        """Give the nodes and weights of the shapes that have been cut so far, by their number."""
         return {}
 
     def _numbers(self, anchors: Array) -> Array:

@@ -28,7 +28,7 @@ class Separation(Protocol):
 
     @property
     def is_curved(self) -> bool:
-        """Whether north points another way at each end."""
+        """Tell whether north points another way at each end."""
 
     def distance(self, anisotropy: Stretch | None = None) -> Numeric:
         """Return the chords, after stretching by the anisotropy if there is one."""

@@ -46,40 +46,40 @@ class Space(ABC):
     @property
     @abstractmethod
     def ndim(self) -> int:
-        """The dimension of the embedding, in which a model must be valid."""
+        """Give the dimension of the embedding, in which a model must be valid."""
 
     @property
     @abstractmethod
     def periods(self) -> Sequence[float | None]:
-        """For each coordinate, after how much it repeats."""
+        """Give, for each coordinate, the period after which it repeats."""
 
     @property
     @abstractmethod
     def upper_limits(self) -> Sequence[float]:
-        """For each coordinate, the greatest value that it can have."""
+        """Give, for each coordinate, the greatest value that it can have."""
 
     @property
     def vertical(self) -> str | None:
-        """The name of a third coordinate."""
+        """Give the name of a third coordinate."""
         return self.names[2] if len(self.names) == 3 else None
 
     @property
     def horizontal(self) -> Self:
-        """The same space without a third coordinate."""
+        """Give the same space without a third coordinate."""
         if not self.vertical:
             return self
         return replace(self, names=self.names[:2], own_vertical_units=None)
 
     @property
     def vertical_units(self) -> str | None:
-        """The unit of a third coordinate: its own on the sphere, that of distance on the plane."""
+        """Give the unit of a third coordinate: on the plane, it is that of distance."""
         if self.needs_vertical_ratio:
             return self.own_vertical_units
         return self.units if self.vertical else None
 
     @property
     def needs_vertical_ratio(self) -> bool:
-        """Whether the third coordinate has its own unit, which only a model relates to lags."""
+        """Tell whether the third coordinate has its own unit, for a model to relate to lags."""
         return bool(self.radius and self.vertical)
 
     @abstractmethod

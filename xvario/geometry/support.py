@@ -36,13 +36,13 @@ class WeightedPoints:
         return replace(self, points=self.points[:, places], shapes=shapes)
 
     def mean(self, function: Callable[[Array], Array]) -> Array:
-        """The weighted mean of a function of points over (place, column)."""
+        """Average, over each place, a function of points that run over (place, column)."""
         return weighted_sum(self.weights, map(function, self.points))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stencil:
-    """The same block about every target, in the user's coordinates."""
+    """Describes the same block about every target, in the user's coordinates."""
 
     space: Space
     sides: tuple[float, ...]
@@ -51,21 +51,21 @@ class Stencil:
 
     @classmethod
     def regular(cls, space: Space, sides: Sequence[float], points: int) -> Self:
-        """The centres of equal parts, `points` of them along each side."""
+        """Cut the block into equal parts, `points` along each side, and take their centres."""
         along = (np.arange(points) + 0.5) / points - 0.5
         shares = as_rows(np.meshgrid(*[along] * len(sides), indexing="ij"))
         weights = np.full(len(shares), 1 / len(shares))
         return cls(space=space, sides=tuple(sides), shares=shares, weights=weights)
 
     def around(self, centres: Sequence[Numeric]) -> Iterator[list[Numeric]]:
-        """The coordinates of each point of the blocks. Any beyond those of space are kept."""
+        """Yield the coordinates of each point of the blocks. Any beyond space are kept."""
         count = len(self.sides)
         for shares in self.shares:
             yield [*self.space.within_block(centres[:count], self.sides, shares), *centres[count:]]
 
 
 def weighted_sum(weights: Array, terms: Iterable[Numeric]) -> Numeric:
-    """One term at a time, so that they need never all be held."""
+    """Add up weighted terms one at a time, so that they need never all be held."""
     if len(weights) == 1:
         return next(iter(terms))
     return functools.reduce(operator.add, map(operator.mul, terms, weights.tolist()))

@@ -50,7 +50,7 @@ class Locations:
 
     @property
     def is_rectilinear(self) -> bool:
-        """Whether each coordinate runs along a dimension of its own."""
+        """Tell whether each coordinate runs along a dimension of its own."""
         if len(self.dims) != len(self.coordinates):
             return False
         return all(axis.ndim == 1 for axis in self.coordinates)

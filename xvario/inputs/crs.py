@@ -57,12 +57,12 @@ class GridMapping:
 
     @property
     def definition(self) -> str:
-        """The well-known text, code or PROJ string; empty if there are only CF's parameters."""
+        """Give the well-known text, code or PROJ string; empty with CF's parameters alone."""
         return next((str(self.attrs[key]) for key in _DEFINITIONS if key in self.attrs), "")
 
     @property
     def crs(self) -> pyproj.CRS | None:
-        """The definition as pyproj reads it; None without one, or without pyproj."""
+        """Give the definition as pyproj reads it; None without one, or without pyproj."""
         if not self.definition:
             return None
         try:
@@ -72,14 +72,14 @@ class GridMapping:
 
     @functools.cached_property
     def parameters(self) -> Attrs:
-        """The attributes, with CF's parameters added where there is only a definition."""
+        """Give the attributes, with CF's parameters added where there is only a definition."""
         if "grid_mapping_name" in self.attrs or self.crs is None:
             return self.attrs
         return _cf_parameters(self.definition) | self.attrs
 
     @property
     def kind(self) -> str:
-        """The kind of the `Space` whose coordinates it describes. A rotated grid is planar here."""
+        """Give the kind of `Space` that it describes. A rotated grid is planar here."""
         if "grid_mapping_name" in self.parameters:
             is_geographic = self.parameters["grid_mapping_name"] == "latitude_longitude"
         elif self.crs is not None:
@@ -90,7 +90,7 @@ class GridMapping:
 
     @property
     def pole(self) -> Pole | None:
-        """The pole of a rotated grid."""
+        """Give the pole of a rotated grid."""
         parameters = self.parameters
         if "grid_north_pole_latitude" not in parameters:
             return None
@@ -102,12 +102,12 @@ class GridMapping:
 
     @property
     def is_geostationary(self) -> bool:
-        """Whether the axes may be the scanning angles of a satellite."""
+        """Tell whether the axes may be the scanning angles of a satellite."""
         return self.parameters.get("grid_mapping_name") == "geostationary"
 
     @property
     def horizontal_units(self) -> str | None:
-        """The unit of the first two axes. That of a height beside them does not count."""
+        """Give the unit of the first two axes. That of a height beside them does not count."""
         crs = self.crs
         if crs is not None and crs.axis_info:
             axis = crs.axis_info[0]
@@ -121,13 +121,13 @@ class GridMapping:
 
     @property
     def length_units(self) -> str | None:
-        """The unit of the first two axes, if it is a known length."""
+        """Give the unit of the first two axes, if it is a known length."""
         unit = self.horizontal_units
         return unit if unit in units.METRES else None
 
     @property
     def names_other_degrees(self) -> bool:
-        """Whether it defines longitudes and latitudes in degrees, and not plainly as WGS 84."""
+        """Tell whether it defines longitudes and latitudes in degrees, but not as plain WGS 84."""
         if self.kind != Sphere.kind or self.definition == WGS84.definition or self.crs is None:
             return False
         is_wgs84 = self.crs.equals(parse_crs(LONGITUDE_LATITUDE), ignore_axis_order=True)
@@ -135,7 +135,7 @@ class GridMapping:
 
     @property
     def has_local_datum(self) -> bool:
-        """Whether its longitudes and latitudes differ from WGS 84's by more than a few metres."""
+        """Tell whether its longitudes and latitudes differ from WGS 84's by over a few metres."""
         crs = self.crs if self.names_other_degrees else None
         if crs is None or crs.ellipsoid is None or crs.prime_meridian is None:
             return False

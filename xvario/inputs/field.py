@@ -60,7 +60,7 @@ class Field:
 
     @property
     def kept(self) -> tuple[Hashable, ...]:
-        """The dimensions that are not space."""
+        """Give the dimensions that are not space."""
         return tuple(dim for dim in self.values.dims if dim not in self.locations.dims)
 
     @property
@@ -223,7 +223,10 @@ def candidate_variables(dataset: xr.Dataset, coords: Names = None) -> list[str]:
     }
 
     def is_measurement(key: str) -> bool:
-        """What is computed from a grid's axis inherits its attributes, and is no second axis."""
+        """Tell whether a variable holds values, and is no coordinate.
+
+        What is computed from a grid's axis inherits its attributes, but is no second axis.
+        """
         axis = role(key, numeric[key])
         is_named_as_axis = role(key, xr.Variable((), 0)) is not None
         return axis is None or (axis in grid_axes and not is_named_as_axis)

@@ -26,19 +26,44 @@ CONVENTIONS = "CF-1.11"
 
 # The attributes by which CF refers to other variables. A result has those only by chance.
 _REFERENCES = {
-    "ancillary_variables", "cell_measures", "compress", "coordinate_interpolation", "coordinates",
-    "formula_terms", "geometry", "grid_mapping", "location_index_set", "mesh", "nodes",
-    "quantization", *BOUNDS_ATTRS,
-}  # fmt: skip
+    "ancillary_variables",
+    "cell_measures",
+    "compress",
+    "coordinate_interpolation",
+    "coordinates",
+    "formula_terms",
+    "geometry",
+    "grid_mapping",
+    "location_index_set",
+    "mesh",
+    "nodes",
+    "quantization",
+    *BOUNDS_ATTRS,
+}
 # These mean something only beside such a reference.
-_DEPENDENT_ON = {"location": "mesh", "quantization_nsb": "quantization",
-                 "quantization_nsd": "quantization"}  # fmt: skip
+_DEPENDENT_ON = {
+    "location": "mesh",
+    "quantization_nsb": "quantization",
+    "quantization_nsd": "quantization",
+}
 # These say how the input was stored or where it lay, and are untrue of a result.
 _OF_STORAGE = {
-    "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes",
-    "unpacked_valid_range", "flag_values", "flag_masks",
-    "flag_meanings", "nodatavals", "scales", "offsets", "esri_pe_string", FROM_GEOMETRY,
-}  # fmt: skip
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "_ChunkSizes",
+    "unpacked_valid_range",
+    "flag_values",
+    "flag_masks",
+    "flag_meanings",
+    "nodatavals",
+    "scales",
+    "offsets",
+    "esri_pe_string",
+    FROM_GEOMETRY,
+}
 # Summaries of the input's values, as GDAL, CF, GrADS, GRIB decoders and others name them.
 _STATISTICS = re.compile(
     r"statistics_.*|histogram|((actual|data|observed|grib)_?)(range|min|max|mean|minimum|maximum)"

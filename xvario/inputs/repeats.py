@@ -23,18 +23,18 @@ def _is_temporal(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def telling_apart(
-    field: Field, *, only_vertical: bool = False, known: Collection[Hashable] = ()
+    field: Field, *, only_vertical: bool = False, in_use: Collection[Hashable] = ()
 ) -> list[str]:
     """Name the labels that differ between values at one location.
 
     Labels are depths, times and any other coordinate that is no mere identifier. Those that the
-    caller uses anyway, `known`, are left out. Grids and very many locations are not examined.
+    caller uses anyway, `in_use`, are left out. Grids and very many locations are not examined.
     """
     locations = field.locations
     is_grid = locations.is_rectilinear and len(locations.dims) > 1
     if is_grid or locations.count > LOADED_LOCATIONS or is_lazy(*locations.coordinates):
         return []
-    labels = _labels_of_places(field, only_vertical, known)
+    labels = _labels_of_places(field, only_vertical, in_use)
     if not labels:
         return []
 
@@ -78,9 +78,9 @@ def _labels_of_places(
     return labels
 
 
-def warn_of_merging(field: Field, known: Collection[Hashable] = ()) -> None:
-    """Warn if kriging will average values that a label other than those `known` tells apart."""
-    names = telling_apart(field, known=known)
+def warn_of_merging(field: Field, in_use: Collection[Hashable] = ()) -> None:
+    """Warn if kriging will average values that a label other than those `in_use` tells apart."""
+    names = telling_apart(field, in_use=in_use)
     if field.time in names:
         names.remove(field.time)
         warn(

@@ -52,7 +52,7 @@ class Target:
 
     @cached_property
     def mask(self) -> xr.Variable | None:
-        """Where values are wanted: where the variable ``mask`` is neither 0 nor NaN.
+        """Mark where values are wanted: where the variable ``mask`` is neither 0 nor NaN.
 
         But where NaN surrounds numbered regions, 0 is one of them.
         """
@@ -111,13 +111,13 @@ class Target:
 
     @property
     def _is_raster(self) -> bool:
-        """Whether the first two coordinates run along two different dimensions, one each."""
+        """Tell whether the first two coordinates run along two different dimensions, one each."""
         axes = self.locations.coordinates[:2]
         return len({axis.dims for axis in axes}) == 2 and all(axis.ndim == 1 for axis in axes)
 
     @property
     def _mapping(self) -> GridMapping | None:
-        """The result's grid mapping. A raster in degrees needs one too, for a GIS to place it."""
+        """Give the result's grid mapping. A GIS needs one even for a raster in degrees."""
         locations = self.locations
         if locations.mapping:
             return locations.mapping

@@ -36,9 +36,21 @@ _SPELLINGS = {
 }
 _NAMES = ("time", "t", "date", "datetime", "timestamp")
 CALENDAR_FIELDS = (
-    "year", "season", "quarter", "month", "week", "day", "dayofyear", "day_of_year", "dayofweek",
-    "day_of_week", "weekday", "hour", "minute", "second",
-)  # fmt: skip
+    "year",
+    "season",
+    "quarter",
+    "month",
+    "week",
+    "day",
+    "dayofyear",
+    "day_of_year",
+    "dayofweek",
+    "day_of_week",
+    "weekday",
+    "hour",
+    "minute",
+    "second",
+)
 
 # Stamps that are closer than the shortest month, in days, cannot be monthly.
 _SHORTEST_MONTH = 28

@@ -68,7 +68,7 @@ class Analysis:
 
     @cached_property
     def data(self) -> xr.Dataset:
-        """The observations with the covariates that the job reads from other files."""
+        """Give the observations with the covariates that the job reads from other files."""
         section = self.job["data"]
         covariates = section.get("covariates", {})
         return places.with_covariates(self.observations, covariates, section.get("coords"))

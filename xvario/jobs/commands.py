@@ -32,14 +32,14 @@ class Command:
 
     @cached_property
     def stages(self) -> list[Verb]:
-        """The verbs that the command may run, its own among them."""
+        """Give the verbs that the command may run, its own among them."""
         leading = ("estimate", "fit", "likelihood") if self.fits_model else self.verb.reads[:1]
         stages = [VERBS[name] for name in leading]
         return stages if self.name in leading else [*stages, self.verb]
 
     @cached_property
     def options(self) -> dict[str, Option]:
-        """All options by name, each with every section of the job that takes it."""
+        """Give all options by name, each with every section of the job that takes it."""
         options: dict[str, Option] = {}
         for option in (*data_options(), *self._target_options(), *self._verb_options()):
             earlier = options.get(option.name)

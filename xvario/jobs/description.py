@@ -139,7 +139,8 @@ def _check_keys(job: Job) -> None:
 
 
 def _check_table(label: str, table: Attrs, allowed: set[str]) -> None:
-    if unknown := set(table) - allowed:
+    unknown = set(table) - allowed
+    if unknown:
         raise ValueError(
             f"{label} has {listing(sorted(unknown))}, but takes {listing(sorted(allowed))}."
         )
@@ -168,7 +169,8 @@ def _check_shared_arguments(job: Job) -> None:
     for verb in verbs_of(job):
         if verb.reads or verb.needs("model"):
             continue
-        if ignored := [key for key in shared if key not in verb.parameters]:
+        ignored = [key for key in shared if key not in verb.parameters]
+        if ignored:
             raise ValueError(
                 f"[{verb.name}] cannot use {listing(ignored)}. Take that out of [data]."
             )

@@ -51,7 +51,7 @@ class FolderRun:
 
     @cached_property
     def paths(self) -> dict[str, Location]:
-        """The file of each verb's result."""
+        """Give the file of each verb's result."""
         suffixes = {Gives.MODEL: "json", Gives.MAP: self.job["output"].get("format", "zarr")}
         return {
             name: self.folder / f"{verb.stem}.{suffixes.get(verb.gives, 'nc')}"
@@ -60,7 +60,7 @@ class FolderRun:
 
     @cached_property
     def figures(self) -> dict[str, Location]:
-        """The file of each verb's figure, for those that are drawn."""
+        """Give the file of each verb's figure, for those that are drawn."""
         if not self.job["output"].get("plots", True):
             return {}
         verbs = self.analysis.verbs.values()
@@ -68,7 +68,7 @@ class FolderRun:
 
     @cached_property
     def inputs(self) -> dict[str, Location]:
-        """The files that are read, by the name of the section that is theirs, or else by path."""
+        """Give the files that are read, by the name of their section, or else by path."""
         inputs = {}
         for table in sources.file_tables(self.job):
             file = sources.located(table)

@@ -39,7 +39,7 @@ class Option:
 
     @property
     def takes_table(self) -> bool:
-        """Whether it also takes an object, such as the arguments of `Bins`."""
+        """Tell whether it also takes an object, such as the arguments of `Bins`."""
         has_builder = any(key in TABLE_BUILDERS for _, key in self.destinations)
         return has_builder or self.kind in ("names", "values", "pairs")
 

@@ -74,7 +74,7 @@ class Request:
 
     @property
     def content(self) -> Attrs:
-        """All that was given, as plain data in which to find the files, and to change them."""
+        """Give all that was given, as plain data in which to find the files, and to change them."""
         return {"values": self.values, "covariates": self.covariates}
 
     def data_section(self) -> Attrs:
@@ -92,7 +92,8 @@ class Request:
             job["model"] = self.values["model"]
         for stage in self._stages(observations, with_variogram):
             job[stage.name] = self._section(stage.name)
-        if target := self._section("target"):
+        target = self._section("target")
+        if target:
             job["target"] = target
         return description.checked(job, "The job")
 
@@ -114,7 +115,7 @@ class Request:
 
     @property
     def _has_stored_model(self) -> bool:
-        """Whether a model's file is to be used as it is. For ``fit`` it is where to start from."""
+        """Tell whether a model's file is to be used as it is. For ``fit`` it is only the start."""
         return self.command.verb.needs("model") and is_file_table(self.values.get("model"))
 
     def _fits_by_likelihood(self, observations: xr.Dataset | None) -> bool:

@@ -66,7 +66,7 @@ class Verb:
 
     @property
     def arguments(self) -> list[str]:
-        """The keys of its section: all arguments but those that other sections supply."""
+        """Give the keys of its section: all arguments but those that other sections supply."""
         supplied = {"var", "target"}
         if self.needs("model"):
             supplied.add("model")

@@ -20,7 +20,7 @@ from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import warn
 from xvario.runtime.execution import compute
 from xvario.runtime.types import Attrs
-from xvario.transforms.normalizers import Classes, Indicator
+from xvario.transforms.indicators import Classes, Indicator
 from xvario.transforms.predictive import BackTransform
 
 Outputs: TypeAlias = dict[str, Output]

@@ -129,12 +129,12 @@ class Anisotropy(Value):
 
     @property
     def _is_level(self) -> bool:
-        """Whether the first two axes are horizontal."""
+        """Tell whether the first two axes are horizontal."""
         return is_zero(self.dip) and is_zero(self.roll)
 
     @property
     def needs_height(self) -> bool:
-        """Whether it has a dip, a roll or a vertical ratio, and so needs a third coordinate."""
+        """Tell whether a dip, a roll or a vertical ratio makes it need a third coordinate."""
         return not (self._is_level and is_zero(self.vertical_ratio - 1))
 
     @property
@@ -143,7 +143,7 @@ class Anisotropy(Value):
 
     @property
     def parameters(self) -> dict[str, Quantity]:
-        """The ratios and angles, by name. An anisotropy that is given by a matrix has none."""
+        """Give the ratios and angles, by name. An anisotropy that is given by a matrix has none."""
         return {parameter.name: getattr(self, parameter.name) for parameter in self._declared}
 
     def check_space(self, space: Space) -> None:

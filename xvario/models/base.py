@@ -67,12 +67,12 @@ class Model(Value):
 
     @property
     def sill(self) -> Quantity:
-        """The variance of the field, nugget included; infinite if the model is unbounded."""
+        """Give the variance of the field, nugget included; infinite if the model is unbounded."""
         raise NotImplementedError
 
     @property
     def is_bounded(self) -> bool:
-        """Whether the semivariance levels off at a sill, so that a covariance exists."""
+        """Tell whether the semivariance levels off at a sill, so that a covariance exists."""
         return all(part.is_bounded for part in self._parts().values())
 
     # A subclass defines at least one of the next two, since each is derived from the other.
@@ -123,7 +123,7 @@ class Model(Value):
 
     @property
     def _declared(self) -> Sequence[Parameter]:
-        """The parameters that are this model's own, and not those of a part."""
+        """Give the parameters that are this model's own, and not those of a part."""
         return ()
 
     def _declared_values(self) -> dict[str, Quantity]:
@@ -173,7 +173,7 @@ class Model(Value):
 
     @property
     def _is_stationary(self) -> bool:
-        """Whether every parameter is the same at all places."""
+        """Tell whether every parameter is the same at all places."""
         return not is_field(*self.parameters.values())
 
     def _at_step(self, values: Mapping[str, float]) -> Self:
@@ -240,13 +240,13 @@ class Model(Value):
 
     @property
     def sizes(self) -> dict[Hashable, int]:
-        """The dimensions that the parameters run along."""
+        """Give the dimensions that the parameters run along."""
         labelled = self._labelled().values()
         return {dim: size for value in labelled for dim, size in value.sizes.items()}
 
     @property
     def _spatial_dims(self) -> list[Hashable]:
-        """The dimensions of the parameters that are named like a spatial coordinate."""
+        """Give the dimensions of the parameters that are named like a spatial coordinate."""
         return [dim for dim in self.sizes if role_of_name(dim)]
 
     def sel(self, indexers: Mapping[str, object] | None = None, **labels: object) -> Self:

@@ -255,7 +255,7 @@ class CovarianceModel(Structure):
 
     @property
     def _shape(self) -> dict[str, Quantity]:
-        """The value of each of `shapes`, by name."""
+        """Give the value of each of `shapes`, by name."""
         return {name: getattr(self, name) for name in self.shapes}
 
     @property
@@ -281,7 +281,7 @@ class CovarianceModel(Structure):
 
     @property
     def range(self) -> Quantity:
-        """The distance at which the correlation reaches 0, or else first falls to exp(-3)."""
+        """Give the distance at which the correlation reaches 0, or else first falls to exp(-3)."""
         return self.scale * self._range_factor() if self._range is None else self._range
 
     def _range_factor(self) -> Quantity:

@@ -55,7 +55,7 @@ class ParameterField:
 
     @cached_property
     def _grids(self) -> list[Array]:
-        """What is interpolated: the first step's values, or the sine and cosine of twice them."""
+        """Give the first step's values to interpolate, or the sine and cosine of twice them."""
         if not self.is_azimuth:
             return [self.values[0]]
         doubled = np.radians(2 * self.values[0])

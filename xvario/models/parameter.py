@@ -80,7 +80,7 @@ class Parameter:
 
     @property
     def key(self) -> str:
-        """The name by which users know it: ``"psill"``, ``"1.scale"`` or ``"time.nugget"``."""
+        """Give the name by which users know it: ``"psill"``, ``"1.scale"`` or ``"time.nugget"``."""
         return ".".join((*self.path, self.name))
 
     def within(self, part: str, domain: Domain | None) -> Self:

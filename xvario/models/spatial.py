@@ -40,7 +40,7 @@ class SpatialModel(Model):
 
     @property
     def structures(self) -> tuple["Structure", ...]:
-        """The structures, each without a nugget."""
+        """Give the structures, each without a nugget."""
         raise NotImplementedError
 
     @property
@@ -85,7 +85,7 @@ class SpatialModel(Model):
 
     @property
     def integral_scale(self) -> Quantity:
-        """The integral of the correlation along the major axis, the nugget aside."""
+        """Give the integral of the correlation along the major axis, the nugget aside."""
         self._require_sill("An integral scale")
         if not self.structures:
             return 0.0
@@ -388,7 +388,7 @@ class Nested(SpatialModel):
 
     @property
     def range(self) -> Quantity:
-        """The longest range of any structure."""
+        """Give the longest range of any structure."""
         ranges = [getattr(structure, "range", np.inf) for structure in self.structures]
         return functools.reduce(np.maximum, ranges)
 
@@ -470,7 +470,7 @@ class Monotone(Model):
 
     @property
     def range(self) -> float:
-        """The lag at which the curve first reaches 95% of its last value."""
+        """Give the lag at which the curve first reaches 95% of its last value."""
         return self.lags[int(np.searchsorted(self.values, _MONOTONE_RANGE_SHARE * self.sill))]
 
     def variogram(self, h: Evaluable) -> Numeric:

@@ -74,7 +74,7 @@ class StepParameters:
 
     @property
     def sizes(self) -> dict[Hashable, int]:
-        """The dimensions of the steps."""
+        """Give the dimensions of the steps."""
         return {dim: size for value in self.values.values() for dim, size in value.sizes.items()}
 
     def blank(self, model: Model) -> Model:

@@ -232,6 +232,13 @@ def unpack(packed: da.Array, name: str, dtype: DTypeLike) -> da.Array:
     axes = tuple(range(packed.ndim))
     meta = np.empty((0,) * packed.ndim, dtype)
     return da.blockwise(
-        operator.getitem, axes, packed, axes, name, None,
-        meta=meta, name=f"{name}-{packed.name}", align_arrays=False,
-    )  # fmt: skip
+        operator.getitem,
+        axes,
+        packed,
+        axes,
+        name,
+        None,
+        meta=meta,
+        name=f"{name}-{packed.name}",
+        align_arrays=False,
+    )

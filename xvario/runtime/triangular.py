@@ -36,7 +36,16 @@ def multiply_lower(lower: Array, columns: Array, *, transpose: bool = False) -> 
     operation = b"T" if transpose else b"N"
     unit_diagonal = b"N"
     _dtrmm()(
-        side, triangle, operation, unit_diagonal, width, rows, factor,
-        lower.ctypes.data, rows, result.ctypes.data, width,
-    )  # fmt: skip
+        side,
+        triangle,
+        operation,
+        unit_diagonal,
+        width,
+        rows,
+        factor,
+        lower.ctypes.data,
+        rows,
+        result.ctypes.data,
+        width,
+    )
     return result

@@ -57,7 +57,7 @@ class Input:
 
     @property
     def may_be_file(self) -> bool:
-        """Whether it may be a file that the job reads, and so fetches only when it runs."""
+        """Tell whether it may be a file that the job reads, and so fetches only when it runs."""
         option = self.option
         if option is _JOB:
             return False
@@ -65,7 +65,7 @@ class Input:
 
     @property
     def schema(self) -> Attrs:
-        """The JSON Schema of its values."""
+        """Give the JSON Schema of its values."""
         option = self.option
         types = list(_JSON_TYPES[option.kind])
         if option.takes_table:
@@ -141,7 +141,8 @@ class Process:
             raise RefusalError("The inputs must be an object, with an entry for each.")
         check_nesting(given)
         given = {name: value for name, value in given.items() if value is not None}
-        if unknown := set(given) - set(self.inputs):
+        unknown = set(given) - set(self.inputs)
+        if unknown:
             raise RefusalError(
                 f"{self.name} has no input {listing(sorted(unknown)):.200}. It takes "
                 f"{listing(self.inputs)}."

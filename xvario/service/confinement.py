@@ -47,7 +47,8 @@ class Confinement:
 
     def check_job(self, job: Job) -> None:
         """Refuse the settings that are the operator's, or that could lead to other files."""
-        if chosen := {"directory", "append"}.intersection(job["output"]):
+        chosen = {"directory", "append"}.intersection(job["output"])
+        if chosen:
             raise RefusalError(f"The service stores the results. Take {listing(chosen)} out.")
         crs = job["data"].get("crs")
         if crs and not re.fullmatch(CRS_NAME, str(crs)):  # a PROJ string may name files

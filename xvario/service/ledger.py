@@ -136,7 +136,8 @@ class Ledger:
         )
 
     def _release(self, name: str) -> None:
-        if claim := self._claims.pop(name, None):
+        claim = self._claims.pop(name, None)
+        if claim:
             claim.release()
 
     def _read(self, name: str) -> Attrs | None:

@@ -85,7 +85,7 @@ class Order:
 
     @property
     def content(self) -> Attrs:
-        """The plain data that hold every file which the order names."""
+        """Give the plain data that hold every file which the order names."""
         return self.request.content if self.request else self.job
 
     def analysis(self, confinement: Confinement, folder: Path) -> Analysis:

@@ -91,7 +91,8 @@ class JobQueue:
 
     def wait(self, name: str) -> Attrs:
         """Wait for a job to end, and return its answer. A failure is raised as a refusal."""
-        if live := self._live.get(name):
+        live = self._live.get(name)
+        if live:
             live.wait()
         status = self.ledger.status(name)
         if status is None:

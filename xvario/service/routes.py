@@ -201,6 +201,7 @@ def _refuse(refusal: RefusalError) -> tuple[flask.Response, int]:
 def _refuse_as_flask_would(error: HTTPException) -> tuple[flask.Response, int]:
     """Answer an unknown address or method with the standard's exception, and not with a page."""
     response, status = _refuse(RefusalError(str(error.description), error.code or 500))
-    if allowed := dict(error.get_headers()).get("Allow"):
+    allowed = dict(error.get_headers()).get("Allow")
+    if allowed:
         response.headers["Allow"] = allowed
     return response, status

@@ -27,7 +27,7 @@ class Limits:
 
     @property
     def most_jobs(self) -> int:
-        """How many jobs may be running or waiting."""
+        """Tell how many jobs may be running or waiting."""
         return self.workers + self.max_queued
 
 

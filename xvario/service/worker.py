@@ -66,7 +66,8 @@ def work(settings: Settings, order: Order, folder: Path, pipe: Connection) -> No
 
 
 def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
+    parent = multiprocessing.parent_process()
+    if parent:
         parent.join()
         os._exit(1)
 

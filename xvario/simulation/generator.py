@@ -144,7 +144,8 @@ def _shortest_lengths(model: Model) -> tuple[float, float]:
     parts: list[Model] = [model]
     if isinstance(model, Coregionalization):
         parts = [structure for structure, _ in model.terms]
-    distances, durations = [], []
+    distances = []
+    durations = []
     for part in parts:
         for parameter in part._records():
             if parameter.role is not Role.SCALE:

@@ -15,7 +15,7 @@ from xvario.models.coregionalization import Coregionalization
 from xvario.models.spatial import SpatialModel
 from xvario.simulation.canvas import Canvas, Periodic
 from xvario.transforms.apply import TransformLike, as_transform
-from xvario.transforms.normalizers import Indicator
+from xvario.transforms.indicators import Indicator
 
 # The default number of waves for each structure. A field's cost grows in proportion to it.
 MODES = 1000

@@ -18,8 +18,11 @@ from xvario.runtime.chunks import block_indices, block_slices, flat_positions, i
 from xvario.runtime.errors import check_finite, choose, plain, warn
 from xvario.runtime.types import Array, Attrs
 from xvario.transforms import normalizers
+from xvario.transforms.base import Transform
 from xvario.transforms.censored import Censored, latent_scores
-from xvario.transforms.normalizers import Classes, Indicator, PowerFamily, Transform
+from xvario.transforms.indicators import Classes, Indicator, indicate
+from xvario.transforms.normal_scores import NormalScore
+from xvario.transforms.normalizers import PowerFamily
 
 TransformLike: TypeAlias = str | Transform | None
 
@@ -32,7 +35,7 @@ _BY_NAME: dict[str, type[Transform]] = {
     "yeo-johnson": normalizers.YeoJohnson,
     "modulus": normalizers.Modulus,
     "manly": normalizers.Manly,
-    "normal-score": normalizers.NormalScore,
+    "normal-score": NormalScore,
     "censored": Censored,
     "classes": Classes,
 }
@@ -124,7 +127,7 @@ def _as_class_indicators(transform: Classes, field: Field) -> Field:
 def _as_threshold_indicators(transform: Indicator, field: Field) -> Field:
     levels = np.array(transform.threshold)
     threshold = xr.Variable(("threshold",) if levels.ndim else (), levels)
-    values = elementwise(normalizers.indicate, field.values, threshold)
+    values = elementwise(indicate, field.values, threshold)
     return replace(field, dataset=field.dataset.assign_coords(threshold=threshold), values=values)
 
 

@@ -22,7 +22,7 @@ import xarray as xr
 from xvario.inputs.field import Field, elementwise
 from xvario.runtime.errors import check_finite, is_number
 from xvario.runtime.types import Array
-from xvario.transforms.normalizers import Transform
+from xvario.transforms.base import Transform
 
 KNOT = "_knot"  # a table holds its scores along this, and then their values
 

@@ -24,9 +24,16 @@ from xvario.runtime.types import Array
 from xvario.transforms.normalizers import BoxCox
 
 __all__ = [
-    "arcsine", "binary", "box_cox", "discrete", "force_moments", "lognormal", "u_quadratic",
-    "uniform", "zinn_harvey",
-]  # fmt: skip
+    "arcsine",
+    "binary",
+    "box_cox",
+    "discrete",
+    "force_moments",
+    "lognormal",
+    "u_quadratic",
+    "uniform",
+    "zinn_harvey",
+]
 
 _Value: TypeAlias = float | xr.DataArray
 

@@ -1,4 +1,4 @@
-"""Monotonic maps that make skewed data nearer to normal, and the indicator.
+"""The logarithm and the power transforms, which make skewed data nearer to normal.
 
 A few large values dominate the variogram of skewed data x, so y = f(x) is kriged instead. An open
 exponent λ of f maximises the likelihood of n independent values whose y are normal (Box and Cox
@@ -7,8 +7,7 @@ exponent λ of f maximises the likelihood of n independent values whose y are no
     log L(λ) = -n/2 (log(2π var(y)) + 1) + Σ log f′(xᵢ)
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from xvario.runtime.errors import is_number
 from xvario.runtime.types import Array
+from xvario.transforms.base import Transform, valid_values
 
 # Transformed values are told apart only if their range is above this share of their size.
 _LEAST_RELATIVE_RANGE = 1e-7
@@ -30,62 +30,6 @@ _MANLY_EXPONENTS = (-25, 350)
 
 # A fit keeps Manly's given centre if that changes no exponent by more than this.
 _MANLY_HARMLESS_SHIFT = 10
-
-# A value is common if at least this share of the data, and at least this many, are equal to it.
-_COMMON_SHARE = 0.05
-_COMMON_COUNT = 5
-
-
-@dataclass(frozen=True)
-class Transform:
-    """The base of what ``transform=`` takes. `forward` and `inverse` work on NumPy arrays."""
-
-    # Whether kriged values are probabilities, and not values that map back to the data's units.
-    gives_probabilities: ClassVar[bool] = False
-
-    # Whether the inverse can leave the data's range far behind.
-    may_overflow: ClassVar[bool] = True
-
-    # Whether some values say only that the transformed field lies in an interval.
-    gives_intervals: ClassVar[bool] = False
-
-    @property
-    def is_unit_free(self) -> bool:
-        """Tell whether the transformed values vary alike in any unit of the data."""
-        return not self.may_overflow
-
-    @property
-    def is_fitted(self) -> bool:
-        return True
-
-    @property
-    def has_pole(self) -> bool:
-        """Tell whether the inverse is infinite at a finite value."""
-        return False
-
-    def fit(self, values: ArrayLike) -> Self:
-        """Return a copy whose open parameters, if it has any, are fitted to these values."""
-        return self
-
-    def forward(self, values: Array) -> Array:
-        """Map values in the data's units to the transformed ones."""
-        raise NotImplementedError
-
-    def inverse(self, values: Array) -> Array:
-        """Map transformed values back to the data's units."""
-        raise NotImplementedError
-
-    def check(self, values: Array) -> None:
-        """Refuse values outside the domain."""
-
-    def __str__(self) -> str:
-        return repr(self)
-
-
-def _valid(values: ArrayLike) -> Array:
-    """Flatten the values to float64, and leave out those that are missing."""
-    flat = np.asarray(values, dtype=np.float64).ravel()
-    return flat[~np.isnan(flat)]
 
 
 def _check_positive(transform: Transform, values: Array, shift: float) -> None:
@@ -140,7 +84,7 @@ class Log(Transform):
 
     def log_likelihood(self, values: ArrayLike) -> float:
         """Compute the log-likelihood of independent values that are normal once transformed."""
-        logs = self.forward(_valid(values))
+        logs = self.forward(valid_values(values))
         return _gaussian_log_likelihood(logs, -logs)
 
 
@@ -197,14 +141,14 @@ class PowerFamily(Transform):
 
     def log_likelihood(self, values: ArrayLike) -> float:
         """Compute the log-likelihood of independent values that are normal once transformed."""
-        valid = _valid(values)
+        valid = valid_values(values)
         return _gaussian_log_likelihood(self.forward(valid), self._log_slope(valid))
 
     def fit(self, values: ArrayLike) -> Self:
         """Return a copy with `lmbda` at the maximum of the likelihood, unless it was given."""
         if self.is_fitted:
             return self
-        valid = _valid(values)
+        valid = valid_values(values)
         self.check(valid)
         if len(valid) < 2 or np.ptp(valid) == 0:
             raise ValueError(f"{self} cannot be fitted to values that are all the same.")
@@ -380,7 +324,7 @@ class Manly(PowerFamily):
         """Return a copy with `lmbda` at the maximum of the likelihood, unless it was given."""
         if self.is_fitted:
             return self
-        valid = _valid(values)
+        valid = valid_values(values)
         if not len(valid):
             return super().fit(valid)  # which refuses them
         # The fit is made about the mean, where it is accurate. Its λ holds for any centre.
@@ -392,7 +336,7 @@ class Manly(PowerFamily):
 
     def check(self, values: Array) -> None:
         """Refuse values so far from the centre that y would lose its digits, or overflow."""
-        exponents = _valid(values - self.centre) * (self.lmbda or 0.0)
+        exponents = valid_values(values - self.centre) * (self.lmbda or 0.0)
         lowest, highest = _MANLY_EXPONENTS
         if len(exponents) and not lowest < exponents.max() < highest:
             raise ValueError(
@@ -414,139 +358,3 @@ class Manly(PowerFamily):
         deviation = values.std()
         standardised = (values - values.mean()) / deviation
         return replace(self, centre=0.0), standardised, float(1 / deviation)
-
-
-@dataclass(frozen=True, eq=False)
-class NormalScore(Transform):
-    """The normal quantile of each value's rank, y = Φ⁻¹((rank - ½) / n), for any distribution.
-
-    Tied values share the middle of their ranks. Both ways it interpolates between the data and
-    stops at their extremes. A value that 5% of the data share, such as no rain, comes back from
-    all the scores of its ranks, so that simulations have it as often as the data.
-
-    Parameters
-    ----------
-    levels, scores : ndarray, optional
-        The table: increasing values in the data's units, and their y. By default it is fitted.
-    counts : ndarray, optional
-        How often each level occurs.
-
-    References
-    ----------
-    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
-
-    Examples
-    --------
-    >>> import numpy as np, xvario as xv
-    >>> values = np.array([1.0, 2.0, 100.0])
-    >>> xv.NormalScore().fit(values).forward(values).round(2)
-    array([-0.97,  0.  ,  0.97])
-    """
-
-    levels: Array | None = field(default=None, repr=False)
-    scores: Array | None = field(default=None, repr=False)
-    counts: Array | None = field(default=None, repr=False)
-
-    may_overflow = False
-
-    @property
-    def is_fitted(self) -> bool:
-        return self.levels is not None
-
-    def fit(self, values: ArrayLike) -> Self:
-        """Return a copy with the table of these values' normal scores, unless it has a table."""
-        if self.is_fitted:
-            return self
-        levels, counts = np.unique(_valid(values), return_counts=True)
-        if not len(levels):
-            raise ValueError("Normal scores cannot be fitted: all values are missing.")
-        scores = scipy.special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
-        return replace(self, levels=levels, scores=scores, counts=counts)
-
-    def _table(self) -> tuple[Array, Array]:
-        """Return the levels and their scores, which must have been given or fitted."""
-        if self.levels is None or self.scores is None:
-            raise ValueError("NormalScore has no table yet. Call fit.")
-        return self.levels, self.scores
-
-    def forward(self, values: Array) -> Array:
-        return np.where(np.isnan(values), np.nan, np.interp(values, *self._table()))
-
-    def inverse(self, values: Array) -> Array:
-        levels, scores = self._table()
-        if self.counts is not None:
-            levels, scores = _with_plateaus(levels, scores, self.counts)
-        return np.where(np.isnan(values), np.nan, np.interp(values, scores, levels))
-
-
-def _with_plateaus(levels: Array, scores: Array, counts: Array) -> tuple[Array, Array]:
-    """Enter each level of a table of normal scores twice, so that a common one spans an interval.
-
-    A common level gets the scores of its first and its last rank, and every score between them
-    maps back to it. Any other level gets its own score twice.
-    """
-    total = counts.sum()
-    is_common = counts >= max(_COMMON_SHARE * total, _COMMON_COUNT)
-    last_ranks = counts.cumsum()
-    first_ranks = last_ranks - counts + 1
-    lowest = np.where(is_common, scipy.special.ndtri((first_ranks - 0.5) / total), scores)
-    highest = np.where(is_common, scipy.special.ndtri((last_ranks - 0.5) / total), scores)
-    return levels.repeat(2), np.column_stack([lowest, highest]).ravel()
-
-
-@dataclass(frozen=True)
-class Indicator(Transform):
-    """1 where x ≤ threshold, else 0. Kriging it estimates the probability P(x ≤ threshold).
-
-    Parameters
-    ----------
-    threshold : float or sequence of float
-        In the data's units. Several must increase, and add a dimension ``threshold``.
-    ordered : bool
-        Clip kriged probabilities to [0, 1], and make them rise with the threshold.
-
-    References
-    ----------
-    Deutsch and Journel (1998), GSLIB: Geostatistical Software Library and User's Guide.
-
-    Examples
-    --------
-    >>> import numpy as np, xvario as xv
-    >>> xv.Indicator(500).forward(np.array([120.0, 500.0, 830.0]))
-    array([1., 1., 0.])
-    """
-
-    threshold: float | Sequence[float]
-    ordered: bool = True
-
-    gives_probabilities = True
-    may_overflow = False
-
-    def __post_init__(self) -> None:
-        levels = np.asarray(self.threshold, dtype=np.float64)
-        requirement = f"threshold={self.threshold!r} must be finite and increasing"
-        if not levels.size:
-            raise ValueError(f"{requirement}, but is empty.")
-        if not np.isfinite(levels).all():
-            raise ValueError(f"{requirement}, but has NaN or infinity.")
-        if (np.diff(levels.ravel()) <= 0).any():
-            raise ValueError(f"{requirement}. Sort the thresholds, and give each once.")
-        # A tuple or a float keeps the transform hashable.
-        threshold = tuple(levels.tolist()) if levels.ndim else float(levels)
-        object.__setattr__(self, "threshold", threshold)
-
-    def forward(self, values: Array) -> Array:
-        return indicate(values, np.asarray(self.threshold))
-
-
-@dataclass(frozen=True)
-class Classes(Transform):
-    """An indicator for each class of a categorical variable, along a dimension ``class``."""
-
-    gives_probabilities = True
-    may_overflow = False
-
-
-def indicate(values: Array, threshold: Array) -> Array:
-    """Return 1 where a value is at most the threshold, 0 where it is above, and NaN for NaN."""
-    return np.where(np.isnan(values), np.nan, values <= threshold)

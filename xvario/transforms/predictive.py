@@ -25,8 +25,9 @@ from xvario.inputs.field import Field
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import as_list, is_number
 from xvario.runtime.types import Array
+from xvario.transforms.base import Transform
 from xvario.transforms.censored import KNOT, ScoreTable
-from xvario.transforms.normalizers import Classes, Indicator, Transform
+from xvario.transforms.indicators import Classes, Indicator
 from xvario.transforms.rising_map import RisingMap
 
 # Some inverses reach infinity at a finite y, which the tail of a normal passes. They are capped

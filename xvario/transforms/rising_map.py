@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from xvario.runtime.types import Array
-from xvario.transforms.normalizers import Log, Transform
+from xvario.transforms.base import Transform
+from xvario.transforms.normalizers import Log
 
 _QUADRATURE = np.polynomial.legendre.leggauss(40)
 _WIDEST = 7.5  # standard deviations, beyond which a normal has no mass to speak of

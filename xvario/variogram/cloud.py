@@ -14,7 +14,7 @@ from xvario.runtime.errors import require, whole_number
 from xvario.runtime.memory import ensure_fits
 from xvario.runtime.types import Array
 from xvario.transforms.apply import TransformLike, transformed
-from xvario.transforms.normalizers import Transform
+from xvario.transforms.base import Transform
 from xvario.variogram.lags.bins import BinsLike, as_bins
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.lags.classifying import PairList
@@ -45,9 +45,15 @@ class PairSample:
 
     @classmethod
     def of(
-        cls, field: Field, transform: Transform | None, size: int, bins: BinsLike,
-        max_lag: float | str | None, direction: DirectionLike = None, needs_pairs: bool = True,
-    ) -> Self:  # fmt: skip
+        cls,
+        field: Field,
+        transform: Transform | None,
+        size: int,
+        bins: BinsLike,
+        max_lag: float | str | None,
+        direction: DirectionLike = None,
+        needs_pairs: bool = True,
+    ) -> Self:
         """Draw up to `size` locations. Unless the caller `needs_pairs`, hardly any are listed."""
         field_layout = layout.lay_out(field, None, None)
         rule = as_bins(bins)
@@ -70,9 +76,14 @@ class PairSample:
                 "There are no pairs to draw. Give a larger max_lag, or select a smaller region."
             )
         return cls(
-            field=field, transform=transform, coordinates=[axis[observed] for axis in coordinates],
-            values=values[:, observed], edges=edges, classes=classes, pairs=pairs,
-        )  # fmt: skip
+            field=field,
+            transform=transform,
+            coordinates=[axis[observed] for axis in coordinates],
+            values=values[:, observed],
+            edges=edges,
+            classes=classes,
+            pairs=pairs,
+        )
 
 
 def pair_graph(

@@ -121,10 +121,23 @@ def estimate(
     """
     chosen = as_estimator(estimator)
     options = VariogramOptions(
-        bins=bins, max_lag=max_lag, pool=pool, direction=direction, time_lags=time_lags,
-        vertical_lags=vertical_lags, window=window, zones=zones, weights=weights, mean=mean,
-        drift=drift, transform=transform, sample=sample, seed=seed, coords=coords, metric=metric,
-    )  # fmt: skip
+        bins=bins,
+        max_lag=max_lag,
+        pool=pool,
+        direction=direction,
+        time_lags=time_lags,
+        vertical_lags=vertical_lags,
+        window=window,
+        zones=zones,
+        weights=weights,
+        mean=mean,
+        drift=drift,
+        transform=transform,
+        sample=sample,
+        seed=seed,
+        coords=coords,
+        metric=metric,
+    )
     paired = pair_up(data, var, options)
     return paired.measure(statistic_for(chosen, paired.classes.size))
 
@@ -179,9 +192,19 @@ def variogram_map(
     chosen = as_estimator(estimator)
     half = whole_number("bins", bins)
     options = VariogramOptions(
-        bins=1, max_lag=max_lag, pool=pool, drift=drift, transform=transform, sample=sample,
-        seed=seed, coords=coords, window=window, zones=zones, weights=weights, mean=mean,
-    )  # fmt: skip
+        bins=1,
+        max_lag=max_lag,
+        pool=pool,
+        drift=drift,
+        transform=transform,
+        sample=sample,
+        seed=seed,
+        coords=coords,
+        window=window,
+        zones=zones,
+        weights=weights,
+        mean=mean,
+    )
     paired = pair_up(data, var, options)
     space = paired.fields[0].locations.space
     if len(space.names) != 2:

@@ -17,11 +17,31 @@ from xvario.runtime.types import Attrs
 
 # The recorded settings that a result's steps must share, beside the model.
 _SETTINGS = (
-    "source_variable", "spatial_coordinates", "geometry", "distance_units", "vertical_units",
-    "value_units", "transform", "neighbors", "mean", "drift", "trend", "error_variance", "block",
-    "support", "limits", "collocated", "metric", "only_mean", "zones", "step_variance", "estimator",
-    "modes", "folds", "block_size",
-)  # fmt: skip
+    "source_variable",
+    "spatial_coordinates",
+    "geometry",
+    "distance_units",
+    "vertical_units",
+    "value_units",
+    "transform",
+    "neighbors",
+    "mean",
+    "drift",
+    "trend",
+    "error_variance",
+    "block",
+    "support",
+    "limits",
+    "collocated",
+    "metric",
+    "only_mean",
+    "zones",
+    "step_variance",
+    "estimator",
+    "modes",
+    "folds",
+    "block_size",
+)
 
 # Fields that `Neighborhood` gained after the first release, as it prints their defaults.
 _LATER_DEFAULTS = r", (sectors|scales)=1(?=[,)])"

@@ -28,7 +28,7 @@ class PartialFolder:
 
     @property
     def store(self) -> Path:
-        """The new result."""
+        """Give the new result."""
         return self.folder / "store"
 
     @property
@@ -38,7 +38,7 @@ class PartialFolder:
 
     @property
     def _old(self) -> Path:
-        """The whole old result, for the moment in which `path` holds none."""
+        """Give the whole old result, for the moment in which `path` holds none."""
         return self.folder / "old"
 
     def _entries(self) -> list[Path]:

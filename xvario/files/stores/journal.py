@@ -38,9 +38,13 @@ class Journal:
         self.end()
         scratch = Keys.in_memory()
         zarr.create_array(
-            scratch.store, shape=(max(blocks, 1),), chunks=(1,), dtype="u1", compressors=None,
+            scratch.store,
+            shape=(max(blocks, 1),),
+            chunks=(1,),
+            dtype="u1",
+            compressors=None,
             attributes={"fingerprint": fingerprint, "sources": sources},
-        )  # fmt: skip
+        )
         self._marks.copy(scratch, [METADATA])
 
     def end(self) -> None:
@@ -89,9 +93,13 @@ class Journal:
 
 
 def _store(
-    array: zarr.Array, region: tuple[slice, ...], marks: Keys, mark: str, claim: Claim,
+    array: zarr.Array,
+    region: tuple[slice, ...],
+    marks: Keys,
+    mark: str,
+    claim: Claim,
     values: Array,
-) -> Array:  # fmt: skip
+) -> Array:
     """Write one block and mark it, unless the job has lost its claim. dask needs an array back."""
     claim.check()
     array[region] = values

@@ -64,14 +64,14 @@ class Keys:
 
     @property
     def is_shared(self) -> bool:
-        """Whether a copy of the store in another process writes to the same place."""
+        """Tell whether a copy of the store in another process writes to the same place."""
         if isinstance(self.store, FsspecStore):
             return "memory" not in self.store.fs.protocol
         return isinstance(self.store, LocalStore | ObjectStore)
 
     @property
     def is_transactional(self) -> bool:
-        """Whether readers see only what is committed, as those of Icechunk do."""
+        """Tell whether readers see only what is committed, as those of Icechunk do."""
         return hasattr(self.store, "session")
 
     def __truediv__(self, name: str) -> Self:

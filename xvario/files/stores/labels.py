@@ -15,9 +15,22 @@ from xvario.runtime.errors import warn
 
 # Single labels that say what was mapped, and not when. Steps that differ in one are no series.
 _LEVELS = (
-    "member", "quantile", "threshold", "class", "model", "zone", "band", "depth", "height",
-    "altitude", "elevation", "level", "lev", "plev", "pressure",
-)  # fmt: skip
+    "member",
+    "quantile",
+    "threshold",
+    "class",
+    "model",
+    "zone",
+    "band",
+    "depth",
+    "height",
+    "altitude",
+    "elevation",
+    "level",
+    "lev",
+    "plev",
+    "pressure",
+)
 
 
 def new_steps(stored: xr.Dataset, given: xr.Dataset, dim: str) -> xr.Dataset:

@@ -29,9 +29,19 @@ if TYPE_CHECKING:
 
 # Any text in a graph that ends like this is taken for the name of a file of data.
 _DATA_SUFFIXES = (
-    ".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff", ".npy", ".npz", ".grib", ".grib2", ".parquet",
+    ".nc",
+    ".nc4",
+    ".h5",
+    ".hdf5",
+    ".tif",
+    ".tiff",
+    ".npy",
+    ".npz",
+    ".grib",
+    ".grib2",
+    ".parquet",
     ".csv",
-)  # fmt: skip
+)
 
 # A store in memory, or a snapshot of Icechunk, is part of dask's token already.
 _STORES_OF_FILES = (LocalStore, FsspecStore, ObjectStore)

@@ -22,7 +22,8 @@ from xvario.models.spacetime import SpaceTimeModel
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing, plain, warn
 from xvario.transforms.apply import as_transform
-from xvario.transforms.normalizers import Indicator, Transform
+from xvario.transforms.base import Transform
+from xvario.transforms.indicators import Indicator
 
 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:

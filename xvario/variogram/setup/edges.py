@@ -107,9 +107,11 @@ def vertical_lags_of(vertical_lags: BinsLike | None, field: Field) -> VerticalLa
     rounding = precision * (np.abs(levels).max() or 1.0)
     tolerance = min(rounding, np.diff(levels).min(initial=np.inf) / 4)
     return VerticalLags(
-        edges=place_edges(bins, reach, distances, field), bins=bins, tolerance=float(tolerance),
+        edges=place_edges(bins, reach, distances, field),
+        bins=bins,
+        tolerance=float(tolerance),
         units=space.vertical_units,
-    )  # fmt: skip
+    )
 
 
 def _increments(field: Field, lags: Array, ends: Array) -> tuple[Array, Array]:

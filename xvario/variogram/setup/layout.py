@@ -92,9 +92,14 @@ class Layout:
         points = tile_points(guide, locations, dims, classes, statistic, own_columns, sample)
         plan = plan_sums(guide, locations, dims, classes, statistic, points, weights)
         job = VariogramJob(
-            values=values, weights=weights, dims=dims, classes=classes, statistic=statistic,
-            step_lags=self.vertical_lags if self.links_levels else self.time_lags, times=times,
-        )  # fmt: skip
+            values=values,
+            weights=weights,
+            dims=dims,
+            classes=classes,
+            statistic=statistic,
+            step_lags=self.vertical_lags if self.links_levels else self.time_lags,
+            times=times,
+        )
         return run_passes(job, plan, points, lazy), plan.name
 
 
@@ -257,10 +262,19 @@ def lag_classes(
         heights = vertical.limits
         height_scale = _as_long_as(space.to_chord(edges[-1]), vertical.edges[-1])
     return PairClasses(
-        space=space, limits=limits, tolerance=tolerance, slack=layout.slack, directions=directions,
-        time_classes=time_classes, durations=durations, time_scale=time_scale, heights=heights,
-        height_scale=height_scale, links_levels=layout.links_levels, metric=distances.metric,
-    )  # fmt: skip
+        space=space,
+        limits=limits,
+        tolerance=tolerance,
+        slack=layout.slack,
+        directions=directions,
+        time_classes=time_classes,
+        durations=durations,
+        time_scale=time_scale,
+        heights=heights,
+        height_scale=height_scale,
+        links_levels=layout.links_levels,
+        metric=distances.metric,
+    )
 
 
 def _as_long_as(distance: float, lag: float) -> float:
