@@ -53,7 +53,8 @@ from xvario.plotting.dispatch import plot
 from xvario.runtime.errors import XvarioWarning
 from xvario.runtime.signatures import hide_annotations as _hide_annotations
 from xvario.selection.choice import Choice
-from xvario.selection.interpolate import choose, interpolate
+from xvario.selection.choose import choose
+from xvario.selection.interpolate import interpolate
 from xvario.simulation.conditional import simulate
 from xvario.simulation.unconditional import incompressible_field, random_field
 from xvario.transforms import fields as field_transforms

@@ -19,7 +19,8 @@ from xvario.kriging.weights import kriging_weights
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.signatures import hide_annotations
-from xvario.selection.interpolate import choose, interpolate
+from xvario.selection.choose import choose
+from xvario.selection.interpolate import interpolate
 from xvario.simulation.conditional import simulate
 from xvario.trees import map_over_nodes
 from xvario.uncertainty.bounds import bounds

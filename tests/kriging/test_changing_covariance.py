@@ -141,7 +141,7 @@ def test_wild_fields_give_positive_definite_matrices(rng, region, family):
         anisotropy=xv.Anisotropy(0.01**ratios, 180 * azimuths),
     )
     field = read_field(oracles.labelled(places, names, v=places[:, 0]), "v", coords=names)
-    embedding = embedding_of(field.locations, None, model, None)
+    embedding = embedding_of(field.locations)
     local = StepParameters.of(model, field.dataset, embedding.space, ["point"]).blank(model)
     points = embedding.rows(list(places.T), (120,))
     matrix = local._covariance(Pairs(embedding.ruler, points, points))

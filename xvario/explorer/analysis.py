@@ -21,7 +21,7 @@ from xvario.models.spatial import SpatialModel
 from xvario.runtime.silencing import warnings_sent_to
 from xvario.runtime.types import Attrs
 from xvario.selection.choice import Choice
-from xvario.selection.interpolate import choose
+from xvario.selection.choose import choose
 from xvario.simulation.conditional import simulate
 from xvario.uncertainty.bounds import bounds
 from xvario.variogram.estimate import estimate

@@ -79,7 +79,7 @@ def maximise(
 
     If `is_rough`, the result is only good enough to compare models by, and has no standard errors.
     """
-    free = [_searched(parameter, variance) for parameter in search.free]
+    free = [searched(parameter, variance) for parameter in search.free]
     surface = Surface(
         search=search, free=free, samples=samples, restricted=restricted, variance=variance
     )
@@ -118,7 +118,7 @@ def maximise(
     )
 
 
-def _searched(free: Free, variance: float) -> Free:
+def searched(free: Free, variance: float) -> Free:
     """Give a sill, which least squares would solve for, bounds and starts for a search.
 
     It is searched by its logarithm, except a nugget, which may be 0.

@@ -38,6 +38,7 @@ METRES = {
 RADIANS = {"radians": 1.0, "microradians": 1e-6, "degrees": math.pi / 180}
 
 _TEMPERATURE = r"(?i)(?:deg(?:rees?)?[ _]?|°)(?:celsius|kelvin|c|k)\b|celsius|kelvin|^c$"
+_FAHRENHEIT = r"(?i)(?:deg(?:rees?)?[ _]?|°)?f(?:ahrenheit)?"
 # One factor of a unit: perhaps a slash, a word or a number, and perhaps a power.
 _FACTOR = r"(/?)\s*([^\W\d]+|[%°]|[\d.]+(?:e-?\d+)?)\s*(?:\^|\*\*)?\s*([-+]?\d+)?"
 _SUPERSCRIPTS = str.maketrans("⁻¹²³", "-123")
@@ -72,8 +73,14 @@ def same_value(first: str, second: str) -> bool:
     """Tell whether a value itself is the same number in both, which it is not in K and °C."""
     if not same_scale(first, second):
         return False
-    is_temperature = _factors(first) == {("K", 1)}
-    return not is_temperature or _is_celsius(first) == _is_celsius(second)
+    is_kelvin_sized = _factors(first) == {("K", 1)}
+    return not is_kelvin_sized or _is_celsius(first) == _is_celsius(second)
+
+
+def is_temperature(units: object) -> bool:
+    """Tell whether a unit is one of temperature, whose scales differ in where they put 0."""
+    text = str(units or "").strip()
+    return _factors(text) == {("K", 1)} or re.fullmatch(_FAHRENHEIT, text) is not None
 
 
 def _is_celsius(temperature_unit: str) -> bool:

@@ -9,7 +9,8 @@ where Y is a free field of the model, and Y_observed is that field as the networ
 A draw honours the data, and errs about the mean as the true field does (Chilès and Delfiner 2012).
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -19,9 +20,13 @@ import xarray as xr
 from xvario.kriging import intervals
 from xvario.kriging.setup.collocated import JointMoments, Secondary
 from xvario.kriging.setup.destination import Destination
+from xvario.kriging.setup.planning import VALUES_PER_BLOCK
 from xvario.kriging.setup.problem import KrigingProblem
 from xvario.kriging.solvers.system import Status
 from xvario.kriging.system import Kriged, Measured, solve
+from xvario.latent.mean import sum_of
+from xvario.latent.terms import TermReader
+from xvario.latent.trend import ERROR
 from xvario.latent.variable import LatentVariable
 
 _INSIDE_INTERVAL = 1e-9  # how far below its bound a value is held, so that rounding leaves it there
@@ -48,6 +53,12 @@ class FreeFields(Protocol):
 
     def unrelated_at_targets(self) -> xr.Variable:
         """Draw other members of the same model there."""
+
+    def noise_at_targets(self, index: int) -> xr.Variable:
+        """Draw a standard normal number for each member and target of a variable."""
+
+    def coefficient(self, index: int, number: int, lasts: bool) -> xr.Variable:
+        """Draw a standard normal number for each member and, unless it `lasts`, each step."""
 
 
 class JointNormals(NamedTuple):
@@ -86,11 +97,11 @@ class Posterior:
             pair: self._error_covariance(pair, singles, of_sum)
             for pair, of_sum in zip(pairs, solved[len(indices) :], strict=True)
         }
-        restored = [
-            self._in_own_zone(self._within_intervals(index, self._restored(index, kriged)))
-            for index, kriged in singles.items()
-        ]
-        return JointNormals(restored, covariances)
+        marginals = []
+        for index, kriged in singles.items():
+            kriged = self._with_trend_error(index, self._restored(index, kriged), measured)
+            marginals.append(self._in_own_zone(self._within_intervals(index, kriged)))
+        return JointNormals(marginals, covariances)
 
     def draws(self, indices: Sequence[int], free: FreeFields) -> list[Draws]:
         """Condition the free members of these variables on the observations."""
@@ -111,6 +122,12 @@ class Posterior:
         for index, kriged in zip(indices, solved, strict=True):
             kriged = self._restored(index, kriged)
             members = at_targets[index] + kriged.prediction
+            variable = problem.variables[index]
+            read = self.destination.reader(variable)
+            members = sum(self._drawn_trend_errors(index, read, free), start=members)
+            unexplained = variable.trend.unexplained(read)
+            if unexplained is not None:
+                members = members + free.noise_at_targets(index) * unexplained**0.5
             kriged = self._in_own_zone(replace(kriged, prediction=members))
             draws.append(Draws(kriged.prediction, kriged.status[{"member": 0}]))
         return draws
@@ -156,6 +173,61 @@ class Posterior:
             status=status.transpose(*dims),
             variance=None if variance is None else variance.where(keeps_status).transpose(*dims),
         )
+
+    def _with_trend_error(self, index: int, kriged: Kriged, measured: Sequence[Measured]) -> Kriged:
+        """Add to a variance what an uncertain trend contributes.
+
+        An error g of the trend is in the residuals too, so only g - K g of it reaches a target.
+        """
+        if kriged.variance is None:
+            return kriged
+        variable = self.problem.variables[index]
+        at_targets = self.destination.reader(variable)
+        batches = zip(
+            variable.trend.errors(variable.read_term, self._errors_at_once),
+            variable.trend.errors(at_targets, self._errors_at_once),
+            strict=True,
+        )
+        parts = [kriged.variance, variable.trend.unexplained(at_targets)]
+        for observed, wanted in batches:
+            missed = wanted.columns - self._kriged_alike(index, observed.columns, measured)
+            parts.append((missed**2).sum(ERROR, skipna=False))
+        variance = sum_of(*parts)
+        assert variance is not None
+        return replace(kriged, variance=variance.transpose(*kriged.variance.dims))
+
+    @property
+    def _errors_at_once(self) -> int:
+        """Count the error columns that can be kriged together, each as large as the result."""
+        destination = self.destination
+        dims = (*destination.steps, *destination.places)
+        measure = max if destination.lazy else sum
+        at_targets = math.prod(measure(destination.chunks[dim]) for dim in dims)
+        at_data = 1 if destination.lazy else self.problem.field.values.size
+        return max(VALUES_PER_BLOCK // max(at_targets, at_data), 1)
+
+    def _kriged_alike(
+        self, index: int, columns: xr.Variable, measured: Sequence[Measured]
+    ) -> xr.Variable:
+        """Apply a variable's kriging weights to further columns at its observations."""
+        nothing = xr.Variable(ERROR, np.zeros(columns.sizes[ERROR]))
+        alike = [Measured(nothing + 0 * values, errors) for values, errors in measured]
+        alike[index] = alike[index]._replace(values=alike[index].values + columns)
+        chunks = {**self.destination.chunks, ERROR: (columns.sizes[ERROR],)}
+        with_columns = replace(self, destination=replace(self.destination, chunks=chunks))
+        (kriged,) = with_columns._solve(alike, [], [(index,)], None)
+        return self.problem.standardisations[index].restore(kriged.prediction)
+
+    def _drawn_trend_errors(
+        self, index: int, read: TermReader, free: FreeFields
+    ) -> Iterator[xr.Variable]:
+        """Yield the terms by which the trend errs in each member, at the places of `read`."""
+        batches = self.problem.variables[index].trend.errors(read, self._errors_at_once)
+        number = 0
+        for columns, lasts in batches:
+            for position in range(columns.sizes[ERROR]):
+                yield free.coefficient(index, number, lasts) * columns[{ERROR: position}]
+                number += 1
 
     def _taken_off(self, index: int) -> xr.Variable | None:
         variable = self.problem.variables[index]
@@ -216,7 +288,8 @@ class Posterior:
         """Measure the free members as the network measures the field, errors included."""
         variable = self.problem.variables[index]
         members = free.at_observations(index) * self.problem.standardisations[index].sill_root
-        if not variable.observations.has_errors:
+        members = sum(self._drawn_trend_errors(index, variable.read_term, free), start=members)
+        if not variable.has_errors:
             return members
         return members + free.measurement_errors(index) * variable.errors.fillna(0.0) ** 0.5
 

@@ -13,13 +13,12 @@ import xarray as xr
 
 from xvario.inputs.field import Field, elementwise
 from xvario.runtime import hashing
-from xvario.runtime.chunks import is_lazy
 from xvario.transforms.censored import thresholds
 from xvario.transforms.predictive import PredictiveDistribution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Observations:
+class ObservedValues:
     """These are `values` of the latent field, measured with the variances `errors`."""
 
     values: xr.Variable
@@ -28,15 +27,11 @@ class Observations:
     has_intervals: ClassVar[bool] = False
 
     @staticmethod
-    def of(field: Field, errors: xr.Variable) -> "Observations":
+    def of(field: Field, errors: xr.Variable) -> "ObservedValues":
         """Take a transformed field. One with a table for each step has been censored."""
         if field.tables is None:
-            return Observations(values=field.values, errors=errors)
-        return CensoredObservations(values=field.values, errors=errors, limits=thresholds(field))
-
-    @property
-    def has_errors(self) -> bool:
-        return is_lazy(self.errors) or bool(self.errors.any())
+            return ObservedValues(values=field.values, errors=errors)
+        return CensoredValues(values=field.values, errors=errors, limits=thresholds(field))
 
     @property
     def upper_bounds(self) -> xr.Variable:
@@ -53,7 +48,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CensoredObservations(Observations):
+class CensoredValues(ObservedValues):
     """A value below its step's entry in `limits` stands for the whole interval below that.
 
     The limit is infinite in a step whose values are all censored, and so tell nothing.

@@ -10,6 +10,7 @@ own.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,17 +24,22 @@ from xvario.runtime.errors import is_number, listing, positive_number
 
 @dataclass(frozen=True, eq=False)
 class Slopes(Trend):
-    """A `trend` of covariates with given slopes, as `choose` finds them. It can never be ill-posed.
+    """Give `trend` the slopes of covariates, in place of fitting them.
+
+    Use it where physics or a longer record knows a slope better than one step can, as for the
+    lapse rate of temperature. The covariates' effect is taken off the observations, the rest is
+    kriged, and the effect is added at the targets. Unlike a drift, it is never undetermined.
 
     Parameters
     ----------
     slopes
         For each variable of data and target: the change in the values for one unit of it.
     inertia
-        For any of them: the sum of its squared deviations at which a step's own least-squares slope
-        counts as much as the given one. Without it, the slope is the same in all steps.
+        Lets each step adapt the slope of a covariate to its own values. The step's least-squares
+        slope is weighted by the covariate's sum of squared deviations in that step, and the given
+        slope by this number. Without an inertia, the slope is the same in all steps.
     within
-        For any of them: (lower, upper), beyond which it has no further effect.
+        For any of them: (lower, upper). A value beyond these bounds counts as the bound.
     offsets
         For each variable of classes, such as land use: pairs of a class and what it adds to the
         values. Any other class adds nothing.
@@ -103,12 +109,27 @@ class Slopes(Trend):
             if name not in self.inertia:
                 continue
             residuals = values - regression.trend(coefficients, columns)
-            observed = xr.where(residuals.notnull(), column, np.nan)
-            centred = observed - observed.sum(over) / observed.count(over).clip(min=1)
-            change = (centred * residuals).sum(over) / ((centred**2).sum(over) + self.inertia[name])
-            coefficients[index] = coefficients[index] + change
+            change = step_slope(residuals, column, over, self.inertia[name])
+            coefficients[index] = coefficients[index] + change.slope
         residuals = values - regression.trend(coefficients, columns)
         return _FittedSlopes(residuals=residuals, slopes=self, coefficients=coefficients)
+
+
+class StepSlope(NamedTuple):
+    """`weight` is the sum of squares that stands behind the slope, with the inertia."""
+
+    slope: xr.Variable
+    weight: xr.Variable
+
+
+def step_slope(
+    residuals: xr.Variable, column: xr.Variable, over: Sequence[Hashable], inertia: float
+) -> StepSlope:
+    """Regress each step's residuals on a column, with a ridge that draws the slope towards 0."""
+    observed = xr.where(residuals.notnull(), column, np.nan)
+    centred = observed - observed.sum(over) / observed.count(over).clip(min=1)
+    weight = (centred**2).sum(over) + inertia
+    return StepSlope((centred * residuals).sum(over) / weight, weight)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -14,6 +14,7 @@ from xvario.inputs.field import Companion, Field, resolve, select_labels
 from xvario.inputs.sampling import sample_at
 from xvario.inputs.target import Target
 from xvario.latent.supports import POINTS, Support
+from xvario.runtime.chunks import is_lazy
 from xvario.runtime.errors import listing
 
 # A number, an array, a variable's name, a function of the coordinates, or numbers for classes.
@@ -51,9 +52,10 @@ class AtObservations:
         return self.support.mean(self.field.locations, at_nodes)
 
     def _is_in_target_alone(self, name: str) -> bool:
-        if self.target is None or self.field.has(name):
+        """Tell whether only the target has a variable. An empty column of the data is none."""
+        if self.target is None or name not in self.target.dataset.variables:
             return False
-        return name in self.target.dataset.variables
+        return not self.field.has(name) or is_empty_beside_grid(name, self.field, self.target)
 
     def _varies_within_support(self, term: MeanTerm) -> bool:
         """Tell functions and gridded backgrounds from terms with one value for each observation."""
@@ -68,12 +70,7 @@ class AtObservations:
             gridded = term.of(dataset, "the target")
         else:
             gridded = resolve(argument, name, dataset, "the target")
-        unmatched = set(gridded.dims) - {*self.field.kept, *self.target.locations.dims}
-        if unmatched:
-            raise ValueError(
-                f"The target's {name!r} runs along {listing(unmatched)}, but {self.field.name!r} "
-                "does not. Give that dimension the name that it has in the data, or select from it."
-            )
+        check_steps_match(name, gridded, self.field, self.target)
         for dim in set(self.series).intersection(gridded.dims):
             labelled = xr.DataArray(gridded, {dim: dataset[dim]})
             labels = self.field.dataset.indexes[dim]
@@ -86,3 +83,20 @@ class AtObservations:
             nearest=isinstance(term, ClassTerm),
         )
         return self.support.mean(self.field.locations, sample)
+
+
+def is_empty_beside_grid(name: str, field: Field, target: Target) -> bool:
+    """Tell whether no observation has a value of a variable that a gridded target could give."""
+    column = field.dataset.variables[name]
+    is_grid = len(target.locations.dims) >= len(target.locations.coordinates)
+    return is_grid and not is_lazy(column) and bool(column.isnull().all())
+
+
+def check_steps_match(name: str, gridded: xr.Variable, field: Field, target: Target) -> None:
+    """Refuse a variable of the target that runs along steps which the data do not have."""
+    unmatched = set(gridded.dims) - {*field.kept, *target.locations.dims}
+    if unmatched:
+        raise ValueError(
+            f"The target's {name!r} runs along {listing(unmatched)}, but {field.name!r} does "
+            "not. Give that dimension the name that it has in the data, or select from it."
+        )

@@ -5,13 +5,25 @@ That is regression kriging (Webster and Oliver 2007). Its cases differ in how th
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import xarray as xr
 
 from xvario.inputs import regression
 from xvario.inputs.drift import Drift, DriftLike
 from xvario.latent.terms import TermReader
+
+ERROR = "_error"
+
+
+class TrendErrors(NamedTuple):
+    """A trend errs by each of these `columns` along `ERROR`, times a standard normal number.
+
+    If the error `lasts`, that number is the same in all steps.
+    """
+
+    columns: xr.Variable
+    lasts: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +34,14 @@ class FittedTrend:
 
     def at(self, read: TermReader) -> xr.Variable | None:
         """Predict the trend at the places whose terms `read` gives."""
+        return None
+
+    def errors(self, read: TermReader, most_at_once: int) -> list[TrendErrors]:
+        """Give the errors that places share, in batches of at most so many columns."""
+        return []
+
+    def unexplained(self, read: TermReader) -> xr.Variable | None:
+        """Give the variance of the errors that each place has to itself, if there are any."""
         return None
 
 
@@ -40,6 +60,9 @@ class Trend:
     def description(self) -> str | None:
         """Give the text that a result records."""
         return None
+
+    def check_units(self, dataset: xr.Dataset, place: str) -> None:
+        """Refuse variables that are in other units than those that the trend was made for."""
 
     def fit(self, values: xr.Variable, read: TermReader, over: Sequence[Hashable]) -> FittedTrend:
         """Fit `over` these dimensions, for each index of the others, to terms that `read` gives."""

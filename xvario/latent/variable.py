@@ -18,7 +18,7 @@ from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.inputs.zones import Zoning
 from xvario.latent.mean import Mean, sum_of
-from xvario.latent.observations import Observations
+from xvario.latent.observations import ObservedValues
 from xvario.latent.options import DataOptions, for_variable
 from xvario.latent.supports import POINTS, Support
 from xvario.latent.terms import AtObservations, TermReader
@@ -39,13 +39,14 @@ class LatentVariable:
     """
 
     field: Field
-    observations: Observations
+    observations: ObservedValues
     transform: Transform | None
     limits: tuple[float, float]
     mean: Mean
     read_term: AtObservations
     known: xr.Variable | None
     trend: FittedTrend
+    unexplained: xr.Variable | None  # the variance by which the trend misses each observation
     drift_columns: list[xr.Variable]
     zoning: Zoning | None
     zones: xr.Variable | None  # the number of each observation's zone
@@ -60,8 +61,14 @@ class LatentVariable:
 
     @property
     def errors(self) -> xr.Variable:
-        """Give the variance of each observation's measurement error."""
-        return self.observations.errors
+        """Give the variance of each residual's own error: that of measurement and of the trend."""
+        if self.unexplained is None:
+            return self.observations.errors
+        return self.observations.errors + self.unexplained
+
+    @property
+    def has_errors(self) -> bool:
+        return is_lazy(self.errors) or bool(self.errors.any())
 
     @property
     def support(self) -> Support:
@@ -101,10 +108,18 @@ class LatentVariable:
     def with_observed(self, values: xr.Variable) -> Self:
         """Prepare other values in the data's units in the same way. They may have more steps."""
         field, _ = transformed(self.read_term.field.with_values(values), self.transform)
-        observations = Observations.of(field, self.errors)
+        observations = ObservedValues.of(field, self.observations.errors)
         field = _in_zones(field, self.zoning, self.read_term.target)
         trend = _fit_trend(field, self.known, self.mean.trend, self.read_term)
         return replace(self, field=field, observations=observations, trend=trend)
+
+    def with_trend_from(self, is_training: xr.Variable) -> Self:
+        """Fit the trend again to some of the observations, and take it off all of them."""
+        training = self.field.with_values(self.field.values.where(is_training))
+        trend = _fit_trend(training, self.known, self.mean.trend, self.read_term)
+        taken_off = sum_of(self.known, trend.at(self.read_term))
+        residuals = self.field.values if taken_off is None else self.field.values - taken_off
+        return replace(self, trend=replace(trend, residuals=residuals))
 
     def with_residuals(self, residuals: xr.Variable) -> Self:
         """Put in other residuals, such as simulated ones, from which nothing was taken off."""
@@ -141,12 +156,15 @@ def _prepare_one(
     observed = read_term.field
     target = read_term.target
     field, transform = transformed(observed, for_variable(options.transform, observed.name))
-    observations = Observations.of(field, _error_variances(field, options))
+    observations = ObservedValues.of(field, _error_variances(field, options))
 
     if observations.has_intervals and not _says_how_mean_varies(options):
         options = replace(options, mean=0.0)  # normal scores are centred in each step
     sources = [field.dataset, target.dataset] if target else [field.dataset]
     mean = Mean.parse(options, field.name, centre_on, *sources)
+    mean.trend.check_units(field.dataset, "the data")
+    if target is not None:
+        mean.trend.check_units(target.dataset, "the target")
     if transform is None:
         check_background_units(field, mean.known.get("mean"))
     # The transform may have added a dimension, such as that of thresholds, which terms may have.
@@ -154,6 +172,7 @@ def _prepare_one(
     known = mean.known_at(read_latent_term)
 
     zoned = _in_zones(field, zoning, target)
+    trend = _fit_trend(zoned, known, mean.trend, read_latent_term)
     return LatentVariable(
         field=zoned,
         observations=observations,
@@ -162,7 +181,8 @@ def _prepare_one(
         mean=mean,
         read_term=read_latent_term,
         known=known,
-        trend=_fit_trend(zoned, known, mean.trend, read_latent_term),
+        trend=trend,
+        unexplained=trend.unexplained(read_latent_term),
         drift_columns=mean.drift_at(read_latent_term),
         zoning=zoning,
         zones=zoning.at_data(field, target) if zoning else None,

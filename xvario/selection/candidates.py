@@ -1,375 +1,267 @@
-"""The candidates of a choice. Each changes one thing about the best so far, and is fitted again."""
+"""Fitting the candidates of a choice. Each starts from the same latent variable as kriging does."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from xvario.fitting.fit import fit
-from xvario.fitting.gaussian import Replicates
-from xvario.geometry.footprints import GridCells, Outlines
-from xvario.inputs.classes import is_categorical
-from xvario.inputs.field import Field, read_field, value_units
+from xvario.fitting.likelihood import provenance_of
+from xvario.fitting.samples import LoadedSteps
+from xvario.inputs.field import Field, read_field
 from xvario.inputs.target import Target
-from xvario.kriging.neighbors.search import THINNING
-from xvario.kriging.setup.options import Neighborhood
-from xvario.kriging.setup.sills import variance_ratio
+from xvario.kriging.setup.sills import squares_about_mean, variance_ratio
 from xvario.latent.discretisation import support_of_target
+from xvario.latent.effects import Effects
 from xvario.latent.options import DataOptions
-from xvario.latent.slopes import Slopes
 from xvario.latent.supports import Support
-from xvario.latent.terms import AtObservations
-from xvario.latent.variable import prepare
-from xvario.models.anisotropy import Anisotropy
+from xvario.latent.variable import LatentVariable, prepare
 from xvario.models.base import Model
-from xvario.models.families import Exponential, Matern
+from xvario.models.families import Exponential
 from xvario.models.parameter import Role
-from xvario.models.records import Provenance
-from xvario.models.spatial import Nugget, SpatialModel
-from xvario.runtime.types import Attrs, Foreign
-from xvario.selection.covariates import CovariateFit
-from xvario.selection.rough_fit import rough_fit
-from xvario.selection.sample import SITE, STEP, WorkingSample
-from xvario.transforms.apply import transformed
-from xvario.transforms.censored import Censored
-from xvario.transforms.normalizers import BoxCox, Log, Transform
+from xvario.runtime.types import Attrs
+from xvario.selection.anisotropy import shrunk_and_shared
+from xvario.selection.recipe import Contestant, Recipe, with_variances_scaled
+from xvario.selection.rough_fit import RoughFitter, likelihood_gain
+from xvario.selection.sample import SITE, STEP, WorkingSample, evenly
+from xvario.selection.scale import power_of
+from xvario.selection.trend_fit import TrendFitter
+from xvario.transforms.normalizers import Log
 from xvario.variogram.estimate import estimate
 
-_OFTEN = 0.05  # the share of zeros that makes them more than chance
-_GLOBAL_UP_TO = 1500
-_PER_SCALE = 24
-_FEW_VALUES = 12
+GROUP = "_group"  # the variable that numbers the groups of sites which validation withholds
 
+# With fewer than these, a range and a nugget cannot be told apart.
+_FEWEST_VALUES = 12
+_FEWEST_SITES = 5
 
-@dataclass(frozen=True, kw_only=True)
-class Recipe:
-    """What a candidate is, before it is fitted. A `smoothness` of ½ is the exponential model."""
+# Such values get a model as broad as their region. Their variance understates its sill by a
+# constant factor, since they are correlated, and by one that falls with their number.
+_GUESSED_NUGGET = 0.1
+_SILL_FACTOR = 1.3
+_SILL_FACTOR_OF_ONE = 3.0
+_EVIDENT_GAIN = 2.0  # of the log-likelihood, for covariates that cannot be validated
 
-    smoothness: float = 0.5
-    structures: int = 1
-    is_anisotropic: bool = False
-    transform: Transform | None = None
-    covariates: tuple[str, ...] = ()
-    slopes_vary: bool = False
-    drift: tuple[str, ...] = ()
-    sill_varies: bool = False
-    has_fields: bool = False
+_NODES_PER_SHAPE = 100  # enough to compare models by
 
-    def __str__(self) -> str:
-        family = "exponential" if self.smoothness == 0.5 else f"Matérn {self.smoothness:g}"
-        parts = {
-            family + " + exponential" * (self.structures > 1): True,
-            "anisotropic": self.is_anisotropic,
-            "parameter fields": self.has_fields,
-            _named(self.transform): self.transform,
-            f"{' + '.join(self.covariates)}{' by step' * self.slopes_vary}": self.covariates,
-            f"drift {' + '.join(self.drift)}": self.drift,
-            "sill by step": self.sill_varies,
-        }
-        return ", ".join(name for name, is_used in parts.items() if is_used)
-
-
-def _named(transform: Transform | None) -> str:
-    return "square root" if isinstance(transform, BoxCox) else type(transform).__name__.lower()
-
-
-class Contestant(NamedTuple):
-    recipe: Recipe
-    model: Model
-    options: Attrs
-
-
-def automatic_limits(sample: WorkingSample) -> tuple[float, None] | None:
-    zeros = int((sample.field.values == 0).sum())
-    is_often = zeros > 1 and zeros >= _OFTEN * int(sample.field.values.count())
-    return (0.0, None) if sample.least == 0 and is_often else None
-
-
-def neighborhood(sample: WorkingSample, is_whole: bool) -> Neighborhood | None:
-    """All observations if they are few; else ever sparser sets, as far as the gaps need."""
-    count = int(sample.field.values.count(SITE).max())
-    count = count * sample.sites // sample.field.locations.count if is_whole else count
-    if max(count, sample.sites // 4 if len(sample.field.values) > 1 else 0) <= _GLOBAL_UP_TO:
-        return None
-    points = sample.points[sample.field.values.notnull().any(STEP).values]
-    spacing = np.median(
-        scipy.spatial.KDTree(points).query(points[:: len(points) // 500 + 1], 2)[0][:, 1]
-    )
-    reach = np.quantile(sample.gaps, 0.95) / spacing if len(sample.gaps) and spacing else 0
-    useful = 2 if reach < 4 else 5
-    scales = int(min(useful, np.log(count / _PER_SCALE) / np.log(THINNING) + 1.5))
-    return (
-        Neighborhood(_PER_SCALE * scales, scales=scales)
-        if scales > 1
-        else Neighborhood(2 * _PER_SCALE)
-    )
+# A window of the parameter fields holds so many sites, and is at least this share of the region.
+_SITES_PER_WINDOW = 300
+_SMALLEST_WINDOW = 1 / 12
+_WINDOWS_MEASURED = 100
+_PAIRED_PER_WINDOW = 600
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitter:
-    """Fits recipes to `data`, the part of a sample that is for fitting. `options` are for all."""
+    """It fits recipes to `data`, the part of a sample that is for fitting.
+
+    All candidates share the `options`.
+    """
 
     sample: WorkingSample
     data: xr.Dataset
-    covariates: Sequence[str]
     options: Attrs
+    _rough_fitters: dict[Hashable, RoughFitter] = field(default_factory=dict)
+    _trend_fitters: dict[Hashable, TrendFitter] = field(default_factory=dict)
 
     @cached_property
     def _field(self) -> Field:
         return read_field(self.data, self.sample.field.name, coords=self.options["coords"])
 
     @cached_property
-    def _footprints(self) -> Outlines | GridCells | None:
-        return self._support.footprints
+    def support(self) -> Support:
+        locations = self._field.locations
+        return support_of_target(Target(self.data, locations), locations, None, _NODES_PER_SHAPE)
 
     @cached_property
-    def _support(self) -> Support:
-        return support_of_target(
-            Target(self.data, self._field.locations), self._field.locations, None, nodes=100
-        )
-
-    @cached_property
-    def _known(self) -> dict[Hashable, list[Replicates]]:
-        return {}
-
-    @cached_property
-    def _extent(self) -> float:
-        return float(np.linalg.norm(np.ptp(self.sample.points, axis=0))) or 1.0
-
-    @property
     def count(self) -> int:
         return int(self._field.values.count())
 
     @property
     def has_few_values(self) -> bool:
         values = self._field.values
-        return (
-            len(np.unique(self.sample.points, axis=0)) < 5
-            or self.count < _FEW_VALUES
-            or not values.max() > values.min()
-        )
+        has_few_sites = len(np.unique(self.sample.observed_points, axis=0)) < _FEWEST_SITES
+        return has_few_sites or self.count < _FEWEST_VALUES or values.max() == values.min()
 
-    def guess(self) -> Contestant:
-        """For too few values to fit anything: a broad model, whose variance is not too small."""
-        field, recipe, options = self._field, Recipe(), dict(self.options)
-        if name := self._evident_covariate():
-            recipe = Recipe(covariates=(name,))
-            options["trend"] = slopes = self._slopes(recipe, field, self._start(recipe, None))
-            field = _without(slopes, field)
-        counts = field.values.count(SITE)
-        squares = float(((field.values - field.values.mean(SITE)) ** 2).sum())
-        variance = squares / max(int((counts - 1).clip(min=0).sum()) - len(recipe.covariates), 1)
-        if self.sample.is_series:  # other steps may vary, though these do not
-            options["step_variance"] = variance = variance or 1.0
+    def _prepared(
+        self, observed: Field, recipe: Recipe, effects: Effects | None = None
+    ) -> LatentVariable:
+        options = DataOptions(
+            transform=recipe.transform,
+            drift=list(recipe.drift) or None,
+            trend=effects,
+            zones=self.options.get("zones"),
+            error_variance=self.options.get("error_variance"),
+        )
+        return prepare([observed], options, support=self.support)[0]
+
+    def guess(self, covariates: Sequence[str]) -> Contestant:
+        """Make a broad model for too few values to fit one, with covariates that are evident."""
+        recipe = Recipe()
+        options = dict(self.options)
+        effects = self._evident_effects(covariates)
+        if effects is not None:
+            recipe = replace(recipe, covariates=tuple(covariates))
+            options["trend"] = effects
+        variable = self._prepared(self._field, recipe, effects)
+        counts = variable.residuals.count(SITE)
+        freedom = int((counts - 1).clip(min=0).sum()) - (effects is not None)
+        variance = float(squares_about_mean(variable.residuals, [SITE]).sum()) / max(freedom, 1)
+        if self.sample.is_series:  # other steps may vary, even if these do not
+            variance = variance or 1.0
+            options["step_variance"] = variance
             recipe = replace(recipe, sill_varies=True)
-        sill = variance * (1.3 + 3 / int(counts.max()))
-        model = Exponential(range=self._extent, psill=0.9 * sill, nugget=0.1 * sill)
-        return Contestant(recipe, self._finished(model, None), options)
-
-    def _evident_covariate(self) -> str | None:
-        """The one that correlates most, if chance would do as well less than once in a hundred."""
-        table = self.data[[self._field.name, *self.covariates]].to_dataframe()
-        chances = {}
-        for name in self.covariates:
-            pairs = table[[name, self._field.name]].dropna()
-            if is_categorical(self.data.variables[name]) or pairs.nunique().min() < 4:
-                continue
-            chances[name] = scipy.stats.pearsonr(*pairs.to_numpy(float).T).pvalue
-        best = min(chances, key=chances.__getitem__, default=None)
-        return best if best and chances[best] * len(chances) < 0.01 else None
-
-    def changes(self) -> Iterator[list[Attrs]]:
-        """Round by round, the changes of which at most one is made."""
-        field, count, is_series = self.sample.field, self.count, len(self.sample.field.values) > 1
-        useful = tuple(
-            name
-            for name in self.covariates
-            if is_categorical(field.dataset.variables[name]) or field.dataset[name].std() > 0
+        model = self._broad_model(
+            variance * (_SILL_FACTOR + _SILL_FACTOR_OF_ONE / int(counts.max()))
         )
-        if is_series:
-            yield [{"sill_varies": True}]
-        slopes: list[Attrs] = [{"covariates": (name,)} for name in useful[:6]] * (len(useful) > 1)
-        if useful:
-            slopes += [
-                {"covariates": useful, "slopes_vary": each}
-                for each in (False, True)[: 1 + is_series]
-            ]
-        yield slopes
-        yield [{"transform": each} for each in self._transforms()]
-        yield slopes  # a covariate may be linear only in the transformed values
-        yield [{"smoothness": 1.5}]
-        if self._footprints:
-            return
-        can_turn = count >= 60 and len(field.locations.space.names) in (2, 3)
-        yield [{"is_anisotropic": True}] * can_turn
-        yield [
-            {"structures": 2},
-            *[{"structures": 2, "is_anisotropic": True}] * (can_turn and count >= 1000),
-        ] * (count >= 150)
-        yield [{"smoothness": 0.5}, {"smoothness": 1.5}, {"smoothness": 2.5}] * (count >= 1000)
-        yield [{"drift": ("linear",)}] * (count >= 30 and self.options["neighbors"] is None)
-        yield [{"has_fields": True}] * (
-            field.locations.count >= 2000
-            and len(field.locations.space.names) == 2
-            and "sampled_locations" not in self.sample.notes
-        )
+        model = model._copy(provenance=provenance_of(variable))
+        return Contestant(recipe=recipe, model=model, options=options)
 
-    def _transforms(self) -> list[Transform]:
-        values = self.sample.field.values.values
-        valid = values[~np.isnan(values)]
-        if self.sample.least < 0 or scipy.stats.skew(valid) < 0.3 or self._footprints:
-            return []
-        if self.sample.least > 0:
-            return [BoxCox(0.5), Log()]
-        can_censor = (valid == 0).mean() > 0.2 and self.count >= 100 and self.sample.sites <= 2000
-        return [BoxCox(0.5), Censored()] if can_censor else [BoxCox(0.5)]
+    def _broad_model(self, sill: float) -> Model:
+        nugget = _GUESSED_NUGGET * sill
+        return Exponential(range=self.sample.extent, psill=sill - nugget, nugget=nugget)
 
-    def fitted(self, recipe: Recipe, like: Model | None) -> Contestant:
-        """`like` is the model to start from. A recipe that cannot be fitted raises a ValueError."""
+    def _evident_effects(self, covariates: Sequence[str]) -> Effects | None:
+        if not covariates:
+            return None
+        start = self._broad_model(float(self._field.values.var()))
+        fitter = self._trend_fitter(Recipe(covariates=tuple(covariates)), start)
+        try:
+            return fitter.effects if fitter.gain > _EVIDENT_GAIN else None
+        except ValueError:  # the values or the covariates are constant
+            return None
+
+    def fitted(self, recipe: Recipe, like: Contestant | None) -> Contestant:
+        """Fit a recipe, starting from one `like` it. Raise a ValueError if the data cannot."""
         options = self.options | {
             "transform": recipe.transform,
             "drift": list(recipe.drift) or None,
         }
-        if recipe.transform == Log() and options["limits"] is None:
-            options["limits"] = (0.0, None)  # so that krige reports the predictive mean too
-        field, whole = (
-            transformed(each, recipe.transform)[0] for each in (self._field, self.sample.field)
-        )
-        if isinstance(recipe.transform, Censored):
+        if recipe.is_censored:
             return self._censored(recipe, options)
-        start = self._start(recipe, like)
+        if recipe.transform == Log() and options["limits"] is None:
+            options["limits"] = (0.0, None)  # with which `krige` reports the predictive mean too
+        start = recipe.starting_model(like and like.model, self.sample.extent)
+        turns = recipe.is_anisotropic and like is not None and not like.recipe.is_anisotropic
+        candidate = Contestant(recipe=recipe, model=start, options=options)
         if recipe.covariates:
-            options["trend"] = slopes = self._slopes(recipe, field, self._fit(field, start, recipe))
-            field, whole = (_without(slopes, each) for each in (field, whole))
+            candidate = self._with_effects(candidate, turns)
+        effects = candidate.options.get("trend")
+        variable = self._prepared(self._field, recipe, effects)
         if recipe.sill_varies:
-            options["step_variance"] = usual = float(
-                variance_ratio(whole.values, [SITE], 1.0).mean()
-            )
-            ratio = variance_ratio(field.values, [SITE], usual)
-            field = field.with_values(field.values / ratio.where(ratio > 0) ** 0.5)
-        model = self._fit(field, start, recipe)
+            usual = _usual_variance(self._prepared(self.sample.field, recipe, effects))
+            candidate.options["step_variance"] = usual
+            ratio = variance_ratio(variable.residuals, [SITE], usual)
+            variable = variable.with_residuals(variable.residuals / ratio.where(ratio > 0) ** 0.5)
+        model = candidate.model
+        if model.diagnostics is None:  # or it has been fitted together with the covariates
+            model = self._rough_fitter(recipe, variable).fit(model, turns=turns)
+        if turns and like is not None:
+            model = shrunk_and_shared(model, self._gain(model, like.model))
         if recipe.has_fields:
-            model = self._in_windows(whole, model)
-        return Contestant(recipe, self._finished(model, recipe.transform), options)
+            model = self._in_windows(self._prepared(self.sample.field, recipe, effects), model)
+        return replace(candidate, model=model._copy(provenance=provenance_of(variable)))
 
-    def _fit(self, field: Field, start: Model, recipe: Recipe) -> Model:
-        held = {
-            each.key: start._value(each)
-            for each in start._records()
-            if each.role is Role.SHAPE
-            or (each.role is Role.NUGGET and self._footprints and self._footprints.spacings.all())
-        }
-        options = DataOptions(drift=list(recipe.drift) or None)
-        (variable,) = prepare([field], options, support=self._support)
-        held |= {"nugget": 0.0} if "nugget" in held else {}
-        return rough_fit(variable, start, held, self._known)
+    def _gain(self, model: Model, simpler: Model) -> float:
+        assert model.diagnostics is not None and simpler.diagnostics is not None
+        return likelihood_gain(model.diagnostics, simpler.diagnostics, self.data.sizes[STEP])
 
-    def _start(self, recipe: Recipe, like: Model | None) -> SpatialModel:
-        known: Sequence[Foreign] = (
-            like.structures if isinstance(like, SpatialModel) and not like.sizes else ()
-        )
-        total: SpatialModel = Nugget(getattr(like, "nugget", 0.0) if known else 0.0)
-        for number in range(recipe.structures):
-            old = (
-                known[min(number, len(known) - 1)] if known else Exponential(range=self._extent / 4)
-            )
-            reach = (
-                old.range
-                if len(known) == recipe.structures or not known
-                else (min(old.range, self._extent) / 3, self._extent)[number]
-            )
-            turned = old.anisotropy
-            if recipe.is_anisotropic and (turned is None or turned.ratio == 1):
-                turned = Anisotropy(
-                    0.8, 45.0, vertical_ratio=turned.vertical_ratio if turned else 1.0
-                )
-            shared = {"range": reach, "psill": old.psill, "anisotropy": turned}
-            total += (
-                Exponential(**shared)
-                if number or recipe.smoothness == 0.5
-                else Matern(smoothness=recipe.smoothness, **shared)
-            )
-        return total
+    def _rough_fitter(self, recipe: Recipe, variable: LatentVariable) -> RoughFitter:
+        """Remember the sorted neighbours of some values for the next model of the same ones."""
+        key = replace(recipe, smoothness=0, structures=0, is_anisotropic=False, has_fields=False)
+        if key not in self._rough_fitters:
+            self._rough_fitters[key] = RoughFitter(LoadedSteps.of(variable))
+        return self._rough_fitters[key]
 
-    def _slopes(self, recipe: Recipe, field: Field, model: Model) -> Slopes:
-        fit = CovariateFit(
-            field=field,
-            seen=self.sample.field.dataset,
-            names=recipe.covariates,
+    def _trend_fitter(self, recipe: Recipe, start: Model) -> TrendFitter:
+        """Remember the covariates' fits on one scale of the values for all later candidates."""
+        key = (recipe.transform, recipe.is_selective)
+        if key not in self._trend_fitters:
+            variable = self._prepared(self._field, Recipe(transform=recipe.transform))
+            # The spatial model starts with half the variance, and the covariates with the rest.
+            factor = _usual_variance(variable) / (start.sill or 1.0) / 2
+            self._trend_fitters[key] = TrendFitter(
+                variable=variable,
+                names=recipe.covariates,
+                power=power_of(recipe.transform),
+                start=with_variances_scaled(start, factor),
+                groups=self.data.variables[GROUP],
+                is_bounded=self.options["limits"] is not None,
+                is_selective=recipe.is_selective,
+            )
+        return self._trend_fitters[key]
+
+    def _with_effects(self, candidate: Contestant, turns: bool) -> Contestant:
+        """Add the effects of the covariates. One step of few values gets its model with them.
+
+        Their residuals alone would look too small, since the effects have been fitted to them.
+        """
+        recipe = candidate.recipe
+        fitter = self._trend_fitter(recipe, candidate.model)
+        model = candidate.model
+        if self.data.sizes[STEP] == 1 and fitter.sample.is_one_table:
+            model, effects = fitter.jointly(model, turns)
+        else:
+            effects = fitter.effects
+        withheld = fitter.withheld
+        if recipe.slopes_vary:
+            effects = fitter.by_step(effects)
+            withheld = {group: fitter.by_step(others) for group, others in withheld.items()}
+        return Contestant(
+            recipe=recipe,
             model=model,
-            support=self._support,
-        )
-        return fit.slopes(
-            by_step=recipe.slopes_vary,
-            is_transformed=bool(recipe.transform),
-            is_bounded=bool(self.options["limits"]),
+            options=candidate.options | {"trend": effects},
+            withheld_effects=withheld,
+            covariate_gain=fitter.gain,
         )
 
     def _censored(self, recipe: Recipe, options: Attrs) -> Contestant:
-        if (
-            recipe.structures > 1
-            or recipe.is_anisotropic
-            or recipe.has_fields
-            or recipe.drift
-            or recipe.covariates
-        ):
+        """Fit the latent variogram, since censored values have no likelihood."""
+        recipe = replace(recipe, sill_varies=False)  # the latent field has the same in every step
+        if not recipe.differs_only_in(Recipe(), "transform", "smoothness"):
             raise ValueError("Censored values get one isotropic structure, and no covariates.")
-        field = self.sample.field
+        observed = self.sample.field
         empirical = estimate(
-            field.dataset,
-            field.name,
+            observed.dataset,
+            observed.name,
             transform=recipe.transform,
             pool=STEP,
+            zones=options.get("zones"),
             coords=options["coords"],
         )
-        family = self._start(recipe, None)
-        model = fit(
-            empirical,
-            family,
-            fixed=[each.key for each in family._records() if each.role is Role.SHAPE],
+        family = recipe.starting_model(None, self.sample.extent)
+        shapes = [parameter.key for parameter in family._records() if parameter.role is Role.SHAPE]
+        return Contestant(
+            recipe=recipe, model=fit(empirical, family, fixed=shapes), options=options
         )
-        return Contestant(replace(recipe, sill_varies=False), model, options)
 
-    def _in_windows(self, field: Field, model: Model) -> Model:
-        """The model with its variance rescaled in each window, by the increments at short lags."""
-        points = self.sample.points[field.values.notnull().any(STEP).values]
-        radius = np.median(
-            scipy.spatial.KDTree(points).query(points[:: len(points) // 100 + 1], [300])[0]
-        )
-        dataset, radius = (
-            field.dataset.assign({field.name: field.values}),
-            max(radius, self._extent / 12),
-        )
+    def _in_windows(self, variable: LatentVariable, model: Model) -> Model:
+        """Rescale a model's partial sills in each window, by the increments at short lags."""
+        points = self.sample.observed_points
+        centres = points[evenly(len(points), _WINDOWS_MEASURED)]
+        radius = np.median(scipy.spatial.KDTree(points).query(centres, [_SITES_PER_WINDOW])[0])
+        radius = max(radius, _SMALLEST_WINDOW * self.sample.extent)
         empirical = estimate(
-            dataset,
-            field.name,
+            self.sample.field.dataset.assign({variable.name: variable.residuals}),
+            variable.name,
             pool=STEP,
             window=radius,
             max_lag=radius / 2,
             coords=self.options["coords"],
-            sample=600,
+            sample=_PAIRED_PER_WINDOW,
         )
-        held = [each.key for each in model._records() if each.role is not Role.PARTIAL_SILL]
+        held = [record.key for record in model._records() if record.role is not Role.PARTIAL_SILL]
         return fit(empirical, model, fixed=held)._copy(diagnostics=None)
 
-    def _finished(self, model: Model, transform: Transform | None) -> Model:
-        field = self.sample.field
-        space = field.locations.space
-        provenance = Provenance(
-            space.kind,
-            space.units,
-            str(transform) if transform else None,
-            value_units([field]),
-            vertical_units=space.own_vertical_units,
-        )
-        return model._copy(provenance=provenance)
 
-
-def _without(slopes: Slopes, field: Field) -> Field:
-    return field.with_values(
-        slopes.fit(field.values, AtObservations(field=field), [SITE]).residuals
-    )
+def _usual_variance(variable: LatentVariable) -> float:
+    """Average the variance among the residuals of a step, over the steps that have one."""
+    counts = variable.residuals.count(SITE).values
+    squares = squares_about_mean(variable.residuals, [SITE]).values
+    variances = squares[counts > 1] / (counts[counts > 1] - 1)
+    if not variances.any():
+        raise ValueError("No step has values that differ.")
+    return float(variances.mean())

@@ -1,65 +1,91 @@
 """A quick likelihood fit: good enough to compare models by, and without standard errors."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from xvario.fitting.gaussian import Replicates
 from xvario.fitting.likelihood_search import plan_likelihood_search, scales_of
 from xvario.fitting.maximisation import maximise
 from xvario.fitting.samples import EXACT_UP_TO, VECCHIA_NEIGHBORS, LoadedSteps, residual_variance
+from xvario.fitting.search import Scales, Search
 from xvario.fitting.templates import Template
-from xvario.latent.variable import LatentVariable
+from xvario.geometry.space import Space
 from xvario.models.base import Model
 from xvario.models.parameter import Role
 from xvario.models.records import Diagnostics
-from xvario.runtime.types import Array
+
+# Steps repeat much of one pattern, so n of them count as n to the power 1 - this.
+_REPETITION = 0.75
+
+_TURNING = (Role.RATIO, Role.AZIMUTH)
+_NEIGHBORS_OF_MANY = 20  # with thousands of sites, these determine a model as well as 30
 
 
-def rough_fit(
-    variable: LatentVariable,
-    start: Model,
-    held: Mapping[str, float],
-    known: dict[Hashable, list[Replicates]],
+@dataclass(frozen=True, eq=False)
+class RoughFitter:
+    """It fits models to one set of values, with all steps as replicates."""
+
+    loaded: LoadedSteps
+
+    @property
+    def _space(self) -> Space:
+        return self.loaded.ruler.space
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return scales_of(self.loaded.observed.points, self._space)
+
+    @cached_property
+    def _samples(self) -> Sequence[Replicates]:
+        loaded = self.loaded
+        if loaded.footprints:
+            return loaded.replicates(None)
+        has_many = len(loaded.observed.points) > EXACT_UP_TO
+        return loaded.replicates(_NEIGHBORS_OF_MANY if has_many else VECCHIA_NEIGHBORS)
+
+    def search(self, start: Model, *, turns: bool = False) -> Search:
+        """Free the sills and ranges, and if the model `turns`, its ratios and azimuths.
+
+        A nugget that averages out of the data is held at 0.
+        """
+        held = {}
+        for parameter in start._records():
+            if parameter.role is Role.SHAPE or (parameter.role in _TURNING and not turns):
+                held[parameter.key] = start._value(parameter)
+            elif parameter.role is Role.NUGGET and not self.loaded.has_points:
+                held[parameter.key] = 0.0
+        template = Template(start, is_start=True)
+        return plan_likelihood_search(template, self._space, self._scales, fixed=held)
+
+    def fit(self, start: Model, *, turns: bool = False) -> Model:
+        if not self._samples:
+            raise ValueError("There are too few distinct, varying values for a likelihood.")
+        search = self.search(start, turns=turns)
+        variance = residual_variance(self._samples)
+        maximum = maximise(search, self._samples, True, variance, is_rough=True)
+        model = search.build(maximum.values)
+        return with_likelihood(model, search, maximum.log_likelihood, maximum.converged)
+
+
+def with_likelihood(
+    model: Model, search: Search, log_likelihood: float, converged: bool = True
 ) -> Model:
-    """Fit one model to all steps. `known` remembers the samples for the next model."""
-    loaded = LoadedSteps.of(variable)
-    observed = loaded.observed
-    near = None if loaded.footprints else 20 if len(observed.points) > EXACT_UP_TO else 30
-    key = observed.values.tobytes(), variable.mean.drift.description
-    if key not in known:
-        known[key] = loaded.replicates(near)
-    if not known[key]:
-        raise ValueError(f"{variable.name!r} has too few distinct, varying values.")
-    space = variable.field.locations.space
-    scales = scales_of(observed.points, space)
-    search = plan_likelihood_search(Template(start, is_start=True), space, scales, fixed=held)
-    found = maximise(search, known[key], True, residual_variance(known[key]), is_rough=True)
-    values = dict(found.values)
-    values |= {
-        each.name: values[each.name] % 180 for each in search.free if each.role is Role.AZIMUTH
+    """Finish the model that a search has found, and record how well it fits."""
+    azimuths = {
+        free.name: model._value(free.parameter) % 180
+        for free in search.free
+        if free.role is Role.AZIMUTH
     }
-    diagnostics = Diagnostics(
-        "REML",
-        found.converged,
-        0,
-        log_likelihood=found.log_likelihood,
-        aic=2 * (len(search.free) - found.log_likelihood),
-    )
-    return search.build(values)._rebuilt()._copy(diagnostics=diagnostics)
+    # All structures come to share one ratio and one azimuth, which count even while they are held.
+    parameters = sum(free.role not in _TURNING for free in search.free)
+    if any(anisotropy.ratio < 1 for anisotropy in model._anisotropies()):
+        parameters += len(_TURNING)
+    aic = 2 * (parameters - log_likelihood)
+    diagnostics = Diagnostics("REML", converged, 0, log_likelihood=log_likelihood, aic=aic)
+    return model._with(azimuths)._rebuilt()._copy(diagnostics=diagnostics)
 
 
-def whitened_regression(variable: LatentVariable, model: Model) -> Array:
-    """Give rows of (each term, value), whitened, and with each step's own mean taken out."""
-    loaded = LoadedSteps.of(variable)
-    terms = len(variable.drift_columns)
-    rows = []
-    for _, present in loaded.alike_steps():
-        near = None if loaded.footprints else VECCHIA_NEIGHBORS
-        sample = Replicates.of(loaded.ruler, present, near, loaded.footprints)
-        data = replace(present, values=np.vstack([present.drift[0], present.values]))
-        level, *others = replace(sample, data=data).whitened([model])[0][0]
-        centred = others - np.outer(others @ level / (level @ level), level)
-        rows += [np.vstack([centred[:terms], each]).T for each in centred[terms:]]
-    return np.vstack(rows)
+def likelihood_gain(after: Diagnostics, before: Diagnostics, steps: int) -> float:
+    """Give the gain in log-likelihood of one fit over another, allowing for repetition in steps."""
+    return float((after.log_likelihood - before.log_likelihood) / steps**_REPETITION)

@@ -22,7 +22,11 @@ _VALUES_PER_BLOCK = 4e6
 _FEWEST_NODES_PER_BLOCK = 4096
 
 _MOST_MEMBERS = 2**24  # the stride between the random keys of one step and the next
-_ERROR_STREAM = 2**40  # keeps the measurement errors apart from all other random numbers
+
+# These keep each kind of random number apart from all others.
+_MEASUREMENT_STREAM = 2**40
+_TARGET_STREAM = 2**42
+_COEFFICIENT_STREAM = 2**43
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,13 +84,25 @@ class FreeMembers:
         return _mean_over(self.ensemble, places, component, keeps_nugget=is_tiled_by_points)
 
     def measurement_errors(self, index: int) -> xr.Variable:
-        sizes = self._observed_sizes(index)
+        stream = _MEASUREMENT_STREAM + index
+        return self._noise(stream, self._observed_sizes(index), self._observed_chunks(index))
+
+    def noise_at_targets(self, index: int) -> xr.Variable:
+        destination = self.posterior.destination
+        return self._noise(_TARGET_STREAM + index, destination.places, destination.chunks)
+
+    def coefficient(self, index: int, number: int, lasts: bool) -> xr.Variable:
+        keys = [self.ensemble.member] if lasts else [self.ensemble.member, self.ensemble.step]
+        drawn = elementwise(hashing.normal, self.seed, _COEFFICIENT_STREAM + index, number, *keys)
+        return chunked(drawn, self.posterior.destination.chunks) if self.ensemble.lazy else drawn
+
+    def _noise(self, stream: int, sizes: Sizes, chunks: ChunkSizes) -> xr.Variable:
+        """Draw a standard normal number for each member, step and position along these sizes."""
         positions = [xr.Variable(dim, np.arange(size)) for dim, size in sizes.items()]
         keys = [self.ensemble.member, self.ensemble.step, *positions]
         if self.ensemble.lazy:
-            chunks = self._observed_chunks(index)
             keys = [chunked(key, chunks) if key.ndim else key for key in keys]
-        return elementwise(_standard_errors, *keys, seed=self.seed, variable=index)
+        return elementwise(_standard_normal, *keys, seed=self.seed, stream=stream)
 
     @property
     def _targets(self) -> _Places:
@@ -155,5 +171,5 @@ def _mean_over(
     return chunked(means, places.chunks) if ensemble.lazy else means.compute()
 
 
-def _standard_errors(*keys: Array, seed: int, variable: int) -> Array:
-    return hashing.normal(seed, _ERROR_STREAM + variable, *keys)
+def _standard_normal(*keys: Array, seed: int, stream: int) -> Array:
+    return hashing.normal(seed, stream, *keys)

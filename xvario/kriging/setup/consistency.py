@@ -25,6 +25,9 @@ from xvario.transforms.apply import as_transform
 from xvario.transforms.base import Transform
 from xvario.transforms.indicators import Indicator
 
+# A value on a limit may be read back this share of the largest value beyond it.
+_PACKING_ERROR = 1e-6
+
 
 def check_entries(options: KrigingOptions, fields: Sequence[Field]) -> None:
     """Check that an option given per variable names the variables; a mean, all of them."""
@@ -130,7 +133,8 @@ def _check_within_limits(variable: LatentVariable, options: KrigingOptions) -> N
     if not variable.back_transform.is_limited or is_lazy(observed):
         return
     lower, upper = variable.limits
-    outside = int(((observed < lower) | (observed > upper)).sum())
+    rounding = _PACKING_ERROR * float(abs(observed).max())
+    outside = int(((observed < lower - rounding) | (observed > upper + rounding)).sum())
     if outside:
         warn(f"{outside:,} values of {variable.name!r} lie outside limits={options.limits}.")
 
