@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
+from dask.base import tokenize
 
 import xvario as xv
 from xvario.latent.refusals import REFUSED, Feature, as_markdown, refusal
+from xvario.simulation import graph
 
 SPATIAL = xv.Exponential(scale=25, psill=0.3, nugget=0.05)
 MEMBERS = 300
@@ -121,6 +123,24 @@ ALLOWED = [
 ]
 
 
+@pytest.fixture(scope="module")
+def shared_free_fields():
+    """Draw each block of free members once. It is a pure function, and most pairs share it."""
+    generate = graph.generate
+    blocks = {}
+
+    def remembered(generator, kept, *arrays):
+        key = tokenize(generator, kept, arrays)
+        if key not in blocks:
+            blocks[key] = generate(generator, kept, *arrays)
+        return blocks[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(graph, "generate", remembered)
+        yield
+
+
+@pytest.mark.usefixtures("shared_free_fields")
 @pytest.mark.filterwarnings("ignore:Where limits cut")
 @pytest.mark.parametrize(("first", "second"), ALLOWED)
 def test_krige_has_the_mean_and_variance_of_the_members(first, second):

@@ -5,8 +5,9 @@ sum over them. Array kernels see the same supports as a `stencil` or as `footpri
 """
 
 import functools
+import itertools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, TypeAlias
 
@@ -21,6 +22,9 @@ from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Array
 
 OfLocations: TypeAlias = Callable[[Locations], xr.Variable]
+
+# The weight and the coordinates of one node of every place.
+_Node: TypeAlias = tuple[float | xr.Variable, Sequence[xr.Variable]]
 
 _NODE = "_node"
 
@@ -46,8 +50,14 @@ class Support:
         """Give the chord by which the search for neighbours may stray from a location."""
         return 0.0
 
-    def mean(self, locations: Locations, function: OfLocations) -> xr.Variable:
-        """Average a function of locations over the support about each of these."""
+    def mean(
+        self, locations: Locations, function: OfLocations, nodes_at_once: int = 1
+    ) -> xr.Variable:
+        """Average a function of locations over the support about each of these.
+
+        With `nodes_at_once`, the function may be given that many nodes of each block or cell,
+        along a new first dimension. That takes more memory, and fewer calls.
+        """
         return function(locations)
 
     def is_extended(self, locations: Locations) -> xr.Variable:
@@ -93,16 +103,15 @@ class Blocks(Support):
     def stencil(self) -> Stencil:
         return self.block
 
-    def mean(self, locations: Locations, function: OfLocations) -> xr.Variable:
+    def mean(
+        self, locations: Locations, function: OfLocations, nodes_at_once: int = 1
+    ) -> xr.Variable:
         weights = self.block.weights.tolist()
         nodes = self.block.around(locations.coordinates)
-        return _weighted_sum(locations, function, zip(weights, nodes, strict=True))
+        return _weighted_sum(locations, function, zip(weights, nodes, strict=True), nodes_at_once)
 
     def nodes(self, locations: Locations) -> NodeSet:
-        by_axis = zip(*self.block.around(locations.coordinates), strict=True)
-        axes = tuple(xr.Variable.concat(along_axis, _NODE) for along_axis in by_axis)
-        stacked = replace(locations, coordinates=axes, dims=(_NODE, *locations.dims))
-        return _BlockNodes(locations=stacked)
+        return _BlockNodes(locations=_stacked(locations, self.block.around(locations.coordinates)))
 
 
 class _BlockNodes(NodeSet):
@@ -131,8 +140,11 @@ class Cells(Support):
         one_cell = [(0, side) for side in self.cells.sides]
         return float(self.cells.space.sides(one_cell).sum())
 
-    def mean(self, locations: Locations, function: OfLocations) -> xr.Variable:
-        return _weighted_sum(locations, function, self.cells.parts(locations.coordinates))
+    def mean(
+        self, locations: Locations, function: OfLocations, nodes_at_once: int = 1
+    ) -> xr.Variable:
+        nodes = self.cells.parts(locations.coordinates)
+        return _weighted_sum(locations, function, nodes, nodes_at_once)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +163,9 @@ class Shapes(Support):
     def search_margin(self) -> float:
         return self.outlines.extent
 
-    def mean(self, locations: Locations, function: OfLocations) -> xr.Variable:
+    def mean(
+        self, locations: Locations, function: OfLocations, nodes_at_once: int = 1
+    ) -> xr.Variable:
         nodes = self.nodes(locations)
         return nodes.average(function(nodes.locations))
 
@@ -221,14 +235,30 @@ def _rows_of(locations: Locations) -> Array:
     return as_rows([axis.values for axis in locations.coordinates])
 
 
+def _stacked(locations: Locations, nodes: Iterable[Sequence[xr.Variable]]) -> Locations:
+    """Stack the coordinates of several nodes of these locations along a new first dimension."""
+    by_axis = zip(*nodes, strict=True)
+    axes = tuple(xr.Variable.concat(along_axis, _NODE) for along_axis in by_axis)
+    return replace(locations, coordinates=axes, dims=(_NODE, *locations.dims))
+
+
 def _weighted_sum(
-    locations: Locations,
-    function: OfLocations,
-    nodes: Iterable[tuple[float | xr.Variable, Sequence[xr.Variable]]],
+    locations: Locations, function: OfLocations, nodes: Iterable[_Node], nodes_at_once: int
 ) -> xr.Variable:
-    """Add up a function over (weight, coordinates), one node at a time to spare memory."""
-    terms = (
-        function(replace(locations, coordinates=tuple(coordinates))) * weight
-        for weight, coordinates in nodes
-    )
-    return functools.reduce(operator.add, terms)
+    """Add up a function over weighted nodes, a few at a time to spare memory."""
+
+    def sum_over(batch: list[_Node]) -> xr.Variable:
+        weights, coordinates = zip(*batch, strict=True)
+        if len(batch) == 1:
+            return function(replace(locations, coordinates=tuple(coordinates[0]))) * weights[0]
+        values = function(_stacked(locations, coordinates))
+        stacked_weights = xr.Variable.concat(map(xr.as_variable, weights), _NODE)
+        return (values * stacked_weights).sum(_NODE, skipna=False)
+
+    return functools.reduce(operator.add, map(sum_over, _batches(nodes, nodes_at_once)))
+
+
+def _batches(nodes: Iterable[_Node], size: int) -> Iterator[list[_Node]]:
+    remaining = iter(nodes)
+    for first in remaining:
+        yield [first, *itertools.islice(remaining, size - 1)]

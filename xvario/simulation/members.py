@@ -1,5 +1,6 @@
 """The free fields that a posterior conditions: drawn at its observations and at its targets."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,9 @@ from xvario.runtime import hashing
 from xvario.runtime.chunks import fit_chunks, regular_chunks
 from xvario.runtime.types import Array, ChunkSizes, Sizes
 from xvario.simulation.graph import Ensemble
+
+# Making a member's waves costs about as much as summing them at this many points.
+_POINTS_PER_DRAW = 1024
 
 # A block of the free field at the observations holds at most so many sites, and so many values.
 _SITES_PER_BLOCK = 250_000
@@ -136,6 +140,14 @@ class FreeMembers:
         return {**of_result, **dict(zip(sizes, fitted, strict=True))}
 
 
+def _nodes_at_once(ensemble: Ensemble, places: _Places) -> int:
+    """Choose how many nodes of each place to draw together. Each draw makes the waves anew."""
+    points = math.prod(sum(places.chunks[dim]) for dim in places.dims)
+    realisations = ensemble.member.size * ensemble.step.size
+    points_per_draw = min(_POINTS_PER_DRAW, int(_VALUES_PER_BLOCK / max(realisations, 1)))
+    return max(1, points_per_draw // max(points, 1))
+
+
 def _mean_over(
     ensemble: Ensemble, places: _Places, component: xr.Variable, *, keeps_nugget: bool = False
 ) -> xr.Variable:
@@ -157,6 +169,11 @@ def _mean_over(
             return smooth.draw(
                 nodes.coordinates, places.time, component, places.dims, places.chunks
             )
+        if len(nodes.dims) > len(locations.dims):  # several nodes of every place
+            dim = nodes.dims[0]
+            chunks = {**places.chunks, dim: (nodes.sizes[dim],)}
+            dims = (dim, *places.dims)
+            return smooth.draw(nodes.coordinates, places.time, component, dims, chunks)
         ((dim, count),) = nodes.sizes.items()  # all nodes of all shapes
         length = max(*places.chunks[dim], _FEWEST_NODES_PER_BLOCK)
         chunks = {**places.chunks, dim: regular_chunks(count, length)}
@@ -164,7 +181,7 @@ def _mean_over(
         lazy = replace(smooth, lazy=True)
         return lazy.draw(nodes.coordinates, time, component, places.dims, chunks)
 
-    means = support.mean(locations, at_nodes)
+    means = support.mean(locations, at_nodes, _nodes_at_once(ensemble, places))
     is_extended = support.is_extended(locations)
     if not is_extended.all():
         means = means.where(is_extended, at_points())

@@ -111,7 +111,10 @@ def _pad_to_whole_vectors(
     frequency: Array, phase: Array, amplitude: Array
 ) -> tuple[Array, Array, Array]:
     """Append waves of amplitude zero until their number is a multiple of the vector width."""
-    padding = (0, padded(len(phase)) - len(phase))
+    missing = padded(len(phase)) - len(phase)
+    if not missing:
+        return frequency, phase, amplitude
+    padding = (0, missing)
     return np.pad(frequency, ((0, 0), padding)), np.pad(phase, padding), np.pad(amplitude, padding)
 
 
