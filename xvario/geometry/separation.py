@@ -13,13 +13,13 @@ import numpy as np
 from xvario.geometry.metric import DistanceMetric
 from xvario.geometry.space import Space, Sphere
 from xvario.runtime.compiled import kernel, kernel_beyond
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array
 
 
 class Stretch(Protocol):
     """What geometry needs of an anisotropy."""
 
-    def stretch(self, components: list[Numeric]) -> list[Numeric]:
+    def stretch(self, components: list[Array]) -> list[Array]:
         """Map coordinates to ones in which the field is isotropic."""
 
 
@@ -30,10 +30,10 @@ class Separation(Protocol):
     def is_curved(self) -> bool:
         """Tell whether north points another way at each end."""
 
-    def distance(self, anisotropy: Stretch | None = None) -> Numeric:
+    def distance(self, anisotropy: Stretch | None = None) -> Array:
         """Return the chords, after stretching by the anisotropy if there is one."""
 
-    def duration(self) -> Numeric:
+    def duration(self) -> Array:
         """Return the absolute time lags."""
 
 
@@ -67,9 +67,9 @@ class Compasses(NamedTuple):
 class Lags:
     """Given lengths, or given vectors (east, north, up). A bare length is along the major axis."""
 
-    length: Numeric
-    components: list[Numeric] | None = None
-    time: Numeric = 0.0
+    length: Array
+    components: list[Array] | None = None
+    time: Array | float = 0.0
     compasses: Compasses | None = None
 
     @property
@@ -82,15 +82,15 @@ class Lags:
         compasses = self.compasses and Compasses(
             *(products[:, :, rows] for products in self.compasses)
         )
-        return Lags(self.length[rows], components, self.time[rows], compasses)
+        return Lags(self.length[rows], components, self.duration()[rows], compasses)
 
-    def distance(self, anisotropy: Stretch | None = None) -> Numeric:
+    def distance(self, anisotropy: Stretch | None = None) -> Array:
         if anisotropy is None or self.components is None:
             return self.length
         return np.sqrt(sum(part**2 for part in anisotropy.stretch(self.components)))
 
-    def duration(self) -> Numeric:
-        return self.time
+    def duration(self) -> Array:
+        return np.asarray(self.time)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

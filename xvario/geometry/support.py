@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from xvario.geometry.space import Space, as_rows
-from xvario.runtime.types import Array, Numeric
+from xvario.runtime.types import Array, SameArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,14 +57,14 @@ class Stencil:
         weights = np.full(len(shares), 1 / len(shares))
         return cls(space=space, sides=tuple(sides), shares=shares, weights=weights)
 
-    def around(self, centres: Sequence[Numeric]) -> Iterator[list[Numeric]]:
+    def around(self, centres: Sequence[SameArray]) -> Iterator[list[SameArray]]:
         """Yield the coordinates of each point of the blocks. Any beyond space are kept."""
         count = len(self.sides)
         for shares in self.shares:
             yield [*self.space.within_block(centres[:count], self.sides, shares), *centres[count:]]
 
 
-def weighted_sum(weights: Array, terms: Iterable[Numeric]) -> Numeric:
+def weighted_sum(weights: Array, terms: Iterable[SameArray]) -> SameArray:
     """Add up weighted terms one at a time, so that they need never all be held."""
     if len(weights) == 1:
         return next(iter(terms))

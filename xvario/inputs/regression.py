@@ -8,6 +8,7 @@ which would square the condition number, are never formed.
 import math
 from collections.abc import Hashable, Sequence
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -34,7 +35,7 @@ def fit_trend(
     lazy = is_lazy(*arrays)
     wanted = getattr(response, "chunksize", response.shape)
     chunks = fit_chunks(response.shape, wanted, _BLOCK_SIZE / len(arrays))
-    if is_lazy(response):
+    if isinstance(response, da.Array):
         chunks = tuple(map(follow_chunks, response.chunks, map(max, chunks)))
     kept_chunks, fitted_chunks = chunks[: len(kept)], chunks[len(kept) :]
 

@@ -248,7 +248,9 @@ class Posterior:
         covariance = of_sum.variance
         assert covariance is not None
         for index in pair:
-            covariance = covariance - singles[index].variance
+            variance = singles[index].variance
+            assert variance is not None
+            covariance = covariance - variance
         for index in pair:
             covariance = covariance * self.problem.standardisations[index].spread
         return self.destination.in_own_zone(covariance / 2)

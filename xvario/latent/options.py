@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, overload
 
 from xvario.inputs.drift import DriftLike
 from xvario.inputs.field import Companion
@@ -18,7 +18,11 @@ Option = TypeVar("Option")
 PerVariable: TypeAlias = Option | Mapping[str, Option] | None
 
 
-def for_variable(option: PerVariable[Option], name: str) -> Option | None:
+@overload
+def for_variable(option: Mapping[str, Option], name: str) -> Option | None: ...
+@overload
+def for_variable(option: Option, name: str) -> Option: ...
+def for_variable(option: object, name: str) -> object:
     """Return the entry of an option that applies to the variable of this name."""
     return option.get(name) if isinstance(option, Mapping) else option
 

@@ -15,7 +15,7 @@ from xvario.runtime.types import Array
 WIDTH = 8
 
 Lanes: TypeAlias = Array
-Position: TypeAlias = tuple[int, ...]
+Position: TypeAlias = tuple[int | np.uint64, ...]  # unsigned indices spare numba a test of sign
 
 
 def splat(value: float) -> Lanes:

@@ -5,7 +5,7 @@ Dask's `bind` does not serve: it leaves slices and rechunked blocks tied to thei
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import cast
+from typing import TypeGuard, cast
 
 import dask.array as da
 from dask.base import tokenize
@@ -87,9 +87,9 @@ def _copy_behind_gates(
     return HighLevelGraph.from_collections(name, tasks, [cast(Foreign, gates)])
 
 
-def _is_read_in_blocks(array: Numeric) -> bool:
+def _is_read_in_blocks(array: object) -> TypeGuard[da.Array]:
     """Tell whether an array is read piece by piece, so that reading again saves memory."""
-    return is_lazy(array) and array.npartitions > 1 and not is_persisted(array)
+    return isinstance(array, da.Array) and array.npartitions > 1 and not is_persisted(array)
 
 
 def _in_order_of_use(nodes: dict[Key, Node], arrays: list[da.Array]) -> Iterable[Key]:

@@ -8,14 +8,18 @@ import importlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from xvario.runtime import allocator
 from xvario.runtime.shared_setting import SharedSetting
 from xvario.runtime.types import Foreign
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
 
 @functools.cache
-def _controller() -> Foreign:
+def _controller() -> "ThreadpoolController":
     """Return threadpoolctl's handle on the BLAS libraries of NumPy and SciPy."""
     import threadpoolctl
 

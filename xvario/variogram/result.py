@@ -8,7 +8,7 @@ import xarray as xr
 
 from xvario.inputs import metadata, units
 from xvario.inputs.field import Field
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs, Unlabelled
 from xvario.variogram.estimators.catalogue import SEMIVARIANCES
 from xvario.variogram.estimators.means import COVARIANCE
 from xvario.variogram.estimators.statistic import Statistic
@@ -92,7 +92,7 @@ def map_axes(classes: PairClasses) -> ResultAxes:
 
 
 def assemble(
-    estimates: dict[tuple[int, int], dict[str, Numeric]],
+    estimates: Mapping[tuple[int, int], Mapping[str, Unlabelled]],
     fields: Sequence[Field],
     is_list: bool,
     groups: tuple[Hashable, ...],
@@ -112,7 +112,7 @@ def assemble(
     if clashes:
         raise ValueError(f"The result needs the name {clashes.pop()!r}. Rename that dimension.")
 
-    def arranged(key: str) -> tuple[tuple[Hashable, ...], Numeric]:
+    def arranged(key: str) -> tuple[tuple[Hashable, ...], Unlabelled]:
         """Give the dimensions and values of one output, with its classes laid out."""
         flat = estimates[0, 0][key]
         dims = (*variable_dims, *groups)

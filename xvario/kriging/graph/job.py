@@ -1,7 +1,6 @@
 """The graph of a kriging job: every block of steps with every block of targets."""
 
 import functools
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -121,7 +120,8 @@ def _spans(job: KrigingJob, window: TimeWindow, observed: Array) -> Array:
     slices = block_slices(broadcast_chunks(times.shape, tuple(job.places.values())))
     spans = np.zeros((*map(len, slices), 2), int)
     for index in np.ndindex(spans.shape[:-1]):
-        block = times[(*map(operator.getitem, slices, index), ...)].ravel()
+        region = tuple(along[at] for along, at in zip(slices, index, strict=True))
+        block = np.ravel(times[region])
         if not np.isnan(block).all():
             first, last = window.indices(observed, np.array([np.nanmin(block), np.nanmax(block)]))
             spans[index] = first[0], last[1]

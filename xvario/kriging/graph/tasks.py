@@ -70,9 +70,10 @@ def gather(
 
     `inputs` are the blocks of the parameters in `names`, then an `Excerpt` of each variable.
     """
+    blocks = [block for block in inputs if not isinstance(block, Excerpt)]
     parameters = {
         name: np.broadcast_to(block, steps).ravel()
-        for name, block in zip(names, inputs, strict=False)
+        for name, block in zip(names, blocks, strict=True)
     }
     data = gathering.assemble(
         formulation.embedding.ruler,

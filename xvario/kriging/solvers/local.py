@@ -184,7 +184,7 @@ def _positions_among(wanted: Array, steps: Array) -> Array:
 class _SearchSize(NamedTuple):
     """Counts the sites of one list of a search: one variable, scale and sector."""
 
-    count: int  # that a target uses at most
+    used: int  # that a target uses at most
     depth: int  # that are sought, so that gaps leave enough
 
 
@@ -217,7 +217,7 @@ def _solve_in_order(
     rule = index.rule
     size = _search_size(index, data, targets)
     width = size.depth * index.lists
-    neighbors = size.count * index.lists
+    neighbors = size.used * index.lists
     member_limit = groups.most_members(width, neighbors)
     members = min(member_limit, len(data.points))
     what = f"A neighbourhood of {width:,} observations"
@@ -241,10 +241,10 @@ def _solve_in_order(
                 target_drift=np.ascontiguousarray(run_targets.at_steps(model.steps).drift),
                 prior=model.prior[run],
                 columns=columns[run],
-                max_count=size.count,
+                max_count=size.used,
                 min_count=rule.min_count,
                 depth=size.depth,
-                may_run_out=size.count < size.depth < index.largest,
+                may_run_out=size.used < size.depth < index.largest,
                 is_intrinsic=model.covariance.is_intrinsic,
             )
             for model, observed, values in zip(models, model_data, model_values, strict=True)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,7 +16,7 @@ from xvario.inputs.field import LOADED_LOCATIONS, Field
 from xvario.inputs.times import check_distinct
 from xvario.runtime.errors import as_list, is_integer, is_number, listing, whole_number
 from xvario.runtime.hashing import resolve_seed
-from xvario.runtime.types import Array, Attrs, Numeric
+from xvario.runtime.types import Array, Attrs
 from xvario.variogram.estimators.statistic import Statistic
 from xvario.variogram.graph.passes import VariogramJob, run_passes
 from xvario.variogram.graph.plan import Dimensions, Subsample, plan_sums, tile_points
@@ -70,7 +71,7 @@ class Layout:
         statistic: Statistic,
         sample: Subsample | None,
         lazy: bool,
-    ) -> tuple[dict[str, Numeric], str]:
+    ) -> tuple[dict[str, da.Array], str]:
         """Build the results over (*groups, class), not yet computed, and give the engine's name."""
         locations = self.field.locations
         dims = self.dims
