@@ -135,3 +135,38 @@ def test_weights_reproduce_the_prediction(rng, options, chunks):
         atol=1e-9,
     )
     assert not found.weight.where(found["index"] == -1, 0).any()
+
+
+@pytest.mark.parametrize("chunks", [None, 4])
+@pytest.mark.parametrize("count", [None, 5])
+def test_zones_may_move_with_time_and_share_a_place(rng, count, chunks):
+    data = oracles.points(rng, 40, 3)
+    data = data.assign_coords(x=data.x.where(data.point > 0, data.x[1]))
+    data = data.assign_coords(y=data.y.where(data.point > 0, data.y[1]))
+    front = xr.DataArray([35.0, 50, 65], {"time": data.time})
+    data["side"] = (data.x > front).where(data.point > 0, ~(data.x[1] > front)).astype(int)
+    target = xr.Dataset(coords={"x": np.linspace(0, 100, 7), "y": np.linspace(0, 100, 5)})
+    target["side"] = (target.x + 0 * target.y > front).astype(int)
+    given = target.chunk(chunks) if chunks else target
+    kriged = data.vario.krige("v", model=MODEL, target=given, zones="side", neighbors=count)
+    for step in range(3):
+        day = data.isel(time=step)
+        for side in (0, 1):
+            members = day.isel(point=(day.side == side).values).drop_vars("side")
+            alone = members.vario.krige(
+                "v", model=MODEL, target=target.drop_dims("time"), neighbors=count
+            )
+            is_inside = target.side.isel(time=step) == side
+            difference = (kriged.v.isel(time=step) - alone.v).where(is_inside, 0)
+            np.testing.assert_allclose(difference, 0, atol=1e-9)
+
+
+def test_the_graph_does_not_grow_with_the_number_of_zones(rng):
+    data = oracles.points(rng, 200)
+    target = oracles.points(rng, 50).drop_vars("v").chunk()
+
+    def tasks(width):
+        given, wanted = (part.assign_coords(strip=part.x // width) for part in (data, target))
+        return len(given.vario.krige("v", model=MODEL, target=wanted, zones="strip").v.data.dask)
+
+    assert tasks(2) == tasks(50)

@@ -2,6 +2,7 @@
 
 A zone is a step. The values gain a dimension with one entry for each zone, which is NaN outside it.
 Whatever keeps steps apart then keeps zones apart, and a model over that dimension applies as any.
+That dimension is lazy, and kriging does not compute it: it partitions the observations instead.
 """
 
 from collections.abc import Hashable, Sequence
@@ -236,6 +237,13 @@ class Zoning:
     def members(self, numbers: xr.Variable) -> xr.Variable:
         """Tell lazily whether each place is in each zone, so that the zones are never all held."""
         return xr.Variable(self.dim, np.arange(len(self.labels))).chunk(1) == numbers
+
+    def pick(self, values: xr.Variable, numbers: xr.Variable) -> xr.Variable:
+        """Pick from `values` over the zones that of each place's own. Outside them it is NaN."""
+        picked = values.where(self.members(numbers), 0).sum(self.dim, skipna=False)
+        picked = picked.where(numbers >= 0, np.nan if values.dtype.kind == "f" else 0)
+        dims = [dim for dim in values.dims if dim != self.dim]
+        return picked.astype(values.dtype).transpose(*dims, ...)
 
     def split(self, field: Field, target: Target | None = None) -> Field:
         """Give the field a first dimension of zones, with NaN outside each."""

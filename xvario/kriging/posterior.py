@@ -154,6 +154,10 @@ class Posterior:
     def _restored(self, index: int, kriged: Kriged) -> Kriged:
         """Undo the standardisation, and put the mean back. Without a mean there is no value."""
         scaling = self.problem.standardisations[index]
+        if scaling.sill_factor is not None:
+            scaling = replace(
+                scaling, sill_factor=self.destination.in_own_zone(scaling.sill_factor)
+            )
         kriged = replace(
             kriged,
             prediction=scaling.restore(kriged.prediction),
@@ -163,6 +167,7 @@ class Posterior:
         mean = self._taken_off(index)
         if mean is None:
             return kriged
+        mean = self.destination.in_own_zone(mean)
         dims = kriged.prediction.dims
         keeps_status = mean.notnull() | kriged.prediction.isnull()
         status = kriged.status.where(keeps_status, np.uint8(Status.MISSING_TARGET_INPUT))
@@ -194,6 +199,7 @@ class Posterior:
             parts.append((missed**2).sum(ERROR, skipna=False))
         variance = sum_of(*parts)
         assert variance is not None
+        variance = self.destination.in_own_zone(variance)
         return replace(kriged, variance=variance.transpose(*kriged.variance.dims))
 
     @property
@@ -258,7 +264,7 @@ class Posterior:
     def _as_measured(self, variable: LatentVariable) -> Measured:
         if variable.observations.has_intervals:
             return Measured(*intervals.as_measurements(self.problem, variable))
-        return Measured(variable.residuals, variable.errors)
+        return Measured(variable.own_residuals, variable.errors)
 
     def _drawn_residuals(self, variable: LatentVariable, free: FreeFields) -> xr.Variable:
         if variable.observations.has_intervals:

@@ -55,7 +55,8 @@ def solve(
     """Krige what was `measured` of each variable, by the problem's own solver unless one is given.
 
     Each of `sums` lists the variables to predict: one, or two whose sum is wanted for its variance.
-    `wanted` names the estimates beside prediction and status.
+    `wanted` names the estimates beside prediction and status. Each target is kriged within its
+    own zone, so the results lack the dimension of the zones.
     """
     variable = problem.variables[sums[0][0]]
     model, combinations = _combine(problem, sums)
@@ -70,7 +71,7 @@ def solve(
         observed=problem.support.footprints,
         targeted=destination.support.footprints,
         window=problem.plan.window,
-        is_zoned=problem.zoning is not None,
+        zone_count=len(problem.zoning.labels) if problem.zoning else 0,
         drift_is_optional=_drift_is_optional(problem),
     )
     targets = TargetColumns(
@@ -81,7 +82,10 @@ def solve(
         folds=destination.folds,
         secondary=secondary and secondary.values,
         correlation=secondary and secondary.correlation,
-    )
+        zones=destination.zones,
+    ).map(destination.in_own_zone)
+    zone_dim = problem.zoning.dim if problem.zoning else None
+    steps = [dim for dim in problem.kept if dim != zone_dim]
     usual_dims = {*problem.field.values.dims, *problem.kept}
     further_steps = [dim for dim in measured[0].values.dims if dim not in usual_dims]
     job = KrigingJob(
@@ -89,10 +93,11 @@ def solve(
         sources=[_source(problem, index, data) for index, data in enumerate(measured)],
         parameters=problem.parameters.values,
         targets=targets,
-        kept={dim: destination.chunks[dim] for dim in (*further_steps, *problem.kept)},
+        kept={dim: destination.chunks[dim] for dim in (*further_steps, *steps)},
         places={dim: destination.chunks[dim] for dim in destination.places},
         crop_radius=_crop_radius(problem, destination),
         lazy=destination.lazy,
+        zone_dim=zone_dim,
     )
     return [Kriged(**estimates) for estimates in run(job, combinations)]
 
@@ -131,7 +136,8 @@ def _source(problem: KrigingProblem, index: int, measured: Measured) -> Source:
             errors=measured.errors,
             drift=variable.drift_columns,
             folds=None if problem.folds is None else problem.folds[index],
-        ),
+            zones=variable.zones,
+        ).map(variable.in_own_zone),
         times=series_times,
     )
 

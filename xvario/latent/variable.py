@@ -22,7 +22,7 @@ from xvario.latent.observations import ObservedValues
 from xvario.latent.options import DataOptions, for_variable
 from xvario.latent.supports import POINTS, Support
 from xvario.latent.terms import AtObservations, TermReader
-from xvario.latent.trend import FittedTrend, Trend
+from xvario.latent.trend import NO_TREND, FittedTrend, Trend
 from xvario.runtime.chunks import is_lazy
 from xvario.transforms.apply import transformed
 from xvario.transforms.normalizers import Transform
@@ -58,6 +58,20 @@ class LatentVariable:
     @property
     def residuals(self) -> xr.Variable:
         return self.trend.residuals
+
+    @property
+    def own_residuals(self) -> xr.Variable:
+        """Give each observation's residual in its own zone, without the dimension of the zones."""
+        if self.zoning is None or self.mean.trend is not NO_TREND:
+            return self.in_own_zone(self.residuals)
+        values = self.observations.values
+        return values if self.known is None else values - self.known
+
+    def in_own_zone(self, values: xr.Variable) -> xr.Variable:
+        """Pick, for each observation, the value of the zone that it lies in."""
+        if self.zoning is None or self.zones is None or self.zoning.dim not in values.dims:
+            return values
+        return self.zoning.pick(values, self.zones)
 
     @property
     def errors(self) -> xr.Variable:

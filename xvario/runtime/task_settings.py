@@ -5,6 +5,7 @@ BLAS's threads would otherwise compete with dask's.
 
 import functools
 import importlib
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -52,11 +53,19 @@ def _changed_for_the_process() -> Iterator[None]:
 
 
 _process_settings = SharedSetting(_changed_for_the_process)
+_this_thread = threading.local()
 
 
 @contextmanager
 def task_settings() -> Iterator[None]:
     """Limit BLAS to one thread, and let freed memory be reused, while a task runs."""
+    if getattr(_this_thread, "has_settings", False):
+        yield
+        return
     # Some builds of BLAS have one limit for the process, and others one for each thread.
     with _process_settings, _controller().limit(limits=1):
-        yield
+        _this_thread.has_settings = True
+        try:
+            yield
+        finally:
+            _this_thread.has_settings = False

@@ -39,8 +39,12 @@ class Formulation:
     targeted: Footprints | None  # and each target
     window: TimeWindow | None
     combination: Combination | None = None
-    is_zoned: bool = False  # so that each block has values at few of the sites
+    zone_count: int = 0  # if there are zones, the tasks are those of `by_zone`
     drift_is_optional: bool = False  # where the drift is undetermined, krige without it
+
+    @property
+    def is_zoned(self) -> bool:
+        return self.zone_count > 0
 
     def covariance(self, model: Model) -> Covariance:
         """Build the covariances of this system under one step's model."""
@@ -69,3 +73,4 @@ class TargetColumns(Bundle):
     folds: Numeric = None
     secondary: Numeric = None
     correlation: Numeric = None
+    zones: Numeric = None  # the number of each target's zone; negative or NaN if it has none

@@ -38,6 +38,7 @@ class ObservedColumns(Bundle):
     errors: Numeric
     drift: list[Numeric]
     folds: Numeric = None
+    zones: Numeric = None  # the number of each observation's zone
 
 
 class Excerpt(NamedTuple):

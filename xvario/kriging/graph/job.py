@@ -1,7 +1,7 @@
 """The graph of a kriging job: every block of steps with every block of targets."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import dask.array as da
@@ -11,7 +11,7 @@ import xarray as xr
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import block_boxes
 from xvario.inputs.field import expand
-from xvario.kriging.graph import tasks
+from xvario.kriging.graph import by_zone, tasks
 from xvario.kriging.graph.formulation import Combination, Formulation, TargetColumns
 from xvario.kriging.graph.sources import Reach, Source, gather_blocks
 from xvario.kriging.neighbors.time_window import TimeWindow
@@ -38,6 +38,7 @@ class KrigingJob:
     places: ChunkSizes
     crop_radius: float | None
     lazy: bool
+    zone_dim: Hashable = None  # parameters may run along it, but nothing else does
 
 
 def run(
@@ -47,7 +48,7 @@ def run(
     dims = (*job.kept, *job.places)
     chunks = (*job.kept.values(), *job.places.values())
     gathered = gather_blocks(
-        job.formulation, job.sources, job.parameters, job.kept, _reach(job), job.lazy
+        job.formulation, job.sources, job.parameters, job.kept, _reach(job), job.lazy, job.zone_dim
     )
     columns = [expand(column, dims) for column in job.targets.arrays()]
     # The columns need not vary by step, so this tells each task the shape of its steps.
@@ -55,12 +56,11 @@ def run(
     steps = da.zeros(step_shape, chunks=broadcast_chunks(step_shape, chunks), dtype=bool)
     operands = [gathered, _shared_factor(job), *columns, steps]
 
+    solve_block = by_zone.solve_block if job.formulation.is_zoned else tasks.solve_block
     results = []
     for combination in combinations:
         formulation = replace(job.formulation, combination=combination)
-        solve = functools.partial(
-            tasks.solve_block, formulation, job.targets.outline(), len(job.kept)
-        )
+        solve = functools.partial(solve_block, formulation, job.targets.outline(), len(job.kept))
         packed = map_blocks("krige", solve, operands, chunks, object, job.lazy)
         results.append(
             {name: unpack(packed, name, OUTPUT_TYPES[name]) for name in formulation.wanted}

@@ -20,7 +20,7 @@ from xvario.geometry.embedding import Embedding
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import block_boxes
 from xvario.inputs.field import expand
-from xvario.kriging.graph import gathering, tasks
+from xvario.kriging.graph import by_zone, gathering, tasks
 from xvario.kriging.graph.formulation import Formulation
 from xvario.kriging.graph.gathering import Excerpt, ObservedColumns, SiteColumns
 from xvario.kriging.neighbors import thinning
@@ -94,6 +94,7 @@ def gather_blocks(
     kept: ChunkSizes,
     reach: Reach,
     lazy: bool,
+    zone_dim: Hashable = None,
 ) -> da.Array:
     """Build one `Gathered` for each block of steps and each distinct reach of the targets."""
     name = token(lazy, formulation, sources, parameters, list(kept.items()), reach)
@@ -101,8 +102,12 @@ def gather_blocks(
     step_chunks = tuple(kept.values())
     stored_formulation = graph.constant(formulation)
     readers = [_Reader(graph, formulation.embedding, source, kept, reach) for source in sources]
+    gather = by_zone.gather if formulation.is_zoned else tasks.gather
+    all_zones = {zone_dim: (formulation.zone_count,)} if formulation.is_zoned else {}
+    parameter_chunks = {**all_zones, **kept}
     parameter_blocks = [
-        graph.blocks(expand(values, tuple(kept)), step_chunks) for values in parameters.values()
+        graph.blocks(expand(values, tuple(parameter_chunks)), tuple(parameter_chunks.values()))
+        for values in parameters.values()
     ]
     results = {}
     for step_block in block_indices(step_chunks):
@@ -110,11 +115,11 @@ def gather_blocks(
         for target_block in np.ndindex(reach.shape):
             box = reach.pick(reach.boxes, target_block)
             span = reach.pick(reach.spans, target_block)
-            inputs = [blocks(step_block) for blocks in parameter_blocks]
+            inputs = [blocks((0,) * len(all_zones) + step_block) for blocks in parameter_blocks]
             inputs += [reader.excerpt(step_block, box, span) for reader in readers]
             times = readers[0].times(span)
             results[step_block + target_block] = graph.add(
-                tasks.gather, stored_formulation, steps, times, tuple(parameters), *inputs
+                gather, stored_formulation, steps, times, tuple(parameters), *inputs
             )
     return graph.finish(results)
 

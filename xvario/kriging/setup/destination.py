@@ -79,11 +79,7 @@ class Destination:
         """Pick, for each target, the value of the zone that it lies in. Outside them it is NaN."""
         if self.zoning is None or self.zones is None or self.zoning.dim not in values.dims:
             return values
-        dim = self.zoning.dim
-        is_inside = self.zoning.members(chunked(self.zones, self.chunks))
-        picked = values.where(is_inside, 0).sum(dim, skipna=False)
-        picked = picked.where(self.zones >= 0, np.nan if values.dtype.kind == "f" else 0)
-        return picked.astype(values.dtype).transpose(*(d for d in values.dims if d != dim))
+        return self.zoning.pick(values, chunked(self.zones, self.chunks))
 
     def status_in_own_zone(self, status: xr.Variable) -> xr.Variable:
         """Pick the status of each target's zone, or say why it lies in none with observations."""
@@ -262,7 +258,7 @@ def _onto(
 
 
 def _in_zones(destination: Destination, zoning: Zoning) -> Destination:
-    """Find each target's zone, and mask the target in every other."""
+    """Find each target's zone."""
     if destination.support.footprints and zoning.polygons is not None:
         locations = destination.locations
         anchors = np.column_stack([axis.values for axis in locations.coordinates])
@@ -272,10 +268,7 @@ def _in_zones(destination: Destination, zoning: Zoning) -> Destination:
         dataset = destination.target.dataset
         zones = zoning.numbers(dataset, destination.space, destination.coordinates)
     _check_dims("zones run", zones, [*destination.steps, *destination.places])
-    mask = zoning.members(chunked(zones, destination.chunks))
-    if destination.mask is not None:
-        mask = mask & destination.mask
-    return replace(destination, zoning=zoning, zones=zones, mask=mask)
+    return replace(destination, zoning=zoning, zones=zones)
 
 
 def _check_dims(subject: str, variable: xr.Variable, result_dims: Iterable[Hashable]) -> None:
@@ -305,7 +298,7 @@ def onto_observations(problem: KrigingProblem, index: int) -> Destination:
         chunks=planning.choose_chunks(field, target, problem.kept, places, whole=has_closed_form),
         lazy=_is_lazy(problem, target),
         time=time,
-        mask=field.values.notnull(),
+        mask=variable.observations.values.notnull(),
         folds=problem.folds[index],
         zoning=variable.zoning,
         zones=variable.zones,
