@@ -23,6 +23,7 @@ from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.options import Block, Neighborhood
 from xvario.kriging.validation import cross_validate
 from xvario.kriging.weights import kriging_weights
+from xvario.latent.learned import Learned
 from xvario.latent.slopes import Slopes
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.base import Model, model_from_json
@@ -96,6 +97,7 @@ __all__ = [
     "HyperSpherical",
     "Indicator",
     "JBessel",
+    "Learned",
     "Linear",
     "Log",
     "Manly",

@@ -10,6 +10,7 @@ import pytest
 import shapely
 import xarray as xr
 from dask.base import tokenize
+from sklearn.tree import DecisionTreeRegressor
 
 import xvario as xv
 from xvario.latent.refusals import REFUSED, Feature, as_markdown, refusal
@@ -80,6 +81,10 @@ CASES = {
     "drift": (adding(drift="height"), set()),
     "trend": (adding(trend="linear"), {Feature.FITTED_TREND}),
     "slopes": (adding(trend=xv.Slopes({"height": 0.2}, {"height": 3.0})), set()),
+    "learned": (
+        adding(trend=xv.Learned(DecisionTreeRegressor(max_depth=2), "height")),
+        {Feature.LEARNED_TREND},
+    ),
     "errors": (adding(error_variance=0.1), set()),
     "log": (adding(transform="log"), {Feature.TRANSFORM}),
     "censored": (adding(transform=xv.Censored(2.9)), {Feature.CENSORED, Feature.TRANSFORM}),
@@ -87,7 +92,7 @@ CASES = {
     "collocated": (adding(collocated=xv.Collocated("height", 0.7)), {Feature.COLLOCATED}),
     "step_variance": (adding(step_variance=0.2), {Feature.STEP_VARIANCE}),
     "zones": (adding(zones="basin"), set()),
-    "block": (adding(block=xv.Block(12, points=2)), {Feature.BLOCK_SIZE}),
+    "block": (adding(block=xv.Block(12, points=2)), {Feature.BLOCK_SIZE, Feature.BLOCK_MEANS}),
     "cells": (adding(support="cell"), {Feature.CELL_MEANS, Feature.AREAL_DATA}),
     "field": (
         adding(model=SPATIAL.replace(psill=xr.DataArray([0.1, 0.5], {"x": [0, 100]}))),
@@ -174,6 +179,7 @@ def estimate_with(**options):
 USES = {
     Feature.ANISOTROPY: adding(model=xv.Exponential(scale=9, anisotropy=xv.Anisotropy(0.5))),
     Feature.AREAL_DATA: with_areal_data,
+    Feature.BLOCK_MEANS: adding(block=12),
     Feature.BLOCK_SIZE: CASES["block"][0],
     Feature.BOUNDS: verb(xv.bounds, ["model", "target"]),
     Feature.CELL_MEANS: CASES["cells"][0],
@@ -182,6 +188,7 @@ USES = {
     Feature.COLLOCATED: CASES["collocated"][0],
     Feature.FITTED_TREND: CASES["trend"][0],
     Feature.KNOWN_MEAN: CASES["mean"][0],
+    Feature.LEARNED_TREND: CASES["learned"][0],
     Feature.LIKELIHOOD: verb(xv.fit_likelihood, ["target"]),
     Feature.LIMITS: CASES["limits"][0],
     Feature.METRIC: adding(metric="cityblock"),

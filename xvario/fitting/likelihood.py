@@ -24,6 +24,7 @@ from xvario.inputs.zones import ZonesLike
 from xvario.latent.discretisation import support_of_data
 from xvario.latent.options import DataOptions
 from xvario.latent.refusals import Feature, refuse_pairs
+from xvario.latent.trend import TrendLike
 from xvario.latent.variable import LatentVariable, prepare
 from xvario.models.base import FittedModel, Model
 from xvario.models.parameter import Quantity, Role
@@ -47,6 +48,7 @@ def fit_likelihood(
     neighbors: int | str | None = "auto",
     mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
+    trend: TrendLike = None,
     error_variance: Companion | None = None,
     transform: TransformLike = None,
     pool: Pool = None,
@@ -75,6 +77,8 @@ def fit_likelihood(
         up to 1,500 locations, and takes 30 beyond.
     mean
         A background, which is taken off first. A constant beside it is still allowed for.
+    trend
+        As for `krige`. It is fitted first, and the model is that of its residuals.
     pool
         Dimensions whose steps are independent replicates. Any others are fitted step by step.
     zones
@@ -106,7 +110,12 @@ def fit_likelihood(
     data, (var,) = readable(data, [var], transform)
     observed = read_field(data, var, coords=coords)
     options = DataOptions(
-        mean=mean, drift=drift, error_variance=error_variance, transform=transform, zones=zones
+        mean=mean,
+        drift=drift,
+        trend=trend,
+        error_variance=error_variance,
+        transform=transform,
+        zones=zones,
     )
     (variable,) = prepare([observed], options, support=support_of_data(observed, support))
     refuse_pairs({Feature.CENSORED: variable.observations.has_intervals, Feature.LIKELIHOOD: True})
@@ -135,6 +144,7 @@ def provenance_of(variable: LatentVariable) -> Provenance:
         str(variable.transform) if variable.transform else None,
         value_units([variable.field]),
         vertical_units=space.own_vertical_units,
+        covariates=variable.mean.trend.learned_from,
     )
 
 

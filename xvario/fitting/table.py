@@ -64,6 +64,7 @@ class FlatVariogram:
             value_units=attrs.get("value_units"),
             metric=attrs.get("metric"),
             vertical_units=self.space.own_vertical_units,
+            covariates=attrs.get("trend_covariates"),
         )
 
     @property

@@ -133,7 +133,8 @@ class Analysis:
         if "target" in self.job and not any("target" in verb.parameters for verb in verbs):
             warn("[target] has no effect, because no verb of the job takes a target.")
         if self._fits_stored_variogram():
-            unused = [key for key in ("transform", "drift", "zones") if key in self.job["data"]]
+            of_values = ("transform", "drift", "trend", "zones")
+            unused = [key for key in of_values if key in self.job["data"]]
             unused += self.job["estimate"]
             if unused:
                 warn(f"{listing(unused)} has no effect, because the data are a variogram already.")

@@ -12,6 +12,7 @@ from xvario.files import parquet, vectors
 from xvario.files.location import Location
 from xvario.files.opening import open_data
 from xvario.inputs.field import choose_variable
+from xvario.jobs.regressors import listed_regressor
 from xvario.jobs.sources import is_file_table, located
 from xvario.models.base import Model
 from xvario.runtime.errors import as_list, choose
@@ -47,6 +48,14 @@ def _transform(**table: Any) -> object:
     return {name: _argument("transform", value, None) for name, value in table.items()}
 
 
+def _trend(**table: Any) -> xv.Learned | xv.Slopes:
+    """Build the trend that a listed ``regressor`` learns, or else one of given slopes."""
+    if "regressor" not in table:
+        return xv.Slopes(**table)
+    regressor = listed_regressor(table.pop("regressor"), table.pop("parameters", {}))
+    return xv.Learned(regressor, **table)
+
+
 def _parameter_bounds(**table: Any) -> Attrs:
     return {name: _interval(ends) for name, ends in table.items()}
 
@@ -62,7 +71,7 @@ TABLE_BUILDERS: dict[str, Callable[..., object]] = {
     "neighbors": xv.Neighborhood,
     "time_lags": xv.Bins,
     "transform": _transform,
-    "trend": xv.Slopes,
+    "trend": _trend,
     "vertical_lags": xv.Bins,
     "window": xv.Window,
     "zones": xv.Zones,

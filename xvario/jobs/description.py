@@ -19,7 +19,7 @@ FORMAT = 1
 MAP_FORMATS = ("zarr", "nc", "tif", "gpkg", "parquet", "csv")
 
 # The keys of [data] that are arguments of every verb that reads the data.
-SHARED_ARGUMENTS = ("var", "coords", "transform", "drift", "zones")
+SHARED_ARGUMENTS = ("var", "coords", "transform", "drift", "trend", "zones")
 
 _MOST_BYTES = 1_000_000
 _DEEPEST = 8

@@ -183,7 +183,11 @@ _LISTED = (
     Option("exceedance", "values", "Add the probability of exceeding these values."),
     Option("collocated", "string", "A variable of the target, for collocated cokriging."),
     Option("support", "string", "'cell' if the observations are the means of grid cells."),
-    Option("trend", "names", "Terms for regression kriging."),
+    Option(
+        "trend",
+        "names",
+        'Terms for regression kriging, or a table: {"regressor": "RandomForestRegressor"}.',
+    ),
     Option("error_variance", "values", "Measurement error: a number or a variable."),
     Option("step_variance", "number", "Scale each step's sill by its variance over this one."),
     Option("block", "values", "Predict averages over blocks of this size, or 'cell'."),

@@ -181,6 +181,9 @@ def _is_background(mean: object) -> bool:
 
 def _covariate(option: str, term: object, files: FileFinder, covariates: dict[str, Attrs]) -> Any:
     """Replace a term that is a file by a variable's name, and enter both in `covariates`."""
+    if isinstance(term, dict) and "regressor" in term and term.get("names") is not None:
+        names = [_covariate(option, name, files, covariates) for name in as_list(term["names"])]
+        return term | {"names": names}
     table = files.table_if_file(option, term)
     if table is None:
         return term

@@ -65,7 +65,7 @@ def krige(
     default is ordinary kriging, with an unknown constant mean.
 
     The result is lazy if the data or the target is chunked, or if it is too large for memory. Only
-    a transform that has to be fitted reads values at the call.
+    a learned trend, and a transform that has to be fitted, read values at the call.
 
     Parameters
     ----------
@@ -96,8 +96,8 @@ def krige(
         Text, a pandas Categorical or a variable with ``flag_values`` gives each class its own mean.
     trend
         For regression kriging: a function of the coordinates, which is taken as given; or terms as
-        for `drift`, which are fitted by least squares; or `Slopes`. The variance is that of the
-        residuals.
+        for `drift`, which are fitted by least squares; or `Slopes`; or a scikit-learn regressor,
+        as `Learned` explains. Fit the model with the same `trend`.
     error_variance
         Measurement error, which is filtered out: a number, an array or a variable's name.
     block

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from xvario.geometry.folds import deal_into_at_most
 from xvario.geometry.metric import MetricLike
 from xvario.inputs import metadata
 from xvario.inputs.coordinates import Names
@@ -16,18 +17,25 @@ from xvario.kriging import results
 from xvario.kriging.posterior import Posterior, condition
 from xvario.kriging.setup.collocated import Collocated
 from xvario.kriging.setup.destination import onto_observations
-from xvario.kriging.setup.folds import FoldsLike, fold_labels, named_folds
+from xvario.kriging.setup.folds import FoldsLike, fold_labels, fold_units, named_folds
 from xvario.kriging.setup.options import KrigingOptions, NeighborsLike
-from xvario.kriging.setup.problem import pose
+from xvario.kriging.setup.problem import KrigingProblem, pose
 from xvario.kriging.summaries import Output, Summaries
+from xvario.kriging.system import Kriged
+from xvario.latent.learned import LearnedTrend
 from xvario.latent.options import PerVariable
 from xvario.latent.terms import MeanTerm
 from xvario.latent.trend import TrendLike
 from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.runtime import hashing
+from xvario.runtime.silencing import without_own_warnings
 from xvario.transforms.apply import TransformLike
 from xvario.transforms.predictive import Limits
+
+# To learn a trend anew for each single site or block would take too long. With this many groups of
+# them, it is still learned from nine tenths of the data.
+_LEARNING_GROUPS = 10
 
 
 def cross_validate(
@@ -58,7 +66,9 @@ def cross_validate(
     """Krige each observation from the others, to see how well a model predicts.
 
     Residuals measure the predictions. Z-scores, residual / √variance, measure the variances: their
-    squares should average 1. The model, a transform and a trend are not refitted.
+    squares should average 1. A `Learned` trend is trained again without each fold; if `folds` is
+    None or ``"station"``, without each of 10 groups of sites or blocks. The model, a transform and
+    any other trend are not fitted again.
 
     A variable's observations at one location are always left out together; in cokriging the other
     variables stay. Global kriging uses a closed form, and costs one factorisation for each pattern
@@ -150,6 +160,14 @@ class _Scheme:
         return self.folds is None and self.block_size is None
 
     @property
+    def has_own_folds(self) -> bool:
+        """Tell whether the user gave the number of folds or their labels."""
+        is_each_unit_alone = self.folds is None or (
+            isinstance(self.folds, str) and self.folds == "station"
+        )
+        return not is_each_unit_alone
+
+    @property
     def settings(self) -> dict[str, object]:
         folds = "labels" if isinstance(self.folds, xr.DataArray) else self.folds
         return {"folds": folds, "block_size": self.block_size, "seed": self.seed}
@@ -160,7 +178,10 @@ def _report(posterior: Posterior, index: int, scheme: _Scheme, summaries: Summar
     variable = posterior.problem.variables[index]
     field = variable.field
     back = variable.back_transform
-    (kriged,) = posterior.marginals([index]).variables
+    if isinstance(variable.mean.trend, LearnedTrend):
+        kriged = _kriged_with_trend_learned_anew(posterior, index, scheme)
+    else:
+        (kriged,) = posterior.marginals([index]).variables
     distribution = kriged.distribution(back)
     prediction = back(kriged.prediction)
     if back.gives_probabilities:
@@ -189,6 +210,41 @@ def _report(posterior: Posterior, index: int, scheme: _Scheme, summaries: Summar
     }
     result = results.report(posterior, like_data, summaries.labels, **scheme.settings)
     return field.relocations.restore(result) if field.relocations else result
+
+
+def _kriged_with_trend_learned_anew(posterior: Posterior, index: int, scheme: _Scheme) -> Kriged:
+    """Predict each group of observations with a trend that has not seen it.
+
+    Otherwise a withheld value would reach its own prediction, through its neighbours' residuals.
+    """
+    problem = posterior.problem
+    destination = posterior.destination
+    groups = _learning_groups(problem, index, scheme)
+    merged: dict[str, xr.Variable] = {}
+    for group in np.unique(groups.values):
+        is_withheld = groups == group
+        variables = list(problem.variables)
+        with without_own_warnings():  # the fit to all observations has given them
+            variables[index] = variables[index].with_trend_from(~is_withheld)
+        in_group = condition(
+            replace(problem, variables=variables),
+            replace(destination, mask=destination.mask & is_withheld),
+        )
+        (kriged,) = in_group.marginals([index]).variables
+        for name, values in vars(kriged).items():
+            if values is not None:
+                merged[name] = values.where(is_withheld, merged.get(name, values))
+    return Kriged(**merged)
+
+
+def _learning_groups(problem: KrigingProblem, index: int, scheme: _Scheme) -> xr.Variable:
+    """Number the groups of whole folds without which a trend is learned."""
+    assert problem.folds is not None
+    if scheme.has_own_folds:
+        return problem.folds[index]
+    units = fold_units(problem.variables[index].field, problem.embedding, scheme.block_size)
+    groups = deal_into_at_most(units.values.ravel(), _LEARNING_GROUPS, scheme.seed)
+    return units.copy(data=groups.reshape(units.shape))
 
 
 def _along_variable(

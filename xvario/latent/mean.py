@@ -17,6 +17,7 @@ import xarray as xr
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.drift import Drift
 from xvario.inputs.field import Field
+from xvario.latent.learned import Learned, LearnedTrend
 from xvario.latent.options import DataOptions, for_variable
 from xvario.latent.terms import MeanTerm, TermReader
 from xvario.latent.trend import NO_TREND, LeastSquaresTrend, Trend
@@ -42,7 +43,9 @@ class Mean:
         if given_mean is not None:
             known["mean"] = given_mean
         trend = NO_TREND
-        if isinstance(options.trend, Trend):
+        if isinstance(options.trend, Learned):
+            trend = LearnedTrend.of(options.trend, locations, *sources)
+        elif isinstance(options.trend, Trend):
             trend = options.trend
         elif callable(options.trend):  # a function on its own is taken as given
             known["trend"] = options.trend

@@ -12,6 +12,7 @@ class Feature(Enum):
 
     ANISOTROPY = "an anisotropy"
     AREAL_DATA = "observations that are means over cells, polygons or lines"
+    BLOCK_MEANS = "block"
     BLOCK_SIZE = "a block size"
     BOUNDS = "bounds"
     CELL_MEANS = "support='cell'"
@@ -20,6 +21,7 @@ class Feature(Enum):
     COLLOCATED = "collocated"
     FITTED_TREND = "a fitted trend"
     KNOWN_MEAN = "a known mean"
+    LEARNED_TREND = "a learned trend"
     LIKELIHOOD = "fit_likelihood"
     LIMITS = "limits"
     METRIC = "another metric than the default"
@@ -39,11 +41,18 @@ class Feature(Enum):
 
 _NEEDS_SILL = "That needs the variance of the field. Fit a model with a sill."
 _NEEDS_OFFSETS = "That needs the offsets between places, and a metric gives only their distance."
+_LEARNED_AT_POINTS = (
+    "The regressor is learned at points, and is not linear in the covariates. Simulate on the "
+    "grid of the covariates, and average each member."
+)
 
 # For each refused pair: why, and what to do instead.
 REFUSED: dict[tuple[Feature, Feature], str] = {
     (Feature.CENSORED, Feature.FITTED_TREND): (
         "Least squares needs exact values. Give the terms of the trend as drift."
+    ),
+    (Feature.CENSORED, Feature.LEARNED_TREND): (
+        "A regressor needs exact values. Use limits, or give the covariates as drift."
     ),
     (Feature.CENSORED, Feature.SPACE_TIME): (
         "Censored values are conditioned one step at a time. Use a spatial model."
@@ -79,6 +88,15 @@ REFUSED: dict[tuple[Feature, Feature], str] = {
     ),
     (Feature.PROBABILITIES, Feature.SIMULATION): (
         "Members are normal fields. Simulate a variable, and apply thresholds."
+    ),
+    (Feature.LEARNED_TREND, Feature.PROBABILITIES): (
+        "One regressor would serve all classes or thresholds alike. Give the covariates as drift."
+    ),
+    (Feature.LEARNED_TREND, Feature.BLOCK_MEANS): _LEARNED_AT_POINTS,
+    (Feature.LEARNED_TREND, Feature.SHAPE_TARGET): _LEARNED_AT_POINTS,
+    (Feature.LEARNED_TREND, Feature.AREAL_DATA): (
+        "A regressor that is learned from means does not hold at points. Give the covariates as "
+        "drift."
     ),
     (Feature.COLLOCATED, Feature.COKRIGING): (
         "The Markov model ties it to one variable. Make it a variable of the coregionalization."

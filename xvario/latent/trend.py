@@ -5,13 +5,14 @@ That is regression kriging (Webster and Oliver 2007). Its cases differ in how th
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import xarray as xr
 
 from xvario.inputs import regression
 from xvario.inputs.drift import Drift, DriftLike
 from xvario.latent.terms import TermReader
+from xvario.runtime.types import Attrs
 
 ERROR = "_error"
 
@@ -31,6 +32,11 @@ class FittedTrend:
     """The base class is the fit of no trend, whose `residuals` are the values themselves."""
 
     residuals: xr.Variable
+
+    @property
+    def settings(self) -> Attrs:
+        """Give what a result records of the fit, beside the trend's description."""
+        return {}
 
     def at(self, read: TermReader) -> xr.Variable | None:
         """Predict the trend at the places whose terms `read` gives."""
@@ -61,6 +67,11 @@ class Trend:
         """Give the text that a result records."""
         return None
 
+    @property
+    def learned_from(self) -> str | None:
+        """List the covariates of a learned trend, as results and models record them."""
+        return None
+
     def check_units(self, dataset: xr.Dataset, place: str) -> None:
         """Refuse variables that are in other units than those that the trend was made for."""
 
@@ -71,7 +82,14 @@ class Trend:
 
 NO_TREND = Trend()
 
-TrendLike: TypeAlias = DriftLike | Trend
+
+class Regressor(Protocol):
+    """This is a scikit-learn regressor, which stands for `Learned` with its defaults."""
+
+    def get_params(self, deep: bool = True) -> Attrs: ...
+
+
+TrendLike: TypeAlias = DriftLike | Trend | Regressor
 
 
 def is_regression(trend: TrendLike) -> bool:

@@ -17,13 +17,16 @@ from xvario.inputs.drift import check_background_units
 from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.inputs.zones import Zoning
+from xvario.latent.learned import Learned
 from xvario.latent.mean import Mean, sum_of
 from xvario.latent.observations import ObservedValues
 from xvario.latent.options import DataOptions, for_variable
+from xvario.latent.refusals import Feature, refuse_pairs
 from xvario.latent.supports import POINTS, Support
 from xvario.latent.terms import AtObservations, TermReader
-from xvario.latent.trend import NO_TREND, FittedTrend, Trend
+from xvario.latent.trend import NO_TREND, FittedTrend, Trend, is_regression
 from xvario.runtime.chunks import is_lazy
+from xvario.runtime.types import Attrs
 from xvario.transforms.apply import transformed
 from xvario.transforms.normalizers import Transform
 from xvario.transforms.predictive import BackTransform, as_limits
@@ -87,6 +90,15 @@ class LatentVariable:
     @property
     def support(self) -> Support:
         return self.read_term.support
+
+    @property
+    def trend_settings(self) -> Attrs:
+        """Give what a result records of the trend."""
+        return {
+            "trend": self.mean.trend_description,
+            "trend_covariates": self.mean.trend.learned_from,
+            **self.trend.settings,
+        }
 
     @property
     def is_lazy(self) -> bool:
@@ -153,8 +165,10 @@ def prepare(
     """Turn observed variables, each a mean over this `support`, into latent ones.
 
     A term or a zone that the data lack is read off the `target`. A trend is fitted over space and
-    over the dimensions `series`. Only a transform that has to be fitted reads lazy values.
+    over the dimensions `series`. Only a learned trend, and a transform that has to be fitted, read
+    lazy values.
     """
+    options = options.with_named_covariates(fields, target)
     zoning = Zoning.of(options.zones, fields[0], target)
     readers = [
         AtObservations(field=field, support=support, target=target, series=series)
@@ -171,11 +185,22 @@ def _prepare_one(
     target = read_term.target
     field, transform = transformed(observed, for_variable(options.transform, observed.name))
     observations = ObservedValues.of(field, _error_variances(field, options))
+    refuse_pairs(
+        {
+            Feature.AREAL_DATA: not read_term.support.is_point,
+            Feature.CENSORED: observations.has_intervals,
+            Feature.FITTED_TREND: is_regression(options.trend),
+            Feature.LEARNED_TREND: isinstance(options.trend, Learned),
+            Feature.PROBABILITIES: transform is not None and transform.gives_probabilities,
+        }
+    )
 
     if observations.has_intervals and not _says_how_mean_varies(options):
         options = replace(options, mean=0.0)  # normal scores are centred in each step
     sources = [field.dataset, target.dataset] if target else [field.dataset]
     mean = Mean.parse(options, field.name, centre_on, *sources)
+    if field.name in mean.trend.names:
+        raise ValueError(f"{field.name!r} cannot be its own trend. Name other variables.")
     mean.trend.check_units(field.dataset, "the data")
     if target is not None:
         mean.trend.check_units(target.dataset, "the target")

@@ -21,6 +21,7 @@ class Provenance:
     value_units: str | None = None  # of each variable, with commas between
     metric: str | None = None
     vertical_units: str | None = None
+    covariates: str | None = None  # of a learned trend that was taken off, with commas between
 
     def conflicts_with(self, other: "Provenance") -> bool:
         """Tell whether two fits saw different spaces or units, so that their models cannot add.
@@ -31,7 +32,7 @@ class Provenance:
         their_units = other.value_units
         if our_units and their_units and not units.same_scale(our_units, their_units):
             return True
-        return replace(self, value_units=their_units) != other
+        return replace(self, value_units=their_units, covariates=other.covariates) != other
 
 
 class FitStatus(IntEnum):

@@ -17,7 +17,7 @@ from xvario.runtime.types import Attrs
 FORMAT = 2
 
 # What format 2 added. A model that uses none of it is written as format 1.
-_SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients")
+_SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients", "covariates")
 
 # These limits are far beyond any real model, and keep hostile text from exhausting the process.
 _MOST_CHARACTERS = 50_000_000

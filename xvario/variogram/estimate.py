@@ -11,6 +11,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion, Data
 from xvario.inputs.zones import ZonesLike
+from xvario.latent.trend import TrendLike
 from xvario.runtime.errors import whole_number
 from xvario.transforms.apply import TransformLike
 from xvario.variogram import result
@@ -40,6 +41,7 @@ def estimate(
     weights: Companion | None = None,
     mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
+    trend: TrendLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
     seed: int | None = 0,
@@ -51,8 +53,8 @@ def estimate(
     The semivariance says how much values differ with their distance. For the N pairs of a bin it
     is γ = Σ (zᵢ - zⱼ)² / 2N, in the data's units squared. `fit` turns it into a model.
 
-    Chunked data give a lazy result. Only ``bins="stable_entropy"`` and a transform that has to
-    be fitted read values at the call.
+    Chunked data give a lazy result. Only ``bins="stable_entropy"``, a learned trend, and a
+    transform that has to be fitted read values at the call.
 
     Parameters
     ----------
@@ -92,6 +94,9 @@ def estimate(
     drift
         Use the least-squares residuals from ``"linear"``, ``"quadratic"``, variables, or functions
         of the coordinates. Each step has its own fit, unless there are `time_lags`.
+    trend
+        Use the residuals from a trend, as `krige` takes it off. Those of `Learned`, or of a
+        scikit-learn regressor, are out of fold.
     transform
         ``"log"``, ``"box-cox"``, ``"yeo-johnson"``, ``"modulus"``, ``"manly"``,
         ``"normal-score"``, ``"censored"``, ``"classes"``, or an object such as `BoxCox` or
@@ -132,6 +137,7 @@ def estimate(
         weights=weights,
         mean=mean,
         drift=drift,
+        trend=trend,
         transform=transform,
         sample=sample,
         seed=seed,
@@ -155,6 +161,7 @@ def variogram_map(
     weights: Companion | None = None,
     mean: Companion | OfCoordinates | None = None,
     drift: DriftLike = None,
+    trend: TrendLike = None,
     transform: TransformLike = None,
     sample: float | None = None,
     seed: int | None = 0,
@@ -171,7 +178,9 @@ def variogram_map(
         The number of square cells on each side of the central one.
     max_lag
         The centre of the last cell, as for `estimate`.
-    data, var, estimator, pool, window, zones, weights, mean, drift, transform, sample, seed, coords
+    data, var, estimator, pool, window, zones, weights, mean, drift, trend, transform, sample
+        As for `estimate`.
+    seed, coords
         As for `estimate`.
 
     Returns
@@ -196,6 +205,7 @@ def variogram_map(
         max_lag=max_lag,
         pool=pool,
         drift=drift,
+        trend=trend,
         transform=transform,
         sample=sample,
         seed=seed,

@@ -79,7 +79,7 @@ class PairedData:
         self._check(statistic)
         values = [self.paired_values(variable) for variable in self.variables]
         is_covariance = statistic is means.COVARIANCE
-        if is_covariance and self.variables[0].known is None:
+        if is_covariance and "mean" not in self.variables[0].mean.known:
             values = [self._detrended(uncentred, []) for uncentred in values]
         # Only a covariance between times can tell which of two variables leads.
         is_symmetric = not is_covariance or self.layout.steps is None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +34,7 @@ def pair_up(data: Data, var: str | Sequence[str] | None, options: VariogramOptio
     bins = as_bins(options.bins)
     directions, has_several_directions = as_directions(options.direction)
     fields = _read_all(data, [None] if var is None else as_list(var), options)
-    variables = prepare(fields, _data_options(options, fields))
+    variables = prepare(fields, _data_options(options, fields), series=_series(fields[0], options))
     first = variables[0]
 
     pooled, subsets = pooling_groups(options.pool, fields[0])
@@ -88,6 +88,7 @@ def pair_up(data: Data, var: str | Sequence[str] | None, options: VariogramOptio
         "weights": _described(options.weights),
         "mean": _described(options.mean),
         "drift": first.mean.drift.description,
+        **first.trend_settings,
         "sample": subsample and subsample.size,
         "seed": subsample and subsample.seed,
     }
@@ -114,8 +115,19 @@ def _data_options(options: VariogramOptions, fields: Sequence[Field]) -> DataOpt
         if has_mean != set(names):
             raise ValueError(f"mean needs an entry for each of {listing(names)}, in a dict.")
     return DataOptions(
-        mean=options.mean, drift=options.drift, transform=options.transform, zones=options.zones
+        mean=options.mean,
+        drift=options.drift,
+        trend=options.trend,
+        transform=options.transform,
+        zones=options.zones,
     )
+
+
+def _series(field: Field, options: VariogramOptions) -> list[Hashable]:
+    """List the dimensions of time that are paired across, and so share one fit of a trend."""
+    if options.time_lags is None or field.time is None:
+        return []
+    return [dim for dim in field.dataset.variables[field.time].dims if dim in field.kept]
 
 
 def _steps_in_each_variogram(field: Field, layout: Layout, groups: Sequence[Subsets]) -> int:

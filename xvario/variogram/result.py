@@ -158,7 +158,7 @@ def _estimate_attrs(fields: Sequence[Field], statistic: Statistic, settings: Att
     if transform:
         subject = f"{type(transform).__name__}({subject})"
         unit = None
-    if settings["drift"] or settings["mean"]:
+    if settings["drift"] or settings["mean"] or settings["trend"]:
         subject = f"{subject} residuals"
     by_power = {
         0: "bit" if quantity == "entropy" else "1",

@@ -11,6 +11,7 @@ from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.target import Target
 from xvario.inputs.zones import as_zones
 from xvario.kriging.setup.options import KrigingOptions, as_block
+from xvario.latent.learned import Learned
 from xvario.latent.options import for_variable
 from xvario.latent.refusals import Feature, refuse_pairs
 from xvario.latent.trend import is_regression
@@ -69,6 +70,7 @@ def refuse_features(
     is_used = {
         Feature.ANISOTROPY: bool(model._anisotropies()),
         Feature.AREAL_DATA: has_cells or any(map(_has_shapes, fields)),
+        Feature.BLOCK_MEANS: block is not None,
         Feature.BLOCK_SIZE: block is not None and not block.is_cell,
         Feature.CELL_MEANS: has_cells,
         Feature.CENSORED: any(transform.gives_intervals for transform in transforms),
@@ -76,6 +78,7 @@ def refuse_features(
         Feature.COLLOCATED: options.collocated is not None,
         Feature.FITTED_TREND: is_regression(options.trend),
         Feature.KNOWN_MEAN: options.mean is not None,
+        Feature.LEARNED_TREND: isinstance(options.trend, Learned),
         Feature.LIMITS: options.limits is not None,
         Feature.METRIC: not is_builtin(options.metric),
         Feature.ONLY_MEAN: bool(options.only_mean),
@@ -108,6 +111,7 @@ def check_together(
     first = variables[0]
     if len(variables) == 1 or not any(variable.transform for variable in variables):
         _check_transform(model, first.transform)
+    _check_covariates(model, first)
     check_vertical(model, first.field.locations.space)
     if first.support.keeps_totals and options.limits is not None:
         warn(
@@ -153,6 +157,19 @@ def _check_transform(model: Model, transform: Transform | None) -> None:
     warn(
         f"The model was fitted to values {then}, but {now}. Unless you have transformed them "
         "yourself, give estimate and this call the same transform."
+    )
+
+
+def _check_covariates(model: Model, variable: LatentVariable) -> None:
+    """Warn if the model is that of the residuals of a trend with other covariates."""
+    fitted = model.provenance and model.provenance.covariates
+    given = variable.mean.trend.learned_from
+    if not fitted or fitted == given:
+        return
+    now = f"this call learns from {given}" if given else "this call has no learned trend"
+    warn(
+        f"The model was fitted to the residuals of a trend that was learned from {fitted}, but "
+        f"{now}, so its variance may be wrong. Give both calls one xv.Learned(regressor, names)."
     )
 
 

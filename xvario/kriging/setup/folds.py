@@ -13,10 +13,10 @@ import xarray as xr
 
 from xvario.geometry.duplicates import first_occurrences
 from xvario.geometry.embedding import Embedding
+from xvario.geometry.folds import block_numbers, deal, site_numbers
 from xvario.inputs.field import Field
 from xvario.kriging.setup.timeline import Timeline
-from xvario.runtime import hashing
-from xvario.runtime.errors import positive_number, whole_number
+from xvario.runtime.errors import positive_number
 from xvario.runtime.types import Array
 
 FoldsLike: TypeAlias = int | str | xr.DataArray | None
@@ -31,23 +31,18 @@ def fold_labels(
     timeline: Timeline | None = None,
 ) -> xr.Variable:
     """Number the fold of each observation. The arguments are those of `cross_validate`."""
-    sizes = field.locations.sizes
-    shape = tuple(sizes.values())
-    axes = [axis.set_dims(sizes).values for axis in field.locations.coordinates]
-    points = embedding.rows(axes, shape)
-    # Observations without a place take no part, and are gathered far from the others.
-    points[np.isnan(points).any(axis=1)] = np.nanmax(np.abs(points)) * 3 + 1
+    shape = tuple(field.locations.sizes.values())
+    points = _points(field, embedding)
     units = first_occurrences(points, embedding.ruler.tolerance)
 
-    if _are_labels(folds):
+    if are_labels(folds):
         if block_size is not None:
             raise ValueError(
                 "Labelled folds say what is left out together. Give no block_size with them."
             )
         return _given_labels(field, folds, units, timeline)
     if block_size is not None:
-        horizontal = points[:, :-1] if embedding.space.needs_vertical_ratio else points
-        units = block_numbers(horizontal, positive_number("block_size", block_size))[units]
+        units = _blocks(points, embedding, block_size)[units]
     if folds is not None and not isinstance(folds, str | xr.DataArray):
         units = deal(units, folds, seed)
     labels = xr.Variable(field.locations.dims, units.reshape(shape))
@@ -59,28 +54,32 @@ def fold_labels(
     return xr.Variable(times.dims, steps) * math.prod(shape) + labels
 
 
-def block_numbers(points: Array, side: float) -> Array:
-    """Number the square block that each point lies in, in the order of their corners."""
-    cells = np.floor((points - points.min(axis=0)) / side)
-    order = np.lexsort(cells.T[::-1])
-    starts_block = np.r_[False, np.diff(cells[order], axis=0).any(axis=1)]
-    numbers = np.empty(len(points), np.int64)
-    numbers[order] = starts_block.cumsum()
-    return numbers
+def _points(field: Field, embedding: Embedding) -> Array:
+    """Embed the locations as rows. Those without a place are gathered far from the others."""
+    sizes = field.locations.sizes
+    axes = [axis.set_dims(sizes).values for axis in field.locations.coordinates]
+    points = embedding.rows(axes, tuple(sizes.values()))
+    points[np.isnan(points).any(axis=1)] = np.nanmax(np.abs(points)) * 3 + 1
+    return points
 
 
-def deal(units: Array, folds: int, seed: int) -> Array:
-    """Deal numbered units at random into folds of equal size, and give each entry its unit's."""
-    distinct, positions = np.unique(units, return_inverse=True)
-    if whole_number("folds", folds, 2) > len(distinct):
-        raise ValueError(
-            f"folds={folds} exceeds the {len(distinct)} locations or blocks that there are."
-        )
-    shuffled = np.argsort(hashing.mix(seed, np.arange(len(distinct))))
-    return (shuffled % folds)[positions]
+def _blocks(points: Array, embedding: Embedding, block_size: float) -> Array:
+    horizontal = points[:, :-1] if embedding.space.needs_vertical_ratio else points
+    return block_numbers(horizontal, positive_number("block_size", block_size))
 
 
-def _are_labels(folds: FoldsLike) -> bool:
+def fold_units(field: Field, embedding: Embedding, block_size: float | None = None) -> xr.Variable:
+    """Number each location's site, or its block of this side, whatever the order of the rows."""
+    points = _points(field, embedding)
+    units = site_numbers(points, embedding.ruler.tolerance)
+    if block_size is not None:
+        _, first_rows, sites = np.unique(units, return_index=True, return_inverse=True)
+        units = _blocks(points, embedding, block_size)[first_rows][sites]
+    return xr.Variable(field.locations.dims, units.reshape(tuple(field.locations.sizes.values())))
+
+
+def are_labels(folds: FoldsLike) -> bool:
+    """Tell whether ``folds=`` gives the fold of each observation, and not a way to build them."""
     return isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station")
 
 
@@ -111,7 +110,7 @@ def _given_labels(
 def named_folds(field: Field, folds: FoldsLike, codes: xr.Variable) -> xr.Variable:
     """Give the numbered folds the labels that the user gave them, if any."""
     numbers = codes.astype(np.int64)
-    if not _are_labels(folds):
+    if not are_labels(folds):
         return numbers
     given = _labels_array(field, folds).values.ravel()
     labels = given[np.unique(given.astype(str), return_index=True)[1]]

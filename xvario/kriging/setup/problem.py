@@ -108,6 +108,8 @@ def pose(
     names = matching.variable_names(var, matching.check_model(model))
     options = replace(options, metric=matching.metric_for(model, options.metric))
     fields, places = _read(data, names, target, model, options)
+    options = options.with_named_covariates(fields, places)
+    fields, places = _on_shared_steps(fields, places, model, options)
     consistency.refuse_features(fields, places, model, options, uses)
 
     timeline = Timeline.of(fields[0], model) if isinstance(model, SpaceTimeModel) else None
@@ -159,11 +161,18 @@ def _read(
     model: Model,
     options: KrigingOptions,
 ) -> tuple[list[Field], Target | None]:
-    """Read data and target in one coordinate system, and on the steps that they share."""
+    """Read data and target in one coordinate system."""
     data, names = readable(data, names, options.transform)
     fields, places = matching.read_both(data, names, target, model, options.coords, options.metric)
     model._check_space(fields[0].locations.space)
     consistency.check_entries(options, fields)
+    return fields, places
+
+
+def _on_shared_steps(
+    fields: list[Field], places: Target | None, model: Model, options: KrigingOptions
+) -> tuple[list[Field], Target | None]:
+    """Cut data and target to the steps that they share."""
     if places is not None:
         places = matching.on_data_step(places, fields[0], model, options.names)
         fields = [matching.on_target_steps(field, places, model) for field in fields]
@@ -219,7 +228,7 @@ def _settings(variables: Sequence[LatentVariable], model: Model, options: Krigin
         "neighbors": neighborhood.setting,
         "mean": _brief(options.mean),
         "drift": first.mean.drift.description,
-        "trend": first.mean.trend_description,
+        **first.trend_settings,
         "error_variance": _brief(options.error_variance),
         "block": bool(options.block) if isinstance(options.block, np.bool_) else options.block,
         "step_variance": options.step_variance,

@@ -7,6 +7,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion
 from xvario.inputs.zones import ZonesLike
+from xvario.latent.trend import TrendLike
 from xvario.transforms.apply import TransformLike
 from xvario.variogram.lags.bins import BinsLike
 from xvario.variogram.lags.directions import DirectionLike
@@ -30,6 +31,7 @@ class VariogramOptions:
     weights: Companion | None = None
     mean: Companion | OfCoordinates | None = None
     drift: DriftLike = None
+    trend: TrendLike = None
     transform: TransformLike = None
     sample: float | None = None
     seed: int | None = 0
