@@ -15,7 +15,9 @@ def shrunk_and_shared(turned: Model, gain: float) -> Model:
     A long structure is seen only once or twice in a region, so its own is hardly determined. Each
     ellipse keeps its area.
     """
-    kept_share = max(1 - 1 / gain, 0.0) if gain > 0 else 0.0
+    if gain <= 1:
+        raise ValueError("The data show no anisotropy.")
+    kept_share = 1 - 1 / gain
     first = turned._anisotropies()[0]
     ratio = float(first.ratio) ** kept_share
     changes = {}

@@ -56,10 +56,10 @@ class TrendFitter:
     def _fit_prior(
         self, sample: CovariateSample, search: Search, like: CovariatePrior | None = None
     ) -> CovariatePrior:
-        table = sample.table
-        can_curve = table.numbers > 0 and len(table.values) >= _FEWEST_FOR_CURVE
+        whole = self.sample.table
+        can_curve = whole.numbers > 0 and len(whole.values) >= _FEWEST_FOR_CURVE
         form = PriorForm(is_linear=True, is_curved=can_curve, is_selective=self.is_selective)
-        prior = fit_prior(table, search, form, like)
+        prior = fit_prior(sample.table, search, form, like)
         if prior.curve_variance < _NEGLIGIBLE_CURVE * prior.model.sill:
             return replace(prior, curve_variance=0.0)
         return prior
@@ -89,7 +89,8 @@ class TrendFitter:
     def withheld(self) -> Mapping[int, Effects]:
         """Fit the effects again without each group of sites.
 
-        The prior is fitted again too, unless it has seen only a small part of the values.
+        A selective prior is fitted again too, unless it has seen only a small part of the values.
+        Any other has only a few parameters, like the spatial model.
         """
         by_group = {}
         for group in np.unique(self.groups.values).tolist():
@@ -97,7 +98,7 @@ class TrendFitter:
             training = self.variable.with_residuals(others)
             sample = self.sample.keeping(training)
             prior = self.prior
-            if self.sample.is_mostly_in_table:
+            if self.is_selective and self.sample.is_mostly_in_table:
                 prior = self._fit_prior(sample, self._search(self.start))
             by_group[group] = self._guarded(sample.effects(prior, prior.model), training)
         return by_group
