@@ -18,6 +18,7 @@ RUNNERS = {
     "start-up": startup.run,
     "coverage": coverage.run,
     "accuracy": accuracy.against_scikit_learn,
+    "soil": accuracy.soil,
     "clouds": accuracy.clouds,
 }
 

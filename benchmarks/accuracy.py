@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy
 import xarray as xr
 
@@ -142,36 +143,78 @@ def against_scikit_learn():
     return True
 
 
+def hidden_from(scene):
+    """The scene's own clouds in three mirror images, and two large holes that touch its edge."""
+    is_cloud = scene.isnull().values
+    rows, columns = np.indices(scene.shape)
+    at_edges = (np.hypot(rows / 70, (columns - 250) / 110) < 1) | (
+        np.hypot((rows - 150) / 60, (columns - 499) / 80) < 1
+    )
+    return {
+        "clouds mirrored north to south": is_cloud[::-1],
+        "clouds mirrored east to west": is_cloud[:, ::-1],
+        "clouds mirrored both ways": is_cloud[::-1, ::-1],
+        "two holes at the edge": at_edges,
+    }
+
+
 def clouds():
-    """The scene's own clouds are moved over observed cells, which are then filled and scored."""
+    """Observed cells of the MODIS scene are hidden, and then filled and scored."""
     scene = xr.load_dataset(DATA / "modis_lst.nc").lst
-    is_cloud, start = scene.isnull().values, time.perf_counter()
+    start = time.perf_counter()
     scene.vario.interpolate()
     print(f"Filling the scene takes {time.perf_counter() - start:.1f} s")
-    for name, moved in (
-        ("north to south", is_cloud[::-1]),
-        ("east to west", is_cloud[:, ::-1]),
-        ("both", is_cloud[::-1, ::-1]),
-    ):
-        known, hidden = scene.where(~moved), moved & ~is_cloud
+    for name, moved in hidden_from(scene).items():
+        known = scene.where(~moved)
+        hidden = moved & scene.notnull().values
         with warnings.catch_warnings(action="ignore"):
-            models = {
-                "default fit": known.vario.estimate().vario.fit(),
-                "likelihood": known.vario.fit_likelihood(),
-            }
+            model = known.vario.fit_likelihood()
         results = {
-            key: known.vario.krige(model=model, target=known, neighbors=32)
-            for key, model in models.items()
+            "interpolate": known.vario.interpolate(),
+            "likelihood": known.vario.krige(model=model, target=known, neighbors=32),
         }
-        for method, found in {"interpolate": known.vario.interpolate(), **results}.items():
-            rmse, crps, coverage = scores(
-                scene.values[hidden],
-                found.lst.values[hidden],
-                found.lst_variance.values[hidden] ** 0.5,
-            )
+        for method, filled in results.items():
+            spread = filled.lst_variance.values[hidden] ** 0.5
+            rmse, crps, coverage = scores(scene.values[hidden], filled.lst.values[hidden], spread)
             print(
-                f"Clouds mirrored {name:<15} {method:<12} RMSE {rmse:.3f}  CRPS {crps:.3f}  "
+                f"{name:<31} {method:<12} RMSE {rmse:.3f}  CRPS {crps:.3f}  "
                 f"coverage {coverage:.3f}",
                 flush=True,
             )
+    return True
+
+
+# The RMSE of the best of four tuned learners for SOC, pH and clay (Schmidinger et al. 2025).
+BEST_LEARNER = {
+    "BB.250": (0.1618, 0.2940, 1.5080),
+    "G.150": (0.0776, 0.2172, 2.9484),
+    "MGS.101": (0.2447, 0.2496, 2.8484),
+}
+
+
+def soil():
+    """Three fields of LimeSoDa with all their covariates, in the published folds."""
+    table = pd.read_csv(DATA / "limesoda.csv")
+    print("| Field | Property | RMSE | over the best learner's | Coverage |\n|" + " --- |" * 5)
+    rows = []
+    for field, published in BEST_LEARNER.items():
+        samples = table[table.field == field].dropna(axis=1, how="all")
+        targets = [name for name in samples if name.endswith("_target")]
+        covariates = list(samples.columns[samples.columns.get_loc(targets[-1]) + 1 :])
+        for name, best in zip(targets, published, strict=True):
+            parts = []
+            for _, wanted in samples.groupby("fold"):
+                known = samples.drop(wanted.index)[["x", "y", name, *covariates]]
+                target = wanted[["x", "y", *covariates]]
+                mapped = xv.interpolate(known, name, target=target, covariates=covariates)
+                parts.append([wanted[name], mapped[name], mapped[f"{name}_variance"] ** 0.5])
+            rmse, _, coverage = scores(*np.hstack(parts))
+            rows.append([rmse / best, coverage])
+            label = name.removesuffix("_target")
+            print(
+                f"| {field} | {label} | {rmse:.4g} | {rmse / best:.3f} | {coverage:.3f} |",
+                flush=True,
+            )
+    ratios, coverages = np.transpose(rows)
+    print(f"| All | | | {scipy.stats.gmean(ratios):.3f} | {coverages.mean():.3f} |")
     return True

@@ -10,7 +10,7 @@ from xvario.models.parameter import Role
 
 
 def shrunk_and_shared(turned: Model, gain: float) -> Model:
-    """Shrink the anisotropy of the first structure, and give it to all.
+    """Shrink the anisotropy of the shortest structure, and give it to all.
 
     A long structure is seen only once or twice in a region, so its own is hardly determined. Each
     ellipse keeps its area.
@@ -18,14 +18,15 @@ def shrunk_and_shared(turned: Model, gain: float) -> Model:
     if gain <= 1:
         raise ValueError("The data show no anisotropy.")
     kept_share = 1 - 1 / gain
-    first = turned._anisotropies()[0]
-    ratio = float(first.ratio) ** kept_share
+    scales = [parameter for parameter in turned._records() if parameter.role is Role.SCALE]
+    (finest,) = turned._part(min(scales, key=turned._value).path)._anisotropies()
+    ratio = float(finest.ratio) ** kept_share
     changes = {}
     for parameter in turned._records():
         if parameter.role is Role.RATIO:
             changes[parameter.key] = ratio
         elif parameter.role is Role.AZIMUTH:
-            changes[parameter.key] = first.azimuth
+            changes[parameter.key] = finest.azimuth
         elif parameter.role is Role.SCALE:
             (fitted,) = turned._part(parameter.path)._anisotropies()
             changes[parameter.key] = turned._value(parameter) * (fitted.ratio / ratio) ** 0.5

@@ -160,14 +160,11 @@ class Fitter:
         if model.diagnostics is None:  # or it has been fitted together with the covariates
             model = self._rough_fitter(recipe, variable).fit(model, turns=turns)
         if turns and like is not None:
-            model = shrunk_and_shared(model, self._gain(model, like.model))
+            gain = likelihood_gain(model, like.model, self.data.sizes[STEP])
+            model = shrunk_and_shared(model, gain)
         if recipe.has_fields:
             model = self._in_windows(self._prepared(self.sample.field, recipe, effects), model)
         return replace(candidate, model=model._copy(provenance=provenance_of(variable)))
-
-    def _gain(self, model: Model, simpler: Model) -> float:
-        assert model.diagnostics is not None and simpler.diagnostics is not None
-        return likelihood_gain(model.diagnostics, simpler.diagnostics, self.data.sizes[STEP])
 
     def _rough_fitter(self, recipe: Recipe, variable: LatentVariable) -> RoughFitter:
         """Remember the sorted neighbours of some values for the next model of the same ones."""

@@ -22,7 +22,7 @@ from xvario.selection.candidates import GROUP, Fitter
 from xvario.selection.choice import GIVEN_AGAIN, Choice
 from xvario.selection.demand import Demand
 from xvario.selection.holdout import Holdout, Performance
-from xvario.selection.neighborhoods import neighborhood
+from xvario.selection.neighborhoods import neighbors_for_map, neighbors_for_validation
 from xvario.selection.recipe import Contestant, Recipe
 from xvario.selection.sample import SITE, WorkingSample, draw_sample, sample_steps
 from xvario.selection.scale import ValueScale
@@ -114,7 +114,7 @@ def choose(
         warn("One location says nothing of how the field varies, so the variance means nothing.")
 
     options = best.options | {
-        "neighbors": neighborhood(sample, demand, is_whole=True),
+        "neighbors": neighbors_for_map(sample, demand),
         "coords": coords and field.locations.space.names,
     }
     given = {
@@ -173,7 +173,7 @@ def _shared_options(sample: WorkingSample, demand: Demand, limits: Limits | str)
     options: Attrs = {
         "coords": sample.field.locations.space.names,
         "limits": chosen,
-        "neighbors": neighborhood(sample, demand, is_whole=False),
+        "neighbors": neighbors_for_validation(sample, demand),
     }
     if companions.ZONE in sample.field.dataset:
         options["zones"] = companions.ZONE

@@ -50,7 +50,7 @@ _NEGLIGIBLE_WEIGHT = 0.01  # of a curve's total: the least relevant numbers up t
 _LARGEST_DIRECTIONS = 12
 _SKETCHED_DIRECTIONS = 12
 
-_IMPORTANCE_ROWS = 300
+_IMPORTANCE_ROWS = 200
 _ROUNDING = 1e-9  # a covariate that varies by less than this share of its size is constant
 
 

@@ -67,6 +67,11 @@ class Recipe:
         return self.transform is not None and self.transform.gives_intervals
 
     @property
+    def shape_parameters(self) -> int:
+        """Count a range and a sill for each structure, and any ratio and azimuth that they share."""
+        return 2 * self.structures + 2 * self.is_anisotropic
+
+    @property
     def is_sound(self) -> bool:
         """Tell whether it can be fitted and trusted. A drift has no prior to hold it back.
 
@@ -87,8 +92,9 @@ class Recipe:
         if isinstance(like, SpatialModel) and like.structures and not like.sizes:
             earlier = like
         model: SpatialModel = Nugget(earlier.nugget)
+        shortest_first = sorted(earlier.structures, key=lambda part: getattr(part, "range", extent))
         for number in range(self.structures):
-            old = earlier.structures[min(number, len(earlier.structures) - 1)]
+            old = shortest_first[min(number, len(shortest_first) - 1)]
             reach = getattr(old, "range", extent)
             if len(earlier.structures) < self.structures:
                 reach = extent if number else min(reach, extent) / 3

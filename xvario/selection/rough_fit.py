@@ -86,6 +86,12 @@ def with_likelihood(
     return model._with(azimuths)._rebuilt()._copy(diagnostics=diagnostics)
 
 
-def likelihood_gain(after: Diagnostics, before: Diagnostics, steps: int) -> float:
-    """Give the gain in log-likelihood of one fit over another, allowing for repetition in steps."""
-    return float((after.log_likelihood - before.log_likelihood) / steps**_REPETITION)
+def likelihood_gain(after: Model, before: Model, steps: int) -> float:
+    """Give the gain in log-likelihood of one fit over another, allowing for repetition in steps.
+
+    It is 0 if either was not fitted by likelihood.
+    """
+    heights = [model.diagnostics and model.diagnostics.log_likelihood for model in (after, before)]
+    if heights[0] is None or heights[1] is None:
+        return 0.0
+    return float((heights[0] - heights[1]) / steps**_REPETITION)

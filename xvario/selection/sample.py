@@ -32,6 +32,11 @@ _MOST_VALUES = 300_000
 _MOST_STEPS = 60
 _TILES = 4
 
+# Beside its tiles, one site in so many of a sample is spread over the whole region. Only those show
+# a structure that is longer than a tile. The variable _SPANS marks them.
+_ONE_SPANNING_IN = 80
+_SPANS = "_spans"
+
 # Steps are scanned in batches of so many values. Lazy data are scanned no further than this,
 # unless that has shown nothing to choose by.
 _VALUES_PER_SCAN = 10_000_000
@@ -92,9 +97,11 @@ class WorkingSample:
         steps = evenly(len(is_valid), int(np.clip(affordable, 1, _FITTED_STEPS)))
         sites = np.flatnonzero(is_valid[steps].any(axis=0))
         if len(sites) > _FITTED_VALUES:
-            scattered = sites[np.argsort(hashing.mix(sites))[: _FITTED_VALUES // 3]]
+            shuffled = sites[np.argsort(hashing.mix(sites))]
+            spanning_first = np.argsort(~self.field.dataset[_SPANS].values[shuffled], kind="stable")
+            scattered = shuffled[spanning_first[: _FITTED_VALUES // 3]]
             tile_size = 2 * _FITTED_VALUES // (3 * _FITTED_TILES)
-            centres = self.points[scattered[:_FITTED_TILES]]
+            centres = self.points[shuffled[:_FITTED_TILES]]
             tiles = scipy.spatial.KDTree(self.points[sites]).query(centres, tile_size)[1]
             sites = np.union1d(sites[tiles], scattered)
         return self.field.dataset.isel({STEP: steps, SITE: sites})
@@ -190,10 +197,12 @@ def draw_sample(
         dataset[name] = flat
     sizes = {STEP: len(steps.positions), SITE: dataset.sizes[SITE]}
     dataset[field.name] = dataset.variables[field.name].set_dims(sizes).astype(np.float64)
+    counts = [math.prod(part.sizes[dim] for dim in locations.dims) for part in parts]
+    dataset[_SPANS] = SITE, np.repeat(np.arange(len(parts)) == len(parts) - 1, counts)
     dataset = dataset.set_coords(names)
     if locations.mapping:
         dataset.coords[locations.mapping.name] = locations.mapping.variable()
-    if shapes_at(field.dataset, names) is not None and tiles == [{}]:
+    if shapes_at(field.dataset, names) is not None and len(tiles) == 1:
         shapes = field.dataset.variables[anchored_name(field.dataset)]
         dataset.coords["_shapes"] = xr.Variable(SITE, shapes.values, shapes.attrs)
 
@@ -225,22 +234,29 @@ def _by_site(part: xr.Dataset, name: str, space: Sequence[Hashable]) -> xr.Varia
 
 
 def _tiles(locations: Locations, values: xr.Variable, seed: int) -> list[_Tile]:
-    """Pick a few compact parts of too many locations, where there are values."""
+    """Of too many locations, pick a few compact parts with values, and last a thin one of all."""
     if locations.count <= _MOST_SITES:
         return [{}]
     has_value = values.notnull().any(set(values.dims) - set(locations.dims))
     random = np.random.default_rng(seed)
-    if len(locations.dims) > 1:
-        return _blocks_of_grid(locations, has_value, random)
-    return _clusters_of_points(locations, has_value.values, random)
+    spanning = _MOST_SITES // _ONE_SPANNING_IN
+    size = (_MOST_SITES - spanning) // _TILES
+    if len(locations.dims) == 1:
+        return _clusters_of_points(locations, has_value.values, size, spanning, random)
+    thinning = (spanning / locations.count) ** (1 / len(locations.dims))
+    lattice: _Tile = {
+        dim: evenly(length, max(int(length * thinning), 1))
+        for dim, length in locations.sizes.items()
+    }
+    return [*_blocks_of_grid(locations, has_value, size, random), lattice]
 
 
 def _blocks_of_grid(
-    locations: Locations, has_value: xr.Variable, random: np.random.Generator
+    locations: Locations, has_value: xr.Variable, size: int, random: np.random.Generator
 ) -> list[_Tile]:
     """Draw blocks of a grid, each with a chance that follows its number of values."""
     sizes = [*locations.sizes.values()]
-    chunks = fit_chunks(sizes, sizes, _MOST_SITES // _TILES)
+    chunks = fit_chunks(sizes, sizes, size)
     blocks: list[_Tile] = [
         dict(zip(locations.dims, slices, strict=True))
         for slices in itertools.product(*block_slices(chunks))
@@ -252,18 +268,18 @@ def _blocks_of_grid(
 
 
 def _clusters_of_points(
-    locations: Locations, has_value: Array, random: np.random.Generator
+    locations: Locations, has_value: Array, size: int, spanning: int, random: np.random.Generator
 ) -> list[_Tile]:
-    """Take the locations that are nearest to a few observed ones, none of them twice."""
+    """Take the locations nearest to a few observed ones, and then `spanning` of the others."""
     points = np.nan_to_num(horizontal_points(locations), nan=np.inf)
     observed = np.flatnonzero(has_value & np.isfinite(points[:, 0]))
     by_place = observed[np.lexsort(points[observed].T)]
     is_taken = np.zeros(len(points), bool)
-    size = _MOST_SITES // _TILES
     tiles: list[_Tile] = []
     for centre in points[random.choice(by_place, _TILES)]:
         distances = np.where(is_taken, np.inf, np.abs(points - centre).max(axis=1))
         rows = np.sort(np.argpartition(distances, size)[:size])
         is_taken[rows] = True
         tiles.append({locations.dims[0]: rows})
-    return tiles
+    others = random.permutation(by_place[~is_taken[by_place]])[:spanning]
+    return [*tiles, {locations.dims[0]: np.sort(others)}]

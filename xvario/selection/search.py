@@ -6,6 +6,7 @@ beyond the observations, so a winner is also tried at some targets, and passed o
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -25,6 +26,10 @@ from xvario.transforms.base import Transform
 
 _CLEAR = 1.3  # standard errors of the gain in CRPS, which chance exceeds one time in ten
 _LIKELY = 3.0  # a gain in log-likelihood that makes covariates twenty times as probable
+
+# Thousands of values tell the shape of a covariance far better than a few dozen large blocks do. A
+# gain in log-likelihood of this size therefore stands, unless validation is clearly against it.
+_DECISIVE = 50.0
 
 # Intervals that cover less than this share of enough values are widened until they cover that.
 _TOO_NARROW = 0.93
@@ -135,11 +140,14 @@ class CandidateSearch:
 
     def _is_better(self, new: Contestant, old: Contestant) -> bool:
         """Decide by validation, and where that is in doubt, by what the change costs."""
-        performances = self.performances
-        evidence = self.holdout.evidence(performances[old.recipe], performances[new.recipe])
+        before = self.performances[old.recipe]
+        after = self.performances[new.recipe]
+        evidence = self.holdout.evidence(before, after)
         changes_shape = new.recipe.differs_only_in(old.recipe, *SHAPE)
-        if changes_shape and performances[new.recipe].rmse > performances[old.recipe].rmse:
-            return False  # it has bought narrower intervals with a worse map
+        if changes_shape and evidence > -_CLEAR and self._likelihood_gain(new, old) > _DECISIVE:
+            return True
+        if after.rmse * after.crps.mean() > before.rmse * before.crps.mean() and evidence > 0:
+            return False  # the map loses a greater share than the intervals gain
         if abs(evidence) > _CLEAR:
             return evidence > 0
         if new.recipe.covariates and not old.recipe.covariates:
@@ -151,19 +159,16 @@ class CandidateSearch:
             return evidence > _CLEAR / 2 and new.covariate_gain > old.covariate_gain + _LIKELY
         if new.recipe.differs_only_in(old.recipe, "transform", "sill_varies"):
             return evidence > _CLEAR / 2  # a change of scale adds no parameter to tune
-        return changes_shape and self._is_likelier(new, old)
+        return changes_shape and self._likelihood_gain(new, old) > self._price(new, old)
 
-    def _is_likelier(self, new: Contestant, old: Contestant) -> bool:
-        """Compare two models of the same values by the Bayesian information criterion."""
-        after = new.model.diagnostics
-        before = old.model.diagnostics
-        if after is None or before is None or after.aic is None or before.aic is None:
-            return False
-        gain = after.log_likelihood - before.log_likelihood
-        added_parameters = (after.aic - before.aic) / 2 + gain
+    def _likelihood_gain(self, new: Contestant, old: Contestant) -> float:
+        return likelihood_gain(new.model, old.model, self.fitter.data.sizes[STEP])
+
+    def _price(self, new: Contestant, old: Contestant) -> float:
+        """Give the gain in log-likelihood that the Bayesian information criterion asks."""
+        added = new.recipe.shape_parameters - old.recipe.shape_parameters
         # Choosing between two models of one size costs half a parameter.
-        price = max(added_parameters, 0.5) * np.log(self.fitter.count) / 2
-        return bool(likelihood_gain(after, before, self.fitter.data.sizes[STEP]) > price)
+        return max(added, 0.5) * math.log(self.fitter.count) / 2
 
     def _runs_wild(self, candidate: Contestant) -> bool:
         """Tell whether a drift, a transform or a smooth model leaves the data far behind."""

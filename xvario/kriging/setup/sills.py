@@ -100,7 +100,8 @@ def flat_steps(model: Model, space: Space, kept: Collection[Hashable]) -> xr.Dat
     """Mark the steps in which the model has no variance anywhere. Return None if there are none.
 
     A fit gives such a model to a constant step, and to one whose only differing values lie beyond
-    the largest lag.
+    the largest lag. A step is one index of the data's dimensions beside space, which are `kept`.
+    Any other dimension of a variance belongs to a parameter field, which must be 0 throughout.
     """
     is_zero = []
     for variance in map(xr.DataArray, model._variances().values()):
