@@ -33,7 +33,7 @@ _ERROR_STYLE = "color:#8c1d18;background:#fdecea;padding:.5em .8em;border-radius
 _NOTE_STYLE = "color:#8a4b00"
 
 
-def _picture(panels: int, inches: tuple[float, float], draw: Callable[..., object]) -> bytes:
+def _picture(draw: Callable[..., object], *, panels: int, inches: tuple[float, float]) -> bytes:
     """Render as a PNG what `draw` puts on a row of so many matplotlib axes."""
     picture = Figure(inches, dpi=110, layout="constrained")
     draw(picture.subplots(1, panels))
@@ -282,7 +282,9 @@ class Explorer(pn.viewable.Viewer):
         else:
             self._table.object = "<p>Press Keep to add the current model to this table.</p>"
         validation = analysis.validate(self.model)
-        self._validation.object = _picture(3, (11.5, 4.2), lambda axes: plot(validation, ax=axes))
+        self._validation.object = _picture(
+            lambda axes: plot(validation, ax=axes), panels=3, inches=(11.5, 4.2)
+        )
 
     def _draw_choice(self) -> None:
         """Show which candidate won and why, with the scores of all."""
@@ -294,7 +296,7 @@ class Explorer(pn.viewable.Viewer):
         verdict = html.escape(self._analysis.verdict)
         winner = html.escape(repr(choice.model))
         self._verdict.object = f"<p style='max-width:60em'>{verdict}</p><code>{winner}</code>"
-        self._scores.object = _picture(1, (9.5, 3.6), choice.plot)
+        self._scores.object = _picture(choice.plot, panels=1, inches=(9.5, 3.6))
 
     def _draw_maps(self) -> None:
         """Map the prediction, its standard deviation, the observations and one simulation."""

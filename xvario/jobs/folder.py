@@ -187,9 +187,15 @@ class FolderRun:
             save_figure(self.analysis.result("estimate"), model, self.figures[verb.name])
 
     def _store_result(self, verb: Verb, fingerprint: str) -> None:
+        """Write what one of the job's functions returns, and its figure if one is asked for.
+
+        A Zarr store gains steps along the dimension that `append` names. Otherwise it is replaced,
+        though with `resume` an unfinished one of the same `fingerprint` of inputs is completed.
+        """
         path = self.paths[verb.name]
         is_zarr = path.suffix == ".zarr"
-        result = self.analysis.result(verb.name, path if self.append and is_zarr else None)
+        appends_to = path if self.append and is_zarr else None
+        result = self.analysis.result(verb.name, appends_to=appends_to)
         if not is_zarr:
             xv.write(result, path, overwrite=True)
         elif self.append:
@@ -198,7 +204,7 @@ class FolderRun:
             xv.write(result, path, overwrite=True, resume=self.resume, fingerprint=fingerprint)
         if verb.name in self.figures:
             drawn = stored_map(path, self.append) if is_zarr else result
-            save_figure(drawn, None, self.figures[verb.name])
+            save_figure(drawn, model=None, file=self.figures[verb.name])
 
     def _write_record(self) -> None:
         versions = {name: metadata.version(name) for name in _LIBRARIES}

@@ -26,8 +26,8 @@ _EXPONENT = Parameter(
 )
 
 # The reach of a model is sought at this many lags, up to this many of its longest range.
-_REACH_LAGS = 500
-_REACH_RANGES = 10
+_LAGS_IN_REACH_INTEGRAL = 500
+_RANGES_IN_REACH_INTEGRAL = 10
 _REACH_SHARE = 0.999  # of the covariance's integral over a plane
 
 _MONOTONE_RANGE_SHARE = 0.95  # of the sill: about 1 - exp(-3), as for the other models
@@ -107,8 +107,9 @@ class SpatialModel(Model):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def _reach(self) -> float:
-        """Find the chord within which lies 99.9% of the covariance's integral over a plane.
+        """Find the distance beyond which a mean over an area may ignore the covariance.
 
+        Within it lies 99.9% of the integral of |C| over a plane. On the sphere it is a chord.
         It is infinite where the major range does not bound the model, or where the tail is long.
         """
         if not self.structures or not self.is_bounded or not self._is_stationary:
@@ -117,9 +118,10 @@ class SpatialModel(Model):
             if anisotropy.zonal or anisotropy.matrix or anisotropy.needs_height:
                 return np.inf
         longest_range = max(getattr(structure, "range", 0.0) for structure in self.structures)
-        lags = np.linspace(0, _REACH_RANGES * longest_range, _REACH_LAGS)
+        lags = np.linspace(0, _RANGES_IN_REACH_INTEGRAL * longest_range, _LAGS_IN_REACH_INTEGRAL)
         integrals = np.cumsum(lags * np.abs(self._covariance(Lags(lags))))
         last_needed = np.searchsorted(integrals, _REACH_SHARE * integrals[-1])
+        # If it takes over half the lags to get there, much may lie beyond the last of them too.
         has_long_tail = last_needed >= len(lags) / 2
         return np.inf if has_long_tail else float(lags[last_needed + 1])
 

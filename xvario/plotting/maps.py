@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_PIXELS = 1200  # along one side, which is about what a figure can show
 _ROBUST_PERCENTILES = (2, 98)  # as in xarray
 _COLOURS = 256  # in one of matplotlib's colour maps
-_RIBBONS_PER_MAP = 150  # a line is widened to each side by the map's extent over this
+_RIBBON_HALF_WIDTH = 1 / 150  # of the map's extent
 _AROUND_THE_EARTH = 4e7  # metres, as bounds for a projection that states none
 
 
@@ -122,7 +122,7 @@ def _draw_shapes(ax: "Axes", shapes: Array, values: Array, style: Attrs) -> "Sca
     shapely = require("shapely", "shapes")
     extent = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max()
     is_area = shapely.get_dimensions(shapes) == 2
-    shapes = np.where(is_area, shapes, shapely.buffer(shapes, extent / _RIBBONS_PER_MAP))
+    shapes = np.where(is_area, shapes, shapely.buffer(shapes, extent * _RIBBON_HALF_WIDTH))
     largest_first = np.argsort(-shapely.area(shapes))
     order = [index for index in largest_first if shapes[index] is not None]
     paths = []

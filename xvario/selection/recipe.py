@@ -68,7 +68,7 @@ class Recipe:
 
     @property
     def shape_parameters(self) -> int:
-        """Count a range and a sill for each structure, and any ratio and azimuth that they share."""
+        """Count a range and a sill for each structure, and any shared ratio and azimuth."""
         return 2 * self.structures + 2 * self.is_anisotropic
 
     @property

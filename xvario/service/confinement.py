@@ -68,21 +68,25 @@ class Confinement:
             if is_url(address):
                 check_host(address, self.settings)
             else:
-                self.inside(address)
+                self.in_data_folder(address)
 
     def localise(self, content: Attrs, folder: Path) -> None:
         """Give each file in `content` a local path. `folder` takes what is not in a file yet."""
         for number, table in enumerate(file_tables(content), 1):
             table["path"] = str(self._local_file(table["path"], folder / f"input-{number}"))
 
-    def _local_file(self, path: str | Attrs, stem: Path) -> Path:
-        address = _address(path)
+    def _local_file(self, given: str | Attrs, stem: Path) -> Path:
+        """Turn an input of an OGC request into a file: one that is named, fetched, or sent inline.
+
+        What is fetched or inline is stored at `stem`, with the suffix of its format.
+        """
+        address = _address(given)
         if address is None:
-            assert isinstance(path, dict)
-            return _store_encoded(path, stem) if "value" in path else _store_json(path, stem)
+            assert isinstance(given, dict)
+            return _store_encoded(given, stem) if "value" in given else _store_json(given, stem)
         if not is_url(address):
-            return self.inside(address)
-        media_type = path.get("type") if isinstance(path, dict) else None
+            return self.in_data_folder(address)
+        media_type = given.get("type") if isinstance(given, dict) else None
         return self._fetch(address, media_type, stem)
 
     def _fetch(self, url: str, media_type: str | None, stem: Path) -> Path:
@@ -99,7 +103,7 @@ class Confinement:
             return _store_json(document, stem)
         return _store(response.content, stem.with_suffix(suffix))
 
-    def inside(self, name: str) -> Path:
+    def in_data_folder(self, name: str) -> Path:
         """Find the file of that name, if it and all that is read with it lie in the data folder.
 
         The refusal is the same whatever the cause, so that it tells nothing of other files.

@@ -113,7 +113,7 @@ def _job_document(given: object, confinement: Confinement) -> object:
     if not isinstance(given, str):
         return given
     if _NAME_OF_JOB_FILE.fullmatch(given):
-        return description.parse(Location.of(confinement.inside(given)))
+        return description.parse(Location.of(confinement.in_data_folder(given)))
     try:
         return json.loads(given) if given.lstrip().startswith("{") else tomllib.loads(given)
     except (ValueError, RecursionError) as error:

@@ -79,10 +79,14 @@ class _Folding:
 
 def kfold(draws: DrawSource, estimator: Estimator, folds: int) -> Interval:
     """Find bounds from `draws.count` rounds of leaving out each of `folds` folds of the pairs."""
+    # These two depend on all pairs together: on the bins of a histogram, and on the extremes.
     if estimator.method in ("entropy", "minmax"):
         raise ValueError(f"method='kfold' does not take the {estimator.method} estimator.")
-    # Of the named estimators that are left, only Genton's is neither a mean nor a quantile.
-    function = OfAbsolute(estimator.method) if callable(estimator.method) else genton
+    function: Callable[[Array], float] | None = None  # a mean or a quantile needs none
+    if callable(estimator.method):
+        function = OfAbsolute(estimator.method)
+    elif not isinstance(draws.statistic, MeanOfTerms | Quantile):
+        function = genton
     folding = _Folding(
         statistic=draws.statistic,
         function=function,
@@ -92,7 +96,7 @@ def kfold(draws: DrawSource, estimator: Estimator, folds: int) -> Interval:
         seed=draws.seed,
     )
     spread = draws.paired.measure(_Spread("folds", folding, _MOST_PAIRS))
-    # The spread falls as 1 / √pairs, so that of a sample is too wide for its bin.
+    # A large bin was sampled. Spread falls as 1 / √pairs, so the whole bin has less of it.
     sampled_share = spread["sampled_pairs"] / spread["pairs"].where(spread["pairs"] > 0)
     shrinkage = sampled_share**0.5
     estimate = draws.empirical["semivariance"]

@@ -161,7 +161,7 @@ class Keys:
 
 
 def _collect(listing: AsyncIterator[str]) -> list[str]:
-    """Wait for a store's listing. That of a folder that does not exist is empty."""
+    """Wait for the keys that a Zarr store lists. A missing folder has none."""
 
     async def collect() -> list[str]:
         return [key async for key in listing]

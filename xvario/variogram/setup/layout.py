@@ -40,7 +40,7 @@ class Layout:
 
     field: Field
     dims: Dimensions
-    slack: float
+    slack: float  # the most that a coordinate was moved to undo its rounding
     time_lags: TimeLags | None = None
     vertical_lags: VerticalLags | None = None
     steps: xr.Variable | None = None
@@ -133,18 +133,21 @@ def with_vertical_lags(layout: Layout, lags: VerticalLags | None) -> Layout:
 
 
 def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
-    """Sort the dimensions that are not space into groups, steps and pooled ones.
+    """Decide what a variogram does along each dimension that is not space.
 
-    Time matters if there are `time_lags`, or if `pool` names a time that each observation has of
-    its own. Then only observations of the same time are paired.
+    Along a `pool` dimension the sums of the pairs are added up. Along time, if there are
+    `time_lags`, values are paired with each other, and all times are pooled in any case. Each index
+    of any other dimension gets a variogram of its own.
+
+    In a table, each row has its own time. Naming that in `pool` pairs only rows of the same time.
     """
-    field, slack = _with_clean_coordinates(field)
-    pooled = list(dict.fromkeys(as_list(pool)))
-    not_dimensions = [name for name in pooled if name not in field.kept]
-    name = field.time if not_dimensions or time_lags is not None else None
-    time = field.dataset.variables[name] if name else None
+    field, coordinate_error = _with_clean_coordinates(field)
+    pool_names = list(dict.fromkeys(as_list(pool)))
+    not_dimensions = [name for name in pool_names if name not in field.kept]
+    time_name = field.time if not_dimensions or time_lags is not None else None
+    time = field.dataset.variables[time_name] if time_name else None
     has_own_times = time is not None and set(time.dims) <= set(field.locations.dims)
-    unknown = [entry for entry in not_dimensions if not (has_own_times and entry == name)]
+    unknown = [name for name in not_dimensions if not (has_own_times and name == time_name)]
     if unknown:
         raise ValueError(
             f"pool={unknown[0]!r} is not a dimension beside those of space. {field.name!r} has "
@@ -155,19 +158,19 @@ def lay_out(field: Field, pool: Pool, time_lags: TimeLagsLike) -> Layout:
             f"time_lags needs time labels, but {field.name!r} has no one-dimensional time "
             "coordinate. Assign one, named 'time'."
         )
-    steps = time.dims if time is not None and not has_own_times else ()
-    summed = tuple(dim for dim in pooled if dim in field.kept and dim not in steps)
-    groups = tuple(dim for dim in field.kept if dim not in steps + summed)
-    dims = Dimensions(groups, steps, summed)
-    layout = Layout(field=field, dims=dims, slack=slack)
+    lagged_dims = time.dims if time is not None and not has_own_times else ()
+    pooled_dims = tuple(dim for dim in pool_names if dim in field.kept and dim not in lagged_dims)
+    separate_dims = tuple(dim for dim in field.kept if dim not in lagged_dims + pooled_dims)
+    dims = Dimensions(groups=separate_dims, steps=lagged_dims, pooled=pooled_dims)
+    layout = Layout(field=field, dims=dims, slack=coordinate_error)
     if time is None:
         return layout
     lags = TimeLags.simultaneous(time) if time_lags is None else TimeLags.parse(time_lags, time)
-    times = lags.clock.read(time.values)
+    numeric_times = xr.Variable(time.dims, lags.clock.read(time.values))
     if has_own_times:
-        return replace(layout, time_lags=lags, own_time=xr.Variable(time.dims, times))
-    check_distinct(str(name), time.values)
-    return replace(layout, time_lags=lags, steps=xr.Variable(time.dims, times))
+        return replace(layout, time_lags=lags, own_time=numeric_times)
+    check_distinct(str(time_name), time.values)
+    return replace(layout, time_lags=lags, steps=numeric_times)
 
 
 def _with_clean_coordinates(field: Field) -> tuple[Field, float]:
