@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import xvario as xv
 from xvario.latent.refusals import REFUSED, Feature, as_markdown, refusal
-from xvario.simulation import graph
+from xvario.simulation import generator, graph
 
 SPATIAL = xv.Exponential(scale=25, psill=0.3, nugget=0.05)
 MEMBERS = 300
@@ -130,18 +130,27 @@ ALLOWED = [
 
 @pytest.fixture(scope="module")
 def shared_free_fields():
-    """Draw each block of free members once. It is a pure function, and most pairs share it."""
+    """Make each member's waves once, and each block of them. Most pairs ask for the same ones."""
     generate = graph.generate
+    weighted_terms = generator._weighted_terms
     blocks = {}
+    terms = {}
 
-    def remembered(generator, kept, *arrays):
-        key = tokenize(generator, kept, arrays)
+    def remembered_block(*arguments):
+        key = tokenize(arguments)
         if key not in blocks:
-            blocks[key] = generate(generator, kept, *arrays)
+            blocks[key] = generate(*arguments)
         return blocks[key].copy()
 
+    def remembered_terms(model, space, component, dice):
+        key = (model, space, component, int(dice.key), dice.count)
+        if key not in terms:
+            terms[key] = list(weighted_terms(model, space, component, dice))
+        return terms[key]
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(graph, "generate", remembered)
+        patch.setattr(graph, "generate", remembered_block)
+        patch.setattr(generator, "_weighted_terms", remembered_terms)
         yield
 
 
