@@ -28,7 +28,7 @@ from xvario.latent.trend import NO_TREND, FittedTrend, Trend, is_regression
 from xvario.runtime.chunks import is_lazy
 from xvario.runtime.types import Attrs
 from xvario.transforms.apply import transformed
-from xvario.transforms.normalizers import Transform
+from xvario.transforms.base import Transform
 from xvario.transforms.predictive import BackTransform, as_limits
 
 

@@ -44,7 +44,8 @@ def plot_effects(
         columns = min(len(effects), _EFFECTS_IN_ROW)
         rows = -(-len(effects) // columns)
         figure = plt.figure(figsize=(3.4 + 2.4 * columns, 0.6 + 2.2 * rows), layout="constrained")
-        left, right = figure.subfigures(1, 2, width_ratios=[3.4, 2.4 * columns])
+        halves = figure.subfigures(1, 2, squeeze=False, width_ratios=[3.4, 2.4 * columns])
+        left, right = halves[0]
         ax = left.subplots()
         grid = right.subplots(rows, columns, sharey=True, squeeze=False)
         for panel, effect in itertools.zip_longest(grid.flat, effects):

@@ -156,7 +156,7 @@ class PairedData:
 
     def _run(self, values: list[xr.Variable], statistic: Statistic) -> tuple[_Measures, str]:
         """Measure all subsets in one graph, and name the engine that most of them used."""
-        runs = []
+        runs: list[_Measures] = []
         engines = Counter[str]()
         for chain in self._chains():
             layout = self.layout
@@ -167,7 +167,7 @@ class PairedData:
             measures, engine = layout.run(
                 masked, self.classes, statistic, self.sample, self._is_lazy
             )
-            runs.append(measures)
+            runs.append(dict(measures))
             engines[engine] += 1
         if not self._is_lazy:
             runs = compute("variogram", runs, optimize=False)

@@ -16,7 +16,7 @@ from xvario.geometry.footprints import Footprints
 from xvario.geometry.tree import build_tree
 from xvario.kriging.neighbors.search import SearchIndex, SearchRule
 from xvario.kriging.solvers import elimination, groups
-from xvario.kriging.solvers.solver import Solver
+from xvario.kriging.solvers.solver import SearchingSolver, Solver
 from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
@@ -45,7 +45,7 @@ _MARGIN_CANDIDATES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LocalSolver(Solver):
+class LocalSolver(SearchingSolver):
     """Kriges from neighbourhoods. `index` serves wherever the sites are those it was built for."""
 
     rule: SearchRule
@@ -82,12 +82,6 @@ class LocalSolver(Solver):
             sites = index.candidates(query, None, self.rule.count or index.most_within_reach(query))
             padding_last = np.argsort(sites < 0, kind="stable")
             yield run, np.take_along_axis(sites, padding_last, axis=1)
-
-    def solve(
-        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
-    ) -> None:
-        model = StepModel(np.arange(len(data.values)), covariance, targets.prior)
-        self.solve_models([model], data, targets, out)
 
     def solve_models(
         self, models: Sequence[StepModel], data: Observations, targets: TargetPlaces, out: Estimates

@@ -106,3 +106,18 @@ class Solver(ABC):
         """
         shape = (len(targets.points), len(data.points))
         yield np.arange(shape[0]), np.broadcast_to(np.arange(shape[1]), shape)
+
+
+class SearchingSolver(Solver):
+    """Searches for neighbours once for all models, so it implements `solve_models` instead."""
+
+    @abstractmethod
+    def solve_models(
+        self, models: Sequence[StepModel], data: Observations, targets: TargetPlaces, out: Estimates
+    ) -> None: ...
+
+    def solve(
+        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
+    ) -> None:
+        model = StepModel(np.arange(len(data.values)), covariance, targets.prior)
+        self.solve_models([model], data, targets, out)

@@ -14,7 +14,7 @@ from xvario.geometry.footprints import Footprints
 from xvario.geometry.tree import build_tree
 from xvario.kriging.neighbors.search import SearchIndex, SearchRule
 from xvario.kriging.solvers.dense import GlobalSolver
-from xvario.kriging.solvers.solver import Solver
+from xvario.kriging.solvers.solver import SearchingSolver, Solver
 from xvario.kriging.solvers.system import (
     Estimates,
     Observations,
@@ -40,7 +40,7 @@ class _Selection(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WideShapeSolver(Solver):
+class WideShapeSolver(SearchingSolver):
     """Solves with `local`, then again each shape that one neighbourhood does not cover."""
 
     local: Solver
@@ -52,12 +52,6 @@ class WideShapeSolver(Solver):
 
     def prepared(self, data: Observations, models: Iterable[tuple[Array, Covariance]]) -> Self:
         return replace(self, local=self.local.prepared(data, models))
-
-    def solve(
-        self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
-    ) -> None:
-        model = StepModel(np.arange(len(data.values)), covariance, targets.prior)
-        self.solve_models([model], data, targets, out)
 
     def solve_models(
         self, models: Sequence[StepModel], data: Observations, targets: TargetPlaces, out: Estimates
