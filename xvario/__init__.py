@@ -53,6 +53,7 @@ from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.errors import XvarioWarning
 from xvario.runtime.signatures import hide_annotations as _hide_annotations
+from xvario.selection.assess import assess
 from xvario.selection.choice import Choice
 from xvario.selection.choose import choose
 from xvario.selection.interpolate import interpolate
@@ -129,6 +130,7 @@ __all__ = [
     "YeoJohnson",
     "Zones",
     "__version__",
+    "assess",
     "bounds",
     "choose",
     "cluster_variograms",

@@ -19,6 +19,7 @@ from xvario.kriging.weights import kriging_weights
 from xvario.plotting.data import plot_data
 from xvario.plotting.dispatch import plot
 from xvario.runtime.signatures import hide_annotations
+from xvario.selection.assess import assess
 from xvario.selection.choose import choose
 from xvario.selection.interpolate import interpolate
 from xvario.simulation.conditional import simulate
@@ -83,6 +84,7 @@ class VarioAccessor:
     fit_likelihood = _forward(fit_likelihood)
     choose = _forward(choose)
     interpolate = _forward(interpolate)
+    assess = _forward(assess)
     krige = _forward(krige)
     cross_validate = _forward(cross_validate)
     kriging_weights = _forward(kriging_weights)

@@ -53,6 +53,7 @@ def test_owslib_lists_and_describes_the_processes_and_their_examples_run(service
         "interpolate",
         "simulate",
         "validate",
+        "assess",
         "cluster",
         "graph",
         "job",

@@ -200,6 +200,10 @@ _LISTED = (
     # The one call
     Option("covariates", "names", "Variables of the target, or files."),
     Option("interpolate.limits", "values", "Such as 0,none; or none,none. By default auto."),
+    Option("assess.limits", "values", "Such as 0,none; or none,none. By default auto."),
+    Option("assess.covariates", "names", "Variables of the data, or files."),
+    Option("assess.folds", "values", "A number of groups of sites (10), or a variable."),
+    Option("gaps", "integer", "Withhold runs of this many steps, in place of sites.", minimum=1),
     Option("choice", "file", "A JSON file of a choice that was made before."),
     # Patterns over time, and the graph
     Option("dispersion.window", "integer", "The steps in each moving mean (30).", minimum=1),

@@ -140,6 +140,14 @@ _IN_ORDER = (
         describe=report.scores_text,
     ),
     Verb(
+        name="assess",
+        function=xv.assess,
+        gives=Gives.VALIDATION,
+        stem="assessment",
+        purpose="Measure how well interpolate predicts FILE, choosing anew in each fold.",
+        describe=report.scores_text,
+    ),
+    Verb(
         name="dispersion",
         function=xv.dispersion,
         gives=Gives.STATISTICS,

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import scipy
 import xarray as xr
 
 from xvario.inputs import metadata
 
 _COMPARED = ("model", "variable", "threshold")  # dimensions along which scores stay apart
+_IN_DATA_UNITS = ("rmse", "mae", "bias", "crps", "baseline_rmse")
 
 
 def summary(
@@ -18,7 +20,7 @@ def summary(
     Parameters
     ----------
     validation : xarray.Dataset
-        A result of `cross_validate`.
+        A result of `cross_validate` or `assess`.
     dim
         The dimensions to summarise. By default all but ``model``, ``variable`` and ``threshold``.
     level
@@ -29,7 +31,9 @@ def summary(
     xarray.Dataset
         ``count``, ``rmse``, ``mae``, ``bias`` (the mean residual), ``mean_squared_zscore``, which
         should be near 1, and ``coverage``, which should be near `level`. The three errors are in
-        the data's units.
+        the data's units. For a result of `assess` it adds two more in those units: ``crps``, the
+        continuous ranked probability score of a normal with the predicted mean and variance, and
+        ``baseline_rmse``, over the values that have a prediction.
 
     References
     ----------
@@ -44,7 +48,7 @@ def summary(
     (3.0, 3)
     """
     if not isinstance(validation, xr.Dataset) or not {"residual", "zscore"} <= set(validation):
-        raise ValueError("summary needs the result of cross_validate.")
+        raise ValueError("summary needs the result of cross_validate, or of assess.")
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} must lie between 0 and 1.")
     residual = validation["residual"]
@@ -61,7 +65,26 @@ def summary(
         "mean_squared_zscore": (zscore**2).mean(dims),
         "coverage": covered.mean(dims),
     }
+    if "baseline" in validation:
+        baseline_residual = validation["observed"] - validation["baseline"]
+        scores["crps"] = _normal_crps(validation).mean(dims)
+        scores["baseline_rmse"] = (baseline_residual**2).where(residual.notnull()).mean(dims) ** 0.5
     unit = metadata.storable({"units": residual.attrs.get("units")})
     for name, score in scores.items():
-        score.attrs = dict(unit) if name in ("rmse", "mae", "bias") else {}
+        score.attrs = dict(unit) if name in _IN_DATA_UNITS else {}
     return xr.Dataset(scores, attrs=metadata.settings(level=level))
+
+
+def _normal_crps(validation: xr.Dataset) -> xr.DataArray:
+    """Score each prediction as a normal: σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π) (Gneiting et al. 2005).
+
+    σ is the residual over its z-score, and so counts any measurement error in. Where it is 0, the
+    score is the absolute error.
+    """
+    residual = validation["residual"]
+    zscore = validation["zscore"]
+    spread = (residual / zscore.where(zscore != 0)).fillna(validation["variance"] ** 0.5)
+    probability = xr.apply_ufunc(scipy.special.ndtr, zscore, dask="allowed")
+    density = np.exp(-(zscore**2) / 2) / np.sqrt(2 * np.pi)
+    score = spread * (zscore * (2 * probability - 1) + 2 * density - 1 / np.sqrt(np.pi))
+    return score.fillna(abs(residual))

@@ -9,6 +9,7 @@ from xvario.fitting.windows import window_dims
 from xvario.inputs.metadata import without_bounds
 from xvario.models.base import Model
 from xvario.plotting import predictions, results, spacetime, uncertainty, variogram
+from xvario.plotting.assessment import plot_assessment
 from xvario.plotting.data import plot_graph
 from xvario.plotting.vertical import plot_sections
 from xvario.plotting.windows import plot_windows
@@ -24,6 +25,7 @@ _SPACE_TIME: Plots = {
 }
 # Results that are recognised by one of their variables.
 _BY_VARIABLE: dict[str, Plots] = {
+    "baseline": {"assessment": plot_assessment, "validation": results.plot_validation},
     "zscore": {"validation": results.plot_validation},
     "loo_rmse": {"scores": uncertainty.plot_scores},
     "prediction_width": {"spread": uncertainty.plot_spread},
@@ -53,6 +55,7 @@ def plot(
     ...of a map, or cross   ``"map"``, ``"matrix"``
     `krige`, `simulate`     the prediction beside its standard deviation
     `cross_validate`        observed against predicted, z-scores and coverage
+    `assess`                ``"assessment"``: accuracy, skill, calibration and a map
     uncertainty results     parallel coordinates, spread and entropy maps, or clusters
     ======================  ==========================================================
 
@@ -126,7 +129,8 @@ def _single_steps(result: xr.Dataset) -> list[Hashable]:
 def _possible_plots(result: xr.Dataset) -> Plots:
     """Recognise a result, and return the plots that suit it. The first is the default."""
     for name, plots in _BY_VARIABLE.items():
-        if name in result:
+        # A map of a variable that happens to be called "baseline" is no assessment.
+        if name in result and f"{name}_status" not in result:
             return plots
     if any(str(name).endswith("_status") for name in result):
         return {"map": predictions.plot_prediction}

@@ -16,10 +16,13 @@ from xvario.geometry.embedding import Embedding
 from xvario.geometry.folds import block_numbers, deal, site_numbers
 from xvario.inputs.field import Field
 from xvario.kriging.setup.timeline import Timeline
-from xvario.runtime.errors import positive_number
+from xvario.runtime.errors import listing, positive_number, whole_number
+from xvario.runtime.execution import load_coordinates
 from xvario.runtime.types import Array
 
 FoldsLike: TypeAlias = int | str | xr.DataArray | None
+
+NO_FOLD = -1
 
 
 def fold_labels(
@@ -78,6 +81,79 @@ def fold_units(field: Field, embedding: Embedding, block_size: float | None = No
     return xr.Variable(field.locations.dims, units.reshape(tuple(field.locations.sizes.values())))
 
 
+def withheld_folds(
+    field: Field,
+    embedding: Embedding,
+    folds: FoldsLike,
+    block_size: float | None,
+    gaps: int | None,
+    seed: int,
+) -> xr.Variable:
+    """Number the folds of `assess`, whose arguments these are. Only what has values is dealt.
+
+    The rest is in `NO_FOLD`. Unlike those of `fold_labels`, random folds do not depend on the order
+    of the rows.
+    """
+    if isinstance(folds, str | xr.DataArray) and are_labels(folds):
+        return _labelled_folds(field, embedding, folds, block_size, gaps)
+    count = whole_number("folds", folds, 2)
+    units = fold_units(field, embedding, block_size)
+    if gaps is not None:
+        runs = _step_ranks(field) // whole_number("gaps", gaps)
+        units = units * (int(runs.max()) + 1) + runs
+    has_value = _has_value(field, units.dims).values
+    numbers = np.full(units.shape, NO_FOLD)
+    numbers[has_value] = deal(units.values[has_value], count, seed)
+    return xr.Variable(units.dims, numbers)
+
+
+def _labelled_folds(
+    field: Field,
+    embedding: Embedding,
+    folds: str | xr.DataArray,
+    block_size: float | None,
+    gaps: int | None,
+) -> xr.Variable:
+    """Number the user's labels, which may also run along the steps."""
+    for argument, value in {"block_size": block_size, "gaps": gaps}.items():
+        if value is not None:
+            raise ValueError(
+                f"Labelled folds say what is left out together. Give no {argument} with them."
+            )
+    numbers = _label_numbers(field, folds)
+    if set(numbers.dims) <= set(field.locations.dims):
+        sites = first_occurrences(_points(field, embedding), embedding.ruler.tolerance)
+        numbers = _same_at_each_site(field, numbers, sites)
+    numbers = numbers.astype(np.int64)
+    if len(observed_folds(field, numbers)) < 2:
+        raise ValueError("folds must give the observed sites at least two different labels.")
+    return numbers
+
+
+def observed_folds(field: Field, numbers: xr.Variable) -> Array:
+    """List those of the numbered folds that have a value."""
+    return np.unique(numbers.values[_has_value(field, numbers.dims).values])
+
+
+def _has_value(field: Field, dims: Sequence[Hashable]) -> xr.Variable:
+    """Tell for each index of these dimensions whether it has a value. This reads lazy values."""
+    flags = field.values.notnull().any(set(field.values.dims) - set(dims)).transpose(*dims)
+    return load_coordinates(xr.Dataset({"_flags": flags})).variables["_flags"]
+
+
+def _step_ranks(field: Field) -> xr.Variable:
+    """Count the steps in the order of time. Without times, they are the one kept dimension."""
+    time = None if field.time is None else field.dataset.variables[field.time]
+    if time is not None and time.ndim == 1 and time.dims[0] in field.kept:
+        return xr.Variable(time.dims, np.argsort(np.argsort(time.values, kind="stable")))
+    if len(field.kept) != 1:
+        raise ValueError(
+            f"gaps needs series, but the dimensions of {field.name!r} beside space are "
+            f"{listing(field.kept)}. Shape the data as (station, time), or leave gaps out."
+        )
+    return xr.Variable(field.kept, np.arange(field.values.sizes[field.kept[0]]))
+
+
 def are_labels(folds: FoldsLike) -> bool:
     """Tell whether ``folds=`` gives the fold of each observation, and not a way to build them."""
     return isinstance(folds, xr.DataArray) or (isinstance(folds, str) and folds != "station")
@@ -95,14 +171,21 @@ def _given_labels(
     field: Field, folds: FoldsLike, sites: Array, timeline: Timeline | None
 ) -> xr.Variable:
     """Number the user's labels. Observations at one site are merged, and take that of the first."""
-    given = _labels_array(field, folds)
-    codes = np.unique(given.values.astype(str), return_inverse=True)[1].reshape(given.shape)
-    labels = field.companion("folds", given.copy(data=codes))
+    labels = _label_numbers(field, folds)
     series: Sequence[Hashable] = list(timeline.series) if timeline else []
     if not set(labels.dims) <= {*field.locations.dims, *series}:
         raise ValueError("folds must run along the dimensions that are kriged across.")
-    if timeline:
-        return labels
+    return labels if timeline else _same_at_each_site(field, labels, sites)
+
+
+def _label_numbers(field: Field, folds: FoldsLike) -> xr.Variable:
+    given = _labels_array(field, folds)
+    codes = np.unique(given.values.astype(str), return_inverse=True)[1].reshape(given.shape)
+    return field.companion("folds", xr.DataArray(codes, given.coords, given.dims))
+
+
+def _same_at_each_site(field: Field, labels: xr.Variable, sites: Array) -> xr.Variable:
+    """Give each location the label of the first row at its site, which `sites` holds."""
     labels = labels.set_dims(field.locations.sizes)
     return labels.copy(data=labels.values.ravel()[sites].reshape(labels.shape))
 
