@@ -10,12 +10,12 @@ alone this is ordinary kriging.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import xarray as xr
 
 from xvario.inputs.coordinates import Locations
-from xvario.inputs.drift import Drift
+from xvario.inputs.drift import Drift, DriftLike
 from xvario.inputs.field import Field
 from xvario.latent.learned import Learned, LearnedTrend
 from xvario.latent.options import DataOptions, for_variable
@@ -49,8 +49,11 @@ class Mean:
             trend = options.trend
         elif callable(options.trend):  # a function on its own is taken as given
             known["trend"] = options.trend
-        elif terms := Drift.parse(options.trend, locations, *sources, argument="trend"):
-            trend = LeastSquaresTrend(terms)
+        else:
+            given_terms = cast(DriftLike, options.trend)  # a regressor is a `Learned` by now
+            terms = Drift.parse(given_terms, locations, *sources, argument="trend")
+            if terms:
+                trend = LeastSquaresTrend(terms)
         return cls(
             known=known,
             trend=trend,

@@ -4,6 +4,7 @@ An observation or a target thus costs the same however many zones there are. One
 with time is in several parts, and is a gap or masked in each while it lies elsewhere.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -72,7 +73,7 @@ def solve_block(
         is_inside = zones == zone
         crop = _crop_to(is_inside, kept)
         is_inside = _cropped(is_inside, crop)
-        part = replace(columns, zones=None).map(lambda block, crop=crop: _cropped(block, crop))
+        part = replace(columns, zones=None).map(functools.partial(_cropped, crop=crop))
         part = replace(part, mask=is_inside if part.mask is None else is_inside & part.mask)
         part_shape = [len(crop[axis]) if axis in crop else size for axis, size in enumerate(shape)]
         whole_part = np.broadcast_to(False, part_shape)
