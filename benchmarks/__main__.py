@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import accuracy, coverage, features, scale, startup, timing
+from benchmarks import accuracy, coverage, features, scale, sparse, startup, timing
 from benchmarks.rows import ROWS
 
 RUNNERS = {
@@ -19,6 +19,7 @@ RUNNERS = {
     "coverage": coverage.run,
     "accuracy": accuracy.against_scikit_learn,
     "soil": accuracy.soil,
+    "G1-error": sparse.run,
     "clouds": accuracy.clouds,
 }
 

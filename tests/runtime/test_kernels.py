@@ -117,6 +117,24 @@ def vecchia(rng, monkeypatch):
     np.testing.assert_allclose(*found)
 
 
+def sparse_factor(rng, monkeypatch):
+    """With all predecessors as neighbours it is exact."""
+    from xvario.kriging.setup import planning
+    from xvario.kriging.solvers.sparse import factor, knots, solver
+
+    monkeypatch.setattr(planning, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(solver, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(knots, "_CROWDED", 12)
+    monkeypatch.setattr(factor, "EXACT_NODES", 5)
+    monkeypatch.setattr(factor, "PREDECESSORS", {np.inf: 10})
+    data, target = oracles.points(rng, 11), oracles.points(rng, 3)
+    model = xv.Exponential(scale=30, nugget=0.1)
+    result = data.vario.krige(model=model, target=target, neighbors="all", variance=False)
+    gamma = oracles.exponential(30, nugget=0.1)
+    expected = oracles.krige(oracles.rows(data), data.v.values, oracles.rows(target), gamma)
+    np.testing.assert_allclose(result.v, expected[0], atol=1e-6)
+
+
 def tabulated_correlation(rng, monkeypatch):
     u = np.r_[0, np.geomspace(1e-9, 1e5, 10_000)]
     expected = np.r_[
@@ -143,6 +161,7 @@ CASES = [
     anisotropy_on_the_sphere,
     censored_values,
     vecchia,
+    sparse_factor,
     distances_between_areas,
     tabulated_correlation,
     waves,

@@ -50,7 +50,7 @@ from xvario.models.averaging import spread
 from xvario.models.covariance import Covariance
 from xvario.runtime.types import Array
 
-TARGET_PREDECESSORS = 60  # the nodes that a target is kriged from
+TARGET_PREDECESSORS = 100  # nodes that a target is kriged from; smooth models need so many
 
 # A variance comes from so many sites, at up to so many scales, each at most so much sparser than
 # the one before. Measurement errors average out over more sites, and leave a smaller variance.
