@@ -213,7 +213,9 @@ class _Reader:
         """
         ruler = self._embedding.ruler
         radius = self._reach.radius
-        distance = np.nan_to_num(np.linalg.norm(box_gaps(self._boxes[space_block], box)))
+        with np.errstate(invalid="ignore"):
+            distance = np.linalg.norm(box_gaps(self._boxes[space_block], box))
+        distance = np.nan_to_num(distance, posinf=0.0)  # a box without any place has no distance
         share = float(thinning.kept_share(ruler, distance, radius))
         level = math.floor(-math.log(share, _SAMPLING))
         sample = self._sample_once(step_block, space_block, level)
