@@ -138,7 +138,10 @@ class Effects(Slopes):
         variance = np.zeros(len(rows))
         for index, number in enumerate(self.numbers):
             values = rows[:, index]
-            variance += np.where(np.isnan(values), self.importance.get(number.name, 0.0) ** 2, 0.0)
+            # The average that fills a gap also misses what a covariate adds from step to step.
+            by_slope = abs(self.slopes[number.name]) * number.spread
+            usual_effect = max(self.importance.get(number.name, 0.0), by_slope)
+            variance += np.where(np.isnan(values), usual_effect**2, 0.0)
             if number.name in self.within:
                 held = values.clip(*self.within[number.name])
                 excess = np.nan_to_num(number.powered(values) - number.powered(held))

@@ -29,6 +29,7 @@ from xvario.selection.rough_fit import RoughFitter, likelihood_gain
 from xvario.selection.sample import SITE, STEP, WorkingSample, evenly
 from xvario.selection.scale import power_of
 from xvario.selection.trend_fit import TrendFitter
+from xvario.transforms.base import Transform
 from xvario.transforms.normalizers import Log
 from xvario.variogram.estimate import estimate
 
@@ -64,6 +65,7 @@ class Fitter:
     sample: WorkingSample
     data: xr.Dataset
     options: Attrs
+    _variances: dict[Transform | None, float] = field(default_factory=dict)
     _rough_fitters: dict[Hashable, RoughFitter] = field(default_factory=dict)
     _trend_fitters: dict[Hashable, TrendFitter] = field(default_factory=dict)
 
@@ -84,7 +86,7 @@ class Fitter:
     def has_few_values(self) -> bool:
         values = self._field.values
         has_few_sites = len(np.unique(self.sample.observed_points, axis=0)) < _FEWEST_SITES
-        return has_few_sites or self.count < _FEWEST_VALUES or values.max() == values.min()
+        return has_few_sites or self.count < _FEWEST_VALUES or bool(values.max() == values.min())
 
     def _prepared(
         self, observed: Field, recipe: Recipe, effects: Effects | None = None
@@ -144,7 +146,7 @@ class Fitter:
             return self._censored(recipe, options)
         if recipe.transform == Log() and options["limits"] is None:
             options["limits"] = (0.0, None)  # with which `krige` reports the predictive mean too
-        start = recipe.starting_model(like and like.model, self.sample.extent)
+        start = self._start(recipe, like)
         turns = recipe.is_anisotropic and like is not None and not like.recipe.is_anisotropic
         candidate = Contestant(recipe=recipe, model=start, options=options)
         if recipe.covariates:
@@ -165,6 +167,20 @@ class Fitter:
         if recipe.has_fields:
             model = self._in_windows(self._prepared(self.sample.field, recipe, effects), model)
         return replace(candidate, model=model._copy(provenance=provenance_of(variable)))
+
+    def _start(self, recipe: Recipe, like: Contestant | None) -> Model:
+        """Build the model to start from, with sills in the units of the recipe's own values."""
+        variance = self._variance(recipe.transform)
+        if like is None or like.model.sizes or like.recipe.is_censored:
+            return with_variances_scaled(recipe.starting_model(None, self.sample.extent), variance)
+        start = recipe.starting_model(like.model, self.sample.extent)
+        return with_variances_scaled(start, variance / self._variance(like.recipe.transform))
+
+    def _variance(self, transform: Transform | None) -> float:
+        if transform not in self._variances:
+            variable = self._prepared(self._field, Recipe(transform=transform))
+            self._variances[transform] = _usual_variance(variable)
+        return self._variances[transform]
 
     def _rough_fitter(self, recipe: Recipe, variable: LatentVariable) -> RoughFitter:
         """Remember the sorted neighbours of some values for the next model of the same ones."""

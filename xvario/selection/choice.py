@@ -134,7 +134,8 @@ class Choice:
         importance = self.importance
         leading = [effects.effect(name) for name in importance["covariate"].values[:_MOST_PLOTTED]]
         transform = self.options.get("transform")
-        recorded = self.model.provenance and self.model.provenance.value_units
+        provenance = self.model.provenance
+        recorded = provenance.value_units if provenance else None
         unit = f"on the scale of {type(transform).__name__}" if transform else recorded
         return plot_effects(importance, leading, unit, ax)
 

@@ -163,7 +163,8 @@ class CovariateSample:
 
     def effects(self, prior: CovariatePrior, model: Model) -> Effects:
         """Find the posterior of the coefficients, where the residuals follow this spatial model."""
-        observed_columns = self._columns_at(*np.nonzero(self._is_valid))
+        steps, sites = np.nonzero(self._is_valid)
+        observed_columns = self._columns_at(steps, sites)
         curve = _curve(prior, np.nan_to_num(observed_columns))
         bumps = len(curve.centres) if curve else 0
         spreads = np.sqrt(np.r_[prior.slope_variances, np.full(bumps, prior.curve_variance)])
@@ -172,7 +173,8 @@ class CovariateSample:
         information = Information.of(np.eye(len(spreads)) + design.T @ design, 1.0)
         coefficients = spreads * information.coefficients(design.T @ rows[:, -1:])[:, 0]
 
-        typical = np.nan_to_num(observed_columns[evenly(len(observed_columns), _IMPORTANCE_ROWS)])
+        typical_rows = evenly(len(steps), _IMPORTANCE_ROWS)
+        typical = np.nan_to_num(observed_columns[typical_rows])
         directions = _few_directions(information.root * spreads, _with_bumps(typical, curve))
         rises = _average_rises(typical, curve, coefficients, len(self.numbers))
         slopes = {
@@ -193,7 +195,7 @@ class CovariateSample:
             coefficients=coefficients.tolist(),
             directions=_shortened(directions),
             curve_spread=float(np.sqrt(prior.curve_variance)),
-            importance=self._importance(typical, curve, coefficients),
+            importance=self._importance(typical, steps[typical_rows], curve, coefficients),
         )
 
     def _whitened(self, prior: CovariatePrior, model: Model, curve: Bumps | None) -> Array:
@@ -240,18 +242,24 @@ class CovariateSample:
         return (others - np.outer(others @ level / (level @ level), level)).T
 
     def _importance(
-        self, typical: Array, curve: Bumps | None, coefficients: Array
+        self, typical: Array, steps: Array, curve: Bumps | None, coefficients: Array
     ) -> dict[str, float]:
-        """Measure how much the trend changes over typical rows when each covariate is averaged."""
+        """Measure how much the trend changes over typical rows when each covariate is averaged.
+
+        Only differences within one of the `steps` count, since each has a mean of its own.
+        """
+        step_numbers = np.unique(steps, return_inverse=True)[1]
         trend = _with_bumps(typical, curve) @ coefficients
         importance = {}
-        for owner, covariate in enumerate([*self.numbers, *self.classes]):
+        names = [number.name for number in self.numbers] + [group.name for group in self.classes]
+        for owner, name in enumerate(names):
             is_own = self.table.owners == owner
             if curve and owner in curve.axes:
                 change = trend - _with_bumps(np.where(is_own, 0.0, typical), curve) @ coefficients
             else:
                 change = typical[:, is_own] @ coefficients[: len(is_own)][is_own]
-            importance[covariate.name] = float(change.std())
+            step_means = np.bincount(step_numbers, change) / np.bincount(step_numbers)
+            importance[name] = float((change - step_means[step_numbers]).std())
         return importance
 
 
@@ -269,7 +277,9 @@ class _SiteCovariances:
     @cached_property
     def _distances(self) -> DistanceTable | None:
         footprints = self.loaded.footprints
-        return footprints and DistanceTable.of(self.loaded.ruler, self.points, footprints)
+        if footprints is None:
+            return None
+        return DistanceTable.of(self.loaded.ruler, self.points, footprints)
 
     def __call__(self, model: Model) -> Array:
         if self._distances is None or model._anisotropies():

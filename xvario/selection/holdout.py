@@ -126,7 +126,7 @@ class Holdout:
             variable = variable.with_trend_from(xr.Variable(SITE, ~is_withheld))
         problem = replace(problem, variables=[variable], folds=[xr.Variable(SITE, self.blocks)])
         destination = onto_observations(problem, 0)
-        mask = xr.Variable((STEP, SITE), wanted) & destination.mask
+        mask = xr.Variable((STEP, SITE), wanted) & variable.field.values.notnull()
         (kriged,) = condition(problem, replace(destination, mask=mask)).marginals([0]).variables
         distribution = kriged.distribution(variable.back_transform)
         mean, variance = distribution.moments()

@@ -102,7 +102,8 @@ class Recipe:
             if self.is_anisotropic and (anisotropy is None or anisotropy.ratio == 1):
                 vertical = anisotropy.vertical_ratio if anisotropy else 1.0
                 anisotropy = Anisotropy(_FIRST_RATIO, _FIRST_AZIMUTH, vertical_ratio=vertical)
-            shape = {"range": reach, "psill": getattr(old, "psill", 1.0), "anisotropy": anisotropy}
+            psill = getattr(old, "psill", 1.0)
+            shape: Attrs = {"range": reach, "psill": psill, "anisotropy": anisotropy}
             if number or self.smoothness == EXPONENTIAL:
                 model += Exponential(**shape)
             else:

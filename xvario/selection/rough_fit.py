@@ -91,7 +91,9 @@ def likelihood_gain(after: Model, before: Model, steps: int) -> float:
 
     It is 0 if either was not fitted by likelihood.
     """
-    heights = [model.diagnostics and model.diagnostics.log_likelihood for model in (after, before)]
+    if after.diagnostics is None or before.diagnostics is None:
+        return 0.0
+    heights = after.diagnostics.log_likelihood, before.diagnostics.log_likelihood
     if heights[0] is None or heights[1] is None:
         return 0.0
     return float((heights[0] - heights[1]) / steps**_REPETITION)

@@ -13,6 +13,7 @@ from xvario.latent.effects import Effects
 from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.selection.covariates import CovariateSample
+from xvario.selection.recipe import with_variances_scaled
 from xvario.selection.rough_fit import RoughFitter, with_likelihood
 from xvario.selection.sample import SITE
 
@@ -80,6 +81,8 @@ class TrendFitter:
 
     def jointly(self, start: Model, turns: bool) -> tuple[Model, Effects]:
         """Fit a spatial model of another form together with the covariates."""
+        # A start that was fitted without the covariates has far too large a sill.
+        start = with_variances_scaled(start, self.prior.model.sill / start.sill)
         search = self._search(start, turns)
         prior = self._fit_prior(self.sample, search, like=self.prior)
         effects = self._guarded(self.sample.effects(prior, prior.model), self.variable)
