@@ -210,6 +210,18 @@ def test_a_fold_is_kriged_as_if_it_were_a_target():
     np.testing.assert_allclose(validation.variance[withheld], kriged.v_variance)
 
 
+def test_a_series_is_validated_by_station_under_a_space_time_model():
+    data = survey(8)
+    series = data.assign(v=data.v + xr.DataArray([0.0, 1, 0.5], {"time": [0, 1, 2]}))
+    model = xv.Separable(MODEL, xv.Exponential(scale=2))
+    options = {"model": model, "trend": LinearRegression()}
+    validation = series.vario.cross_validate("v", folds="station", **options)
+    kriged = series.isel(site=slice(1, None)).vario.krige(
+        "v", target=series.isel(site=[0]), **options
+    )
+    np.testing.assert_allclose(validation.prediction.isel(site=0), kriged.v.isel(site=0))
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

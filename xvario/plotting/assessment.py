@@ -20,7 +20,7 @@ from xvario.runtime.types import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FIGURE_SIZE = (8.4, 7.2)  # inches: the width of a page
+_FIGURE_SIZE = (8.4, 7.0)  # inches: the width of a page
 _MOST_DOTS = 3000  # more hide each other, and are counted in hexagons
 _COLOUR = "#1f5f99"
 _NOMINAL = 0.95
@@ -137,7 +137,7 @@ def _square_with_diagonal(panel: "Axes", values: Array) -> tuple[float, float]:
     """Give both axes the range of these values, draw the diagonal, and return that range."""
     margin = 0.04 * (np.ptp(values) or 1.0)
     limits = (values.min() - margin, values.max() + margin)
-    panel.set(xlim=limits, ylim=limits, aspect="equal")
+    panel.set(xlim=limits, ylim=limits)
     panel.plot(limits, limits, color="0.3", lw=0.8, zorder=1.5)
     return limits
 
