@@ -80,7 +80,7 @@ def _draw_folds(panel: "Axes", result: xr.Dataset, table: pd.DataFrame, scores: 
     rmse = (errors**2).groupby(table["fold"]).mean() ** 0.5
     _square_with_diagonal(panel, np.r_[0, rmse.to_numpy().ravel()])
     panel.plot(rmse["baseline"], rmse["prediction"], "o", ms=5, mew=0, alpha=0.8, color=_COLOUR)
-    panel.set_xlabel(label(result["residual"], "RMSE of inverse squared distance"))
+    panel.set_xlabel(label(result["residual"], "RMSE of the baseline"))
     panel.set_ylabel(label(result["residual"], "RMSE of the prediction"))
     wins = int((rmse["prediction"] < rmse["baseline"]).sum())
     lines = [
@@ -88,7 +88,7 @@ def _draw_folds(panel: "Axes", result: xr.Dataset, table: pd.DataFrame, scores: 
         f"beaten in {wins} of {len(rmse)} folds",
     ]
     _annotate(panel, lines)
-    return "Each fold against the baseline"
+    return "Folds against inverse squared distance"
 
 
 def _draw_calibration(panel: "Axes", zscores: Array, scores: xr.Dataset) -> str:

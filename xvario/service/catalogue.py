@@ -167,6 +167,8 @@ class Process:
         inputs: Attrs = {"data": _synthetic_rain(gauges=30, days=1), "variable": "rain"}
         if "shape" in self.inputs:
             inputs["shape"] = 10
+        if self.name == "assess":  # each fold takes as long as a whole interpolation
+            inputs["folds"] = 2
         return inputs
 
 
