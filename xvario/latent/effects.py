@@ -143,7 +143,7 @@ class Effects(Slopes):
             usual_effect = max(self.importance.get(number.name, 0.0), by_slope)
             variance += np.where(np.isnan(values), usual_effect**2, 0.0)
             if number.name in self.within:
-                held = values.clip(*self.within[number.name])
+                held = values.clip(*self._bounds[:, index])
                 excess = np.nan_to_num(number.powered(values) - number.powered(held))
                 variance += (self.slopes[number.name] * excess) ** 2
         first = len(self.numbers)

@@ -98,6 +98,9 @@ class Recipe:
             reach = getattr(old, "range", extent)
             if len(earlier.structures) < self.structures:
                 reach = extent if number else min(reach, extent) / 3
+            elif self.structures > 1 and number == 0:
+                # Beside a rough structure, a smoother one takes over only the shortest lags.
+                reach *= getattr(old, "smoothness", EXPONENTIAL) / self.smoothness
             anisotropy = old.anisotropy
             if self.is_anisotropic and (anisotropy is None or anisotropy.ratio == 1):
                 vertical = anisotropy.vertical_ratio if anisotropy else 1.0

@@ -1,5 +1,6 @@
 """A quick likelihood fit: good enough to compare models by, and without standard errors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,7 +57,8 @@ class RoughFitter:
             elif parameter.role is Role.NUGGET and not self.loaded.has_points:
                 held[parameter.key] = 0.0
         template = Template(start, is_start=True)
-        return plan_likelihood_search(template, self._space, self._scales, fixed=held)
+        bounds = _keeping_order(start)
+        return plan_likelihood_search(template, self._space, self._scales, False, held, bounds)
 
     def fit(self, start: Model, *, turns: bool = False) -> Model:
         if not self._samples:
@@ -66,6 +68,20 @@ class RoughFitter:
         maximum = maximise(search, self._samples, True, variance, is_rough=True)
         model = search.build(maximum.values)
         return with_likelihood(model, search, maximum.log_likelihood, maximum.converged)
+
+
+def _keeping_order(start: Model) -> dict[str, tuple[float, float]]:
+    """Bound a smooth structure that has a longer one beside it, so that the two cannot swap.
+
+    The other way round is a second maximum of the likelihood, and a poor one: a smooth long
+    structure is a polynomial trend, which runs away at the edge of the region.
+    """
+    records = start._records()
+    scales = [record for record in records if record.role is Role.SCALE]
+    if len(scales) < 2 or not any(record.role is Role.SHAPE for record in records):
+        return {}
+    short, long = (float(start._value(scale)) for scale in scales)
+    return {scales[0].key: (0.0, math.sqrt(short * long))}
 
 
 def with_likelihood(

@@ -140,7 +140,7 @@ def sample_steps(field: Field) -> StepSample:
     if not counts.any():
         raise ValueError(f"{field.name!r} has no values to choose a model by.")
     usable = np.flatnonzero(varies & (counts >= min(counts.max() / 4, _ENOUGH_IN_STEP)))
-    positions = usable[evenly(len(usable), wanted)] if len(usable) else counts.argmax(keepdims=True)
+    positions = usable[evenly(len(usable), wanted)] if len(usable) else np.array([counts.argmax()])
     return StepSample(positions, _indexers(field, positions), least, scanned == total)
 
 
@@ -208,7 +208,7 @@ def draw_sample(
 
     coordinates = np.array([dataset[name].values for name in names], dtype=np.float64)
     order = np.lexsort([dataset[field.name].values[0], *coordinates])
-    order = order[np.isfinite(coordinates).all(axis=0)[order]]
+    order = order[np.isfinite(coordinates[:, order]).all(axis=0)]
     sampled = read_field(dataset.isel({SITE: order}), field.name, coords=names)
     all_steps = math.prod(field.values.sizes[dim] for dim in field.kept)
     notes = {}
@@ -262,7 +262,7 @@ def _blocks_of_grid(
         for slices in itertools.product(*block_slices(chunks))
     ]
     counts = np.array(compute("sampling", [has_value[block].sum().data for block in blocks]))
-    wanted = min(_TILES, np.count_nonzero(counts))
+    wanted = min(_TILES, int(np.count_nonzero(counts)))
     drawn = random.choice(len(blocks), wanted, replace=False, p=counts / counts.sum())
     return [blocks[number] for number in np.sort(drawn)]
 
