@@ -23,7 +23,7 @@ from xvario.variogram import result
 from xvario.variogram.estimators import means
 from xvario.variogram.estimators.means import MeanOfTerms
 from xvario.variogram.estimators.statistic import Statistic
-from xvario.variogram.graph.plan import Subsample
+from xvario.variogram.graph.plan import Subsample, for_windows
 from xvario.variogram.lags.classes import PairClasses
 from xvario.variogram.setup.layout import Layout
 from xvario.variogram.setup.subsets import Subset, Subsets
@@ -158,8 +158,11 @@ class PairedData:
         """Measure all subsets in one graph, and name the engine that most of them used."""
         runs: list[_Measures] = []
         engines = Counter[str]()
+        whole = self.layout
+        if any(subsets.are_windows for subsets in self.subsets):
+            whole = replace(whole, dims=for_windows(whole.dims, values[0], whole.field.locations))
         for chain in self._chains():
-            layout = self.layout
+            layout = whole
             masked = values
             for subset in chain:
                 layout = layout.cropped(subset.cropped)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import scipy
+import xarray as xr
 
 from xvario.variogram.estimators.quantiles import Quantile
 from xvario.variogram.estimators.statistic import Increments
@@ -39,3 +41,18 @@ def test_quantiles_are_exact(spread, level, rng):
     expected = [np.quantile(np.abs(each), level) for each in classes]
     assert statistic.is_settled(state)
     np.testing.assert_allclose(statistic.finish(sums, state)["estimate"], expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("edges", [[0, 3, 5, 10, 13], [2, 5, 40]])
+def test_a_median_of_many_points_takes_the_pairs_on_the_edges_of_its_bins(rng, edges):
+    places = rng.integers(0, 30, (900, 2)).astype(float)  # so that many lags equal an edge
+    values = np.where(rng.random(900) < 0.1, np.nan, rng.normal(size=900))
+    data = xr.DataArray(values, {"x": ("site", places[:, 0]), "y": ("site", places[:, 1])}, "site")
+    medians = data.vario.estimate(bins=edges, estimator="percentile")
+    lags = scipy.spatial.distance.pdist(places)
+    sizes = scipy.spatial.distance.pdist(values[:, None], "cityblock")
+    bins = np.searchsorted(edges, lags)
+    if edges[0] == 0:
+        bins[lags == 0] = 1
+    expected = [np.nanmedian(sizes[bins == number]) for number in range(1, len(edges))]
+    np.testing.assert_allclose(medians.semivariance, expected, rtol=1e-12)

@@ -35,10 +35,10 @@ class PairBlock(NamedTuple):
     pairs: PairList
 
 
-def pair_blocks(
-    classes: PairClasses, work: Work, unordered: bool, most_points: int = BLOCK
-) -> Iterator[PairBlock]:
-    """Yield the classified pairs of each two tree nodes that are within reach of each other.
+def node_pairs(
+    classes: PairClasses, work: Work, unordered: bool, most_points: int
+) -> Iterator[tuple[slice, slice, bool]]:
+    """Yield the rows of each two tree nodes within reach, and whether only a triangle counts.
 
     The nodes hold at most `most_points`. If `unordered`, a pair is listed from one end only. Tasks
     that share the work take the pairs of nodes in turn.
@@ -55,11 +55,19 @@ def pair_blocks(
         for head_node in near[first_turn :: work.parts]:
             tails = slice(tail.start[tail_node], tail.stop[tail_node])
             heads = slice(head.start[head_node], head.stop[head_node])
-            triangular = bool(unordered and tail_node == head_node)
-            pairs = classes.classify(tail.points[tails], head.points[heads], triangular)
-            if len(pairs.kind):
-                yield PairBlock(tails, heads, pairs)
+            yield tails, heads, bool(unordered and tail_node == head_node)
         visited += len(near)
+
+
+def pair_blocks(
+    classes: PairClasses, work: Work, unordered: bool, most_points: int = BLOCK
+) -> Iterator[PairBlock]:
+    """Yield the classified pairs of each of the `node_pairs`."""
+    for tails, heads, triangular in node_pairs(classes, work, unordered, most_points):
+        tail_points = work.tail.tree.points[tails]
+        pairs = classes.classify(tail_points, work.head.tree.points[heads], triangular)
+        if len(pairs.kind):
+            yield PairBlock(tails, heads, pairs)
 
 
 def link_sets(work: Work) -> Iterator[tuple[bool, list[Link]]]:

@@ -10,7 +10,7 @@ are centred on the root mean square, so two passes usually do. Dowd's estimator 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -78,6 +78,8 @@ class Quantile(Statistic):
     level: float
     factor: float = 1.0
     bits: int = 13
+
+    needs_signs: ClassVar[bool] = False
 
     @property
     def passes(self) -> int:

@@ -47,6 +47,7 @@ class Statistic(Generic[State, Partial]):
     power: int = field(default=2, kw_only=True)
 
     keyed: ClassVar[bool] = False
+    needs_signs: ClassVar[bool] = True  # of the increments; without them, pairs are listed faster
     outputs: ClassVar[tuple[str, ...]] = ("estimate",)
 
     @property

@@ -62,7 +62,7 @@ class Pairings:
         *,
         reads_at_once: bool,
     ) -> None:
-        self._reads_at_once = reads_at_once  # and waits for no earlier pass
+        self._reads_at_once = reads_at_once  # and neither waits for a pass nor shares its input
         self._graph = graph
         self._tiling = tiling
         self._seams = seams

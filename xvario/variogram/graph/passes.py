@@ -120,9 +120,8 @@ def _pairings(
             arrays.append(np.broadcast_to(weights, arrays[0].shape))
     seams = _seams(job, tiling)
     maker = tiling.maker(graph, arrays, after)
-    return Pairings(
-        graph, job.classes, tiling, maker, seams, cost, reads_at_once=not is_lazy(after)
-    )
+    reads_at_once = not is_lazy(after) and job.dims.shared_columns is None
+    return Pairings(graph, job.classes, tiling, maker, seams, cost, reads_at_once=reads_at_once)
 
 
 def _seams(job: VariogramJob, tiling: Tiling) -> dict[tuple[BlockIndex, BlockIndex], Seam]:

@@ -49,6 +49,7 @@ PADDED_CELLS_PER_TILE = 3_000_000
 _LONG_CHUNK = 1000
 _FEWEST_JOINED = 3
 
+_WINDOW_OVERLAP = 4  # so many windows' boxes hold a location, at their usual spacing
 _NARROWEST = 3  # halos in a tile that was shrunk to fit the input
 _MANY_COLUMNS = 16  # from which listing each pair once for all of them pays
 _MOST_TREE_BINS = 64  # with more, few pairs of nodes fall in one bin
@@ -64,11 +65,16 @@ _ROW_PAIRING_COST = 30  # for one cell against a whole row of the sphere
 
 @dataclass(frozen=True)
 class Dimensions:
-    """The dimensions that are not space: one variogram for each group, summed over the rest."""
+    """The dimensions that are not space: one variogram for each group, summed over the rest.
+
+    Where many variograms read the same lazy input, as moving windows do, a tile has at most
+    `shared_columns`. All of them then finish with one chunk of it before they need the next.
+    """
 
     groups: tuple[Hashable, ...]
     steps: tuple[Hashable, ...]
     pooled: tuple[Hashable, ...]
+    shared_columns: int | None = None
 
     @property
     def outer(self) -> tuple[Hashable, ...]:
@@ -99,6 +105,15 @@ class Subsample:
 
     size: int
     seed: int
+
+
+def for_windows(dims: Dimensions, values: xr.Variable, locations: Locations) -> Dimensions:
+    """Limit the tiles of moving windows to one chunk of lazy `values`, or to a few small ones."""
+    if not is_lazy(values):
+        return dims
+    in_one_chunk = math.prod(max(values.chunksizes[dim]) for dim in dims.outer)
+    fitting = VALUES_PER_TILE // (_WINDOW_OVERLAP * locations.count)
+    return replace(dims, shared_columns=max(in_one_chunk, fitting))
 
 
 def plan_sums(
@@ -184,6 +199,7 @@ def _outer_chunks(
 
     Steps and pooled dimensions fill a tile first, unless the `group_chunks` are given.
     """
+    most_columns = min(most_columns, dims.shared_columns or np.inf)
     groups = math.prod(map(max, group_chunks)) if group_chunks else 1
     summed_chunks = _aligned(values, dims.steps + dims.pooled, most_columns / groups)
     if group_chunks is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
+from xvario.variogram.engines import unsigned
 from xvario.variogram.engines.grid import PlanarGrid
 from xvario.variogram.engines.increments import increments
 from xvario.variogram.engines.tiles import Engine, Tile, Work
@@ -121,6 +122,8 @@ def gather(recipe: PairRecipe, state: object, pairing: Pairing, tail: Tile, head
     work = pairing.of(tail, head)
     if recipe.gathers_on_grid:
         batches = cast(PlanarGrid, recipe.engine).increments(recipe.classes, work)
+    elif not statistic.needs_signs and unsigned.applies(recipe.classes, work):
+        batches = unsigned.increments(recipe.classes, work)
     else:
         batches = increments(recipe.classes, work, statistic.keyed)
     with task_settings():

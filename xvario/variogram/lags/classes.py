@@ -66,6 +66,12 @@ class PairClasses:
         """Tell whether a pair's class within a link follows from its offset in space."""
         return self.metric is None and self.durations is None and self.heights is None
 
+    @cached_property
+    def is_by_lag(self) -> bool:
+        """Tell whether a pair's class within a link follows from its distance alone."""
+        rule = self.rule
+        return not (len(rule.cones) or rule.cell or len(rule.durations) or len(rule.heights))
+
     @property
     def per_time_class(self) -> int:
         return self.shape[1] * self.shape[2]
@@ -164,7 +170,6 @@ class PairClasses:
             ndim = self.space.ndim
             given = self.metric.between(tails[:, :ndim], heads[:, :ndim]) ** 2
         rule = self.rule
-        is_by_lag = not (len(rule.cones) or rule.cell or len(rule.durations) or len(rule.heights))
-        list_pairs = classify_by_lag if is_by_lag else classify_in_general
+        list_pairs = classify_by_lag if self.is_by_lag else classify_in_general
         count = list_pairs(rule, tails, heads.T, given, triangular, np.empty(len(heads)), pairs)
         return PairList(*(column[:count] for column in pairs))

@@ -87,6 +87,7 @@ class Subsets:
     sizes: Mapping[Hashable, int]
     labels: Mapping[Hashable, xr.Variable]
     members: Sequence[Subset]
+    are_windows: bool = False
 
 
 def pooling_groups(pool: Pool, field: Field) -> tuple[list[Hashable], list[Subsets]]:
@@ -167,7 +168,9 @@ def windows(window: Window, field: Field) -> Subsets:
         lags = elementwise(_lags_from, *coordinates, space=locations.space, centre=centre)
         members.append(Subset(crop, inside=lags <= window.radius * (1 + 1e-12)))
     labels = dict(zip(locations.space.names, centres.coordinates, strict=True))
-    return Subsets(sizes=centres.sizes, labels=dict(labels.items()), members=members)
+    return Subsets(
+        sizes=centres.sizes, labels=dict(labels.items()), members=members, are_windows=True
+    )
 
 
 def _lags_from(*coordinates: Array, space: Space, centre: Sequence[float]) -> Array:
