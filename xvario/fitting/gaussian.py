@@ -17,7 +17,7 @@ import numpy as np
 
 from xvario.algebra.cholesky import Cholesky
 from xvario.algebra.least_squares import LeastSquares
-from xvario.fitting.areal import DistanceTable
+from xvario.fitting.network import Network, PresentRows, submatrix
 from xvario.fitting.vecchia import Predecessors, on_all_cores, shared_terms
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Ruler
@@ -29,6 +29,7 @@ from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
 _PARALLEL_ABOVE = 600  # values; with fewer, threads cost more than they save
+_PARALLEL_SITES = 300  # of a network; with fewer, threads would wait for the interpreter
 
 
 class Evaluation(NamedTuple):
@@ -48,7 +49,8 @@ class Replicates:
     replicates: int
     predecessors: Predecessors | None
     footprints: Footprints | None
-    distances: DistanceTable | None
+    network: Network | None  # for the exact likelihood; other samples may share it
+    sites: Array  # among those of the network
 
     @classmethod
     def of(
@@ -57,25 +59,30 @@ class Replicates:
         observed: Observations,
         neighbors: int | None,
         footprints: Footprints | None = None,
+        within: tuple[Network, Array] | None = None,
     ) -> Self:
-        """Prepare for Vecchia's likelihood with so many `neighbors`, or else for the exact one."""
+        """Prepare for Vecchia's likelihood with so many `neighbors`, or else for the exact one.
+
+        That may be evaluated `within` a larger network, given with the positions of the sites.
+        """
         drift = orthonormal_drift(observed.drift)[0]
         drift = drift[drift.any(axis=1)]
         # Taking the ordinary fit off changes no likelihood, but a large mean would cost digits.
         values = LeastSquares.of(drift.T).residuals(observed.values.T).T
         predecessors = None
-        distances = None
+        network, sites = within or (None, np.arange(len(observed.points)))
         if neighbors is not None:
             predecessors = Predecessors.of(ruler, observed.points, neighbors)
-        elif footprints is not None:
-            distances = DistanceTable.of(ruler, observed.points, footprints)
+        elif network is None:
+            network = Network.of(ruler, observed, footprints)
         return cls(
             ruler=ruler,
             data=replace(observed, values=np.vstack([values, drift])),
             replicates=len(values),
             predecessors=predecessors,
             footprints=footprints,
-            distances=distances,
+            network=network,
+            sites=sites,
         )
 
     def whitened(self, models: Sequence[Model]) -> tuple[Array, Array]:
@@ -101,14 +108,10 @@ class Replicates:
 
     def _whitened_exactly(self, model: Model) -> tuple[Array, Array]:
         data = self.data
-        if self.distances is not None and not model._anisotropies():
-            matrix = self.distances.lower_triangle(model)
-        else:
-            matrix = self._covariance(model).lower_triangle(data.points)
-        matrix[np.diag_indices(len(matrix))] += data.errors[0]
-        factor = Cholesky.attempt(matrix)
+        assert self.network is not None
+        factor = Cholesky.attempt(submatrix(self.network.lower_triangle(model), self.sites))
         if factor is None:
-            return np.full(data.values.shape, np.nan), np.full(len(matrix), np.nan)
+            return np.full(data.values.shape, np.nan), np.full(len(data.points), np.nan)
         return factor.whiten(data.values.T).T, factor.variances
 
     def evaluate(
@@ -122,24 +125,70 @@ class Replicates:
         failed = ~np.isfinite(whitened).all(axis=(1, 2)) | ~np.isfinite(variances).all(axis=1)
         whitened[failed] = self.data.values  # any finite numbers; their result is discarded
         variances[failed] = 1.0
+        log_variances = np.log(variances)
+        heights, residuals = self._heights(
+            whitened, log_variances.sum(axis=1), restricted, profiled
+        )
+        return Evaluation(np.where(failed, -np.inf, heights), residuals, log_variances)
+
+    def _heights(
+        self, whitened: Array, log_determinant: Array, restricted: bool, profiled: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the log-likelihoods and the residuals of whitened rows (model, row, entry)."""
         values = whitened[:, : self.replicates].swapaxes(1, 2)
         drift = whitened[:, self.replicates :].swapaxes(1, 2)
-        sites, terms = drift.shape[1:]
+        sites = len(self.data.points)
+        terms = drift.shape[2]
         fit = LeastSquares.of(drift)
         residuals = fit.residuals(values).swapaxes(1, 2)
 
-        log_variances = np.log(variances)
-        log_determinant = log_variances.sum(axis=1)
         squares = (residuals**2).sum(axis=(1, 2))
         count = sites
         if restricted:  # the drift is orthonormal in the mean, so FᵀF is `sites` times the identity
-            log_determinant += fit.log_determinant - terms * np.log(sites)
+            log_determinant = log_determinant + fit.log_determinant - terms * np.log(sites)
             count -= terms
         if profiled:
-            log_determinant += count * np.log(squares / (count * self.replicates))
+            log_determinant = log_determinant + count * np.log(squares / (count * self.replicates))
             squares = count * self.replicates
         deviance = self.replicates * (count * np.log(2 * np.pi) + log_determinant) + squares
-        return Evaluation(np.where(failed, -np.inf, -deviance / 2), residuals, log_variances)
+        return -deviance / 2, residuals
 
     def log_likelihood(self, model: Model, restricted: bool, profiled: bool = False) -> float:
         return float(self.evaluate([model], restricted, profiled).log_likelihood[0])
+
+
+def log_likelihoods(
+    samples: Sequence[Replicates], models: Sequence[Model], restricted: bool
+) -> Array:
+    """Sum the log-likelihoods of independent samples, for each model."""
+    by_network: dict[Network | None, list[Replicates]] = {}
+    for sample in samples:
+        by_network.setdefault(sample.network, []).append(sample)
+    totals = np.zeros(len(models))
+    for network, members in by_network.items():
+        if network is None or len(members) == 1:
+            totals += sum(sample.evaluate(models, restricted).log_likelihood for sample in members)
+        else:
+            totals += _of_one_network(network, members, models, restricted)
+    return totals
+
+
+@task_settings()
+def _of_one_network(
+    network: Network, samples: Sequence[Replicates], models: Sequence[Model], restricted: bool
+) -> list[float]:
+    """Sum the log-likelihoods of samples that share a network, for each model."""
+    steps = [PresentRows(sample.sites, sample.data.values) for sample in samples]
+
+    def total_under(model: Model) -> float:
+        total = 0.0
+        for sample, whitened in zip(samples, network.whiten(model, steps), strict=True):
+            if not np.isfinite(whitened.rows).all():
+                return -np.inf
+            log_determinant = np.array([whitened.log_determinant])
+            total += sample._heights(whitened.rows[None], log_determinant, restricted)[0].item()
+        return total
+
+    if len(network.points) > _PARALLEL_SITES:
+        return on_all_cores(total_under, models)
+    return [total_under(model) for model in models]

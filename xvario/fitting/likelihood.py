@@ -9,7 +9,7 @@ import xarray as xr
 
 from xvario.fitting import diagnosis
 from xvario.fitting.coefficients import coefficients, in_named_terms
-from xvario.fitting.gaussian import Replicates
+from xvario.fitting.gaussian import Replicates, log_likelihoods
 from xvario.fitting.likelihood_search import plan_likelihood_search, scales_of
 from xvario.fitting.maximisation import Maximum, maximise
 from xvario.fitting.samples import LoadedSteps, residual_variance
@@ -274,9 +274,7 @@ class _Fits:
             if samples and not self.loaded.footprints:
                 error_variance = np.mean([sample.data.errors.mean() for sample in samples])
                 noise = Nugget(max(residual_variance(samples) - error_variance, 0.0))
-                heights[number] = sum(
-                    sample.log_likelihood(noise, self.restricted) for sample in samples
-                )
+                heights[number] = log_likelihoods(samples, [noise], self.restricted).item()
         return heights
 
     def _coefficients(self, search: Search, maxima: list[Maximum | None]) -> xr.Dataset:

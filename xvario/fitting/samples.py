@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from xvario.fitting.gaussian import Replicates
+from xvario.fitting.network import Network
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Ruler
 from xvario.inputs.field import expand
@@ -92,10 +93,24 @@ class LoadedSteps:
                 yield steps, present
 
     def replicates(self, neighbors: int | None) -> list[Replicates]:
-        """Make one sample of each set of `alike_steps`. With `neighbors` it is Vecchia's."""
+        """Make one sample of each set of `alike_steps`. With `neighbors` it is Vecchia's.
+
+        For the exact likelihood, they share one `Network` where that saves work.
+        """
+        alike = list(self.alike_steps())
+        is_valid = ~np.isnan(self.observed.values)
+        is_used = is_valid.any(axis=0)
+        sites = [np.flatnonzero(is_valid[steps[0], is_used]) for steps, _ in alike]
+        network = None
+        # One matrix of all sites must have fewer entries than those of the steps together.
+        saves_work = sum(len(present) ** 2 for present in sites) > is_used.sum() ** 2
+        if neighbors is None and saves_work and len(self.observed.errors) == 1:
+            network = Network.of(self.ruler, self.observed.ever_observed(), self.footprints)
         return [
-            Replicates.of(self.ruler, present, neighbors, self.footprints)
-            for _, present in self.alike_steps()
+            Replicates.of(
+                self.ruler, present, neighbors, self.footprints, network and (network, positions)
+            )
+            for (_, present), positions in zip(alike, sites, strict=True)
         ]
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xvario.algebra.cholesky import Cholesky
-from xvario.fitting.gaussian import Replicates
+from xvario.fitting.gaussian import Replicates, log_likelihoods
 from xvario.fitting.search import Free, Search
 from xvario.models.base import Model
 from xvario.runtime.types import Array
@@ -70,8 +70,7 @@ class Surface:
         for first in range(0, len(points), _MODELS_AT_ONCE):
             run = slice(first, first + _MODELS_AT_ONCE)
             models = [self.model(x) for x in points[run]]
-            for sample in self.samples:
-                heights[run] -= sample.evaluate(models, self.restricted).log_likelihood
+            heights[run] = -log_likelihoods(self.samples, models, self.restricted)
         return heights
 
     def score(self, x: Array, high: Array) -> Score:
