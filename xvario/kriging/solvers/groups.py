@@ -21,6 +21,7 @@ from xvario.runtime.types import Array
 MOST_TARGETS = 64  # in one group
 
 _GROWTH = 0.8  # members beyond one target's candidates, as a share of its neighbours
+_LEAST_GROWTH = 0.4  # the same, as a share of its candidates
 _PAIRS_IN_CACHE = 100_000
 _PAIRS_FOR_SEVERAL_MODELS = 400_000  # each model's call has a fixed cost, so batches are longer
 _MODELS_WORTH_SORTING = 32  # with more, finding the distinct pairs costs less than it saves
@@ -43,10 +44,12 @@ class GroupCovariances(NamedTuple):
 def most_members(candidates: int, neighbors: int) -> int:
     """Limit a group's members, since a larger group leaves its targets few neighbours in common.
 
-    Spare candidates for gaps already widen a group, so it may then grow by less.
+    Spare candidates for gaps already widen a group, so it may then grow by less. But each further
+    target then adds more members, and a group must still have enough targets to fill the lanes.
     """
     used_share = neighbors / max(candidates, 1)
-    return candidates + int(_GROWTH * neighbors * used_share**2) + WIDTH
+    growth = max(_GROWTH * neighbors * used_share**2, _LEAST_GROWTH * candidates)
+    return candidates + int(growth) + WIDTH
 
 
 def form_groups(candidates: Array, limit: int, sites: int, models: int) -> Iterator[Groups]:
