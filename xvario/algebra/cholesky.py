@@ -10,7 +10,10 @@ from typing import Self
 import numpy as np
 import scipy
 
+from xvario.runtime.triangular import factorise_lower
 from xvario.runtime.types import Array
+
+_SMALL = 160  # rows; with more, NumPy's copies take longer than the factorisation
 
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
@@ -43,9 +46,13 @@ class Cholesky:
             if failed_row:
                 return None
             lower = upper.T
+        elif len(matrix) > _SMALL:
+            lower = factorise_lower(matrix)
+            if lower is None:
+                return None
         else:
             try:
-                lower = np.linalg.cholesky(matrix)  # unlike SciPy's, it lets other threads run
+                lower = np.linalg.cholesky(matrix)
             except np.linalg.LinAlgError:
                 return None
         return cls(lower) if np.isfinite(lower.diagonal()).all() else None

@@ -1,4 +1,4 @@
-"""Calls BLAS's triangular product directly. SciPy's wrapper holds the GIL, and stalls threads."""
+"""Calls triangular routines of BLAS and LAPACK directly, since SciPy's wrappers hold the GIL."""
 
 import ctypes
 import functools
@@ -10,12 +10,24 @@ from xvario.runtime.types import Array
 
 
 @functools.cache
-def _dtrmm() -> Callable[..., None]:
-    """Return the routine from SciPy's BLAS as a C function of eleven pointers."""
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
+    """Return a routine from SciPy's "blas" or "lapack", as a C function of so many pointers."""
     from numba.extending import get_cython_function_address
 
-    address = get_cython_function_address("scipy.linalg.cython_blas", "dtrmm")
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def factorise_lower(matrix: Array) -> Array | None:
+    """Return Cholesky's factor from a lower triangle, or None if that is not positive definite."""
+    lower = np.require(np.tril(matrix), np.float64, ("C", "A", "W"))
+    if lower.shape != (len(lower), len(lower)):
+        raise ValueError(f"A matrix of shape {lower.shape} cannot be factorised.")
+    rows = ctypes.byref(ctypes.c_int64(len(lower)))
+    failed_row = ctypes.c_int64(0)
+    # Fortran sees the matrix transposed, and so as an upper triangle.
+    _routine("lapack", "dpotrf", 5)(b"U", rows, lower.ctypes.data, rows, ctypes.byref(failed_row))
+    return None if failed_row.value else lower
 
 
 def multiply_lower(lower: Array, columns: Array, *, transpose: bool = False) -> Array:
@@ -35,7 +47,7 @@ def multiply_lower(lower: Array, columns: Array, *, transpose: bool = False) -> 
     triangle = b"U"
     operation = b"T" if transpose else b"N"
     unit_diagonal = b"N"
-    _dtrmm()(
+    _routine("blas", "dtrmm", 11)(
         side,
         triangle,
         operation,

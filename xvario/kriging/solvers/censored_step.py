@@ -130,32 +130,35 @@ class CensoredStep:
 
     def _truncated(self, near: Array, is_interval: Array, values: Array) -> _Truncated:
         """Condition the intervals among the rows `near` on the other `values` (member, row)."""
-        matrix, sill = self._covariances(near)
-        hidden = is_interval[near]
-        exact = ~hidden
-        cross = matrix[np.ix_(exact, hidden)]
-        weights = Cholesky.of(matrix[np.ix_(exact, exact)]).solve(cross) if exact.any() else cross
-        prior_precision = Cholesky.of(matrix[np.ix_(hidden, hidden)] - cross.T @ weights).inverse()
-        means = values[:, near[exact]] @ weights
-        room = self.bounds[near[hidden]] - means
+        hidden = near[is_interval[near]]
+        exact = near[~is_interval[near]]
+        # With the exact values first, the factor ends in that of the others given them.
+        matrix, sill = self._covariances(np.concatenate([exact, hidden]))
+        lower = Cholesky.of(matrix).lower
+        known = len(exact)
+        means = np.zeros((len(values), len(hidden)))
+        if known:
+            innovations = Cholesky(lower[:known, :known]).whiten(values[:, exact].T)
+            means = (lower[known:, :known] @ innovations).T
+        prior_precision = Cholesky(lower[known:, known:]).inverse()
+        room = self.bounds[hidden] - means
         factors = propagate(prior_precision, room[0], 1 / (_VAGUE * sill))
-        return _Truncated(near[hidden], means, room, prior_precision, factors)
+        return _Truncated(hidden, means, room, prior_precision, factors)
 
     def _covariances(self, rows: Array) -> tuple[Array, float]:
-        """Give the covariance matrix of these rows, and its sill.
+        """Give the lower triangle of the covariance matrix of these rows, and its sill.
 
         Each unknown coefficient of the mean adds a vague prior along its standardised column.
         """
-        lower = self.covariance.lower_triangle(self.points[rows])
-        matrix = np.tril(lower) + np.tril(lower, -1).T
+        matrix = self.covariance.lower_triangle(self.points[rows])
         sill = float(matrix.diagonal().mean()) or 1.0
         columns = []
         for term in self.drift:
             centre = term[rows].mean() if self.has_intercept else 0.0
             columns.append((term[rows] - centre) / (term[rows].std() or 1.0))
-        if self.has_intercept:
-            columns.append(np.ones(len(rows)))
         for column in columns:
-            matrix += _VAGUE * sill * np.outer(column, column)
+            matrix += np.outer(_VAGUE * sill * column, column)
+        if self.has_intercept:
+            matrix += _VAGUE * sill
         matrix[np.diag_indices(len(rows))] += self.errors[rows] + _JITTER * sill
         return matrix, sill

@@ -34,15 +34,17 @@ class NormalFactors(NamedTuple):
 
     precisions: Array  # (entry,)
     shifts: Array  # (entry,)
-    covariance: Array  # (entry, entry): of x, given all factors
+    root: Array  # (entry, entry): given all factors, x has the covariance rootᵀ root
 
 
 def propagate(prior_precision: Array, bounds: Array, least_precision: float) -> NormalFactors:
     """Find the normal factors that stand in for x < `bounds`, by expectation propagation."""
     precisions = np.full(len(bounds), least_precision)
     shifts = np.zeros(len(bounds))
+    precision = prior_precision.copy()
     for _ in range(_MOST_ROUNDS):
-        root = Cholesky.of(prior_precision + np.diag(precisions)).inverse_root()
+        np.fill_diagonal(precision, prior_precision.diagonal() + precisions)
+        root = Cholesky.of(precision).inverse_root(overwrite=True)
         variance = np.einsum("ij,ij->j", root, root)
         mean = root.T @ (root @ shifts)
 
@@ -58,7 +60,7 @@ def propagate(prior_precision: Array, bounds: Array, least_precision: float) -> 
         shifts += _DAMPING * (wanted_shifts - shifts)
         if (np.abs(wanted_mean - mean) < _SETTLED * np.sqrt(variance)).all():
             break
-    return NormalFactors(precisions, shifts, root.T @ root)
+    return NormalFactors(precisions, shifts, root)
 
 
 def _truncated(mean: Array, variance: Array, bound: Array) -> tuple[Array, Array]:
@@ -74,8 +76,9 @@ def draw_below(
     prior_precision: Array, bounds: Array, factors: NormalFactors, keys: Array, states: Array
 ) -> Array:
     """Draw x below `bounds` (member, entry), from random `keys` alike and `states` (member,)."""
-    approximate = factors.covariance @ factors.shifts
-    approximate = approximate + hashing.normal(keys) @ Cholesky.of(factors.covariance).lower.T
+    covariance = factors.root.T @ factors.root
+    approximate = covariance @ factors.shifts
+    approximate = approximate + hashing.normal(keys) @ Cholesky.of(covariance).lower.T
     drawn = np.minimum(approximate, bounds)
     _gibbs(prior_precision, bounds, states, drawn)
     return drawn
