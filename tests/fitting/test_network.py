@@ -27,3 +27,15 @@ def test_a_pooled_likelihood_is_the_sum_of_the_densities_of_the_steps(rng, gaps,
         residuals = values[is_present] - weights @ values[is_present] / weights.sum()
         expected += scipy.stats.multivariate_normal(cov=matrix).logpdf(residuals)
     np.testing.assert_allclose(fitted.diagnostics.log_likelihood, expected, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::xvario.XvarioWarning")
+def test_vecchia_with_all_predecessors_is_exact_for_polygons(rng):
+    shapely = pytest.importorskip("shapely")
+    geopandas = pytest.importorskip("geopandas")
+    boxes = [shapely.box(x, y, x + 1, y + 1) for x in range(4) for y in range(3)]
+    data = geopandas.GeoDataFrame({"v": rng.normal(size=12)}, geometry=boxes, crs=32632)
+    options = {"model": xv.Exponential(scale=2), "fixed": ["scale", "psill"]}
+    exact = xv.fit_likelihood(data, "v", neighbors=None, **options)
+    vecchia = xv.fit_likelihood(data, "v", neighbors=11, **options)
+    np.testing.assert_allclose(vecchia.diagnostics.log_likelihood, exact.diagnostics.log_likelihood)

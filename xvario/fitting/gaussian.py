@@ -24,7 +24,6 @@ from xvario.geometry.separation import Ruler
 from xvario.kriging.solvers.basis import orthonormal_drift
 from xvario.kriging.solvers.system import Observations
 from xvario.models.base import Model
-from xvario.models.covariance import Covariance
 from xvario.runtime.task_settings import task_settings
 from xvario.runtime.types import Array
 
@@ -72,7 +71,7 @@ class Replicates:
         predecessors = None
         network, sites = within or (None, np.arange(len(observed.points)))
         if neighbors is not None:
-            predecessors = Predecessors.of(ruler, observed.points, neighbors)
+            predecessors = Predecessors.of(ruler, observed.points, neighbors, footprints)
         elif network is None:
             network = Network.of(ruler, observed, footprints)
         return cls(
@@ -94,17 +93,13 @@ class Replicates:
         with task_settings():
             if self.predecessors is not None:
                 terms, sills = shared_terms(models)
-                covariances = [self._covariance(term) for term in terms]
-                return self.predecessors.whiten(covariances, sills, data.errors[0], data.values)
+                return self.predecessors.whiten(terms, sills, data.errors[0], data.values)
             if data.values.size > _PARALLEL_ABOVE:
                 results = on_all_cores(self._whitened_exactly, models)
             else:
                 results = [self._whitened_exactly(model) for model in models]
         whitened, variances = zip(*results, strict=True)
         return np.array(whitened), np.array(variances)
-
-    def _covariance(self, model: Model) -> Covariance:
-        return Covariance.of(model, self.ruler, observed=self.footprints)
 
     def _whitened_exactly(self, model: Model) -> tuple[Array, Array]:
         data = self.data

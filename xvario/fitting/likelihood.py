@@ -74,7 +74,7 @@ def fit_likelihood(
         ``"reml"``, which allows for the unknown mean and drift, or ``"ml"``.
     neighbors
         Use Vecchia's approximation with this many neighbours; None is exact. ``"auto"`` is exact
-        up to 1,500 locations, and takes 30 beyond.
+        up to 1,500 locations or 600 shapes, and takes 30 beyond.
     mean
         A background, which is taken off first. A constant beside it is still allowed for.
     trend

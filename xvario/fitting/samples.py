@@ -11,9 +11,10 @@ from typing import Self
 
 import numpy as np
 
+from xvario.fitting.areal import MOST_AREAS
 from xvario.fitting.gaussian import Replicates
 from xvario.fitting.network import Network
-from xvario.geometry.footprints import Footprints
+from xvario.geometry.footprints import Footprints, Outlines
 from xvario.geometry.separation import Ruler
 from xvario.inputs.field import expand
 from xvario.kriging.graph import gathering
@@ -65,7 +66,8 @@ class LoadedSteps:
 
     @property
     def automatic_neighbors(self) -> int | None:
-        return None if len(self.observed.points) <= EXACT_UP_TO else VECCHIA_NEIGHBORS
+        most_exact = MOST_AREAS if isinstance(self.footprints, Outlines) else EXACT_UP_TO
+        return None if len(self.observed.points) <= most_exact else VECCHIA_NEIGHBORS
 
     @property
     def has_points(self) -> bool:

@@ -15,7 +15,9 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Task
 
-from xvario.geometry.separation import Ruler
+from xvario.fitting.areal import DistanceTable
+from xvario.geometry.footprints import Footprints, Outlines
+from xvario.geometry.separation import Pairs, Ruler
 from xvario.kriging.neighbors.ordering import random_ranks
 from xvario.kriging.neighbors.predecessors import find_predecessors
 from xvario.kriging.neighbors.search import SearchRule
@@ -36,14 +38,18 @@ Result = TypeVar("Result")
 class Predecessors:
     """Holds sites and their predecessors. `members` are the runs of `find_predecessors`."""
 
+    ruler: Ruler
     points: Array
     members: list[Array]
+    footprints: Footprints | None = None
 
     @classmethod
-    def of(cls, ruler: Ruler, points: Array, neighbors: int) -> Self:
+    def of(
+        cls, ruler: Ruler, points: Array, neighbors: int, footprints: Footprints | None = None
+    ) -> Self:
         rule = SearchRule(ruler=ruler, count=neighbors)
         members = find_predecessors(rule, points, random_ranks(len(points)), on_all_cores)
-        return cls(points=points, members=members)
+        return cls(ruler=ruler, points=points, members=members, footprints=footprints)
 
     @cached_property
     def _remembered_runs(self) -> dict[int, Run]:
@@ -57,8 +63,20 @@ class Predecessors:
             self._remembered_runs[number] = run
         return run
 
+    @cached_property
+    def _distance_tables(self) -> dict[int, DistanceTable]:
+        return {}
+
+    def _correlations(self, term: Model, number: int, pairs: Pairs) -> Array:
+        """Evaluate a term at the pairs of one run. Those of shapes are tabulated once."""
+        if not isinstance(self.footprints, Outlines) or term._anisotropies():
+            return Covariance.of(term, pairs.ruler, observed=self.footprints).among(pairs)
+        if number not in self._distance_tables:
+            self._distance_tables[number] = DistanceTable.of_pairs(pairs, self.footprints)
+        return self._distance_tables[number].covariances(term)
+
     def whiten(
-        self, terms: Sequence[Covariance], sills: Array, errors: Array, values: Array
+        self, terms: Sequence[Model], sills: Array, errors: Array, values: Array
     ) -> tuple[Array, Array]:
         """Whiten `values` (row, site) under models that are sums of the `terms`.
 
@@ -75,8 +93,8 @@ class Predecessors:
         def whiten_run(number: int) -> None:
             run = self._run(number)
             sites = self.members[number][:, -1]
-            pairs = run.pairs(terms[0].ruler, self.points)
-            correlations = np.array([term.among(pairs) for term in terms])
+            pairs = run.pairs(self.ruler, self.points)
+            correlations = np.array([self._correlations(term, number, pairs) for term in terms])
             table = aligned((len(run.rows), WIDTH))
             for first in range(0, models, WIDTH):
                 lanes = min(WIDTH, models - first)

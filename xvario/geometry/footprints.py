@@ -99,7 +99,7 @@ class Outlines:
         """Give the nodes and weights of the shapes that have been cut so far, by their number."""
         return {}
 
-    def _numbers(self, anchors: Array) -> Array:
+    def numbers(self, anchors: Array) -> Array:
         """Find the shape that each anchor belongs to, as the one with the nearest anchor."""
         _, numbers = self._tree.query(np.nan_to_num(self.space.embed(list(anchors.T))))
         return np.asarray(numbers)
@@ -112,12 +112,12 @@ class Outlines:
         return list(coordinates)
 
     def is_extended(self, anchors: Array) -> Array:
-        return self.spacings[self._numbers(anchors)] > 0
+        return self.spacings[self.numbers(anchors)] > 0
 
     def about(self, anchors: Array) -> Nodes:
         points = []
         weights = []
-        for anchor, number in zip(anchors, self._numbers(anchors).tolist(), strict=True):
+        for anchor, number in zip(anchors, self.numbers(anchors).tolist(), strict=True):
             if np.isnan(anchor).any() or not self.spacings[number]:
                 points.append(anchor[None])
                 weights.append(np.ones(1))

@@ -2,7 +2,7 @@
 
 That is all that kriging of areal data needs (Kyriakidis 2004; Skøien, Merz and Blöschl 2006).
 The double sum is costly, so pairs of cells that are congruent share one, and those of polygons
-are remembered for the next block of steps.
+are remembered. For large or many shapes, distant nodes give way to `proxies`.
 """
 
 import hashlib
@@ -14,14 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvario.geometry.footprints import Footprints, Nodes, Outlines
+from xvario.geometry.footprints import Footprints, GridCells, Nodes, Outlines
 from xvario.geometry.separation import Pairs, Ruler
+from xvario.geometry.tree import Tree, build_tree
+from xvario.models.proxies import Box, Proxies
 from xvario.runtime import hashing
 from xvario.runtime.types import Array
 
 _RUN = 256  # nodes of one place that are taken at a time
 _PAIRS_AT_ONCE = 2 * _RUN**2  # few enough to stay in the processor's cache
-_PRUNE_ABOVE = 8 * _RUN  # nodes; for a smaller place, finding the partners in reach does not pay
+_LARGE_PLACE = 8 * _RUN  # nodes; for a smaller place, a tree of them does not pay
+_SMALLEST_BOX = 200  # nodes
+_MANY_SHAPES = 64  # among fewer, too few pairs are far apart for proxies to pay
 _SAME_OFFSET = 1e-11  # offsets that differ by less than this share of the longest count as equal
 
 _REMEMBERED_BYTES = 64e6
@@ -65,6 +69,9 @@ class MeanCovariance:
         else:
             shape = (-1,)
             rows, columns = pairs.index
+        is_spatial = pairs.first.shape[1] == pairs.ruler.ndim and pairs.ruler.metric is None
+        if self._is_among_many_shapes and is_spatial:
+            return self._means_pair_by_pair(pairs, rows, columns).reshape(shape)
         if isinstance(self.first, Outlines) or isinstance(self.second, Outlines):
             return self._remembered_means(pairs, rows, columns).reshape(shape)
         if not self.is_stationary or not len(rows):
@@ -72,6 +79,40 @@ class MeanCovariance:
         examples, kind_of_pair = _congruent(pairs, rows, columns)
         means_by_kind = self._means(pairs, rows[examples], columns[examples])
         return means_by_kind[kind_of_pair].reshape(shape)
+
+    @property
+    def _is_among_many_shapes(self) -> bool:
+        shapes = self.first
+        return (
+            isinstance(shapes, Outlines)
+            and shapes is self.second
+            and len(shapes.shapes) > _MANY_SHAPES
+        )
+
+    def _means_pair_by_pair(self, pairs: Pairs, rows: Array, columns: Array) -> Array:
+        """Compute `_means` only for the pairs of shapes that this process has not lately met.
+
+        Nearby targets have most of those pairs in common.
+        """
+        shapes = self.first
+        assert isinstance(shapes, Outlines)
+        ruler = pairs.ruler
+        points = np.vstack([pairs.first, pairs.second])
+        numbers = shapes.numbers(np.column_stack(ruler.coordinates(points)))
+        ends = np.sort([numbers[rows], numbers[len(pairs.first) + columns]], axis=0)
+        codes = ends[0] * len(shapes.shapes) + ends[1]
+
+        key = (self.model, ruler.space, ruler.origin.tobytes(), shapes.fingerprint)
+        table = _remembered.get(key, np.empty((2, 0)))  # the sorted codes, and their means
+        new_codes = np.setdiff1d(codes, table[0]).astype(np.int64)
+        if len(new_codes):
+            by_number = np.zeros((len(shapes.shapes), ruler.ndim))
+            by_number[numbers] = points
+            new_ends = np.divmod(new_codes, len(shapes.shapes))
+            new_means = self._means(Pairs(ruler, by_number, by_number), *new_ends)
+            table = np.insert(table, table[0].searchsorted(new_codes), [new_codes, new_means], 1)
+            _remember(key, table)
+        return table[1, table[0].searchsorted(codes)]
 
     def _remembered_means(self, pairs: Pairs, rows: Array, columns: Array) -> Array:
         """Compute `_means`, unless this process has lately done so for the same pairs."""
@@ -117,30 +158,94 @@ class MeanCovariance:
         means = np.empty(len(places))
         if not len(places):
             return means
+        uses_proxies = self._is_among_many_shapes and ruler.metric is None
+        if uses_proxies:
+            boxes = Box.about_each(ruler, self.of_nodes, grouping_end.nodes)
+            partner_proxies = Proxies.of(ruler, other_end.nodes)
         order = np.argsort(places, kind="stable")
         for group in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
-            place_nodes = grouping_end.nodes.take(places[group[:1]])
-            partner_nodes = other_end.nodes.take(partners[group])
-            by_node = self._place_to_points(ruler, place_nodes, partner_nodes.points)
+            place = places[group[:1]]
+            by_nodes = group
+            if uses_proxies:
+                others = partner_proxies.take(partners[group])
+                served, far_means = boxes[place.item()].to_sets(others)
+                means[group[served]] = far_means
+                by_nodes = np.delete(group, served)
+            if not len(by_nodes):
+                continue
+            place_nodes = grouping_end.nodes.take(place)
+            partner_nodes = other_end.nodes.take(partners[by_nodes])
+            if len(place_nodes.points) > _LARGE_PLACE and ruler.metric is None:
+                by_node = self._by_boxes(ruler, place_nodes, partner_nodes)
+            else:
+                by_node = self._by_nodes(ruler, place_nodes, partner_nodes.points)
             first_nodes = partner_nodes.counts.cumsum() - partner_nodes.counts
-            means[group] = np.add.reduceat(by_node * partner_nodes.weights, first_nodes)
+            means[by_nodes] = np.add.reduceat(by_node * partner_nodes.weights, first_nodes)
         return means
 
-    def _place_to_points(self, ruler: Ruler, place: Nodes, points: Array) -> Array:
+    def _by_nodes(self, ruler: Ruler, place: Nodes, points: Array) -> Array:
         """Compute Σᵢ wᵢ C(sᵢ, t) over the nodes s of one place, for each of the points t."""
         sums = np.zeros(len(points))
-        in_reach = np.arange(len(points))
-        reach = self.reach() if len(place.points) > _PRUNE_ABOVE else np.inf
         for run_start in range(0, len(place.points), _RUN):
             run = place.points[run_start : run_start + _RUN]
             weights = place.weights[run_start : run_start + _RUN]
-            if reach < np.inf:
-                in_reach = _within(points[:, : ruler.ndim], run[:, : ruler.ndim], reach)
             batch_size = _PAIRS_AT_ONCE // len(run)
-            for batch_start in range(0, len(in_reach), batch_size):
-                batch = in_reach[batch_start : batch_start + batch_size]
+            for batch_start in range(0, len(points), batch_size):
+                batch = slice(batch_start, batch_start + batch_size)
                 sums[batch] += weights @ self.of_nodes(Pairs(ruler, run, points[batch]))
         return sums
+
+    def _by_boxes(self, ruler: Ruler, place: Nodes, partners: Nodes) -> Array:
+        """Compute sums at the partners' nodes that average as those of `_by_nodes`, down a tree.
+
+        Each box of the place's nodes serves the points that are far from it by its proxies, and
+        leaves the others within reach to its two halves. Only the smallest boxes use their nodes.
+        If the partner is the place itself, a point takes earlier boxes twice, and no later ones.
+        """
+        tree = build_tree(place.points[:, : ruler.ndim], _SMALLEST_BOX)
+        in_order = Nodes(place.points[tree.order], place.weights[tree.order], place.counts)
+        boxes = self._boxes(ruler, tree, in_order)
+        is_itself = all(map(np.array_equal, place, partners))
+        points = in_order.points if is_itself else partners.points
+        reach = self.reach()
+        sums = np.zeros(len(points))
+        pending = [(0, np.arange(len(points)))]
+        while pending:
+            number, rows = pending.pop()
+            run = slice(tree.start[number], tree.stop[number])
+            if is_itself:
+                rows = rows[rows >= run.start]
+            if reach < np.inf:
+                rows = rows[_within(points[rows, : ruler.ndim], tree.boxes[number], reach)]
+            if boxes:
+                served, far_sums = boxes[number].to_points(points[rows])
+                sums[rows[served]] += far_sums
+                rows = np.delete(rows, served)
+            if not len(rows):
+                continue
+            if 2 * number + 1 < len(tree.start):
+                pending += [(2 * number + 1, rows), (2 * number + 2, rows)]
+                continue
+            leaf = in_order._replace(points=in_order.points[run], weights=in_order.weights[run])
+            near_sums = self._by_nodes(ruler, leaf, points[rows])
+            if is_itself:
+                near_sums[rows < run.stop] /= 2  # within one box, each pair is met from both ends
+            sums[rows] += near_sums
+        return 2 * sums[tree.order.argsort()] if is_itself else sums
+
+    def _boxes(self, ruler: Ruler, tree: Tree, in_order: Nodes) -> list[Box]:
+        """Make the box of each node of a tree, level by level.
+
+        Cells get none, so that finer ones average back to them exactly.
+        """
+        if isinstance(self.first, GridCells) or isinstance(self.second, GridCells):
+            return []
+        counts = tree.stop - tree.start
+        boxes: list[Box] = []
+        while len(boxes) < len(counts):
+            level = in_order._replace(counts=counts[len(boxes) : 2 * len(boxes) + 1])
+            boxes += Box.about_each(ruler, self.of_nodes, level)
+        return boxes
 
 
 def _remember(key: object, means: Array) -> None:
@@ -171,13 +276,9 @@ def spread(footprints: Footprints | None, ruler: Ruler, points: Array, used: Arr
     return PlaceNodes(nodes, footprints.is_extended(anchors), place_of_pair)
 
 
-def _within(points: Array, run: Array, reach: float) -> Array:
-    """Find the indices of the points in the bounding box of `run`, widened by `reach`."""
-    inside = np.arange(len(points))
-    for axis, run_along in enumerate(run.T):
-        along = points[:, axis] if axis == 0 else points[inside, axis]
-        inside = inside[(along >= run_along.min() - reach) & (along <= run_along.max() + reach)]
-    return inside
+def _within(points: Array, box: Array, reach: float) -> Array:
+    """Tell which points lie in a box (lower or upper, axis) that is widened by `reach`."""
+    return ((points >= box[0] - reach) & (points <= box[1] + reach)).all(axis=1)
 
 
 def _congruent(pairs: Pairs, rows: Array, columns: Array) -> tuple[Array, Array]:
