@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import accuracy, coverage, features, scale, sparse, startup, timing
+from benchmarks import accuracy, coverage, features, growth, scale, sparse, startup, timing
 from benchmarks.rows import ROWS
 
 RUNNERS = {
@@ -14,6 +14,7 @@ RUNNERS = {
     "O6": scale.two_workers,
     "O7": scale.terabyte_graph,
     "features": features.run,
+    "growth": growth.run,
     "scheduling": scale.scheduling,
     "start-up": startup.run,
     "coverage": coverage.run,
