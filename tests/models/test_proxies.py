@@ -55,7 +55,8 @@ def test_many_shapes_in_any_order(rng, name):
     shares = np.eye(70).repeat(nodes.counts, axis=1) * nodes.weights
     expected = shares @ of_lag(scipy.spatial.distance.cdist(nodes.points, nodes.points)) @ shares.T
     among = Covariance.of(model, RULER, observed=shapes).among
+    error = 1e-4 if name == "spherical" else 1e-5  # a polynomial fits the bend at its range worse
     for count in (20, 70):  # the second time, some pairs are remembered
         chosen = rng.permutation(70)[:count]
         means = among(Pairs(RULER, shapes.anchors[chosen], shapes.anchors[chosen]))
-        np.testing.assert_allclose(means, expected[np.ix_(chosen, chosen)], atol=1e-5)
+        np.testing.assert_allclose(means, expected[np.ix_(chosen, chosen)], atol=error)

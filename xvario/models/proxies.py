@@ -23,7 +23,7 @@ _ORDER = 6  # points along each side
 COUNT = _ORDER**2
 
 _APART = 1.8  # radii of a box, from its centre; nearer points could hide a kink between proxies
-_TOLERANCE = 0.01  # of a box's roughness; the error is then about a hundredth of that again
+_TOLERANCE = 0.01  # of a box's roughness; the error of a mean is far smaller again
 
 # Halving a box divides its roughness by 2 under the exponential model, by 8 under Matérn's with
 # smoothness 3/2, and by 16 under smoother ones.
