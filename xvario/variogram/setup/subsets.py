@@ -4,11 +4,13 @@ A subset is a crop and a mask. So each is an ordinary variogram of a smaller arr
 of a grid is still a grid.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import dask.array as da
 import numpy as np
 import scipy
 import xarray as xr
@@ -17,15 +19,15 @@ from xvario.geometry.space import Space
 from xvario.inputs.classes import classes_in
 from xvario.inputs.coordinates import Locations
 from xvario.inputs.extent import coordinate_ranges
-from xvario.inputs.field import Field, elementwise, group_labels
+from xvario.inputs.field import Field, expand, group_labels
 from xvario.inputs.target import TargetLike, read_target, target_dataset
+from xvario.runtime.chunks import in_blocks
 from xvario.runtime.errors import as_list, positive_number
 from xvario.runtime.types import Array
 from xvario.variogram.lags.links import as_slice
 from xvario.variogram.setup.layout import Pool
 
 _MOST_WINDOWS = 20_000
-_MASK_CHUNK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,30 @@ class Subset:
     def masked(self, values: xr.Variable) -> xr.Variable:
         cropped = self.cropped(values)
         return cropped if self.inside is None else cropped.where(self.inside)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Disc(Subset):
+    """This is a window about a `centre`. Its `locations` are those of the crop.
+
+    Each block of values makes its own mask. Blocks that waited for a shared one would pile up.
+    """
+
+    locations: Locations
+    centre: Sequence[float]
+    radius: float
+
+    def masked(self, values: xr.Variable) -> xr.Variable:
+        cropped = self.cropped(values)
+        axes = [expand(axis, cropped.dims) for axis in self.locations.coordinates]
+        within = functools.partial(
+            _within_disc, space=self.locations.space, centre=self.centre, radius=self.radius
+        )
+        if not cropped.chunks:
+            return cropped.copy(data=within(cropped.values, *axes))
+        blocks = [in_blocks(axis, cropped.chunks) for axis in axes]
+        meta = np.empty((0,) * cropped.ndim)
+        return cropped.copy(data=da.map_blocks(within, cropped.data, *blocks, meta=meta))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -155,7 +181,7 @@ def windows(window: Window, field: Field) -> Subsets:
         raise ValueError("The centers of the windows must all have coordinates.")
     cropper = _grid_cropper if locations.is_rectilinear else _point_cropper
     indices_near = cropper(locations, window.radius)
-    members = []
+    members: list[Subset] = []
     for centre in zip(*axes, strict=True):
         # An empty window keeps one location, which its mask then hides.
         crop = {
@@ -163,20 +189,21 @@ def windows(window: Window, field: Field) -> Subsets:
             for dim, indices in indices_near(centre).items()
         }
         coordinates = [Subset(crop).cropped(axis) for axis in locations.coordinates]
-        if field.is_lazy:
-            coordinates = [axis.to_base_variable().chunk(_MASK_CHUNK) for axis in coordinates]
-        lags = elementwise(_lags_from, *coordinates, space=locations.space, centre=centre)
-        members.append(Subset(crop, inside=lags <= window.radius * (1 + 1e-12)))
+        cropped = replace(locations, coordinates=tuple(coordinates))
+        members.append(_Disc(crop, locations=cropped, centre=centre, radius=window.radius))
     labels = dict(zip(locations.space.names, centres.coordinates, strict=True))
     return Subsets(
         sizes=centres.sizes, labels=dict(labels.items()), members=members, are_windows=True
     )
 
 
-def _lags_from(*coordinates: Array, space: Space, centre: Sequence[float]) -> Array:
-    """Measure the distance of each location from the centre."""
+def _within_disc(
+    values: Array, *coordinates: Array, space: Space, centre: Sequence[float], radius: float
+) -> Array:
+    """Keep the values that lie within a radius of the centre, and make the others gaps."""
     offsets = map(np.subtract, space.cartesian(coordinates), space.embed(np.c_[list(centre)])[0])
-    return space.to_lag(np.sqrt(sum(offset**2 for offset in offsets)))
+    lags = space.to_lag(np.sqrt(sum(offset**2 for offset in offsets)))
+    return np.where(lags <= radius * (1 + 1e-12), np.asarray(values, np.float64), np.nan)
 
 
 def _centres(window: Window, locations: Locations) -> Locations:
