@@ -57,7 +57,9 @@ class Network:
 
     @classmethod
     def of(cls, ruler: Ruler, observed: Observations, footprints: Footprints | None) -> Self:
-        distances = footprints and DistanceTable.of(ruler, observed.points, footprints)
+        distances = None
+        if footprints is not None:
+            distances = DistanceTable.of(ruler, observed.points, footprints)
         return cls(
             ruler=ruler,
             points=observed.points,

@@ -108,11 +108,10 @@ class LoadedSteps:
         saves_work = sum(len(present) ** 2 for present in sites) > is_used.sum() ** 2
         if neighbors is None and saves_work and len(self.observed.errors) == 1:
             network = Network.of(self.ruler, self.observed.ever_observed(), self.footprints)
+        places = [None if network is None else (network, positions) for positions in sites]
         return [
-            Replicates.of(
-                self.ruler, present, neighbors, self.footprints, network and (network, positions)
-            )
-            for (_, present), positions in zip(alike, sites, strict=True)
+            Replicates.of(self.ruler, present, neighbors, self.footprints, place)
+            for (_, present), place in zip(alike, places, strict=True)
         ]
 
 

@@ -231,10 +231,10 @@ class CovariateSample:
     ) -> Array:
         loaded = self.loaded
         present = loaded.observed.at_steps(np.array([step])).at_sites(sites)
-        is_exact = len(sites) <= PRIOR_VALUES or loaded.footprints
-        sample = Replicates.of(
-            loaded.ruler, present, None if is_exact else VECCHIA_NEIGHBORS, loaded.footprints
-        )
+        neighbors = None if len(sites) <= PRIOR_VALUES else VECCHIA_NEIGHBORS
+        if loaded.footprints:
+            neighbors = loaded.automatic_neighbors
+        sample = Replicates.of(loaded.ruler, present, neighbors, loaded.footprints)
         rows = np.vstack([np.ones(len(sites)), table.T])
         jitter = _ROUNDING * float(model.sill)
         data = replace(present, values=rows, errors=errors[None] + jitter)

@@ -9,6 +9,7 @@ from xvario.selection.demand import Demand, typical_spacing
 from xvario.selection.sample import SITE, STEP, WorkingSample
 
 _DENSE_UP_TO = 1500  # sites, beyond which a dense solve is slower than a neighbourhood
+_DENSE_EACH_STEP_UP_TO = 500  # the same, if each step needs a factor of its own
 _PER_SCALE = 24
 
 # Gaps are large if one target in twenty lies this many spacings from any observation.
@@ -42,7 +43,10 @@ def _neighborhood(sample: WorkingSample, demand: Demand, growth: float) -> Neigh
     count = int(sample.field.values.count(SITE).max()) * growth
     has_steps = sample.field.values.sizes[STEP] > 1
     in_unsampled_step = sample.sites // 4 if has_steps else 0  # which may be fuller
-    if max(count, in_unsampled_step) <= _DENSE_UP_TO:
+    is_observed = sample.field.values.notnull()
+    ever_observed = int(is_observed.any(STEP).sum()) * growth
+    shares_a_factor = ever_observed <= _DENSE_UP_TO
+    if (shares_a_factor or count <= _DENSE_EACH_STEP_UP_TO) and in_unsampled_step <= _DENSE_UP_TO:
         return None
     useful = _SCALES_OF_LARGE_GAPS if _has_large_gaps(sample, demand) else _SCALES_OF_SMALL_GAPS
     with_enough_sites = np.log(count / _PER_SCALE) / np.log(THINNING) + 1.5

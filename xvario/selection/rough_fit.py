@@ -41,7 +41,7 @@ class RoughFitter:
     def _samples(self) -> Sequence[Replicates]:
         loaded = self.loaded
         if loaded.footprints:
-            return loaded.replicates(None)
+            return loaded.replicates(loaded.automatic_neighbors)
         has_many = len(loaded.observed.points) > EXACT_UP_TO
         return loaded.replicates(_NEIGHBORS_OF_MANY if has_many else VECCHIA_NEIGHBORS)
 

@@ -100,7 +100,7 @@ class _Disc(Subset):
             _within_disc, space=self.locations.space, centre=self.centre, radius=self.radius
         )
         if not cropped.chunks:
-            return cropped.copy(data=within(cropped.values, *axes))
+            return cropped.copy(data=within(cropped.values, *map(np.asarray, axes)))
         blocks = [in_blocks(axis, cropped.chunks) for axis in axes]
         meta = np.empty((0,) * cropped.ndim)
         return cropped.copy(data=da.map_blocks(within, cropped.data, *blocks, meta=meta))
