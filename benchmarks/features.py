@@ -80,6 +80,14 @@ def one_call(size):
     _has_values(network.vario.interpolate(target=xv.grid(network, shape=150)))
 
 
+def lasting_fields(size):
+    network = xv.datasets.sensor_network(60, int(365 * size)).rename(pm10="v").chunk(time=100)
+    weather = xv.Separable(MODEL, xv.Exponential(range=5), time_unit="D")
+    model = xv.Lasting(MODEL) + xv.Lasting(MODEL, period="365.25D") + weather + xv.Nugget(0.1)
+    target = xv.grid(network, shape=30, time=network.time.values)
+    _has_values(xv.krige(network, "v", model=model, target=target))
+
+
 def _cube(size):
     return xv.krige(points(100, int(50 * size)).chunk(time=25), model=MODEL, target=square(300))
 
@@ -100,7 +108,7 @@ def geotiff(size):
 
 JOBS = [
     depth, anisotropy_on_the_sphere, parameter_fields, moving_windows, zones, catchments,
-    downscaling, censored_rain, one_call, appending, geotiff,
+    downscaling, censored_rain, one_call, lasting_fields, appending, geotiff,
 ]  # fmt: skip
 
 

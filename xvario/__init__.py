@@ -47,6 +47,7 @@ from xvario.models.families import (
     TPLStable,
 )
 from xvario.models.family import CovarianceModel, Shape
+from xvario.models.lasting import Lasting
 from xvario.models.spacetime import Gneiting, Metric, ProductSum, Separable, SpaceTimeSum, SumMetric
 from xvario.models.spatial import Monotone, Nugget, Power
 from xvario.plotting.data import plot_data
@@ -98,6 +99,7 @@ __all__ = [
     "HyperSpherical",
     "Indicator",
     "JBessel",
+    "Lasting",
     "Learned",
     "Linear",
     "Log",

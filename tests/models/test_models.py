@@ -260,7 +260,7 @@ def test_names_stay_text_in_html():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format": 3, "model": {}}', "Upgrade"),
+        ('{"format": 99, "model": {}}', "Upgrade"),
         ('{"format": 1, "model": {"type": "os.system"}}', "unknown"),
         ('{"format": 1, "model": ' + "[" * 50 + "]" * 50 + "}", "too deeply"),
         ("[" * 100_000, "too deeply"),

@@ -84,6 +84,11 @@ class Replicates:
             sites=sites,
         )
 
+    @property
+    def has_information(self) -> bool:
+        """Tell whether a search should score by Fisher's information, as large samples repay."""
+        return self.predecessors is not None
+
     def whitened(self, models: Sequence[Model]) -> tuple[Array, Array]:
         """Return the whitened rows (model, row, site) and the conditional variances (model, site).
 

@@ -1,7 +1,7 @@
 """Fitting a model to the observations themselves."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,11 @@ import xarray as xr
 from xvario.fitting import diagnosis
 from xvario.fitting.coefficients import coefficients, in_named_terms
 from xvario.fitting.gaussian import Replicates, log_likelihoods
-from xvario.fitting.likelihood_search import plan_likelihood_search, scales_of
+from xvario.fitting.likelihood_search import plan_likelihood_search
 from xvario.fitting.maximisation import Maximum, maximise
 from xvario.fitting.samples import LoadedSteps, residual_variance
 from xvario.fitting.search import Bounds, Fixed, Scales, Search
+from xvario.fitting.series import LoadedSeries, space_time_models
 from xvario.fitting.table import over_steps
 from xvario.fitting.templates import ModelLike, templates
 from xvario.inputs.coordinates import Names
@@ -21,6 +22,8 @@ from xvario.inputs.drift import DriftLike, OfCoordinates
 from xvario.inputs.field import Companion, Data, read_field, value_units
 from xvario.inputs.repeats import warn_of_merging
 from xvario.inputs.zones import ZonesLike
+from xvario.kriging.setup.matching import in_time_order
+from xvario.kriging.setup.timeline import Timeline
 from xvario.latent.discretisation import support_of_data
 from xvario.latent.options import DataOptions
 from xvario.latent.refusals import Feature, refuse_pairs
@@ -59,7 +62,7 @@ def fit_likelihood(
     bounds: Bounds = None,
     coords: Names = None,
 ) -> FittedModel:
-    """Fit a spatial model to the observations themselves, by likelihood. This loads the values.
+    """Fit a model to the observations themselves, by likelihood. This loads the values.
 
     It minimises log det C + rᵀC⁻¹r, for the covariance C and the residuals r from the drift. That
     needs no bins, and gets more out of a small sample than `fit`, if the values are near normal.
@@ -69,12 +72,14 @@ def fit_likelihood(
     Parameters
     ----------
     model, fixed, bounds
-        As for `fit`. Of a list, the model with the lowest AIC is taken.
+        As for `fit`. Of a list, the model with the lowest AIC is taken. A space-time model is
+        given as one to start from, such as ``xv.Lasting(a) + xv.Separable(b, c) + d``, and is
+        fitted to all times together. Periods stay as they are.
     method
         ``"reml"``, which allows for the unknown mean and drift, or ``"ml"``.
     neighbors
         Use Vecchia's approximation with this many neighbours; None is exact. ``"auto"`` is exact
-        up to 1,500 locations or 600 shapes, and takes 30 beyond.
+        up to 1,500 locations or 600 shapes, and takes 30 beyond. A space-time one is always exact.
     mean
         A background, which is taken off first. A constant beside it is still allowed for.
     trend
@@ -108,7 +113,12 @@ def fit_likelihood(
     """
     restricted = choose("method", method, ("reml", "ml")) == "reml"
     data, (var,) = readable(data, [var], transform)
-    observed = read_field(data, var, coords=coords)
+    timed_models = space_time_models(model)
+    observed = read_field(data, var, coords=coords, own_times=bool(timed_models))
+    timeline = None
+    if timed_models:
+        observed = in_time_order(observed)
+        timeline = Timeline.of(observed, timed_models[0])
     options = DataOptions(
         mean=mean,
         drift=drift,
@@ -117,14 +127,21 @@ def fit_likelihood(
         transform=transform,
         zones=zones,
     )
-    (variable,) = prepare([observed], options, support=support_of_data(observed, support))
+    series = tuple(timeline.series) if timeline else ()
+    (variable,) = prepare(
+        [observed], options, support=support_of_data(observed, support), series=series
+    )
     refuse_pairs({Feature.CENSORED: variable.observations.has_intervals, Feature.LIKELIHOOD: True})
-    warn_of_merging(observed, [variable.zoning.dim] if variable.zoning else [])
-    fits = _Fits.of(variable, pool, neighbors, restricted)
+    kept_apart = [variable.zoning.dim] if variable.zoning else []
+    if timeline and observed.time:
+        kept_apart.append(observed.time)
+    warn_of_merging(observed, kept_apart)
+    fits = _Fits.of(variable, pool, neighbors, restricted, timeline, timed_models)
 
     space = observed.locations.space
     searches = []
-    for template in templates(model, space, None, False, is_local=anisotropy and space.radius > 0):
+    is_local = anisotropy and space.radius > 0
+    for template in templates(model, space, None, bool(timed_models), is_local):
         if not fits.loaded.has_points:
             template = replace(template, held=(*template.held, Role.NUGGET))
         searches.append(
@@ -169,17 +186,35 @@ class _Fits:
 
     @classmethod
     def of(
-        cls, variable: LatentVariable, pool: Pool, neighbors: int | str | None, restricted: bool
+        cls,
+        variable: LatentVariable,
+        pool: Pool,
+        neighbors: int | str | None,
+        restricted: bool,
+        timeline: Timeline | None = None,
+        timed_models: Sequence[Model] = (),
     ) -> "_Fits":
         field = variable.field
         pooled = as_list(pool)
+        series = timeline.series if timeline else {}
+        if set(pooled) & set(series):
+            raise ValueError(
+                "A space-time model is fitted to all times together, so they are not independent "
+                f"replicates. Leave {listing(series)} out of pool."
+            )
         if variable.zoning and not variable.zoning.separate:
             pooled.append(variable.zoning.dim)
         if not set(pooled) <= set(field.kept):
             raise ValueError(f"pool={pool!r} must be among the dimensions {listing(field.kept)}.")
-        kept = [dim for dim in field.kept if dim not in pooled]
-        loaded = LoadedSteps.of(variable, [*kept, *pooled])
-        nearest = _neighbor_count(neighbors, loaded)
+        kept = [dim for dim in field.kept if dim not in pooled and dim not in series]
+        loaded: LoadedSteps
+        if timeline:
+            loaded = LoadedSeries.of(variable, [*kept, *pooled], timeline)
+            loaded.check_affordable(timed_models, neighbors)
+            nearest = None
+        else:
+            loaded = LoadedSteps.of(variable, [*kept, *pooled])
+            nearest = _neighbor_count(neighbors, loaded)
         fits = math.prod(field.values.sizes[dim] for dim in kept)
         steps = np.arange(len(loaded.observed.values)).reshape(fits, -1)
         samples = [loaded.at_steps(rows).replicates(nearest) for rows in steps]
@@ -194,7 +229,7 @@ class _Fits:
             loaded=loaded,
             steps=steps,
             samples=samples,
-            scales=scales_of(loaded.observed.points, field.locations.space),
+            scales=loaded.scales(),
             neighbors=nearest,
             restricted=restricted,
         )
@@ -273,7 +308,7 @@ class _Fits:
         for number, samples in enumerate(self.samples):
             if samples and not self.loaded.footprints:
                 error_variance = np.mean([sample.data.errors.mean() for sample in samples])
-                noise = Nugget(max(residual_variance(samples) - error_variance, 0.0))
+                noise = self.loaded.noise(max(residual_variance(samples) - error_variance, 0.0))
                 heights[number] = log_likelihoods(samples, [noise], self.restricted).item()
         return heights
 

@@ -86,7 +86,7 @@ def maximise(
     if not free:
         return Maximum({}, {}, -surface.heights(np.empty((1, 0))).item(), True)
     low, high = box(free)
-    has_information = samples[0].predecessors is not None
+    has_information = samples[0].has_information
     starts = _starts(surface).clip(low, high)
     if is_rough or (has_information and surface.size > _LARGE_SAMPLE):
         starts = starts[:_FEW_STARTS]

@@ -13,15 +13,20 @@ import numpy as np
 
 from xvario.fitting.areal import MOST_AREAS
 from xvario.fitting.gaussian import Replicates
+from xvario.fitting.likelihood_search import scales_of
 from xvario.fitting.network import Network
+from xvario.fitting.search import Scales
 from xvario.geometry.footprints import Footprints, Outlines
 from xvario.geometry.separation import Ruler
 from xvario.inputs.field import expand
 from xvario.kriging.graph import gathering
 from xvario.kriging.graph.gathering import ObservedColumns, SiteColumns
 from xvario.kriging.setup import planning
+from xvario.kriging.setup.timeline import Timeline
 from xvario.kriging.solvers.system import Observations, group_rows
 from xvario.latent.variable import LatentVariable
+from xvario.models.base import Model
+from xvario.models.spatial import Nugget
 from xvario.runtime.types import Array
 
 # Beyond this many sites a dense factor costs more than Vecchia's approximation is off.
@@ -38,20 +43,35 @@ class LoadedSteps:
     footprints: Footprints | None
 
     @classmethod
-    def of(cls, variable: LatentVariable, steps: Sequence[Hashable] | None = None) -> Self:
-        """Load a variable. Its steps are flattened in the order of the dimensions `steps`."""
+    def of(
+        cls,
+        variable: LatentVariable,
+        steps: Sequence[Hashable] | None = None,
+        timeline: Timeline | None = None,
+    ) -> Self:
+        """Load a variable. Its steps are flattened in the order of the dimensions `steps`.
+
+        With a `timeline`, a site is a place and a time.
+        """
         field = variable.field
         locations = field.locations
         steps = field.kept if steps is None else steps
         shape = tuple(field.values.sizes[dim] for dim in steps)
-        embedding = planning.embedding_of(locations)
+        embedding = planning.embedding_of(locations, timeline=timeline)
+        coordinates = [*locations.coordinates]
+        series = list(timeline.series) if timeline else []
+        series_times = None
+        if timeline and series:
+            series_times = timeline.times.values
+        elif timeline:
+            coordinates.append(timeline.times)  # each observation has its own
         places = SiteColumns(
-            coordinates=[*locations.coordinates], usable=variable.residuals.notnull().any(steps)
+            coordinates=coordinates, usable=variable.residuals.notnull().any([*steps, *series])
         )
         columns = ObservedColumns(
             values=variable.residuals, errors=variable.errors, drift=variable.drift_columns
         )
-        column_dims = (*steps, "_time", *locations.dims)
+        column_dims = (*steps, *(series or ["_time"]), *locations.dims)
         excerpt = gathering.read_excerpt(
             embedding,
             shape,
@@ -60,7 +80,7 @@ class LoadedSteps:
             columns.map(lambda column: np.asarray(expand(column, column_dims))),
         )
         observed = gathering.assemble(
-            embedding.ruler, [excerpt], math.prod(shape), None, intercept=True
+            embedding.ruler, [excerpt], math.prod(shape), series_times, intercept=True
         )
         return cls(ruler=embedding.ruler, observed=observed, footprints=variable.support.footprints)
 
@@ -76,6 +96,13 @@ class LoadedSteps:
             return True
         anchors = np.column_stack(self.ruler.coordinates(self.observed.points))
         return not self.footprints.is_extended(anchors).all()
+
+    def noise(self, variance: float) -> Model:
+        """Give the model under which all values are independent."""
+        return Nugget(variance)
+
+    def scales(self) -> Scales:
+        return scales_of(self.observed.points, self.ruler.space)
 
     def at_steps(self, steps: Array) -> Self:
         return replace(self, observed=self.observed.at_steps(steps))

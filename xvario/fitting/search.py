@@ -15,7 +15,7 @@ from xvario.models.base import Model
 from xvario.models.families import Cubic, Gaussian, Matern
 from xvario.models.family import CovarianceModel
 from xvario.models.parameter import Domain, Parameter, Quantity, Role
-from xvario.models.spacetime import ProductSum, Separable
+from xvario.models.spacetime import ProductSum, Separable, SpaceTimeNested
 from xvario.runtime.errors import as_list, is_number, listing
 from xvario.runtime.types import Array
 
@@ -129,8 +129,9 @@ def plan_search(
         if parameter.key in limits:
             free = _bounded(free, limits[parameter.key])
         free_parameters.append(free)
-    if isinstance(model, Separable):
-        free_parameters = _without_time_sill(free_parameters)
+    for path in {_term_path(model, free.parameter) for free in free_parameters}:
+        if isinstance(model._part(path), Separable):
+            free_parameters = _without_time_sill(free_parameters, path)
 
     start = {}
     if template.is_start:
@@ -176,12 +177,19 @@ def _named(model: Model, name: str, argument: str) -> list[Parameter]:
     return exact or in_parts
 
 
-def _without_time_sill(free_parameters: list[Free]) -> list[Free]:
+def _term_path(model: Model, parameter: Parameter) -> tuple[str, ...]:
+    """Give the path to the term of a space-time sum that has a parameter; else the empty path."""
+    return parameter.path[:1] if isinstance(model, SpaceTimeNested) else ()
+
+
+def _without_time_sill(free_parameters: list[Free], path: tuple[str, ...]) -> list[Free]:
     """Hold one partial sill in time, because a separable model has only the product of two sills.
 
-    It stays free if no partial sill in space is, since nothing else could set the product.
+    It stays free if no partial sill in space is, since nothing else could set the product. `path`
+    leads to the separable model.
     """
-    sills = [free for free in free_parameters if free.role is Role.PARTIAL_SILL]
+    of_term = [free for free in free_parameters if free.parameter.path[: len(path)] == path]
+    sills = [free for free in of_term if free.role is Role.PARTIAL_SILL]
     in_time = [free for free in sills if free.parameter.domain is Domain.TIME]
     if not in_time or not any(free.linear for free in sills):
         return free_parameters
@@ -194,7 +202,7 @@ def _default_search(model: Model, parameter: Parameter, scales: Scales) -> Free 
     _, longest = _lag_span(parameter, scales)
     match parameter.role:
         case Role.PARTIAL_SILL | Role.NUGGET:
-            return _sill_search(model, parameter)
+            return _sill_search(model._part(_term_path(model, parameter)), parameter)
         case Role.SCALE | Role.RANGE:
             return _length_search(owner, parameter, scales)
         case Role.VELOCITY:

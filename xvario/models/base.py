@@ -22,6 +22,7 @@ from xvario.models import storage
 from xvario.models.anisotropy import Anisotropy
 from xvario.models.fields import is_field
 from xvario.models.parameter import Domain, Parameter, Quantity, Role, Unit
+from xvario.models.persistence import MarkovTerm
 from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value, show
 from xvario.runtime.errors import choose, listing
@@ -166,6 +167,10 @@ class Model(Value):
     def _without_spatial_nugget(self) -> Self:
         """Set the spatial nuggets to 0. They average out of any block, however small."""
         return self._with(dict.fromkeys(self._spatial_nuggets(), 0.0))
+
+    def _markov_terms(self) -> list[MarkovTerm["Model"]] | None:
+        """Write a space-time model as a sum of fields that are Markov in time, if it is one."""
+        return None
 
     def _reach(self) -> float:
         """Find a chord beyond which the covariance is negligible; infinity if none is known."""

@@ -10,7 +10,8 @@ An unbounded model has no covariance, but weights that sum to one cannot tell -�
 (Chilès and Delfiner 2012), so that stands in for it.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeAlias
 
@@ -20,6 +21,7 @@ from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Pairs, Ruler, Separation
 from xvario.geometry.support import WeightedPoints
 from xvario.models.averaging import MeanCovariance
+from xvario.models.persistence import MarkovTerm
 from xvario.runtime.types import Array
 
 PointCovariance: TypeAlias = Callable[[Pairs], Array]
@@ -42,6 +44,8 @@ class PointModel(Protocol):
 
     def _reach(self) -> float: ...
 
+    def _markov_terms(self) -> Sequence[MarkovTerm["PointModel"]] | None: ...
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariance:
@@ -49,7 +53,8 @@ class Covariance:
 
     `among` is that between observations, and `towards` that from them to the points of a target.
     `within` is that between the points of one target, and so sets its variance c₀. If
-    `is_intrinsic`, the model has no sill, and all three are -γ plus a constant.
+    `is_intrinsic`, the model has no sill, and all three are -γ plus a constant. `of_part` gives
+    the same three functions under one term of the model.
     """
 
     model: PointModel
@@ -59,6 +64,7 @@ class Covariance:
     within: PointCovariance
     is_intrinsic: bool
     is_stationary: bool
+    of_part: Callable[[PointModel], "Covariance"]
 
     @classmethod
     def of(
@@ -102,6 +108,9 @@ class Covariance:
             within=between(wanted, wanted, predicted),
             is_intrinsic=not model.is_bounded,
             is_stationary=model._is_stationary and wanted is None,
+            of_part=functools.partial(
+                cls.of, ruler=ruler, filters_nugget=filters_nugget, observed=observed, wanted=wanted
+            ),
         )
 
     def without_nugget(self) -> Self:
@@ -110,7 +119,8 @@ class Covariance:
 
     def towards_mean(self) -> Self:
         """Make the target the mean, which is not random and so is correlated with nothing."""
-        return replace(self, towards=_uncorrelated, within=_uncorrelated)
+        of_part = functools.partial(_of_part_towards_mean, self)
+        return replace(self, towards=_uncorrelated, within=_uncorrelated, of_part=of_part)
 
     def lower_triangle(self, points: Array) -> Array:
         """Compute C over (point, point). Only the lower triangle is sure to be filled."""
@@ -153,6 +163,10 @@ class Covariance:
             return np.zeros(1, int), np.zeros(count, int)
         _, examples, example_of_place = np.unique(shapes, return_index=True, return_inverse=True)
         return examples, example_of_place
+
+
+def _of_part_towards_mean(whole: Covariance, part: PointModel) -> Covariance:
+    return whole.of_part(part).towards_mean()
 
 
 def _uncorrelated(pairs: Pairs) -> Array:

@@ -1,24 +1,29 @@
 """Models of a distance h and a time lag t (Gräler, Pebesma and Heuvelink 2016).
 
 All but Gneiting's are sums and products of spatial models, each of which sees one separation:
-``space`` sees h, ``time`` sees t, and ``joint`` sees √(h² + (velocity t)²).
+``space`` sees h, ``time`` sees t, and ``joint`` sees √(h² + (velocity t)²). Any of them
+add up to a `SpaceTimeNested`.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from xvario.drawing.curves import Curve
 from xvario.geometry.separation import Lags, Separation, Stretch
 from xvario.geometry.space import Plane, Space
 from xvario.inputs import times
 from xvario.models.base import Evaluable, Model
+from xvario.models.families import Exponential
 from xvario.models.parameter import NUGGET, PSILL, SCALE, Domain, Parameter, Quantity, Role, Unit
+from xvario.models.persistence import MarkovTerm
 from xvario.models.spatial import SpatialModel
+from xvario.runtime.errors import listing
 from xvario.runtime.types import Array, Attrs, Numeric
 
 TimeLagLike: TypeAlias = Evaluable | timedelta | str
@@ -76,6 +81,40 @@ class SpaceTimeModel(Model):
     _part_names: ClassVar[tuple[str, ...]] = ()
     _numbers: ClassVar[tuple[Parameter, ...]] = ()
 
+    def __add__(self, other: "SpaceTimeModel | SpatialModel") -> "SpaceTimeModel":
+        if not isinstance(other, SpaceTimeModel | SpatialModel):
+            return NotImplemented
+        return SpaceTimeNested([self, other])
+
+    def __radd__(self, other: object) -> "SpaceTimeModel":
+        """Accept a spatial model on the left, and the 0 with which ``sum()`` starts."""
+        if isinstance(other, SpatialModel):
+            return SpaceTimeNested([other, self])
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    @property
+    def _fades(self) -> bool:
+        """Whether some part has a range in time, unlike a lasting field or a cycle."""
+        return True
+
+    @property
+    def _measures_time(self) -> bool:
+        """Whether the length of a time lag matters, and so its unit."""
+        return True
+
+    @property
+    def _counting_unit(self) -> str | None:
+        """The unit in which dates and durations are counted. Days do if it does not matter."""
+        return self.time_unit if self._measures_time else self.time_unit or "D"
+
+    def _clock(self, stamps: xr.Variable) -> times.Clock:
+        """Make the clock that reads these stamps as this model's time lags."""
+        return times.Clock.of(stamps).in_unit(self._counting_unit)
+
+    def _in_unit(self, unit: str | None) -> Self:
+        """Express the model in the time unit of a sum. Only a cycle may have had another."""
+        return self
+
     def _build(self, time_unit: str | None, **arguments: Quantity) -> None:
         """Check and set the parts and the parameters, for the constructor of a subclass."""
         for name in self._part_names:
@@ -110,7 +149,7 @@ class SpaceTimeModel(Model):
     def _declared(self) -> Sequence[Parameter]:
         return self._numbers
 
-    def _domain_of(self, part: str) -> Domain:
+    def _domain_of(self, part: str) -> Domain | None:
         return {"space": Domain.SPACE, "time": Domain.TIME, "joint": Domain.JOINT}[part]
 
     def _arguments(self) -> Attrs:
@@ -173,9 +212,9 @@ class SpaceTimeModel(Model):
             seconds = times.Clock("s", np.empty(0)).duration(t)
         else:
             return t
-        if self.time_unit is None:
+        if self._counting_unit is None:
             raise ValueError("The model has no time_unit, so time lags must be plain numbers.")
-        return seconds * times.unit_ratio("s", self.time_unit)
+        return seconds * times.unit_ratio("s", self._counting_unit)
 
     def variogram(
         self,
@@ -202,6 +241,143 @@ class SpaceTimeModel(Model):
         """Evaluate the covariance, which is the sill less the semivariance."""
         self._require_sill("A covariance")
         return self._curve("_covariance", h, azimuth, dip, self._elapsed(t))
+
+
+class SpaceTimeNested(SpaceTimeModel):
+    """A sum of independent space-time models, as ``+`` builds it.
+
+    A spatial model among the `terms` is a field that is new in each step: C(h) at the time lag 0,
+    and 0 at any other. Several of those are joined into one term.
+    """
+
+    terms: tuple[SpaceTimeModel | SpatialModel, ...]
+
+    def __init__(self, terms: Sequence[SpaceTimeModel | SpatialModel]) -> None:
+        flat = _flattened(terms)
+        unit = _common_unit([term for term in flat if isinstance(term, SpaceTimeModel)])
+        provenances = [term.provenance for term in terms if term.provenance]
+        for provenance in provenances[1:]:
+            if provenances[0].conflicts_with(provenance):
+                raise ValueError(
+                    f"These models were fitted in different spaces: {provenances[0]} and "
+                    f"{provenance}."
+                )
+        in_unit = [
+            term._in_unit(unit) if isinstance(term, SpaceTimeModel) else term for term in flat
+        ]
+        self._set(terms=tuple(in_unit), time_unit=unit, provenance=next(iter(provenances), None))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    def _arguments(self) -> Attrs:
+        return {"terms": self.terms}
+
+    def _parts(self) -> dict[str, Model]:
+        return {str(index): term for index, term in enumerate(self.terms)}
+
+    def _with_parts(self, parts: Mapping[str, Model]) -> Self:
+        return self._copy(terms=tuple(parts.values()))
+
+    def _domain_of(self, part: str) -> Domain | None:
+        return None
+
+    @property
+    def _timed_terms(self) -> list[SpaceTimeModel]:
+        return [term for term in self.terms if isinstance(term, SpaceTimeModel)]
+
+    @property
+    def _fades(self) -> bool:
+        return any(term._fades for term in self._timed_terms)
+
+    @property
+    def _measures_time(self) -> bool:
+        return any(term._measures_time for term in self._timed_terms)
+
+    @property
+    def sill(self) -> Quantity:
+        return sum(term.sill for term in self.terms)
+
+    def _covariance(self, separation: Separation) -> Array:
+        covariances = []
+        for term in self.terms:
+            covariance = term._covariance(separation)
+            if isinstance(term, SpatialModel):
+                covariance = covariance * (separation.duration() == 0)
+            covariances.append(covariance)
+        return functools.reduce(np.add, covariances)
+
+    def _semivariance(self, separation: Separation) -> Array:
+        semivariances = []
+        for term in self.terms:
+            semivariance = term._semivariance(separation)
+            if isinstance(term, SpatialModel):
+                semivariance = np.where(separation.duration() == 0, semivariance, term.sill)
+            semivariances.append(semivariance)
+        return functools.reduce(np.add, semivariances)
+
+    def _check_space(self, space: Space) -> None:
+        for term in self.terms:
+            term._check_space(space)
+
+    def _equivalent_velocity(self) -> Quantity:
+        """Return that of the first term that fades, or NaN if none does."""
+        velocities = (term._equivalent_velocity() for term in self._timed_terms if term._fades)
+        return next(velocities, np.nan)
+
+    def _markov_terms(self) -> list[MarkovTerm[Model]] | None:
+        markov_terms: list[MarkovTerm[Model]] = []
+        for term in self.terms:
+            if isinstance(term, SpatialModel):
+                markov_terms.append(MarkovTerm(space=term, is_fresh=True))
+                continue
+            of_term = term._markov_terms()
+            if of_term is None:
+                return None
+            markov_terms += of_term
+        return markov_terms
+
+    def _typical_ranges(self) -> list[float]:
+        return [length for term in self.terms for length in term._typical_ranges()]
+
+
+def _flattened(
+    terms: Sequence[SpaceTimeModel | SpatialModel],
+) -> list[SpaceTimeModel | SpatialModel]:
+    """Open the sums among some terms. The spatial ones are joined, and come last."""
+    timed: list[SpaceTimeModel | SpatialModel] = []
+    spatial: list[SpatialModel] = []
+    for given in terms:
+        for term in given.terms if isinstance(given, SpaceTimeNested) else [given]:
+            if isinstance(term, SpatialModel):
+                term._require_sill("A field that is new in each step")
+                spatial.append(term)
+            elif isinstance(term, SpaceTimeModel):
+                timed.append(term)
+            else:
+                raise ValueError(f"{term!r} is neither a spatial nor a space-time model.")
+    if not timed:
+        raise ValueError("A sum in space and time needs a space-time model among its terms.")
+    return [*timed, sum(spatial[1:], start=spatial[0])] if spatial else timed
+
+
+def _common_unit(terms: Sequence[SpaceTimeModel]) -> str | None:
+    """Find the time unit of a sum: that of the terms that fade, or else that of the first cycle."""
+    fading_units = {term.time_unit for term in terms if term._fades}
+    if len(fading_units) > 1:
+        raise ValueError(
+            f"These models count time in {listing(sorted(map(str, fading_units)))}. Give them one "
+            "time_unit."
+        )
+    if fading_units - {None}:
+        return fading_units.pop()
+    units = [term.time_unit for term in terms if term.time_unit]
+    if units and any(term._measures_time and not term.time_unit for term in terms):
+        raise ValueError(
+            f"One of these models counts time in {units[0]!r}, but another has no unit. Give it a "
+            "time_unit."
+        )
+    return units[0] if units else None
 
 
 class _Additive(SpaceTimeModel):
@@ -381,6 +557,17 @@ class Separable(_Multiplicative):
 
     def _join(self, space: Quantity, time: Quantity) -> Quantity:
         return space * time
+
+    def _markov_terms(self) -> list[MarkovTerm[Model]] | None:
+        terms: list[MarkovTerm[Model]] = []
+        for structure in self.time.structures:
+            if type(structure) is not Exponential or structure.anisotropy:
+                return None
+            terms.append(
+                MarkovTerm(space=self.space, weight=structure.psill, scale=structure.scale)
+            )
+        terms.append(MarkovTerm(space=self.space, weight=self.time.nugget, is_fresh=True))
+        return None if self.time._spatial_dims or not self.time._is_stationary else terms
 
 
 class ProductSum(_Multiplicative):

@@ -14,10 +14,13 @@ from xvario.models.records import Diagnostics, Provenance
 from xvario.models.value import Value, is_built_in
 from xvario.runtime.types import Attrs
 
-FORMAT = 2
+FORMAT = 3
 
 # What format 2 added. A model that uses none of it is written as format 1.
 _SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients", "covariates")
+
+# The classes that format 3 added. Neither can be a part of an older class.
+_SINCE_3 = ("Lasting", "SpaceTimeNested")
 
 # These limits are far beyond any real model, and keep hostile text from exhausting the process.
 _MOST_CHARACTERS = 50_000_000
@@ -43,6 +46,8 @@ def dumps(
     entry_names = {*document.get("provenance", ()), *document.get("diagnostics", ())}
     if has_fields or entry_names.intersection(_SINCE_2):
         document["format"] = 2
+    if type(model).__name__ in _SINCE_3:
+        document["format"] = 3
     return json.dumps(document, allow_nan=False)
 
 

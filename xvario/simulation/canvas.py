@@ -13,7 +13,7 @@ from xvario.inputs.coordinates import Names
 from xvario.inputs.drift import OfCoordinates, at_coordinates
 from xvario.inputs.field import Companion, chunked, resolve
 from xvario.inputs.target import Target, TargetLike, read_target, target_dataset
-from xvario.inputs.times import Clock, target_time
+from xvario.inputs.times import target_time
 from xvario.kriging.setup.consistency import check_vertical
 from xvario.kriging.setup.matching import check_model, check_provenance, check_straight_distances
 from xvario.models.base import Model
@@ -227,7 +227,7 @@ def _time_since_epoch(dataset: xr.Dataset, model: SpaceTimeModel) -> xr.Variable
     The origin does not depend on the target, so that a field can be continued in time.
     """
     stamps = target_time(dataset)
-    clock = Clock.of(stamps).in_unit(model.time_unit)
+    clock = model._clock(stamps)
     if clock.stamps.dtype.kind == "O":  # cftime objects, whose epoch is in their own calendar
         epoch = clock.stamps[0].replace(
             year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0

@@ -100,9 +100,12 @@ def generate(generator: FieldGenerator, kept: int, *blocks: Array) -> Array:
                 if weight == 0:
                     continue
                 if isinstance(term, Waves) and term.amplitude.any():
-                    field[index] += weight * _waves_at(generator, term, component, axes, hashes)
+                    values = weight * _waves_at(generator, term, component, axes, hashes)
                 elif isinstance(term, Noise) and extremes(term.variance)[1] != 0:
-                    field[index] += _noise_at(generator, term, weight, axes, hashes)
+                    values = _noise_at(generator, term, weight, axes, hashes)
+                else:
+                    continue
+                field[index] += values * term.carrier.at(axes[-1]) if term.carrier else values
     return np.where(is_missing, np.nan, field) if is_missing.any() else field
 
 

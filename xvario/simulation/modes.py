@@ -23,9 +23,10 @@ from xvario.models import spacetime, spectrum
 from xvario.models.base import Model
 from xvario.models.families import positive_stable
 from xvario.models.family import CovarianceModel
+from xvario.models.lasting import Lasting
 from xvario.models.nonstationary import is_local
 from xvario.models.parameter import Quantity
-from xvario.models.spatial import SpatialModel
+from xvario.models.spatial import Nugget, SpatialModel
 from xvario.runtime.types import Array
 from xvario.simulation.frequencies import (
     LOGITS,
@@ -51,6 +52,16 @@ _ZONAL_LENGTH = 1e-12
 _GNEITING_RATES = np.geomspace(1e-3, 30, 28)
 
 
+class Carrier(NamedTuple):
+    """The factor cos 2π(time / period + phase), which turns a spatial term into a cycle."""
+
+    period: float
+    phase: float  # in cycles
+
+    def at(self, time: Array) -> Array:
+        return np.cos(2 * np.pi * (time / self.period + self.phase))
+
+
 class Waves(NamedTuple):
     """The sum over waves of amplitude · cos 2π(frequency · position + phase)."""
 
@@ -58,6 +69,7 @@ class Waves(NamedTuple):
     phase: Array  # (wave,), in cycles
     amplitude: Array  # (wave,)
     modulation: Modulation | None = None  # if given, it also sets the frequency in space
+    carrier: Carrier | None = None
 
 
 class Noise(NamedTuple):
@@ -67,12 +79,20 @@ class Noise(NamedTuple):
     in_space: bool
     in_time: bool
     key: Array
+    carrier: Carrier | None = None
 
 
 def terms(model: Model, space: Space, dice: Dice) -> Iterator[Waves | Noise]:
     """Draw independent terms whose covariances add up to the model's."""
     if isinstance(model, SpatialModel):
         yield from _nested_terms(model, "space", space, dice)
+    elif isinstance(model, spacetime.SpaceTimeNested):
+        for term in model.terms:
+            if isinstance(term, SpatialModel):  # it is new in each step, as a nugget in time is
+                term = spacetime.Separable(term, Nugget(1.0))
+            yield from terms(term, space, dice)
+    elif isinstance(model, Lasting) and model.period is not None:
+        yield from _cycle_terms(model.space, model.period, space, dice)
     elif isinstance(model, spacetime.Gneiting):
         yield from _gneiting_terms(model, space.ndim, dice)
     elif isinstance(model, spacetime.Separable):
@@ -84,6 +104,15 @@ def terms(model: Model, space: Space, dice: Dice) -> Iterator[Waves | Noise]:
             yield from _nested_terms(part, role, space, dice, velocity)
         if isinstance(model, spacetime.ProductSum):
             yield from _product_terms(model, model.k, space, dice)
+
+
+def _cycle_terms(
+    model: SpatialModel, period: float, space: Space, dice: Dice
+) -> Iterator[Waves | Noise]:
+    """Draw two independent fields, of which one is carried by a cosine and one by a sine."""
+    for phase in (0.0, 0.25):
+        for term in _nested_terms(model, "space", space, dice):
+            yield term._replace(carrier=Carrier(period, phase))
 
 
 def _nested_terms(

@@ -20,7 +20,6 @@ from xvario.fitting.fit import fit
 from xvario.geometry.space import Sphere
 from xvario.inputs.field import Companion, Field, chunked, elementwise
 from xvario.inputs.metadata import recorded_space
-from xvario.inputs.times import Clock
 from xvario.latent.variable import LatentVariable
 from xvario.models.base import Model
 from xvario.models.spacetime import SpaceTimeModel
@@ -215,7 +214,7 @@ def _simulated_values(draws: DrawSource, field: Field, model: Model) -> xr.Varia
     position_dims = field.locations.dims
     if isinstance(model, SpaceTimeModel):
         stamps = field.dataset.variables[field.time]
-        time = Clock.of(stamps).in_unit(model.time_unit).labelled(stamps)
+        time = model._clock(stamps).labelled(stamps)
         position_dims = tuple(dict.fromkeys((*stamps.dims, *position_dims)))
     steps = {dim: size for dim, size in field.values.sizes.items() if dim not in position_dims}
     ensemble = Ensemble(

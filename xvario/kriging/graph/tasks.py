@@ -87,6 +87,7 @@ def gather(
         solver = solver.onto(formulation.targeted)
     if times is None:  # series keep every site, since windows will slide over them
         data = solver.useful_sites(data, formulation.is_zoned)
+    if times is None or formulation.window is None:
         with task_settings():
             solver = solver.prepared(data, _step_covariances(formulation, data, parameters))
     return Gathered(data=data, parameters=parameters, times=times, solver=solver)

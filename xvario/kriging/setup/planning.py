@@ -18,6 +18,7 @@ from xvario.inputs.field import Field
 from xvario.inputs.target import Target
 from xvario.kriging.neighbors.search import SearchRule
 from xvario.kriging.neighbors.time_window import TimeWindow
+from xvario.kriging.setup.markov import markov_solver
 from xvario.kriging.setup.options import Neighborhood
 from xvario.kriging.setup.timeline import Timeline
 from xvario.kriging.solvers.dense import GlobalSolver
@@ -61,6 +62,9 @@ _BLOCKS_FOR_THREADS = 16
 _FEWEST_CELLS = 8192
 _MOST_CELLS = 2**18
 _MOST_MEMBERS = 256  # that blocks shrink for; further members go into further blocks
+
+# Of 32 neighbours, about half are then in the target's step, and the others in those beside it.
+_STATIONS_AS_NEAR_AS_A_STEP = 8
 
 _METRIC_SAMPLE = 3000  # locations from which a metric such as Mahalanobis' is calibrated
 _TIME_ROUNDING = 4 * ROUNDING  # times also pass through a change of unit
@@ -221,6 +225,9 @@ def plan_solver(
     if not _holds_all(near, sites, has_folds):
         fields = [variable.field for variable in variables]
         return _plan_local(near, fields, model, embedding, timeline)
+    smoother = markov_solver(variables, model, timeline, near.min_count, has_folds)
+    if smoother is not None:
+        return SolverPlan(solver=smoother)
     can_be_sparse = _suits_sparse_factor(variables, model, embedding)
     if near.allows_sparse_factor and can_be_sparse and sites > EXACT_UP_TO:
         return _plan_sparse(variables[0], model, embedding, has_folds)
@@ -347,7 +354,12 @@ def _plan_local(
     velocity = None
     window = None
     if timeline and isinstance(model, SpaceTimeModel):
-        velocity = notes["search_velocity"] = near.velocity or _velocity(model)
+        velocity = near.velocity
+        if velocity is None and model._fades:
+            velocity = _velocity(model)
+        elif velocity is None:
+            velocity = _velocity_of_network(fields[0].locations, timeline, vertical_ratio)
+        notes["search_velocity"] = velocity
         window = _time_window(near, timeline, ruler)
         if window.radius is None and near.count and timeline.series:
             notes["time_window_steps"] = near.count
@@ -435,6 +447,17 @@ def _velocity(model: SpaceTimeModel) -> float:
             "xv.Neighborhood(..., velocity=), in distance per time unit."
         )
     return float(np.median(usable))
+
+
+def _velocity_of_network(locations: Locations, timeline: Timeline, vertical_ratio: float) -> float:
+    """Make one step as far as a few stations, for a model that has no range in time."""
+    steps = np.diff(timeline.clock.read(timeline.clock.stamps))
+    if not len(steps) or not locations.space.sides(coordinate_ranges(locations)).any():
+        return 1.0  # with one time or one place, any velocity gives the same order
+    stations_in_step = _STATIONS_AS_NEAR_AS_A_STEP
+    if not timeline.series:  # the locations are those of all steps
+        stations_in_step *= len(steps) + 1
+    return _radius_holding(stations_in_step, locations, vertical_ratio) / float(np.median(steps))
 
 
 def _radius_holding(count: float, locations: Locations, vertical_ratio: float) -> float:

@@ -26,7 +26,7 @@ class Timeline:
     @classmethod
     def of(cls, field: Field, model: SpaceTimeModel) -> Self:
         stamps = field.dataset.variables[field.time]
-        clock = Clock.of(stamps).in_unit(model.time_unit)
+        clock = model._clock(stamps)
         space = field.locations.dims
         series = {dim: size for dim, size in stamps.sizes.items() if dim not in space}
         return cls(clock=clock, times=clock.labelled(stamps), series=series)

@@ -46,15 +46,21 @@ class LeaveOutSolver(Solver):
             folds = data.folds[sites]
             if len(np.unique(folds)) > 1:
                 estimates = out.like(len(steps), len(sites))
-                _leave_out(covariance, data.at_steps(steps).at_sites(sites), folds, estimates)
+                self.leave_out(covariance, data.at_steps(steps).at_sites(sites), folds, estimates)
                 at_sites.put(steps, sites, estimates)
         site_of_target = scipy.spatial.KDTree(data.points).query(targets.points)[1]
         at_targets = Estimates(*(array[:, site_of_target] for array in at_sites))
         out.put(every_step, slice(None), at_targets)
 
+    def leave_out(
+        self, covariance: Covariance, data: Observations, folds: Array, out: Estimates
+    ) -> None:
+        """Write `out` (step, site), for steps that share their drift and have no gaps."""
+        _leave_out(covariance, data, folds, out)
+
 
 def _leave_out(covariance: Covariance, data: Observations, folds: Array, out: Estimates) -> None:
-    """Write `out` (step, site), for steps that share their drift and have no gaps."""
+    """Leave out every fold by the closed form, from a dense factor."""
     factor = Factor.of(covariance, data.points, data.errors[0])
     out.status[:] = factor.status
     if factor.status == Status.NOT_POSITIVE_DEFINITE:
@@ -65,7 +71,7 @@ def _leave_out(covariance: Covariance, data: Observations, folds: Array, out: Es
     precisions = squared_norms(factor.root)  # the diagonal of C⁻¹
 
     is_undetermined = np.zeros(len(folds), bool)
-    for sites in _folds_by_size(folds):
+    for sites in folds_by_size(folds):
         columns = projected.T[sites]
         levels, axes = np.linalg.eigh(columns @ columns.swapaxes(1, 2))
         # Pₖₖ is singular where the other folds cannot determine the drift.
@@ -81,7 +87,7 @@ def _leave_out(covariance: Covariance, data: Observations, folds: Array, out: Es
     out.fail(is_undetermined, Status.DRIFT_UNDETERMINED)
 
 
-def _folds_by_size(folds: Array) -> list[Array]:
+def folds_by_size(folds: Array) -> list[Array]:
     """List the sites of equally large folds, over (fold, site), so that they solve as a stack."""
     order = np.argsort(folds, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(folds[order])) + 1)

@@ -5,6 +5,7 @@
     local         a neighbourhood for each target
     wide_shapes   several neighbourhoods for a polygon or line that one does not cover
     sparse        all sites, approximately, from a sparse factor
+    markov        all sites of long series, exactly, by Kalman's smoother
     weights       the weights of another solver, in place of its predictions
 
 A new case implements `solve`. The other methods are chances to share work, in the order in which
