@@ -17,7 +17,7 @@ import numpy as np
 
 from xvario.algebra.cholesky import Cholesky
 from xvario.algebra.least_squares import LeastSquares
-from xvario.fitting.network import Network, PresentRows, submatrix
+from xvario.fitting.network import PresentRows, SharedSites, submatrix
 from xvario.fitting.vecchia import Predecessors, on_all_cores, shared_terms
 from xvario.geometry.footprints import Footprints
 from xvario.geometry.separation import Ruler
@@ -48,7 +48,7 @@ class Replicates:
     replicates: int
     predecessors: Predecessors | None
     footprints: Footprints | None
-    network: Network | None  # for the exact likelihood; other samples may share it
+    network: SharedSites | None  # for the exact likelihood; other samples may share it
     sites: Array  # among those of the network
 
     @classmethod
@@ -58,7 +58,7 @@ class Replicates:
         observed: Observations,
         neighbors: int | None,
         footprints: Footprints | None = None,
-        within: tuple[Network, Array] | None = None,
+        within: tuple[SharedSites, Array] | None = None,
     ) -> Self:
         """Prepare for Vecchia's likelihood with so many `neighbors`, or else for the exact one.
 
@@ -73,7 +73,7 @@ class Replicates:
         if neighbors is not None:
             predecessors = Predecessors.of(ruler, observed.points, neighbors, footprints)
         elif network is None:
-            network = Network.of(ruler, observed, footprints)
+            network = SharedSites.of(ruler, observed, footprints)
         return cls(
             ruler=ruler,
             data=replace(observed, values=np.vstack([values, drift])),
@@ -161,7 +161,7 @@ def log_likelihoods(
     samples: Sequence[Replicates], models: Sequence[Model], restricted: bool
 ) -> Array:
     """Sum the log-likelihoods of independent samples, for each model."""
-    by_network: dict[Network | None, list[Replicates]] = {}
+    by_network: dict[SharedSites | None, list[Replicates]] = {}
     for sample in samples:
         by_network.setdefault(sample.network, []).append(sample)
     totals = np.zeros(len(models))
@@ -175,7 +175,7 @@ def log_likelihoods(
 
 @task_settings()
 def _of_one_network(
-    network: Network, samples: Sequence[Replicates], models: Sequence[Model], restricted: bool
+    network: SharedSites, samples: Sequence[Replicates], models: Sequence[Model], restricted: bool
 ) -> list[float]:
     """Sum the log-likelihoods of samples that share a network, for each model."""
     steps = [PresentRows(sample.sites, sample.data.values) for sample in samples]

@@ -46,7 +46,7 @@ class PresentRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Network:
+class SharedSites:
     """Holds sites whose covariance matrix is evaluated whole."""
 
     ruler: Ruler

@@ -14,7 +14,7 @@ import numpy as np
 from xvario.fitting.areal import MOST_AREAS
 from xvario.fitting.gaussian import Replicates
 from xvario.fitting.likelihood_search import scales_of
-from xvario.fitting.network import Network
+from xvario.fitting.network import SharedSites
 from xvario.fitting.search import Scales
 from xvario.geometry.footprints import Footprints, Outlines
 from xvario.geometry.separation import Ruler
@@ -124,7 +124,7 @@ class LoadedSteps:
     def replicates(self, neighbors: int | None) -> list[Replicates]:
         """Make one sample of each set of `alike_steps`. With `neighbors` it is Vecchia's.
 
-        For the exact likelihood, they share one `Network` where that saves work.
+        For the exact likelihood, they share one `SharedSites` where that saves work.
         """
         alike = list(self.alike_steps())
         is_valid = ~np.isnan(self.observed.values)
@@ -134,7 +134,7 @@ class LoadedSteps:
         # One matrix of all sites must have fewer entries than those of the steps together.
         saves_work = sum(len(present) ** 2 for present in sites) > is_used.sum() ** 2
         if neighbors is None and saves_work and len(self.observed.errors) == 1:
-            network = Network.of(self.ruler, self.observed.ever_observed(), self.footprints)
+            network = SharedSites.of(self.ruler, self.observed.ever_observed(), self.footprints)
         places = [None if network is None else (network, positions) for positions in sites]
         return [
             Replicates.of(self.ruler, present, neighbors, self.footprints, place)

@@ -21,7 +21,7 @@ from xvario.geometry.separation import Pairs, Ruler
 from xvario.kriging.neighbors.ordering import random_ranks
 from xvario.kriging.neighbors.predecessors import find_predecessors
 from xvario.kriging.neighbors.search import SearchRule
-from xvario.kriging.solvers.conditioning import Run
+from xvario.kriging.solvers.conditioning import SiteRun
 from xvario.models.base import Model
 from xvario.models.covariance import Covariance
 from xvario.models.spatial import Nugget, SpatialModel
@@ -52,13 +52,13 @@ class Predecessors:
         return cls(ruler=ruler, points=points, members=members, footprints=footprints)
 
     @cached_property
-    def _remembered_runs(self) -> dict[int, Run]:
+    def _remembered_runs(self) -> dict[int, SiteRun]:
         return {}
 
-    def _run(self, number: int) -> Run:
+    def _run(self, number: int) -> SiteRun:
         if number in self._remembered_runs:
             return self._remembered_runs[number]
-        run = Run.of(self.members[number])
+        run = SiteRun.of(self.members[number])
         if len(self.points) * run.entries.shape[1] < _REMEMBERED_ENTRIES:
             self._remembered_runs[number] = run
         return run

@@ -17,10 +17,10 @@ from xvario.runtime.types import Attrs
 FORMAT = 3
 
 # What format 2 added. A model that uses none of it is written as format 1.
-_SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients", "covariates")
+_SINCE_2 = ("value_units", "metric", "vertical_units", "coefficients")
 
-# The classes that format 3 added. Neither can be a part of an older class.
-_SINCE_3 = ("Lasting", "SpaceTimeNested")
+# What format 3 added: an entry, and two classes that cannot be a part of an older class.
+_SINCE_3 = ("covariates", "Lasting", "SpaceTimeNested")
 
 # These limits are far beyond any real model, and keep hostile text from exhausting the process.
 _MOST_CHARACTERS = 50_000_000
@@ -39,14 +39,14 @@ def dumps(
         document["provenance"] = {
             name: value
             for name, value in dataclasses.asdict(provenance).items()
-            if value is not None or name not in _SINCE_2
+            if value is not None or name not in _SINCE_2 + _SINCE_3
         }
     if diagnostics:
         document["diagnostics"] = _encode(diagnostics.as_dict())
     entry_names = {*document.get("provenance", ()), *document.get("diagnostics", ())}
     if has_fields or entry_names.intersection(_SINCE_2):
         document["format"] = 2
-    if type(model).__name__ in _SINCE_3:
+    if {type(model).__name__, *entry_names}.intersection(_SINCE_3):
         document["format"] = 3
     return json.dumps(document, allow_nan=False)
 

@@ -24,7 +24,7 @@ _MIXER = 331
 _STRIDE = 7919
 
 
-class Run(NamedTuple):
+class SiteRun(NamedTuple):
     """Holds nearby sites with their members, and the distinct pairs among those."""
 
     sites: Array  # all that occur; the other arrays count positions among these
@@ -34,7 +34,7 @@ class Run(NamedTuple):
     columns: Array
 
     @classmethod
-    def of(cls, members: Array) -> "Run":
+    def of(cls, members: Array) -> "SiteRun":
         """List the pairs of one run of `find_predecessors`."""
         count, width = members.shape
         sites, positions = np.unique(np.append(-1, members), return_inverse=True)
@@ -98,7 +98,7 @@ class _LaneSystems(NamedTuple):
 
 
 @kernel
-def _list_pairs(run: Run, slots: Array) -> int:
+def _list_pairs(run: SiteRun, slots: Array) -> int:
     """Write `entries` (site, entry) and the distinct pairs, and return their number.
 
     `slots` (a power of two,) is a hash table of the pairs, and -1 at first.
@@ -131,7 +131,7 @@ def _list_pairs(run: Run, slots: Array) -> int:
 
 @kernel
 def _whiten(
-    run: Run, table: Array, errors: Array, values: Array, scratch: _LaneSystems, results: Array
+    run: SiteRun, table: Array, errors: Array, values: Array, scratch: _LaneSystems, results: Array
 ) -> None:
     """Write `results` (site of the run, each row and then the variance, lane), a model to a lane.
 
@@ -158,7 +158,7 @@ def _whiten(
 
 @kernel
 def _regress(
-    run: Run,
+    run: SiteRun,
     covariances: Array,
     diagonals: Array,
     table: Array,

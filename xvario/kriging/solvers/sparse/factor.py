@@ -21,7 +21,7 @@ import numpy as np
 from xvario.algebra.cholesky import Cholesky
 from xvario.kriging.neighbors.predecessors import find_predecessors
 from xvario.kriging.neighbors.search import SearchRule
-from xvario.kriging.solvers.conditioning import Run
+from xvario.kriging.solvers.conditioning import SiteRun
 from xvario.models.covariance import Covariance
 from xvario.runtime.compiled import kernel
 from xvario.runtime.lanes import WIDTH, aligned, fma, load, splat, store
@@ -93,7 +93,7 @@ class SparseFactor:
             band_rule = replace(rule, count=predecessors)
             ranks = np.arange(last)
             for members in find_predecessors(band_rule, points[:last], ranks, first_rank=first):
-                run = Run.of(members)
+                run = SiteRun.of(members)
                 covariances = covariance.among(run.pairs(rule.ruler, points))
                 entries = starts[members[:, -1], None] + np.arange(members.shape[1])
                 values[:, entries] = run.factor_rows(covariances, diagonals[:, run.sites])
