@@ -187,3 +187,10 @@ def test_a_rotated_pole_is_turned_back(rng):
         np.testing.assert_allclose(
             data.vario.krige(model=xv.Exponential(range=300), target=target).v, true.v, atol=1e-8
         )
+
+
+def test_a_variable_that_inherits_the_attributes_of_a_coordinate_is_not_taken_for_it(rng):
+    x, y, v = rng.random((3, 30))
+    data = xr.Dataset({"v": ("s", v)}, {"x": ("s", x, {"axis": "X"}), "y": ("s", y, {"axis": "Y"})})
+    with_distance = data.assign(distance=("s", np.hypot(x, y), data.x.attrs))
+    xr.testing.assert_identical(with_distance.vario.estimate("v"), data.vario.estimate("v"))

@@ -127,7 +127,7 @@ def search_coordinates(
         return all(by_role[axis] for axis in roles) and (varies or name is None)
 
     def pick(*roles: str) -> tuple[str, ...]:
-        return tuple(_best_candidate(axis, by_role[axis], usable) for axis in roles)
+        return tuple(_best_candidate(axis, by_role[axis], usable, dataset) for axis in roles)
 
     has_plane = are_present("x", "y")
     if kind is None:
@@ -156,17 +156,20 @@ def search_coordinates(
     )
 
 
-def _best_candidate(axis: str, candidates: Sequence[str], usable: Mapping[str, xr.Variable]) -> str:
+def _best_candidate(
+    axis: str, candidates: Sequence[str], usable: Mapping[str, xr.Variable], dataset: xr.Dataset
+) -> str:
     """Narrow the variables with one role down to one, by each preference that any of them meets.
 
     The attribute ``axis`` marks a station's nominal position beside its precise ones. What is
-    computed from a dimension's coordinate inherits its attributes, so that coordinate is preferred.
+    computed from a coordinate inherits its attributes, so the coordinate itself is preferred.
     """
     preferences = (
         lambda key: usable[key].ndim > 0,
         lambda key: _declared_role(usable[key]) is not None,
         lambda key: "axis" in usable[key].attrs,
         lambda key: usable[key].dims == (key,),
+        lambda key: key in dataset.coords,
     )
     for is_preferred in preferences:
         candidates = [key for key in candidates if is_preferred(key)] or candidates
