@@ -22,6 +22,7 @@ import xvario as xv
 from tests.files.test_stores import kills, load
 from xvario.files.location import Location
 from xvario.files.opening import open_data
+from xvario.files.side_files import read_side_file
 from xvario.files.stores import claims, folders, journal
 
 pytestmark = pytest.mark.filterwarnings("ignore:Object at", "ignore:Consolidated metadata")
@@ -107,10 +108,9 @@ def test_a_failing_server_is_not_an_absent_file(status):
             with pytest.raises(OSError, match=str(status)) as caught:
                 look(folder / "a.nc")
             assert not isinstance(caught.value, FileNotFoundError)
-        with (folder / "b.shp").fetched((".cpg",)) as path:
-            assert [file.name for file in path.parent.iterdir()] == ["b.shp"]
-        with pytest.raises(OSError, match=r"b\.prj"), (folder / "b.shp").fetched((".prj",)):
-            pass
+        assert read_side_file(folder / "b.shp", ".cpg") is None
+        with pytest.raises(OSError, match=r"b\.prj"):
+            read_side_file(folder / "b.shp", ".prj")
 
 
 def days(first, last, meanwhile=lambda: None):
