@@ -80,7 +80,7 @@ class WorkingSample:
 
     @cached_property
     def extent(self) -> float:
-        return float(np.linalg.norm(np.ptp(self.points, axis=0))) or 1.0
+        return float(np.linalg.norm(np.ptp(self.observed_points, axis=0))) or 1.0
 
     @cached_property
     def observed_points(self) -> Array:
