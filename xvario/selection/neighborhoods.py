@@ -43,9 +43,7 @@ def _neighborhood(sample: WorkingSample, demand: Demand, growth: float) -> Neigh
     count = int(sample.field.values.count(SITE).max()) * growth
     has_steps = sample.field.values.sizes[STEP] > 1
     in_unsampled_step = sample.sites // 4 if has_steps else 0  # which may be fuller
-    is_observed = sample.field.values.notnull()
-    ever_observed = int(is_observed.any(STEP).sum()) * growth
-    shares_a_factor = ever_observed <= _DENSE_UP_TO
+    shares_a_factor = len(sample.observed_points) * growth <= _DENSE_UP_TO
     if (shares_a_factor or count <= _DENSE_EACH_STEP_UP_TO) and in_unsampled_step <= _DENSE_UP_TO:
         return None
     useful = _SCALES_OF_LARGE_GAPS if _has_large_gaps(sample, demand) else _SCALES_OF_SMALL_GAPS

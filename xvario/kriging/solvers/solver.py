@@ -13,8 +13,9 @@ a graph offers them: once for a job, once for a block of steps, then for each bl
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from xvario.kriging.solvers.factor import Factor
 from xvario.kriging.solvers.system import Estimates, Observations, StepModel, TargetPlaces
 from xvario.models.covariance import Covariance
 from xvario.runtime.types import Array
+
+_Prepared = TypeVar("_Prepared")
 
 
 class Solver(ABC):
@@ -122,3 +125,10 @@ class SearchingSolver(Solver):
     ) -> None:
         model = StepModel(np.arange(len(data.values)), covariance, targets.prior)
         self.solve_models([model], data, targets, out)
+
+
+def renumbered(by_step: Mapping[int, _Prepared], steps: Array) -> dict[int, _Prepared]:
+    """Keep the entries of these steps, each under its position among them."""
+    return {
+        position: by_step[step] for position, step in enumerate(steps.tolist()) if step in by_step
+    }

@@ -10,7 +10,7 @@ from xvario.kriging.solvers.basis import conditioned_drift
 from xvario.kriging.solvers.factor import squared_norms
 from xvario.kriging.solvers.markov.filtering import Hindsight, Past, Update, kriged_rows
 from xvario.kriging.solvers.markov.record import FilteredRecord
-from xvario.kriging.solvers.solver import Solver
+from xvario.kriging.solvers.solver import Solver, renumbered
 from xvario.kriging.solvers.system import (
     NEGATIVE,
     NEGLIGIBLE,
@@ -73,12 +73,7 @@ class MarkovSolver(Solver):
         return replace(self, prepared_series=prepared_series)
 
     def at_steps(self, steps: Array) -> Self:
-        prepared_series = {
-            position: self.prepared_series[step]
-            for position, step in enumerate(steps.tolist())
-            if step in self.prepared_series
-        }
-        return replace(self, prepared_series=prepared_series)
+        return replace(self, prepared_series=renumbered(self.prepared_series, steps))
 
     def _alike(self, data: Observations) -> Iterator[tuple[Array, Observations]]:
         """Yield the series that share their gaps and drift, with the sites that they have."""

@@ -31,7 +31,7 @@ from xvario.kriging.solvers.basis import conditioned_drift
 from xvario.kriging.solvers.dense import GlobalSolver
 from xvario.kriging.solvers.factor import squared_norms
 from xvario.kriging.solvers.local import LocalSolver
-from xvario.kriging.solvers.solver import Solver
+from xvario.kriging.solvers.solver import Solver, renumbered
 from xvario.kriging.solvers.sparse.factor import EXACT_NODES, PREDECESSORS
 from xvario.kriging.solvers.sparse.posterior import (
     SparsePosterior,
@@ -124,12 +124,7 @@ class SparseSolver(Solver):
         return replace(self, prepared_steps=prepared_steps)
 
     def at_steps(self, steps: Array) -> Self:
-        prepared_steps = {
-            position: self.prepared_steps[step]
-            for position, step in enumerate(steps.tolist())
-            if step in self.prepared_steps
-        }
-        return replace(self, prepared_steps=prepared_steps)
+        return replace(self, prepared_steps=renumbered(self.prepared_steps, steps))
 
     def solve(
         self, covariance: Covariance, data: Observations, targets: TargetPlaces, out: Estimates
